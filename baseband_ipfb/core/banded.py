@@ -1,0 +1,122 @@
+"""Exact solves of the normal equations, one banded system per path.
+
+With W the rows of the spectra that are present and D a diagonal, the matrix is
+``M = WᵀW + D``. For n spectra and p taps it has ``n + p − 1`` rows. Arrays are
+float64 and hold one strip of paths along their last axis.
+"""
+
+import numpy as np
+
+from .jit import jit
+from .sweeps import correlate
+
+__all__ = ["STRIP", "adjoint", "factorize", "forward", "inverse_diagonal", "solve"]
+
+#: Paths per strip: enough to vectorise, few enough that a factor stays in cache.
+STRIP = 64
+
+
+def forward(taps: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return ``W x``."""
+    out = np.empty((len(x) - len(taps) + 1, x.shape[1]))
+    correlate(x, taps, out)
+    return out
+
+
+def adjoint(taps: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Return ``Wᵀ d``."""
+    extra = len(taps) - 1
+    padded = np.zeros((len(d) + 2 * extra, d.shape[1]))
+    padded[extra : extra + len(d)] = d
+    return forward(taps[::-1].copy(), padded)
+
+
+@jit
+def factorize(
+    taps: np.ndarray, nband: int, present: np.ndarray, diagonal: np.ndarray, settle: int
+) -> np.ndarray:
+    """Factorize ``M = L E Lᵀ``.
+
+    Parameters
+    ----------
+    taps : ndarray, shape (p, npath)
+    nband : int
+        Number of diagonals on and below the main one.
+    present : bool ndarray, shape (n,)
+    diagonal : ndarray, shape (n + p − 1, npath), or (1, npath) if constant
+    settle : int
+        Rows after a gap beyond which the factor no longer changes.
+
+    Returns
+    -------
+    ndarray, shape (n + p − 1, nband, npath)
+        ``1 / E[i]`` at ``[i, 0]`` and ``L[i, i − k]`` at ``[i, k]``.
+    """
+    ntap, npath = taps.shape
+    out = np.zeros((len(present) + ntap - 1, nband, npath))
+    row = np.empty((nband, npath))
+    lags = np.empty((nband, npath))
+    run = 0  # Spectra present in a row, up to this one.
+    for i in range(len(out)):
+        run = run + 1 if i < len(present) and present[i] else 0
+        if run > ntap + settle:
+            for k in range(nband):
+                for j in range(npath):
+                    out[i, k, j] = out[i - 1, k, j]
+            continue
+        if run <= ntap:
+            lags[:] = 0
+            for r in range(max(0, i - len(present) + 1), min(ntap, i + 1)):
+                if present[i - r]:
+                    for k in range(min(nband, r + 1)):
+                        for j in range(npath):
+                            lags[k, j] += taps[r, j] * taps[r - k, j]
+        top, at = min(nband - 1, i), min(i, len(diagonal) - 1)
+        for j in range(npath):
+            row[0, j] = lags[0, j] + diagonal[at, j]
+        for k in range(top, 0, -1):
+            for j in range(npath):
+                row[k, j] = lags[k, j]
+            for m in range(k + 1, top + 1):
+                for j in range(npath):
+                    row[k, j] -= row[m, j] * out[i - k, m - k, j]
+            for j in range(npath):
+                out[i, k, j] = row[k, j] * out[i - k, 0, j]
+            for j in range(npath):
+                row[0, j] -= row[k, j] * out[i, k, j]
+        for j in range(npath):
+            out[i, 0, j] = 1 / row[0, j]
+    return out
+
+
+@jit
+def solve(factor: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Overwrite ``x`` with ``M⁻¹ x`` and return it."""
+    size, nband, npath = factor.shape
+    for i in range(size):
+        for k in range(1, min(nband, i + 1)):
+            for j in range(npath):
+                x[i, j] -= factor[i, k, j] * x[i - k, j]
+    for i in range(size - 1, -1, -1):
+        for j in range(npath):
+            x[i, j] *= factor[i, 0, j]
+        for k in range(1, min(nband, size - i)):
+            for j in range(npath):
+                x[i, j] -= factor[i + k, k, j] * x[i + k, j]
+    return x
+
+
+@jit
+def inverse_diagonal(factor: np.ndarray) -> np.ndarray:
+    """Return the diagonal of ``M⁻¹``, by Takahashi's recursion."""
+    size, nband, npath = factor.shape
+    band = np.zeros_like(factor)  # M⁻¹[i, i + k]
+    for i in range(size - 1, -1, -1):
+        top = min(nband, size - i)
+        band[i, 0] = factor[i, 0]
+        for k in range(top - 1, -1, -1):
+            for m in range(1, top):
+                for j in range(npath):
+                    other = band[i + min(k, m), abs(k - m), j]
+                    band[i, k, j] -= factor[i + m, m, j] * other
+    return band[:, 0].copy()

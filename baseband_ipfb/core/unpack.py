@@ -1,0 +1,77 @@
+"""Decoding of packed complex integers."""
+
+import numpy as np
+
+from .jit import jit, unsigned
+
+__all__ = ["unpack"]
+
+
+@jit
+def unpack(
+    raw: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    bps: int,
+    table: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Decode the sample at bit ``starts[t, i] + offsets[k]`` into ``out[t, i, k]``.
+
+    Parameters
+    ----------
+    raw : uint8 ndarray
+    starts : ndarray, shape (n, ninput)
+        In bits, counted from the least significant; negative for missing data.
+    offsets : ndarray, shape (nchan,)
+    bps : {1, 2, 4, 8, 16}
+        Bits per component.
+    table : complex64 ndarray
+        Up to 4 bits, the value of each ``2·bps``-bit code. At 8 bits, the level
+        of each byte, or empty for two's complement, which 16 bits always are.
+    out : complex64 ndarray, shape (n, ninput, nchan)
+    """
+    nchan = len(offsets)
+    dense = True
+    for k in range(nchan):
+        dense &= offsets[k] == offsets[0] + 2 * bps * k
+    mask = (1 << 2 * bps) - 1
+    for t in range(len(out)):
+        for i in range(out.shape[1]):
+            start = starts[t, i]
+            first = (start + offsets[0]) >> 3
+            if start < 0:
+                out[t, i] = complex(np.nan, np.nan)
+            elif bps == 4 and dense:
+                for k in range(nchan):
+                    out[t, i, k] = table[raw[unsigned(first + k)]]
+            elif bps <= 4:
+                for k in range(nchan):
+                    bit = start + offsets[k]
+                    out[t, i, k] = table[
+                        unsigned(raw[unsigned(bit >> 3)] >> (bit & 7) & mask)
+                    ]
+            elif bps == 8 and dense and not len(table):
+                for k in range(nchan):
+                    re, im = (
+                        raw[unsigned(first + 2 * k)],
+                        raw[unsigned(first + 2 * k + 1)],
+                    )
+                    out[t, i, k] = complex(
+                        np.float32(np.int8(re)), np.float32(np.int8(im))
+                    )
+            else:
+                for k in range(nchan):
+                    at = (start + offsets[k]) >> 3
+                    re = _component(raw, at, bps, table)
+                    out[t, i, k] = complex(
+                        re, _component(raw, at + bps // 8, bps, table)
+                    )
+
+
+@jit
+def _component(raw: np.ndarray, at: int, bps: int, table: np.ndarray) -> np.float32:
+    low = raw[unsigned(at)]
+    if bps == 16:
+        return np.float32(np.int8(raw[unsigned(at + 1)]) * 256 + np.int64(low))
+    return table[low].real if len(table) else np.float32(np.int8(low))

@@ -1,0 +1,65 @@
+"""What baseband calls: ``baseband.open(name, format='ipfb')`` and ``file_info``.
+
+Baseband imports this to ask about any file that it does not know, so it loads
+nothing until the file is ours.
+"""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from .magic import MAGIC
+
+__all__ = ["info", "open"]
+
+
+def open(name: Any, mode: str = "rs", **options: Any) -> Any:
+    """Open a recording as its timestream, or create an ``.ipfb`` file.
+
+    Mode ``'rs'`` takes the options of `~baseband_ipfb.InversePFB`, and ``'ws'``
+    those of `~baseband_ipfb.writers.ipfb.ContainerWriter`.
+    """
+    if mode in ("rs", "r"):
+        from .streams.inverse import InversePFB
+
+        return InversePFB(name, **options)
+    if mode in ("ws", "w"):
+        from .writers.ipfb import ContainerWriter
+
+        return ContainerWriter(name, **options)
+    raise ValueError(
+        f"mode is {mode!r}; the ipfb format has 'rs' to read and 'ws' to write."
+    )
+
+
+def info(name: Any, **options: Any) -> Any:
+    """Describe an ``.ipfb`` file, or any recording if ``pfb`` is given. Never raises."""
+    from baseband.base.file_info import NoInfo
+
+    if not (ours := _is_container(name)) and "pfb" not in options:
+        return NoInfo(f"{name} is not an .ipfb file, and no pfb is given.")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are in the summary.
+            stream = open(name, "rs", **options)
+            with stream:
+                summary = stream.info
+    except Exception as error:
+        from .streams.info import Unreadable
+
+        # Claiming a damaged file lets `open` say what is wrong with it.
+        return (
+            Unreadable(error) if ours else NoInfo(f"{name} cannot be inverted: {error}")
+        )
+    return summary
+
+
+def _is_container(name: Any) -> bool:
+    if isinstance(name, list | tuple) and name:
+        name = name[0]
+    name = name if isinstance(name, str | os.PathLike) else getattr(name, "name", None)
+    try:
+        with Path(name).open("rb") as file:
+            return file.read(len(MAGIC)) == MAGIC
+    except (OSError, TypeError, ValueError):
+        return False

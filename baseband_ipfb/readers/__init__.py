@@ -1,0 +1,1 @@
+"""One module per recording format, each giving a `~.base.Recording`."""

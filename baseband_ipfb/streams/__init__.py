@@ -1,0 +1,1 @@
+"""File-like streams: thin layers over a stateless "give me block i"."""

@@ -1,0 +1,218 @@
+"""Which bins a recording holds, and the bank that is just wide enough for them."""
+
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arguments import choice, in_unit
+from ..core.scratch import fast_length
+from ..pfb import PFB
+from ..readers.base import Recording
+from ..tables import as_table
+
+__all__ = ["Band", "choose", "edges", "locate"]
+
+
+class Located(NamedTuple):
+    """The channels' place in the bank and on the sky."""
+
+    bins: np.ndarray  # Signed, for a complex bank.
+    origin: float | None  # Sky frequency of bin 0 in Hz.
+    sideband: int
+    relative: bool  # Whether the bins are known only up to a common offset.
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The channels to invert, and the timestream that they give."""
+
+    located: Located
+    #: Which of the recording's channels, in the order of `bins`.
+    columns: np.ndarray
+    #: The bin that is mixed to zero frequency; None gives the bank's own input.
+    centre: int | None
+    #: Samples per spectrum.
+    nfft: int
+    real: bool
+    complete: bool
+
+    @property
+    def bins(self) -> np.ndarray:
+        """Bin numbers in the instrument's bank."""
+        return self.located.bins[self.columns]
+
+    def mixer(self, rate: Fraction) -> Fraction:
+        """Return the sky frequency of the timestream less that of bin 0, in Hz."""
+        return self.located.sideband * (self.centre or 0) * rate
+
+
+def locate(recording: Recording, pfb: PFB, channels: Any) -> Located:
+    """Combine what the user, the file and the bank say about the channels."""
+    name, sky, step = recording.name, recording.frequency, float(recording.rate)
+    if recording.nfft not in (None, pfb.nfft):
+        raise ValueError(
+            f"{name}: it was made by a bank of {recording.nfft} points, but pfb is {pfb}. "
+            "Choose the preset or the nfft that matches."
+        )
+    origin, sideband, relative = pfb._frequency, pfb.sideband, False
+    if origin is None and sky is not None:
+        if sideband < recording.sideband:
+            raise ValueError(
+                f"{name}: it says that it is upper sideband, but pfb has sideband −1. To "
+                "overrule the file, give the bank a frequency too, and pass channels."
+            )
+        sideband = recording.sideband
+    if channels is not None:
+        bins = _numbers(channels, recording)
+        sky = sky if origin is None else None  # The user overrules the file.
+    elif recording.channels is not None:
+        bins = recording.channels
+    elif origin is not None and sky is not None:
+        bins = np.round((sky - origin) * sideband / step).astype(int)
+    else:
+        bins, relative = _default(recording, pfb, sideband)
+    if not relative:
+        bins = _checked(bins, pfb, name, sky is not None and origin is not None)
+    if sky is not None:
+        origins = sky - sideband * step * bins
+        origin = round(float(np.median(origins)), 4) if origin is None else origin
+        if (off := abs(origins - origin)).max() > 0.02 * step:
+            k = off.argmax()
+            raise ValueError(
+                f"{name}: it puts channel {k} at {sky[k] / 1e6} MHz, but as bin {bins[k]} of "
+                f"a critically sampled bank with {step} spectra a second it would be at "
+                f"{(origin + sideband * step * bins[k]) / 1e6} MHz. Check channels and "
+                "sample_rate; to overrule the file, pass channels and a pfb with a frequency."
+            )
+    return Located(bins, origin, sideband, relative)
+
+
+def _numbers(channels: Any, recording: Recording) -> np.ndarray:
+    table = as_table("channels", channels)
+    if table.shape != (recording.nchan,) or np.iscomplexobj(table) or (table % 1).any():
+        raise ValueError(
+            f"{recording.name}: channels has shape {table.shape}; it must be "
+            f"{recording.nchan} whole bin numbers, one for each recorded channel. To "
+            "invert only some of them, use band=(low, high)."
+        )
+    return table.clip(-(2**40), 2**40).astype(int)
+
+
+def _default(recording: Recording, pfb: PFB, sideband: int) -> tuple[np.ndarray, bool]:
+    """Number channels that nobody has numbered."""
+    nchan, sky, preset = recording.nchan, recording.frequency, pfb._instrument.name
+    bins, needed = np.arange(nchan), pfb.nfft // (2 - pfb.complex_input)
+    if sky is not None:
+        bins = np.round((sky - sky[0]) * sideband / float(recording.rate)).astype(int)
+        bins -= bins.min() + (needed // 2 if pfb.complex_input else 0)
+    # GUPPI's length varies with its mode, and its files do not tell it.
+    if (
+        pfb._frequency is None
+        and recording.share
+        and (nchan < needed or preset == "guppi")
+    ):
+        return bins, True
+    if nchan < needed:
+        found = f"{recording.name}: it has {nchan} channels, but {pfb} makes {needed}."
+        if preset is not None:
+            raise ValueError(
+                f"{found} Choose another pfb or channel_axis, or say which bins these are, "
+                f"as in channels=range({nchan})."
+            )
+        warnings.warn(
+            f"{found} Taking them as the lowest; pass channels to say.", stacklevel=5
+        )
+    return bins, False
+
+
+def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarray:
+    half = pfb.nfft // 2
+    low, high = (-half, pfb.nfft - 1) if pfb.complex_input else (0, half)
+    if bins.min() < low or bins.max() > high:
+        raise ValueError(
+            f"{name}: its {len(bins)} channels{', by their frequencies,' * from_sky} are bins "
+            f"{bins.min()} to {bins.max()}, but {pfb} has bins {low} to {high}. Choose "
+            "another pfb, or pass channels or channel_axis."
+        )
+    if pfb.complex_input:
+        bins = (bins + half) % pfb.nfft - half
+    values, counts = np.unique(bins, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"{name}: bin {values[counts.argmax()]} occurs {counts.max()} times among its "
+            "channels. Each may occur once."
+        )
+    return bins
+
+
+def choose(recording: Recording, pfb: PFB, channels: Any, band: Any) -> Band:
+    """Work out the option ``band``."""
+    located = locate(recording, pfb, channels)
+    columns = np.arange(recording.nchan)
+    if isinstance(band, str):
+        full = choice("band", band, ("recorded", "full")) == "full"
+    else:
+        full, columns = False, _overlapping(band, located, recording)
+    bins = located.bins[columns]
+    if pfb.complex_input:
+        complete = len(bins) == pfb.nfft
+    else:
+        complete = np.count_nonzero(bins < pfb.nfft // 2) == pfb.nfft // 2
+    complete = complete and not located.relative
+    if full and located.relative:
+        raise ValueError(
+            f"{recording.name}: its header does not say which bins it holds, which "
+            "band='full' needs. Pass channels, and a pfb with the true nfft."
+        )
+    # The spare bins keep the outer channels' skirts from wrapping round.
+    nfft = fast_length(int(np.ptp(bins)) + 3)
+    centre: int | None = int(bins.min() + bins.max() + 1) // 2
+    if (
+        full
+        or complete
+        or (pfb.complex_input and nfft >= pfb.nfft and not located.relative)
+    ):
+        nfft, centre = pfb.nfft, None
+    columns = columns[np.argsort((bins - (centre or 0)) % nfft)]
+    real = centre is None and not pfb.complex_input
+    return Band(located, columns, centre, nfft, real, bool(complete))
+
+
+def edges(band: Any, name: str = "band") -> tuple[float, float]:
+    """Return the limits of a sky band in Hz."""
+    try:
+        low, high = (in_unit(name, edge) for edge in band)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} is {band!r}; it must be (low, high), two frequencies with units."
+        ) from None
+    if low >= high:
+        raise ValueError(
+            f"{name} is {band!r}; its low edge must be below its high one."
+        )
+    return low, high
+
+
+def _overlapping(band: Any, located: Located, recording: Recording) -> np.ndarray:
+    low, high = edges(band)
+    if located.origin is None:
+        raise ValueError(
+            f"{recording.name}: band=(low, high) needs sky frequencies, and these are "
+            "unknown. Give the bank one, as in PFB.preset(name, frequency=...)."
+        )
+    step = float(recording.rate)
+    sky = located.origin + located.sideband * step * located.bins
+    columns = np.flatnonzero((sky + step / 2 > low) & (sky - step / 2 < high))
+    if (
+        not len(columns)
+        or low < sky.min() - 1.001 * step
+        or high > sky.max() + 1.001 * step
+    ):
+        raise ValueError(
+            f"{recording.name}: band is {low / 1e6} to {high / 1e6} MHz, which was not all "
+            f"recorded. The channels run from {sky.min() / 1e6} to {sky.max() / 1e6} MHz."
+        )
+    return columns
