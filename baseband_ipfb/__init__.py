@@ -16,28 +16,32 @@ _HOMES = {
     "Prior": "prior",
     "plan_prior": "prior",
     "predicted_error": "model",
+    "measured_error": "model",
     "enob": "model",
     "quantize": "model",
     "check": "diagnose",
-    "write": "writers",
+    "write": "export",
+    "MissingDataWarning": "streams.base",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from .diagnose import check as check
+    from .export import write as write
     from .model import enob as enob
+    from .model import measured_error as measured_error
     from .model import predicted_error as predicted_error
     from .model import quantize as quantize
     from .pfb import PFB as PFB
     from .prior import Prior as Prior
     from .prior import plan_prior as plan_prior
+    from .streams.base import MissingDataWarning as MissingDataWarning
     from .streams.forward import ForwardPFB as ForwardPFB
     from .streams.inverse import InversePFB as InversePFB
     from .streams.inverse import invert as invert
     from .streams.lazy import to_dask as to_dask
     from .streams.rechannelize import Rechannelize as Rechannelize
     from .streams.spectra import open_spectra as open_spectra
-    from .writers import write as write
 
 
 def __getattr__(name: str) -> Any:

@@ -49,15 +49,16 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> Any:
 def known(
     function: Callable, options: Iterable[str], others: Iterable[str] = ()
 ) -> None:
-    """Raise unless all options are parameters of ``function`` or among ``others``."""
-    parameters = list(inspect.signature(function).parameters.values())[1:]
-    names = [p.name for p in parameters if p.kind != p.VAR_KEYWORD] + list(others)
+    """Raise unless all options are keywords of ``function`` or among ``others``."""
+    parameters = inspect.signature(function).parameters.values()
+    names = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY] + list(others)
     for option in options:
         if option not in names:
             close = difflib.get_close_matches(option, names, 1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             raise TypeError(
-                f"There is no option {option!r} here. {hint}The options are {', '.join(names)}."
+                f"There is no option {option!r} here. {hint}The options are "
+                f"{', '.join(names) or 'none'}."
             )
 
 

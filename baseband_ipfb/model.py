@@ -13,7 +13,7 @@ from .core.window import unit_gain
 from .pfb import PFB, as_pfb
 from .prior import as_mask
 
-__all__ = ["enob", "predicted_error", "quantize"]
+__all__ = ["enob", "measured_error", "predicted_error", "quantize"]
 
 
 def quantize(
@@ -100,6 +100,46 @@ def predicted_error(
     mask = None if mask is None else as_mask(mask, pfb.nfft)
     phi, factor = non_negative("phi", phi), whole("factor", factor)
     return fine_model(pfb, phi, method, fine, factor, mask).error
+
+
+def measured_error(
+    truth: ArrayLike, estimate: ArrayLike, pfb: PFB | str, factor: int
+) -> np.ndarray:
+    """Measure δ(f) of an inverted timestream, folded over all channels.
+
+    Parameters
+    ----------
+    truth, estimate : array_like, shape (n, ...)
+        The same samples, at the rate of the bank's input.
+    pfb : PFB or str
+    factor : int
+
+    Returns
+    -------
+    ndarray, shape (factor,)
+        As `predicted_error` gives.
+    """
+    from .core.forward import Channelizer
+    from .core.scratch import Scratch
+
+    truth, estimate = np.asarray(truth), np.asarray(estimate)
+    nfft = as_pfb(pfb).nfft * whole("factor", factor)
+    if truth.shape != estimate.shape or len(truth) < 4 * nfft:
+        raise ValueError(
+            f"truth has shape {truth.shape} and estimate {estimate.shape}; they must be "
+            f"alike, with at least {4 * nfft} samples."
+        )
+    real, frames = not np.iscomplexobj(estimate), len(truth) // nfft
+    ninput, bins = truth[0].size, np.arange(nfft // (1 + real))
+    channelize, powers = Channelizer(PFB(nfft).window, real, ninput, bins), []
+    for x in (estimate - truth, truth):
+        x = np.ascontiguousarray(
+            x[: frames * nfft], np.float32 if real else np.complex64
+        )
+        out = np.empty((frames - 3, ninput, len(bins)), np.complex64)
+        channelize(x.reshape(frames, nfft, ninput), out, Scratch())
+        powers.append((abs(out.reshape(-1, factor)) ** 2).mean(0, float))
+    return powers[0] / powers[1].mean()
 
 
 def fine_model(

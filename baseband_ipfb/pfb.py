@@ -283,9 +283,9 @@ def _taper(taper: Any, length: int) -> np.ndarray:
     if isinstance(taper, str) and taper.endswith("_periodic"):
         return _taper(taper.removesuffix("_periodic"), length + 1)[:-1]
     # The common ones spare the half second that scipy.signal takes to import.
-    common = {"hamming": np.hamming, "hann": np.hanning, None: np.ones}
+    common: dict[Any, Any] = {"hamming": np.hamming, "hann": np.hanning, None: np.ones}
     if (taper is None or isinstance(taper, str)) and taper in common:
-        return common[taper](length)  # type: ignore[operator]
+        return common[taper](length)
     from scipy.signal import get_window
 
     try:

@@ -37,7 +37,7 @@ def info(name: Any, **options: Any) -> Any:
     """Describe an ``.ipfb`` file, or any recording if ``pfb`` is given. Never raises."""
     from baseband.base.file_info import NoInfo
 
-    if not (ours := _is_container(name)) and "pfb" not in options:
+    if not (ours := is_container(name)) and "pfb" not in options:
         return NoInfo(f"{name} is not an .ipfb file, and no pfb is given.")
     try:
         with warnings.catch_warnings(action="ignore"):  # They are in the summary.
@@ -54,7 +54,8 @@ def info(name: Any, **options: Any) -> Any:
     return summary
 
 
-def _is_container(name: Any) -> bool:
+def is_container(name: Any) -> bool:
+    """Say whether a file, or the first of a list, begins as ours do."""
     if isinstance(name, list | tuple) and name:
         name = name[0]
     name = name if isinstance(name, str | os.PathLike) else getattr(name, "name", None)

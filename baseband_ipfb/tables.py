@@ -50,7 +50,7 @@ def _load(path: Path) -> np.ndarray:
             raise ValueError(
                 f"it is not a whole .npy array of numbers ({error})."
             ) from None
-    lines = []
+    lines: list[tuple[int, str]] = []
     for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), 1):
         line = re.sub("[\"'\ufeff\u200b\x1a]", "", re.split("#|%|//", line)[0])
         if line.strip(" \t\xa0,;") and (lines or not _is_title(line)):

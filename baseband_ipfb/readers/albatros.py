@@ -172,7 +172,7 @@ def align(files: list[AlbatrosFile]) -> None:
     first = min(files, key=lambda file: (not file.dated, file.start, file.first))
     for file in files:
         # Their rough times say how often the counter has wrapped in between.
-        rough = (file.start - first.start) * first.rate if file.dated else 0
+        rough = (file.start - first.start) * first.rate * file.dated
         spectra = file.first - first.first
         spectra += WRAP * round((rough - spectra) / WRAP)
         off = abs(spectra - rough) / first.rate

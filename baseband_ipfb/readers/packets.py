@@ -4,7 +4,7 @@ A packet is placed by its own counter, never by its position, so loss cannot shi
 time. Positions are only a guide to where to look, so no index is built.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class PacketFile(Recording):
     def _end(self, step: int) -> tuple[int, int]:
         """Return the counter at the start (``step`` 1) or end, and packets ignored."""
         chunk = max(4 * self.nslot + 4, min(256, 2**20 // self.size))
-        formed = 0  # Flagged packets hold their places, whatever their counters say.
+        formed: Any = 0  # Flagged packets hold their places, whatever their counters say.
         for done in range(0, self.count, chunk):
             lo = done if step > 0 else self.count - done - chunk
             lo, hi = max(0, lo - 2 * (step < 0)), lo + chunk + 2 * (step > 0)

@@ -77,7 +77,7 @@ class Stream:
 
     def _inherit(self, ih: "Stream") -> None:
         """Take over what an operation on ``ih`` does not change."""
-        self.ih, self.name, self.header0 = ih, ih.name, ih.header0
+        self.name, self.header0 = ih.name, ih.header0
         self._paths, self._labels, self._sideband = ih._paths, ih._labels, ih._sideband
         self._verify = ih._verify
 
@@ -109,6 +109,20 @@ class Stream:
     @property
     def _ninput(self) -> int:
         return math.prod(self._input_shape)
+
+    def _extent(self) -> tuple[float, float]:
+        """Return the sky frequencies that a timestream spans, in Hz; from 0 if unknown."""
+        sky, half = self._sky or 0.0, self._sideband * float(self._rate) / 2
+        low, high = sorted((sky - half * self.complex_data, sky + half))
+        return low, high
+
+    def _recorded(self) -> tuple[float, float]:
+        """Return the part of `_extent` that holds data."""
+        return self._extent()
+
+    def _covering(self, low: float, high: float) -> "Stream":
+        """Return the cheapest timestream that holds this sky band as this one does."""
+        return self
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -232,6 +246,19 @@ class Stream:
                 ) from None
         return round(clock.seconds(value, name) * self._rate)
 
+    def _span(self, start: Any, duration: Any) -> tuple[int, int]:
+        """Return the samples that the options ``start`` and ``duration`` choose."""
+        first, length = self._samples(start, "start"), self.shape[0]
+        last = (
+            length if duration is None else first + self._samples(duration, "duration")
+        )
+        if not 0 <= first < last <= length:
+            raise ValueError(
+                f"{self.name}: start and duration choose samples {first} to {last}. It has 0 "
+                f"to {length}: {float(length / self._rate):.9g} s from {self.start_time.isot}."
+            )
+        return first, last
+
     def _require_open(self) -> None:
         if self.closed:
             raise ValueError(f"{self.name}: the stream is closed.")
@@ -297,9 +324,9 @@ class Stream:
             stop - start, *self._input_shape, *(1,) * self._channelized
         )
 
-    def _check(self, start: int, stop: int) -> None:
-        """Act on `verify`."""
-        if not self._verify or (self._warned and self._verify == "fix"):
+    def _check(self, start: int, stop: int, warn: bool = True) -> None:
+        """Act on `verify`, after these samples have been computed."""
+        if not self._verify or (self._verify == "fix" and (self._warned or not warn)):
             return
         size = self.samples_per_frame
         frames = np.flatnonzero(self._lost(start // size, -(-stop // size)).any(1))

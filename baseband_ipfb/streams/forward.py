@@ -36,6 +36,7 @@ class Channelized(Stream):
             ih._start + Fraction((ntap - 1) * nfft, 2) / ih._rate,
             ih.workers if workers is None else workers,
         )
+        self.ih = ih
         self._inherit(ih)
         self._window, self._bins = window, bins
         ih._cache.capacity = max(ih._cache.capacity, self.workers + 2)
@@ -71,9 +72,9 @@ class Channelized(Stream):
         np.concatenate(pieces, out=x.reshape(-1, *self.ih.shape[1:]))
         self._channelizer(x, out.reshape(len(out), self._ninput, -1), scratch)
 
-    def _check(self, start: int, stop: int) -> None:
+    def _check(self, start: int, stop: int, warn: bool = True) -> None:
         ntap, nfft = self._window.shape
-        self.ih._check(start * nfft, (stop + ntap - 1) * nfft)
+        self.ih._check(start * nfft, (stop + ntap - 1) * nfft, warn)
 
     @property
     def verify(self) -> bool | str:

@@ -1,5 +1,6 @@
 """The inverse filter bank as a stream."""
 
+import copy
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from ..arguments import choice, known, non_negative
@@ -25,6 +27,8 @@ __all__ = ["InversePFB", "invert"]
 
 #: Blocks whose losses are remembered.
 REMEMBERED = 4096
+#: Channels beyond a band that help to recover its outer ones.
+SKIRT = 8
 
 
 class InversePFB(Stream):
@@ -160,7 +164,7 @@ class InversePFB(Stream):
             self._labels = recording.polarization[inputs.ravel()]
         self._losses: OrderedDict[int, np.ndarray | None] = OrderedDict()
         self._unconverged = False
-        self._again = {
+        self._again: dict[str, Any] = {
             **{
                 "channels": channels,
                 "gain": gain,
@@ -187,19 +191,58 @@ class InversePFB(Stream):
 
     @property
     def ih(self) -> Spectra:
-        """The recording's spectra."""
-        return Spectra(self._recording, self.squeeze)
+        """The spectra that are inverted, by rising bin number."""
+        recording, order = copy.copy(self._recording), np.argsort(self._band.bins)
+        recording.channels, origin, recording.sideband, relative = self._band.located
+        if origin is not None:
+            recording.frequency = (
+                origin + self._sideband * float(recording.rate) * recording.channels
+            )
+        if relative:
+            recording.channels = None
+        inputs = self._recipe.inputs.reshape(*self.shape[1:], 1)
+        return Spectra(recording, inputs * recording.nchan + self._band.columns[order])
 
     fh_raw = ih
 
-    def _narrowed(self, low: Any, high: Any) -> "InversePFB":
-        """Return the same inversion of only these sky frequencies."""
+    def _centres(self) -> np.ndarray:
+        """Return the channels' sky frequencies in Hz, rising; from 0 if unknown."""
+        located, step = self._band.located, float(self._recording.rate)
+        return np.sort(
+            (located.origin or 0) + located.sideband * step * self._band.bins
+        )
+
+    def _recorded(self) -> tuple[float, float]:
+        low, high = super()._recorded()
+        if self._band.complete:
+            return low, high
+        centres, half = self._centres(), float(self._recording.rate) / 2
+        if self._sky is None:
+            centres = centres - float(self._mixer)
+        return max(low, centres[0] - half), min(high, centres[-1] + half)
+
+    def _covering(self, low: float, high: float) -> "InversePFB":
+        centres, step = self._centres(), float(self._recording.rate)
+        if self.method == "cg" or self._sky is None:
+            return self
+        inside = np.count_nonzero(
+            (centres > low - step / 2) & (centres < high + step / 2)
+        )
+        if inside < (high - low) / step - 1:
+            warnings.warn(
+                f"{self.name}: only {inside} of the channels from {low / 1e6} to "
+                f"{high / 1e6} MHz were recorded. The rest of that band is empty.",
+                stacklevel=2,
+            )
+        limits = np.clip([low - SKIRT * step, high + SKIRT * step], *centres[[0, -1]])
+        if limits[0] <= centres[0] and limits[1] >= centres[-1]:
+            return self
         return InversePFB(
             self._recording,
             self.pfb,
             method=self.method,
             phi=self.phi,
-            band=(low, high),
+            band=limits * u.Hz,
             verify=self.verify,
             **self._again,
         )
@@ -257,8 +300,8 @@ class InversePFB(Stream):
                 out[a - first : b - first] = wiener.excess(lost)[a - lo : b - lo]
         return out
 
-    def _check(self, start: int, stop: int) -> None:
-        super()._check(start, stop)
+    def _check(self, start: int, stop: int, warn: bool = True) -> None:
+        super()._check(start, stop, warn)
         if self.method == "cg" and not self._unconverged:
             (steps, residual), wanted = self.convergence, self._recipe.cg["tolerance"]
             if 0 < wanted < residual:
@@ -301,7 +344,8 @@ def invert(
         The timestream from ``x[(ntap − 1)·nfft/2]`` on. It is shorter, and complex,
         for part of a band.
     """
-    stream = InversePFB(np.asanyarray(spectra), pfb, **{"verify": False} | options)
+    options.setdefault("verify", False)
+    stream = InversePFB(np.asanyarray(spectra), pfb, **options)
     timestream = stream.read()
     stream.seek(0)
     return (timestream, stream) if full_output else timestream

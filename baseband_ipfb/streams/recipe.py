@@ -206,6 +206,8 @@ class Recipe:
         to_phi, power = self.pfb._phi(1) ** 2, np.nan_to_num(self.power)
         if self._measured and self.recording.quantizer is not None:
             distortion = self.recording.quantizer.distortion_at(power / 2)
+        elif self.recording.phi is not None:  # Our container scales each channel.
+            distortion = np.full(power.shape, max(self.phi, 1e-3) ** 2 / to_phi)
         else:
             floor = max(self.phi, 1e-3) ** 2 / to_phi
             distortion = (

@@ -91,13 +91,16 @@ def open_spectra(
     elif channels is not None:
         raise ValueError("channels is given but pfb is not; bin numbers need a bank.")
     squeeze = is_name(name) if squeeze is None else squeeze
-    stream = Spectra(recording, squeeze, subset, fill_value, workers)
-    stream._owner = is_name(name)
+    index = pick(
+        (*pick(recording.input_shape, squeeze).shape, recording.nchan), False, subset
+    )
+    stream = Spectra(recording, index, fill_value, workers)
+    stream.squeeze, stream.subset, stream._owner = squeeze, subset, is_name(name)
     return stream
 
 
 class Spectra(Stream):
-    """What `open_spectra` returns."""
+    """The spectra of a recording, whose sample is ``flattened[index]``."""
 
     _channelized = True
     _owner = False
@@ -105,13 +108,11 @@ class Spectra(Stream):
     def __init__(
         self,
         recording: Recording,
-        squeeze: bool = False,
-        subset: Any = (),
+        index: np.ndarray,
         fill_value: float = np.nan,
         workers: int | None = None,
     ) -> None:
-        inputs = pick(recording.input_shape, squeeze).shape
-        self._index = index = pick((*inputs, recording.nchan), False, subset)
+        self._index = index
         rows, columns = np.divmod(index.reshape(-1, *index.shape[-1:]), recording.nchan)
         if (
             not index.ndim
@@ -119,8 +120,8 @@ class Spectra(Stream):
             or (columns != columns[0]).any()
         ):
             raise IndexError(
-                f"subset {subset!r} does not leave the same channels, along the last axis, "
-                "for every input. Pick channels with a slice or a list."
+                "subset does not leave the same channels, along the last axis, for every "
+                "input. Pick channels with a slice or a list."
             )
         self._recording, self._inputs, self._columns = recording, rows[:, 0], columns[0]
         shape = (recording.length, *index.shape)
@@ -130,7 +131,7 @@ class Spectra(Stream):
             recording.header0,
             recording.bps,
         )
-        self.squeeze, self.subset, self.fill_value = squeeze, subset, float(fill_value)
+        self.fill_value = float(fill_value)
         self._paths, self._sideband = recording.paths, recording.sideband
         if recording.frequency is not None:
             self._sky = recording.frequency[self._columns]

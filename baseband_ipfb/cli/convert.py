@@ -1,0 +1,130 @@
+"""Commands that write a recording in another form."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .options import (
+    FREQUENCY,
+    SIDEBAND,
+    describe,
+    given,
+    group,
+    recording,
+    solver,
+    span,
+)
+
+__all__ = ["invert", "rechannelize"]
+
+option = click.option
+output = group(
+    option(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="Its extension sets the format.",
+    ),
+    option("--format", help="vdif, dada, guppi, fil, hdf5 or npy."),
+    option("--overwrite", is_flag=True, help="Replace the output if it exists."),
+    span,
+    option("--bps", type=int, help="Bits per sample, for VDIF and .fil."),
+    option(
+        "--scale",
+        type=float,
+        help="Factor applied before rounding. [default: measured]",
+    ),
+    option("--source", help="Name of the source."),
+    option("--telescope", help="Name of the telescope."),
+    option("--coordinates", help="Of the source, as '05:34:31.97 +22:00:52.1'."),
+    option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
+    option("-q", "--quiet", is_flag=True, help="Show neither progress nor a summary."),
+)
+OUTPUT = (
+    *(
+        "format",
+        "overwrite",
+        "start",
+        "duration",
+        "bps",
+        "scale",
+        "source",
+        "telescope",
+    ),
+    *("coordinates", "scheduler", "station", "samples_per_frame", "average"),
+)
+
+
+def _convert(
+    options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
+) -> None:
+    from .. import InversePFB, Rechannelize, write
+
+    name, quiet = options.pop("output"), options.pop("quiet")
+    extra |= given(options, *OUTPUT)
+    files, pfb, arguments = describe(options)
+    click.get_current_context().obj["files"] = (*files, name)
+    with InversePFB(files, pfb, **arguments) as inverse:
+        stream = inverse if fine is None else Rechannelize(inverse, **fine)
+        written = write(stream, name, progress=not quiet, **extra)
+    if not quiet:
+        click.echo(written)
+
+
+@click.command()
+@recording
+@solver
+@option(
+    "--band",
+    type=FREQUENCY,
+    nargs=2,
+    multiple=True,
+    metavar="LOW HIGH",
+    help="Part of the sky. VDIF takes several.",
+)
+@output
+@option("--output-sideband", help="For VDIF. [default: upper]", **SIDEBAND)
+@option("--station", help="For VDIF: two letters.")
+@option("--samples-per-frame", type=int, help="For VDIF.")
+def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
+    """Write the timestream, as VDIF, DADA, HDF5 or .npy.
+
+    \b
+    Examples:
+      ipfb invert aro.vdif --pfb chime -o out.vdif
+      ipfb invert *.vdif --pfb chime --band 600MHz 616MHz --station Ar -o out.vdif
+      ipfb invert obs.ipfb --start 2ms --duration 1ms -o out.h5
+    """
+    extra: dict[str, Any] = given({"sideband": output_sideband})
+    if (options["format"] or Path(options["output"]).suffix[1:]).lower() == "vdif":
+        extra["bands"] = band or None
+    elif len(band) > 1:
+        raise click.UsageError("Only VDIF holds several bands. Give --band once.")
+    elif band:
+        options["band"] = band[0]
+    _convert(options, extra, None)
+
+
+@click.command()
+@recording
+@solver
+@option("--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky.")
+@option("--factor", type=int, help="Fine channels per recorded one.")
+@option("--resolution", type=FREQUENCY, help="Or the widest that a channel may be.")
+@option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
+@option("--fine-taper", help="Its taper. [default: hamming]")
+@option("--flatten", is_flag=True, help="Level out the old channel edges.")
+@output
+@option("--average", type=int, help="For .fil: spectra to average.")
+def rechannelize(fine_ntap: int | None, fine_taper: str | None, **options: Any) -> None:
+    """Write finer channels, as .fil, GUPPI, DADA, HDF5 or .npy.
+
+    \b
+    Examples:
+      ipfb rechannelize aro.vdif --pfb chime --factor 64 -o out.fil
+      ipfb rechannelize aro.vdif --pfb chime --resolution 25kHz --average 8 -o out.fil
+    """
+    fine = given(options, "factor", "resolution", "flatten")
+    _convert(options, {}, fine | given({"ntap": fine_ntap, "taper": fine_taper}))

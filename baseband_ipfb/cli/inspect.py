@@ -1,0 +1,147 @@
+"""Commands that look at a recording."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .options import FREQUENCY, describe, given, recording, solver, span
+
+__all__ = ["check", "info", "plot", "save"]
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+band = click.option(
+    "--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky."
+)
+
+
+@click.command()
+@recording
+@band
+@as_json
+def info(as_json: bool, **options: Any) -> None:
+    """Describe a recording and, given its bank, the timestream.
+
+    \b
+    Examples:
+      ipfb info aro.vdif --pfb chime
+      ipfb info obs.ipfb --json
+    """
+    from .. import InversePFB, open_spectra
+    from ..plugin import is_container
+
+    files, pfb, arguments = describe(options)
+    inverse: Any = None
+    if pfb is None and not is_container(files):
+        del arguments["verify"]
+        spectra = open_spectra(files, **arguments)
+    else:
+        inverse = InversePFB(files, pfb, **arguments)
+        spectra = inverse.ih
+    with inverse or spectra as stream:
+        source, sky = spectra._recording, spectra._sky
+        summary = {
+            "name": source.name,
+            "format": source.format,
+            "start_time": stream.start_time.isot,
+            "stop_time": stream.stop_time.isot,
+            "duration_s": float(source.length / source.rate),
+            "spectra": source.length,
+            "inputs": source.ninput,
+            "channels": source.nchan,
+            "bps": source.bps,
+            "spectrum_rate_hz": float(source.rate),
+            "channel_range_mhz": None if sky is None else [sky[0] / 1e6, sky[-1] / 1e6],
+            "notes": list(source.notes),
+        }
+        if inverse is not None:
+            known = inverse._sky is not None
+            summary |= {
+                "pfb": repr(inverse.pfb).strip("<>"),
+                "method": inverse.method,
+                "phi": inverse.phi,
+                "shape": inverse.shape,
+                "complex_data": inverse.complex_data,
+                "sample_rate_hz": float(inverse._rate),
+                "frequency_mhz": inverse._sky / 1e6 if known else None,
+                "sideband": inverse._sideband if known else None,
+            }
+    lines = (
+        f"{key:18} {value}" for key, value in summary.items() if value not in (None, [])
+    )
+    click.echo(json.dumps(summary, indent=2) if as_json else "\n".join(lines))
+
+
+@click.command()
+@recording
+@band
+@as_json
+def check(as_json: bool, **options: Any) -> None:
+    """Test whether a recording fits the bank.
+
+    The exit status is 3 if its window or its neighbours do not.
+
+    \b
+    Examples:
+      ipfb check beam.dada --pfb meerkat-1k
+      ipfb check udp_* --pfb lofar --channels 12..499 --json
+    """
+    from .. import diagnose
+
+    files, pfb, arguments = describe(options)
+    found = diagnose.check(files, pfb, **arguments)
+    click.echo(json.dumps(asdict(found), indent=2) if as_json else found)
+    if False in (found.window_fits, found.neighbours):
+        click.get_current_context().exit(3)
+
+
+@click.command()
+@recording
+@solver
+@band
+@span
+@click.option(
+    "--factor", default=16, show_default=True, help="Fine channels per recorded one."
+)
+@click.option(
+    "-o", "--output", metavar="FILE", help="Picture to save. [default: show it]"
+)
+@click.option("--overwrite", is_flag=True, help="Replace the picture if it exists.")
+def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> None:
+    """Draw the spectrum and waterfall, before and after.
+
+    \b
+    Example:
+      ipfb plot aro.vdif --pfb chime --band 600MHz 604MHz --factor 32 -o aro.png
+    """
+    import matplotlib.pyplot as plt
+
+    from .. import InversePFB, plots
+
+    stretch = given(options, "start", "duration")
+    files, pfb, arguments = describe(options)
+    with InversePFB(files, pfb, **arguments) as stream:
+        figure = plots.before_and_after(stream, factor, **stretch)
+    try:
+        if output is not None:
+            save(figure, output, overwrite, stream._paths)
+        elif figure.canvas.required_interactive_framework is None:
+            raise click.UsageError(
+                "There is no display to draw on. Save it with -o FILE.png."
+            )
+        else:
+            plt.show()
+    finally:
+        plt.close(figure)
+
+
+def save(
+    figure: Any, name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
+) -> None:
+    """Save a figure with the care that other output gets."""
+    from ..writers.atomic import Draft
+
+    with Draft(name, overwrite, inputs) as path:
+        figure.savefig(path, format=Path(name).suffix[1:] or "png", dpi=100)

@@ -1,0 +1,232 @@
+"""Options that commands share, and the step from them to a stream."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+__all__ = [
+    "FREQUENCY",
+    "SIDEBAND",
+    "as_bank",
+    "bank",
+    "describe",
+    "given",
+    "group",
+    "recording",
+    "solver",
+    "span",
+]
+
+
+class Quantity(click.ParamType):
+    """A value with a unit like ``unit``; or, if ``or_time``, a UTC time."""
+
+    def __init__(self, name: str, example: str, or_time: bool = False) -> None:
+        self.name, self.example, self.or_time = name, example, or_time
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        import astropy.units as u
+        from astropy.time import Time
+
+        try:
+            if self.or_time and re.match(r"\d{4}-\d\d-", value):
+                return Time(value, precision=9)
+            if u.Quantity(value).unit.is_equivalent(u.Quantity(self.example).unit):
+                return u.Quantity(value)
+        except (TypeError, ValueError):
+            pass
+        time = " or 2024-03-01T12:00:00" * self.or_time
+        self.fail(
+            f"{value!r} is not a {self.name} like {self.example}{time}.", param, ctx
+        )
+
+
+class Numbers(click.ParamType):
+    """Whole numbers and inclusive ranges, such as ``500..579,1836``, or a file of them."""
+
+    name = "list"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        numbers: list[int] = []
+        for item in value.split(","):
+            if not (
+                match := re.fullmatch(r" *(-?\d{1,7})(?:\.\.(-?\d{1,7}))? *", item)
+            ):
+                if Path(value).is_file():
+                    return value
+                self.fail(
+                    f"{value!r} is neither a list like 12..499,502 nor a file.",
+                    param,
+                    ctx,
+                )
+            first, last = int(match[1]), int(match[2] or match[1])
+            step = 1 if last >= first else -1
+            numbers += range(first, last + step, step)
+        return numbers
+
+
+FREQUENCY = Quantity("frequency", "16MHz")
+SIDEBAND: dict[str, Any] = {
+    "type": click.Choice(["upper", "lower"]),
+    "callback": lambda _, __, v: v and {"upper": 1, "lower": -1}[v],
+}
+
+
+def group(*decorators: Callable) -> Callable:
+    """Combine decorators into one."""
+
+    def apply(function: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
+    context.ensure_object(dict)["files"] = files
+    return files
+
+
+option = click.option
+bank = group(
+    option(
+        "--pfb",
+        metavar="PRESET",
+        help="Instrument, such as chime, albatros, guppi or lofar.",
+    ),
+    option("--nfft", type=int, help="Length of the bank's FFT."),
+    option("--ntap", type=int, help="Number of taps."),
+    option("--taper", help="Such as hamming, hann or kaiser,8."),
+    option("--sinc-scale", type=float, help="Width of the passband, in channels."),
+    option("--sinc-offset", type=float, help="Shift of the sinc, in samples."),
+    option("--window", metavar="FILE", help="Table of coefficients."),
+    option(
+        "--complex-input",
+        is_flag=True,
+        default=None,
+        help="The bank's input is complex.",
+    ),
+    option("--frequency", type=FREQUENCY, help="Sky frequency of bin 0."),
+    option("--sideband", help="Of the bank's input.", **SIDEBAND),
+)
+recording = group(
+    click.argument(
+        "files", nargs=-1, required=True, metavar="FILE...", callback=_remember
+    ),
+    bank,
+    option(
+        "--channels",
+        type=Numbers(),
+        help="Recorded bins, as 12..499 (inclusive) or a file.",
+    ),
+    option(
+        "--channel-axis",
+        type=Numbers(),
+        help="Axis or axes of the channels; time is 0.",
+    ),
+    option("--inputs", "subset", type=Numbers(), help="Inputs to use, as 0,1."),
+    option("--polarization", help="A label for each input, as X,Y."),
+    option(
+        "--sample-rate",
+        type=FREQUENCY,
+        help="Spectra per second, if the file is silent.",
+    ),
+    option("--start-time", metavar="UTC", help="Time of the first spectrum, likewise."),
+    option(
+        "--stamp",
+        type=click.Choice(["centre", "start", "end"]),
+        help="Frame that is stamped.",
+    ),
+    option(
+        "--conjugate/--no-conjugate",
+        default=None,
+        help="Overrule the instrument's habit.",
+    ),
+    option("--raw-format", help="Format of the files, if it is not recognised."),
+    option(
+        "--gain", metavar="FILE", help="Table of digital gains to undo, or 1 for none."
+    ),
+)
+solver = group(
+    option(
+        "--method",
+        type=click.Choice(["wiener", "naive", "cg"]),
+        help="[default: wiener, or cg with saved samples]",
+    ),
+    option(
+        "--phi", type=float, help="Quantization noise over signal. [default: measured]"
+    ),
+    option("--spectrum", metavar="auto|FILE", help="Use the spectrum-aware solver."),
+    option(
+        "--full-band",
+        is_flag=True,
+        help="Give the bank's own input, even from few channels.",
+    ),
+    option("--tolerance", type=float, help="For cg: the residual at which to stop."),
+    option("--max-steps", type=int, help="For cg."),
+    option("--strict", is_flag=True, help="Stop at missing data."),
+    option("--workers", type=int, help="Threads. [default: one per core, up to 4]"),
+)
+span = group(
+    option(
+        "--start",
+        type=Quantity("duration", "2ms", True),
+        help="From the beginning, or a UTC time.",
+    ),
+    option("--duration", type=Quantity("duration", "10s"), help="How much to use."),
+)
+
+
+def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Take these options, or else all, out of ``options``; keep those that were given."""
+    taken = {name: options.pop(name, None) for name in names or list(options)}
+    return {name: value for name, value in taken.items() if value is not None}
+
+
+def as_bank(options: dict[str, Any]) -> Any:
+    """Take the options that describe a bank, and return it, or None if there are none."""
+    from ..pfb import PFB
+
+    keys = (
+        "nfft",
+        "ntap",
+        "taper",
+        "sinc_scale",
+        "sinc_offset",
+        "window",
+        "complex_input",
+    )
+    described, preset = (
+        given(options, *keys, "frequency", "sideband"),
+        options.pop("pfb"),
+    )
+    if "," in described.get("taper", ""):
+        name, *numbers = described["taper"].split(",")
+        described["taper"] = (name, *map(float, numbers))
+    if preset is not None:
+        return PFB.preset(preset, **described)
+    if described and not {"nfft", "window"} & described.keys():
+        raise click.UsageError("Describing a bank needs --pfb, --nfft or --window.")
+    if "window" in described:
+        return PFB.from_window(**described)
+    return PFB(**described) if described else None
+
+
+def describe(options: dict[str, Any]) -> tuple[list[str], Any, dict[str, Any]]:
+    """Use up the options, and return the files, the bank and the library's arguments."""
+    files, pfb = list(options.pop("files")), as_bank(options)
+    if options.pop("full_band", False):
+        if options.get("band"):
+            raise click.UsageError("--band and --full-band exclude each other.")
+        options["band"] = "full"
+    options["verify"] = options.pop("strict", False) or "fix"
+    arguments = given(options)
+    if "polarization" in arguments:
+        arguments["polarization"] = arguments["polarization"].split(",")
+    if arguments.get("gain") == "1":
+        arguments["gain"] = 1
+    return files, pfb, arguments

@@ -1,0 +1,215 @@
+"""Pictures of a bank, of its inverse's error, and of a recording.
+
+Each function draws on ``ax``, or on the current axes, and returns them.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from .model import enob
+from .pfb import PFB, as_pfb
+from .streams.base import Stream
+from .streams.inverse import InversePFB
+from .streams.rechannelize import Rechannelize
+
+__all__ = [
+    "before_and_after",
+    "eigenvalues",
+    "error_in_frame",
+    "error_in_frequency",
+    "kernels",
+    "response",
+]
+
+#: Values of a recording that are drawn, by default.
+DRAWN = 1 << 23
+
+
+def response(pfb: PFB | str, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot one channel's power response, in dB."""
+    ax, offset = ax or plt.gca(), np.linspace(-3, 3, 1201)
+    ax.plot(offset, 10 * np.log10(as_pfb(pfb).response(offset) + 1e-30), **style)
+    ax.set(
+        xlabel="Offset from the centre (channels)",
+        ylabel="Response (dB)",
+        ylim=(-100, 5),
+    )
+    return ax
+
+
+def eigenvalues(pfb: PFB | str, ax: Axes | None = None) -> Axes:
+    """Map the size of the eigenvalues against path and frequency."""
+    ax, values = ax or plt.gca(), abs(as_pfb(pfb).eigenvalues(256)[:129])
+    extent = (0, values.shape[1], 0, 0.5)
+    image = ax.imshow(values, origin="lower", aspect="auto", extent=extent, vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="|W|")
+    ax.set(xlabel="Path", ylabel="Offset from the centre (channels)")
+    return ax
+
+
+def kernels(
+    pfb: PFB | str,
+    phi: float,
+    paths: Sequence[int] | None = None,
+    reach: int = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the inverse kernels of some paths, by default the worst, to ``reach`` frames.
+
+    They are the naive ones if ``phi`` is zero.
+    """
+    ax, pfb = ax or plt.gca(), as_pfb(pfb)
+    length = max(2 * reach + 2, min(2**24 // pfb.nfft, 8192))
+    if paths is None:
+        paths = [int(abs(pfb.eigenvalues(64)).min(0).argmin())]
+    lags, values = np.arange(-reach, reach + 1), pfb.kernels(phi, length)
+    for path in paths:
+        ax.plot(
+            lags,
+            values[length // 2 + lags, path],
+            lw=0.8,
+            label=f"path {path}, φ = {phi:.3g}",
+        )
+    ax.set(xlabel="Lag (frames)", ylabel="Kernel")
+    ax.legend()
+    return ax
+
+
+def error_in_frequency(delta: ArrayLike, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot δ(f), from `predicted_error` or `measured_error`, with the edge in the middle."""
+    ax, delta = ax or plt.gca(), np.asarray(delta)
+    ax.semilogy(np.arange(len(delta)) / len(delta), 100 * delta, **style)
+    ax.set(xlabel="Offset from a channel's centre (channels)", ylabel="δ (%)")
+    if not ax.child_axes:
+        bits = (
+            lambda percent: enob(np.maximum(percent, 1e-30) / 100),
+            lambda count: 100 * 10 ** ((1.8 - 5.2 * count) / 10),
+        )
+        right = ax.secondary_yaxis("right", bits)
+        right.set_ylabel("Effective bits")
+        right.set_yticks(range(9), map(str, range(9)))
+        right.minorticks_off()
+    return ax
+
+
+def error_in_frame(
+    truth: ArrayLike,
+    estimate: ArrayLike,
+    pfb: PFB | str,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot the rms error of an inverted timestream against path.
+
+    ``truth`` holds the same samples as ``estimate``, from ``x[(ntap − 1)·nfft/2]`` on.
+    """
+    ax, pfb, truth = ax or plt.gca(), as_pfb(pfb), np.asarray(truth)
+    error = abs(np.asarray(estimate) - truth).reshape(
+        len(truth) // pfb.nfft, pfb.nfft, -1
+    )
+    rms = np.sqrt((error**2).mean((0, 2)) / np.mean(abs(truth) ** 2))
+    ax.semilogy(100 * np.roll(rms, (pfb.ntap - 1) * pfb.nfft // 2), **style)
+    ax.set(xlabel="Position in the frame", ylabel="Error in the timestream (%)")
+    return ax
+
+
+def before_and_after(
+    stream: InversePFB,
+    factor: int = 16,
+    *,
+    start: Any = 0,
+    duration: Any = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw the spectrum and waterfall of the recorded channels, and of finer ones.
+
+    Parameters
+    ----------
+    stream : InversePFB
+        Open it with ``band=(low, high)`` to zoom in.
+    factor : int
+    start, duration
+        As for `write`, in the stream's samples or in time. By default a short stretch.
+    figure : `~matplotlib.figure.Figure`, optional
+    """
+    fine, nfft = Rechannelize(stream, factor, flatten=True), stream.samples_per_frame
+    first, last = stream._span(start, duration)
+    if duration is None:
+        last = min(last, first + max(2 * DRAWN // stream._ninput, 16 * factor * nfft))
+    coarse = stream.ih
+    figure = figure or plt.figure(figsize=(11, 7), layout="constrained")
+    axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(1, 2))
+    begin = stream._start + first / stream._rate
+    bins = (
+        np.sort(stream._band.bins),
+        fine._bins / factor + (stream._band.centre or 0),
+    )
+    titles = ("Recorded channels", f"Rechannelized, {factor} times finer")
+    located = stream._band.located
+    for (top, bottom), part, place, title in zip(
+        axes.T, (coarse, fine), bins, titles, strict=True
+    ):
+        size = int(stream._rate / part._rate)
+        lo = min(first // size, part.shape[0] - 1)
+        power, step = _waterfall(
+            part, lo, min(max(last // size, lo + 1), part.shape[0])
+        )
+        if located.origin is not None:
+            place = (
+                located.origin + located.sideband * float(coarse._rate) * place
+            ) / 1e6
+        power = 10 * np.log10(np.where(power > 0, power, np.nan) / np.nanmedian(power))
+        top.plot(
+            place,
+            10 * np.log10(np.mean(10 ** (np.nan_to_num(power, nan=-30) / 10), 0)),
+            lw=0.7,
+        )
+        top.set_title(title)
+        offset = part._start + lo / part._rate - begin
+        times = (
+            float(offset) + (np.arange(len(power)) + 0.5) * float(step / part._rate)
+        ) * u.s
+        group = -(-len(place) // 2048)  # More columns than pixels only cost time.
+        cut = len(place) // group * group
+        shown = np.fmax.reduce(power[:, :cut].reshape(len(power), -1, group), axis=2)
+        low, high = np.nanpercentile(shown, (5, 99.9))
+        mesh = bottom.pcolormesh(
+            place[:cut:group],
+            times.to_value(u.ms),
+            shown,
+            vmin=low,
+            vmax=high,
+            rasterized=True,
+        )
+        figure.colorbar(
+            mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
+        )
+        bottom.set_xlabel("Bin" if located.origin is None else "Sky frequency (MHz)")
+    axes[0, 0].set_ylabel("Power over the median (dB)")
+    axes[1, 0].set_ylabel(
+        f"Time from {stream._tell_time(first).isot} (ms)", fontsize="small"
+    )
+    return figure
+
+
+def _waterfall(stream: Stream, first: int, last: int) -> tuple[np.ndarray, int]:
+    """Return power, summed over inputs, in at most 256 rows; and the spectra per row."""
+    from .core.detect import detect
+
+    step = -(-(last - first) // min(256, max(16, DRAWN // stream.shape[-1])))
+    out = np.zeros(((last - first) // step, stream.shape[-1]), np.float32)
+    for lo in range(0, len(out) * step, stream._block):
+        data = stream._take(
+            first + lo, first + min(lo + stream._block, len(out) * step)
+        )
+        detect(
+            np.nan_to_num(data).reshape(len(data), stream._ninput, -1), lo, step, out
+        )
+    return out, step

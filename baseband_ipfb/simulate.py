@@ -1,0 +1,88 @@
+"""A made-up sky, and a recording of it, for the demo and for trying things out."""
+
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from baseband import vdif
+
+from . import clock
+from .core.quantizer import optimal
+from .core.scratch import Scratch
+from .pfb import PFB
+from .streams.base import Stream
+from .streams.forward import ForwardPFB
+from .writers.atomic import Draft
+from .writers.ipfb import ContainerWriter
+
+__all__: list[str] = []
+
+START = "2024-03-01T12:00:00"
+
+
+class Sky(Stream):
+    """Two inputs of unit white noise, with a narrow line and a short pulse.
+
+    It is long enough for ``nspectra`` spectra, the first of which is stamped `START`.
+    """
+
+    name = "simulation"
+    #: The line lies this many channels up, as a share of the bank plus a part of one.
+    LINE = (0.25, 0.3)
+
+    def __init__(self, pfb: PFB, rate: Fraction, nspectra: int, seed: int) -> None:
+        lead = (pfb.ntap - 1) * pfb.nfft // 2
+        shape = (nspectra * pfb.nfft + 2 * lead, 2)
+        dtype = np.complex64 if pfb.complex_input else np.float32
+        super().__init__(shape, dtype, rate, clock.from_text(START) - lead / rate, None)
+        self.pfb, self.seed = pfb, seed
+        self.line = round(self.LINE[0] * pfb.nfft) + self.LINE[1]
+        self.pulse = lead + nspectra // 2 * pfb.nfft + pfb.nfft // 5
+
+    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        rng, nfft = np.random.default_rng([self.seed, start]), self.pfb.nfft
+        rng.standard_normal(out=out.view(np.float32), dtype=np.float32)
+        n = np.arange(start, start + len(out))
+        # The pulse is a burst of noise, a sixteenth of a spectrum long.
+        out[abs(n - self.pulse) <= nfft / 32] *= 6
+        phase = (2 * np.pi * (self.line * n / nfft % 1)).astype(np.float32)
+        line = np.exp(1j * phase) if self.complex_data else np.cos(phase)
+        out += np.float32(1.5 / np.sqrt(nfft)) * line[:, None]
+
+
+def record_container(sky: Sky, name: Any, **options: Any) -> None:
+    """Write an ``.ipfb`` file."""
+    with ContainerWriter(
+        name, pfb=sky.pfb, sample_rate=sky.sample_rate, time=sky.start_time, **options
+    ) as file:
+        for start in range(0, sky.shape[0], sky._block):
+            file.write(sky._take(start, min(start + sky._block, sky.shape[0])))
+
+
+def record_chime(sky: Sky, name: str | Path, overwrite: bool = False) -> float:
+    """Write 4-bit VDIF as CHIME's correlator does, and return its step."""
+    spectra, (quantizer, sigma) = ForwardPFB(sky, sky.pfb), optimal(4)
+    step = float(np.sqrt((sky.pfb.window**2).sum() / 2) / sigma)
+    rate = int(spectra._rate)
+    header = vdif.VDIFHeader.fromvalues(
+        edv=0,
+        time=spectra.start_time,
+        frame_rate=spectra.sample_rate,
+        nchan=1024,
+        bps=4,
+        complex_data=True,
+        samples_per_frame=1,
+    )
+    with Draft(name, overwrite) as path, path.open("wb") as file:
+        while count := min(1024, spectra.shape[0] - spectra.tell()):
+            second, number = np.divmod(spectra.tell() + np.arange(count), rate)
+            words = np.tile(np.array(header.words, "<u4"), (count, 2, 1))
+            words[..., :2] += np.stack([second, number], axis=1).astype("u4")[:, None]
+            words[:, 1, 3] |= 1 << 16
+            codes = quantizer.codes(spectra.read(count).view(np.float32) / step) + 1
+            payload = (codes[..., 0:2048:2] << 4 | codes[..., 1:2048:2]).astype(
+                np.uint8
+            )
+            file.write(np.concatenate([words.view(np.uint8), payload], axis=2).data)
+    return step
