@@ -137,7 +137,7 @@ def measured_error(
             x[: frames * nfft], np.float32 if real else np.complex64
         )
         out = np.empty((frames - 3, ninput, len(bins)), np.complex64)
-        channelize(x.reshape(frames, nfft, ninput), out, Scratch())
+        channelize([x.reshape(frames, nfft, ninput)], out, Scratch())
         powers.append((abs(out.reshape(-1, factor)) ** 2).mean(0, float))
     return powers[0] / powers[1].mean()
 

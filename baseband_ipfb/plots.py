@@ -17,6 +17,7 @@ from .model import enob
 from .pfb import PFB, as_pfb
 from .streams.base import Stream
 from .streams.inverse import InversePFB
+from .streams.power import mean_power
 from .streams.rechannelize import Rechannelize
 
 __all__ = [
@@ -201,15 +202,5 @@ def before_and_after(
 
 def _waterfall(stream: Stream, first: int, last: int) -> tuple[np.ndarray, int]:
     """Return power, summed over inputs, in at most 256 rows; and the spectra per row."""
-    from .core.detect import detect
-
     step = -(-(last - first) // min(256, max(16, DRAWN // stream.shape[-1])))
-    out = np.zeros(((last - first) // step, stream.shape[-1]), np.float32)
-    for lo in range(0, len(out) * step, stream._block):
-        data = stream._take(
-            first + lo, first + min(lo + stream._block, len(out) * step)
-        )
-        detect(
-            np.nan_to_num(data).reshape(len(data), stream._ninput, -1), lo, step, out
-        )
-    return out, step
+    return mean_power(stream, first, (last - first) // step, step), step

@@ -8,7 +8,6 @@ float64 and hold one strip of paths along their last axis.
 import numpy as np
 
 from .jit import jit
-from .sweeps import correlate
 
 __all__ = ["STRIP", "adjoint", "factorize", "forward", "inverse_diagonal", "solve"]
 
@@ -16,19 +15,26 @@ __all__ = ["STRIP", "adjoint", "factorize", "forward", "inverse_diagonal", "solv
 STRIP = 64
 
 
+@jit
 def forward(taps: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return ``W x``."""
-    out = np.empty((len(x) - len(taps) + 1, x.shape[1]))
-    correlate(x, taps, out)
+    out = np.zeros((len(x) - len(taps) + 1, x.shape[1]))
+    for t in range(len(out)):
+        for r in range(len(taps)):
+            for j in range(x.shape[1]):
+                out[t, j] += taps[r, j] * x[t + r, j]
     return out
 
 
+@jit
 def adjoint(taps: np.ndarray, d: np.ndarray) -> np.ndarray:
     """Return ``Wᵀ d``."""
-    extra = len(taps) - 1
-    padded = np.zeros((len(d) + 2 * extra, d.shape[1]))
-    padded[extra : extra + len(d)] = d
-    return forward(taps[::-1].copy(), padded)
+    out = np.zeros((len(d) + len(taps) - 1, d.shape[1]))
+    for t in range(len(d)):
+        for r in range(len(taps)):
+            for j in range(d.shape[1]):
+                out[t + r, j] += taps[r, j] * d[t, j]
+    return out
 
 
 @jit

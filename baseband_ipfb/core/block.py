@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .halving import tangle, twiddles
 from .jit import jit, unsigned
 from .scratch import Scratch, tile_rows
 from .sweeps import transpose
@@ -68,8 +69,11 @@ class Bank:
 
     @cached_property
     def twiddle(self) -> np.ndarray:
-        k = np.arange(self.nfft // 2)
-        return (1j * np.exp(2j * np.pi * k / self.nfft)).astype(np.complex64)
+        return twiddles(self.nfft, +1)
+
+    @cached_property
+    def weight_parts(self) -> np.ndarray:
+        return np.stack([self.weight.real, self.weight.imag], axis=1)
 
 
 @dataclass
@@ -97,7 +101,7 @@ class Block:
         """Number of spectra handled at a time."""
         bank = self.bank
         row_bytes = bank.nfft * bank.ninput * bank.dtype.itemsize
-        return tile_rows(row_bytes, len(bank.taps))
+        return tile_rows(row_bytes, 8)
 
     def tiles(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Yield the start and stop of each tile in a range of spectra."""
@@ -108,25 +112,23 @@ class Block:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""
         return self.lost[start - self.first : stop - self.first] < 1
 
-    def reader(self) -> Callable[[int, np.ndarray], bool]:
+    def reader(self) -> Callable[[int, np.ndarray], None]:
         """Return ``read(t, out)``, which gives the tap sums of up to a tile.
 
         ``out`` has shape ``(n, nfft, ninput)``, and absent channels count as zero.
-        ``read`` returns whether every spectrum held some data.
         """
         bank, shape = self.bank, (self.tile, self.bank.ninput)
         spectra = self.scratch.array("spectra", (*shape, len(bank.bins)), np.complex64)
         plan = self.scratch.fft((*shape, bank.nfft // (1 + bank.real)), +1)
-        packed, paths = plan.input_array, plan.output_array.view(bank.dtype)
-        constants = (bank.weight, bank.runs, bank.twiddle, bank.real)
+        packed, paths = plan.input_array.view(np.float32), plan.output_array.view(bank.dtype)
+        constants = (bank.weight_parts, bank.runs, bank.twiddle, bank.real)
 
-        def read(t: int, out: np.ndarray) -> bool:
+        def read(t: int, out: np.ndarray) -> None:
             tile = spectra[: len(out)]
             self.decode(t, tile)
-            whole = _pack(tile, *constants, packed, self.lost[t - self.first :])
+            _pack(tile.view(np.float32), *constants, packed, self.lost[t - self.first :])
             plan.execute()
             transpose(paths, out)
-            return whole
 
         return read
 
@@ -159,35 +161,46 @@ def _pack(
     real: bool,
     out: np.ndarray,
     lost: np.ndarray,
-) -> bool:
+) -> None:
     """Weight the channels and lay them out as the input of a complex FFT.
 
-    A real frame of N samples is computed as N/2 complex ones, whose spectrum is
-    ``(X[k] + X*[N/2 − k]) + i·exp(2πi k/N)·(X[k] − X*[N/2 − k])``.
+    Complex values are pairs of floats here, and ``weight`` is ``(ninput, part, nchan)``.
     """
-    size = out.shape[2]
+    size = out.shape[2] // 2
     re, im = np.zeros(size + 1, np.float32), np.zeros(size + 1, np.float32)
-    zero, whole = np.float32(0), True
     for t in range(len(spectra)):
         for i in range(spectra.shape[1]):
             missing = 0
             for run in range(len(runs)):
-                channel, k = unsigned(runs[run, 0]), unsigned(runs[run, 1])
-                for j in range(unsigned(runs[run, 2])):
-                    value = spectra[t, i, channel + j] * weight[i, channel + j]
-                    good = abs(value.real) + abs(value.imag) < np.float32(np.inf)
-                    missing += not good
-                    re[k + j] = value.real if good else zero
-                    im[k + j] = value.imag if good else zero
-            lost[t, i] = missing / spectra.shape[2]
-            whole &= missing < spectra.shape[2]
+                channel, k, count = runs[run, 0], runs[run, 1], runs[run, 2]
+                missing += _weigh(spectra[t, i], weight[i], channel, count, re, im, k)
+            lost[t, i] = missing / weight.shape[2]
             if real:
                 im[0] = im[size] = 0
-                for j in range(size):
-                    a = complex(re[j], im[j])
-                    b = complex(re[unsigned(size - j)], -im[unsigned(size - j)])
-                    out[t, i, j] = a + b + twiddle[j] * (a - b)
+                tangle(re, im, twiddle, out[t, i])
             else:
                 for j in range(size):
-                    out[t, i, j] = complex(re[j], im[j])
-    return whole
+                    out[t, i, 2 * j], out[t, i, 2 * j + 1] = re[j], im[j]
+
+
+@jit
+def _weigh(
+    pairs: np.ndarray,
+    weight: np.ndarray,
+    channel: int,
+    count: int,
+    re: np.ndarray,
+    im: np.ndarray,
+    k: int,
+) -> int:
+    """Put a run of channels in the bins from k on, and count those that are missing."""
+    missing, zero = np.int32(0), np.float32(0)
+    for j in range(count):
+        a, b = pairs[unsigned(2 * (channel + j))], pairs[unsigned(2 * (channel + j) + 1)]
+        c, d = weight[0, unsigned(channel + j)], weight[1, unsigned(channel + j)]
+        real, imag = a * c - b * d, a * d + b * c
+        good = abs(real) + abs(imag) < np.float32(np.inf)
+        missing = np.int32(missing + np.int32(not good))
+        re[unsigned(k + j)] = real if good else zero
+        im[unsigned(k + j)] = imag if good else zero
+    return int(missing)

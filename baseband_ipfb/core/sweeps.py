@@ -3,40 +3,86 @@
 import numpy as np
 
 from .jit import jit, unsigned
+from .scratch import aligned
+from .vector import WIDTH, load, multiply_add, prefetch, store
 
-__all__ = ["correlate", "recurse", "transpose"]
+__all__ = ["by_strip", "sweep", "transpose"]
 
-# Lanes are taken in strips whose taps and recent rows fit the first-level cache.
-STRIP = 512
+#: Frames of one strip that are filtered in one go.
+RUN = 32
 
 
-@jit
-def correlate(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out[t] = Σ_r taps[r] · x[t + r]``."""
-    for first in range(0, out.shape[1], STRIP):
-        lo, hi = unsigned(first), unsigned(min(first + STRIP, out.shape[1]))
-        for t in range(len(out)):
-            for j in range(lo, hi):
-                out[t, j] = taps[0, j] * x[t, j]
-            for r in range(1, len(taps)):
-                for j in range(lo, hi):
-                    out[t, j] += taps[r, j] * x[t + r, j]
+def by_strip(coefficients: np.ndarray, repeat: int) -> np.ndarray:
+    """Lay ``(n, npath)`` out for `sweep`, with ``repeat`` lanes for each path."""
+    count, lanes = len(coefficients), coefficients.shape[1] * repeat
+    out = aligned((-(-lanes // WIDTH), count, WIDTH), np.float32)
+    padded = np.pad(coefficients.astype(np.float32).repeat(repeat, 1), [(0, 0), (0, -lanes % WIDTH)])
+    out[...] = padded.reshape(count, len(out), WIDTH).swapaxes(0, 1)
+    return out
 
 
 @jit
-def recurse(y: np.ndarray, poles: np.ndarray, step: int) -> None:
-    """Do ``y[t] −= Σ_k poles[k] · y[t − step·(k + 1)]`` in place.
+def sweep(
+    x: np.ndarray,
+    out: np.ndarray,
+    poles: np.ndarray,
+    taps: np.ndarray,
+    state: np.ndarray,
+    step: int,
+) -> None:
+    """Filter each lane recursively, and then with taps.
 
-    ``step`` is 1 to sweep forward and −1 to sweep back. The first ``len(poles)``
-    rows in that direction are the history, and are left as they are.
+    With m the length of the state, and time running forward (``step`` 1) or back (−1)::
+
+        y[t] = x[t] + Σ_k poles[k] · y[t − len(poles) + k]
+        out[t] = Σ_r taps[r] · y[t − m + r],  or y[t] if there are no taps
+
+    ``out`` may be ``x``, or have no rows. ``poles``, ``taps`` and ``state``, the last m
+    rows of y, are laid out by `by_strip`. The state is updated.
     """
-    for first in range(0, y.shape[1], STRIP):
-        lo, hi = unsigned(first), unsigned(min(first + STRIP, y.shape[1]))
-        for i in range(len(poles), len(y)):
-            t = i if step > 0 else len(y) - 1 - i
-            for k in range(len(poles)):
-                for j in range(lo, hi):
-                    y[t, j] -= poles[k, j] * y[t - step * (k + 1), j]
+    (count, lanes), keep = x.shape, state.shape[1]
+    order, ntap = poles.shape[1], taps.shape[1]
+    # Rows of x are a power of two apart and collide in the cache; those of y do not.
+    y = np.zeros((keep + RUN + 2) * WIDTH + 16, np.float32)
+    y = y[-y.ctypes.data % 64 // 4 :]
+    spare, zero = (keep + RUN) * WIDTH, load(y, 0)
+    for first in range(0, count, RUN):
+        rows = min(RUN, count - first)
+        for strip in range(len(state)):
+            lane = strip * WIDTH
+            width = min(WIDTH, lanes - lane)
+            for k in range(keep):
+                store(y, k * WIDTH, load(state, (strip * keep + k) * WIDTH))
+            for i in range(rows):
+                t = first + i if step > 0 else count - 1 - first - i
+                at = t * lanes + lane
+                prefetch(x, at + 2 * WIDTH)
+                if width == WIDTH:
+                    value = load(x, at)
+                else:
+                    store(y, spare, zero)
+                    for j in range(width):
+                        y[unsigned(spare + j)] = x[t, unsigned(lane + j)]
+                    value = load(y, spare)
+                for k in range(order):
+                    pole = load(poles, (strip * order + k) * WIDTH)
+                    value = multiply_add(pole, load(y, (i + keep - order + k) * WIDTH), value)
+                store(y, (i + keep) * WIDTH, value)
+                if not len(out):
+                    continue
+                prefetch(out, at + 2 * WIDTH)
+                value = zero if ntap else value
+                for r in range(ntap):
+                    tap = load(taps, (strip * ntap + r) * WIDTH)
+                    value = multiply_add(tap, load(y, (i + r) * WIDTH), value)
+                if width == WIDTH:
+                    store(out, at, value)
+                else:
+                    store(y, spare, value)
+                    for j in range(width):
+                        out[t, unsigned(lane + j)] = y[unsigned(spare + j)]
+            for k in range(keep):
+                store(state, (strip * keep + k) * WIDTH, load(y, (rows + k) * WIDTH))
 
 
 @jit

@@ -2,7 +2,7 @@
 
 Far from ends and gaps the Cholesky factor of that matrix is constant, so the
 circulant filter is one sweep forward, one correlation and one sweep back.
-Blocks with an end or a gap are solved exactly instead.
+The frames around an end or a gap are then solved again, exactly.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,7 @@ import numpy as np
 from . import banded
 from .block import Bank, Block
 from .jit import jit
-from .scratch import aligned
-from .sweeps import correlate, recurse
+from .sweeps import by_strip, sweep
 
 __all__ = ["Wiener", "longest_pad"]
 
@@ -49,15 +48,15 @@ class Wiener:
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        first, last = start - self.pad, start + len(out) + self.pad
-        if first >= 0 and last <= block.nspectra and self._sweep(block, start, out):
-            return
-        first, last = max(first, 0), min(last, block.nspectra)
-        d = block.paths(first, last)
-        present = block.present(first, last)
-        target = _parts(out)
-        for lanes, _, x in self._exact(d, present, start - first, len(out)):
-            np.multiply(x, self.boost, out=target[lanes], casting="same_kind")
+        self._sweep(block, start, out)
+        pad, stop, target = self.pad, start + len(out), _parts(out)
+        gaps = start - pad + np.flatnonzero(~block.present(start - pad, stop + pad).all(1))
+        for lo, hi in _around(gaps, pad, start, stop):
+            first, last = max(lo - pad, 0), min(hi + pad, block.nspectra)
+            d, present = block.paths(first, last), block.present(first, last)
+            for (rows, *lanes), _, x in self._exact(d, present, gaps - first, lo - first, hi - first):
+                rows = slice(rows.start + first - start, rows.stop + first - start)
+                np.multiply(x, self.boost, out=target[rows, *lanes], casting="same_kind")
 
     def completed(self, block: Block) -> np.ndarray:
         """Return a block's tap sums, with missing spectra set to their expectation.
@@ -67,11 +66,11 @@ class Wiener:
         """
         d = block.paths(block.first, block.last)
         present, half = block.present(block.first, block.last), self.bank.half
-        if not present.all():
-            target = _parts(d)
-            for lanes, taps, x in self._exact(d, present, -half, len(d) + 2 * half):
-                absent = ~present[:, lanes[2]]
-                target[lanes][absent] = banded.forward(taps, x)[absent]
+        gaps, target = np.flatnonzero(~present.all(1)), _parts(d)
+        for (rows, *lanes), taps, x in self._exact(d, present, gaps, -half, len(d) + half):
+            rows = slice(rows.start + half, rows.stop - half)
+            absent = ~present[rows, lanes[1]]
+            target[rows, *lanes][absent] = banded.forward(taps, x)[absent]
         return d
 
     def excess(self, lost: np.ndarray) -> np.ndarray:
@@ -103,68 +102,67 @@ class Wiener:
         return banded.factorize(taps, nband, present.copy(), diagonal, settle)
 
     def _exact(
-        self, d: np.ndarray, present: np.ndarray, start: int, count: int
+        self, d: np.ndarray, present: np.ndarray, gaps: np.ndarray, start: int, stop: int
     ) -> Iterator[tuple[tuple, np.ndarray, np.ndarray]]:
-        """Yield an index, its taps and ``count`` frames of posterior mean, by strip."""
+        """Yield an index, its taps and the posterior mean, for frames that feel gaps."""
         bank, source = self.bank, _parts(d)
         for first in range(0, bank.nfft, banded.STRIP):
             strip = slice(first, first + banded.STRIP)
             taps = bank.taps[:, strip].copy()
             # Most paths forget much sooner than the worst, which sets the padding.
             reach = int(self._reach[strip].max()) + len(taps)
-            rows = slice(max(0, start - reach), start + count + reach)
-            skip = start - rows.start + bank.half
-            for i in range(bank.ninput):
-                if i == 0 or (present[rows, i] != present[rows, i - 1]).any():
-                    factor = self._factorize(taps, present[rows, i], reach)
-                for part in range(source.shape[3]):
-                    x = banded.adjoint(taps, source[rows, strip, i, part])
-                    x = banded.solve(factor, x)[skip : skip + count]
-                    yield (slice(None), strip, i, part), taps, x
+            for lo, hi in _around(gaps, reach, start, stop):
+                rows = slice(max(0, lo - reach), hi + reach)
+                skip = lo - rows.start + bank.half
+                for i in range(bank.ninput):
+                    if i == 0 or (present[rows, i] != present[rows, i - 1]).any():
+                        factor = self._factorize(taps, present[rows, i], reach)
+                    for part in range(source.shape[3]):
+                        known = source[rows, strip, i, part] * present[rows, i, None]
+                        x = banded.solve(factor, banded.adjoint(taps, known.astype(float)))
+                        yield (slice(lo, hi), strip, i, part), taps, x[skip : skip + hi - lo]
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The recursion's poles and the correlation's taps, for every lane."""
         bank, lead = self.bank, self._factor[0]
-        both = np.vstack(
-            [self._factor[1:] / lead, self.boost * bank.taps[::-1] / lead**2]
-        )
         repeat = bank.ninput * (2 - bank.real)
-        lanes = aligned((len(both), bank.nfft * repeat), np.float32)
-        lanes[...] = both.repeat(repeat, axis=1)
-        return lanes[: len(self._factor) - 1], lanes[len(self._factor) - 1 :]
+        poles, taps = -self._factor[:0:-1] / lead, self.boost * bank.taps[::-1] / lead**2
+        return by_strip(poles, repeat), by_strip(taps, repeat)
 
-    def _sweep(self, block: Block, start: int, out: np.ndarray) -> bool:
-        """Apply the steady filter; give up and return False on meeting a gap."""
-        poles, taps = self._coefficients
-        half, order, lanes = self.bank.half, len(poles), taps.shape[1]
+    def _sweep(self, block: Block, start: int, out: np.ndarray) -> None:
+        """Apply the steady filter, with missing spectra as zeros."""
+        (poles, taps), half, scratch = self._coefficients, self.bank.half, block.scratch
         frames = out.reshape(len(out), -1).view(np.float32)
-        read, keep = block.reader(), 2 * half
-        y = block.scratch.array("tile", (keep + block.tile, lanes), np.float32)
-        fresh = y[keep:].view(out.dtype).reshape(-1, *out.shape[1:])
-        y[:keep] = 0
-        # The last frames go with the padding, to give the sweep back its history.
-        split = len(out) - order
-        tail = block.scratch.array(
-            "paths", (order + self.pad - half, lanes), np.float32
-        )
+        read, nothing = block.reader(), frames[:0]
+        tile = scratch.array("tile", (block.tile, *out.shape[1:]), out.dtype)
+        lanes = tile.reshape(len(tile), -1).view(np.float32)
+        state = scratch.array("state", (len(taps), 2 * half, taps.shape[2]), np.float32)
+        # Frame t comes out as spectrum t + half goes in. Those of the padding that
+        # follows give the sweep back its history.
+        begin, end = start + half, start + half + len(out)
+        spare = max(min(self.pad - half, block.nspectra - end), 0)
+        tail = scratch.array("paths", (spare, frames.shape[1]), np.float32)
+        state[...] = 0
         for first, last, target in (
-            (start - self.pad, start + half, None),
-            (start + half, start + half + split, frames),
-            (start + half + split, start + len(out) + self.pad, tail),
+            (max(start - self.pad, 0), begin, nothing),
+            (begin, end, frames),
+            (end, end + spare, tail),
         ):
             for lo, hi in block.tiles(first, last):
-                if not read(lo, fresh[: hi - lo]):
-                    return False
-                recurse(y[keep - order : keep + hi - lo], poles, 1)
-                if target is not None:
-                    correlate(y, taps, target[lo - first : hi - first])
-                y[:keep] = y[hi - lo : keep + hi - lo]
-        recurse(tail, poles, -1)
-        frames[split:] = tail[:order]
-        for hi in range(len(frames), order, -block.tile):
-            recurse(frames[max(0, hi - order - block.tile) : hi], poles, -1)
-        return True
+                read(lo, tile[: hi - lo])
+                sweep(lanes[: hi - lo], target[lo - first : hi - first], poles, taps, state, 1)
+        state[...] = 0
+        no_taps = np.empty((len(taps), 0, taps.shape[2]), np.float32)
+        sweep(tail, nothing, poles, no_taps, state, -1)
+        sweep(frames, frames, poles, no_taps, state, -1)
+
+
+def _around(gaps: np.ndarray, reach: int, start: int, stop: int) -> list[tuple[int, int]]:
+    """Return the stretches, within a range, that hold all frames in reach of a gap."""
+    groups = np.split(gaps, 1 + np.flatnonzero(np.diff(gaps) > 4 * reach + 64))
+    limits = [(max(g[0] - reach, start), min(g[-1] + reach + 1, stop)) for g in groups if len(g)]
+    return [(int(lo), int(hi)) for lo, hi in limits if lo < hi]
 
 
 def _parts(frames: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 import operator
 import warnings
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -395,6 +396,11 @@ class Stream:
         """Return a range of samples, not to be changed, from any thread."""
         pieces = self._pieces(start, stop)
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _tiles(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Yield a range of any length in parts, each valid until the next."""
+        for lo in range(start - start % self._block, stop, self._block):
+            yield from self._pieces(max(lo, start), min(lo + self._block, stop))
 
     def readable(self) -> bool:
         return not self.closed

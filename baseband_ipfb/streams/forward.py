@@ -1,5 +1,6 @@
 """The forward filter bank as a stream."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -65,12 +66,27 @@ class Channelized(Stream):
             self._window, not self.ih.complex_data, self._ninput, self._bins
         )
 
-    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def _under(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Yield the input's frames that these spectra need."""
         ntap, nfft = self._window.shape
-        pieces = self.ih._pieces(start * nfft, (start + len(out) + ntap - 1) * nfft)
-        x = scratch.array("x", (len(out) + ntap - 1, nfft, self._ninput), self.ih.dtype)
-        np.concatenate(pieces, out=x.reshape(-1, *self.ih.shape[1:]))
-        self._channelizer(x, out.reshape(len(out), self._ninput, -1), scratch)
+        pieces = self.ih._pieces(start * nfft, (stop + ntap - 1) * nfft)
+        return _frames(pieces, nfft, self._ninput)
+
+    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        spectra = out.reshape(len(out), self._ninput, -1)
+        self._channelizer(self._under(start, start + len(out)), spectra, scratch)
+        self._finish(spectra)
+
+    def _tiles(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        with self._cache.scratch() as scratch:
+            for lo in range(start, stop, self._block):
+                frames = self._under(lo, min(lo + self._block, stop))
+                for tile in self._channelizer.tiles(frames, scratch):
+                    self._finish(tile)
+                    yield tile
+
+    def _finish(self, spectra: np.ndarray) -> None:
+        """Adjust freshly computed spectra in place."""
 
     def _check(self, start: int, stop: int, warn: bool = True) -> None:
         ntap, nfft = self._window.shape
@@ -94,12 +110,12 @@ class Channelized(Stream):
         """Average a report on the input's frames over each spectrum's window."""
         nfft, size = self._window.shape[1], self.ih.samples_per_frame
         out = np.zeros((last - first, self._ninput), np.float32)
-        energy = np.cumsum([0, *self._window.ravel() ** 2])
         for lo in range(first, last, self._block):
             starts = nfft * np.arange(lo, min(lo + self._block, last))
             base = int(starts[0]) // size
             values = report(base, -(-(int(starts[-1]) + self._window.size) // size))
             if values.any():
+                energy = np.cumsum(np.append(0, self._window**2))
                 frames = starts[:, None] // size + np.arange(
                     self._window.size // size + 3
                 )
@@ -110,6 +126,21 @@ class Channelized(Stream):
                     "tf,tfi->ti", weights, under
                 )
         return out
+
+
+def _frames(pieces: list[np.ndarray], nfft: int, ninput: int) -> Iterator[np.ndarray]:
+    """Cut pieces into whole frames, copying only those that straddle two."""
+    rest = pieces[0][:0]
+    for piece in pieces:
+        if len(rest):
+            wanted = nfft - len(rest)
+            rest, piece = np.concatenate([rest, piece[:wanted]]), piece[wanted:]
+            if len(rest) < nfft:
+                continue
+            yield rest.reshape(1, nfft, ninput)
+        if whole := len(piece) // nfft * nfft:
+            yield piece[:whole].reshape(-1, nfft, ninput)
+        rest = piece[whole:]
 
 
 class ForwardPFB(Channelized):

@@ -36,9 +36,9 @@ def revive(description: bytes) -> Any:
 def _chunk(description: bytes, start: int, stop: int) -> np.ndarray:
     stream: Stream = revive(description)
     out = np.empty((stop - start, *stream.shape[1:]), stream.dtype)
-    for lo in range(start, stop, stream._block):
-        hi = min(lo + stream._block, stop)
-        np.concatenate(stream._pieces(lo, hi), out=out[lo - start : hi - start])
+    rest = out
+    for tile in stream._tiles(start, stop):
+        rest[: len(tile)], rest = tile.reshape(-1, *out.shape[1:]), rest[len(tile) :]
     stream._check(start, stop)
     return out
 

@@ -10,7 +10,6 @@ import numpy as np
 from .. import clock
 from ..arguments import whole
 from ..core.error import Model
-from ..core.scratch import Scratch
 from ..model import fine_model
 from ..pfb import PFB
 from .forward import Channelized
@@ -134,7 +133,6 @@ class Rechannelize(Channelized):
             self._per_channel(np.ones(self.factor)), dtype=np.float32
         ).repeat(2)
 
-    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        super()._compute(start, out, scratch)
+    def _finish(self, spectra: np.ndarray) -> None:
         if self.flatten:
-            out.view(np.float32)[...] *= self._gain
+            spectra.view(np.float32)[...] *= self._gain

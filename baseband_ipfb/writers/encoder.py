@@ -70,7 +70,7 @@ class Encoder:
         (start, stop), size = self._range(first, last), self.stream.samples_per_frame
         self.stream._check(start, stop, warn=False)
         bad = np.zeros(last - first, bool)
-        if not np.isfinite(values).all():
+        if not np.isfinite(values.view(np.float32).max()):
             bad |= ~np.isfinite(values).reshape(len(bad), -1).all(1)
         if (lost := self.stream._lost(start // size, -(-stop // size)).any(1)).any():
             bad |= (

@@ -158,7 +158,7 @@ class ContainerWriter:
         block = np.zeros((), layout.block(count))
         block["index"], block["count"], block["flags"] = self._index, count, flags
         spectra = np.empty((count, layout.ninput, layout.nchan), np.complex64)
-        self._channelize(x, spectra, self._scratch)
+        self._channelize([x], spectra, self._scratch)
         block["scale"], block["spectra"] = _quantized(
             spectra, self.bps, not self.pfb.complex_input
         )

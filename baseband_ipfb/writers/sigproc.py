@@ -8,6 +8,7 @@ import numpy as np
 from .. import clock
 from ..arguments import choice, whole
 from ..streams.base import Stream
+from ..streams.power import mean_power
 from .cards import channel_grid, position, word
 from .encoder import Encoder, Tally, as_scale, robust_sigma
 
@@ -77,16 +78,8 @@ class SigprocEncoder(Encoder):
 
     def _power(self, first: int, last: int) -> np.ndarray:
         """Return the mean power of these records, in the stream's order of channels."""
-        from ..core.detect import detect
-
-        stream, (start, stop) = self.stream, self._range(first, last)
-        out = np.zeros((last - first, stream.shape[-1]), np.float32)
-        for lo in range(start, stop, stream._block):
-            for piece in stream._pieces(lo, min(lo + stream._block, stop)):
-                spectra = piece.reshape(len(piece), stream._ninput, -1)
-                detect(spectra, lo - start, self.per_record, out)
-                lo += len(piece)
-        return out
+        start, _ = self._range(first, last)
+        return mean_power(self.stream, start, last - first, self.per_record)
 
     def encode(self, first: int, last: int) -> tuple[np.ndarray, Tally]:
         power, clipped = self._power(first, last), 0
