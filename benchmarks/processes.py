@@ -39,7 +39,9 @@ JOBS = {
 def _python(code, *arguments, **environment):
     command = [sys.executable, "-c", code, *map(str, arguments)]
     here, env = Path(__file__).parent, os.environ | environment
-    return subprocess.run(command, cwd=here, env=env, check=True, stdout=subprocess.PIPE).stdout
+    return subprocess.run(
+        command, cwd=here, env=env, check=True, stdout=subprocess.PIPE
+    ).stdout
 
 
 def start_up(folder, n):
@@ -57,7 +59,11 @@ def start_up(folder, n):
     ):
         start = time.perf_counter()
         _python(first, **environment)
-        yield f"first read in a new process, cache {name} (s)", time.perf_counter() - start, aim
+        yield (
+            f"first read in a new process, cache {name} (s)",
+            time.perf_counter() - start,
+            aim,
+        )
     times = []
     for _ in range(10):
         start = time.perf_counter()
@@ -68,14 +74,28 @@ def start_up(folder, n):
 
 def scaling(folder, n):
     files = [
-        (recordings.aro(folder / f"{k}.vdif", k * n), recordings.container(folder / f"{k}.ipfb", k * n, 0.03))
+        (
+            recordings.aro(folder / f"{k}.vdif", k * n),
+            recordings.container(folder / f"{k}.ipfb", k * n, 0.03),
+        )
         for k in (1, 10)
     ]
     for name, job in JOBS.items():
         results = []
         for pair in (files[0], *files):  # The first run fills Numba's cache.
-            results.append([*map(float, _python(PRELUDE.format(job), *pair, folder / "out").split())])
+            results.append(
+                [
+                    *map(
+                        float,
+                        _python(PRELUDE.format(job), *pair, folder / "out").split(),
+                    )
+                ]
+            )
             (folder / "out").unlink(missing_ok=True)
         _, (short, usual), (long, peak) = results
         yield f"{name}: time at ten times the length / usual", long / short, "<= 11"
-        yield f"{name}: peak memory (MB), {usual:.0f} at the usual length", peak, "< 600"
+        yield (
+            f"{name}: peak memory (MB), {usual:.0f} at the usual length",
+            peak,
+            "< 600",
+        )

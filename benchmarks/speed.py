@@ -93,7 +93,11 @@ def headline(folder, n):
         **peers,
     )
     best = min(peers, key=t.get)
-    yield f"baseband-tasks ({best}) / ours, two cores", t[best] / part * n / t["two"], ">= 15"
+    yield (
+        f"baseband-tasks ({best}) / ours, two cores",
+        t[best] / part * n / t["two"],
+        ">= 15",
+    )
     yield "ours, one core / bare irfft", t["one"] / t["fft"], "<= 1.6"
     yield "one thread / two", t["one"] / t["two"], ""
     yield "million samples a second, two cores", n * 4096 / t["two"] / 1e6, ""
@@ -101,9 +105,24 @@ def headline(folder, n):
 
 def banks(folder, n):
     cases = {
-        "16 taps, 8 bits": (recordings.dada(folder / "a.dada", n, 1024, 531250), "meerkat-1k", n, 2),
-        "64 points, 12 taps": (recordings.dada(folder / "b.dada", 32 * n, 32, 3125000), "guppi", 32 * n, 2),
-        "32 inputs": (recordings.aro(folder / "c.vdif", n // 8, 32), "chime", n // 8, 32),
+        "16 taps, 8 bits": (
+            recordings.dada(folder / "a.dada", n, 1024, 531250),
+            "meerkat-1k",
+            n,
+            2,
+        ),
+        "64 points, 12 taps": (
+            recordings.dada(folder / "b.dada", 32 * n, 32, 3125000),
+            "guppi",
+            32 * n,
+            2,
+        ),
+        "32 inputs": (
+            recordings.aro(folder / "c.vdif", n // 8, 32),
+            "chime",
+            n // 8,
+            32,
+        ),
     }
     for name, (path, pfb, count, ninput) in cases.items():
         fft = bare_fft(count, ipfb.PFB.preset(pfb).nfft, ninput)
@@ -113,12 +132,17 @@ def banks(folder, n):
 
 def part_band(folder, n):
     path = recordings.albatros(folder / "1709294400.raw", 2 * n)
-    t = race(3, part=reading(path, "albatros"), full=reading(path, "albatros", band="full"))
+    t = race(
+        3, part=reading(path, "albatros"), full=reading(path, "albatros", band="full")
+    )
     yield "64 of 2048 channels: band='full' / recorded", t["full"] / t["part"], ">= 15"
 
 
 def solvers(folder, n):
-    path, saved = recordings.aro(folder / "aro.vdif", n), recordings.container(folder / "a.ipfb", n, 0.03)
+    path, saved = (
+        recordings.aro(folder / "aro.vdif", n),
+        recordings.container(folder / "a.ipfb", n, 0.03),
+    )
     t = race(
         3,
         white=reading(path),
@@ -156,6 +180,8 @@ def libraries(folder, n):
     for size in (1024, 65536):
         rows = max(1, 2**15 // size)
         tile = pyfftw.zeros_aligned((rows, size), np.complex64)
-        plan = pyfftw.FFTW(tile, pyfftw.empty_aligned(tile.shape, tile.dtype), flags=["FFTW_ESTIMATE"])
+        plan = pyfftw.FFTW(
+            tile, pyfftw.empty_aligned(tile.shape, tile.dtype), flags=["FFTW_ESTIMATE"]
+        )
         t = race(200, fftw=plan.execute, scipy=partial(scipy.fft.fft, tile))
         yield f"FFT of {size} points: scipy / FFTW", t["scipy"] / t["fftw"], ""

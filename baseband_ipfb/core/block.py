@@ -112,23 +112,34 @@ class Block:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""
         return self.lost[start - self.first : stop - self.first] < 1
 
-    def reader(self) -> Callable[[int, np.ndarray], None]:
-        """Return ``read(t, out)``, which gives the tap sums of up to a tile.
+    def reader(self) -> Callable[..., np.ndarray]:
+        """Return ``read(start, stop, out=None)``, which gives the tap sums of a tile.
 
-        ``out`` has shape ``(n, nfft, ninput)``, and absent channels count as zero.
+        They have shape ``(n, nfft, ninput)``, with absent channels as zeros. Without
+        ``out`` they are valid until the next call.
         """
         bank, shape = self.bank, (self.tile, self.bank.ninput)
-        spectra = self.scratch.array("spectra", (*shape, len(bank.bins)), np.complex64)
         plan = self.scratch.fft((*shape, bank.nfft // (1 + bank.real)), +1)
-        packed, paths = plan.input_array.view(np.float32), plan.output_array.view(bank.dtype)
+        packed, paths = (
+            plan.input_array.view(np.float32),
+            plan.output_array.view(bank.dtype),
+        )
+        # The steps take turns with the plan's two buffers, which then stay in cache.
+        frames = packed.view(bank.dtype).reshape(self.tile, bank.nfft, bank.ninput)
+        size, spectra = self.tile * bank.weight.size, plan.output_array.reshape(-1)
+        if size > spectra.size:
+            spectra = self.scratch.array("spectra", (size,), np.complex64)
+        spectra = spectra[:size].reshape(*shape, -1)
+        pairs = spectra.view(np.float32)
         constants = (bank.weight_parts, bank.runs, bank.twiddle, bank.real)
 
-        def read(t: int, out: np.ndarray) -> None:
-            tile = spectra[: len(out)]
-            self.decode(t, tile)
-            _pack(tile.view(np.float32), *constants, packed, self.lost[t - self.first :])
+        def read(start: int, stop: int, out: np.ndarray | None = None) -> np.ndarray:
+            count, out = stop - start, frames[: stop - start] if out is None else out
+            self.decode(start, spectra[:count])
+            _pack(pairs[:count], *constants, packed, self.lost[start - self.first :])
             plan.execute()
             transpose(paths, out)
+            return out
 
         return read
 
@@ -138,7 +149,7 @@ class Block:
         shape = (stop - start, bank.nfft, bank.ninput)
         out = self.scratch.array("paths", shape, bank.dtype)
         for lo, hi in self.tiles(start, stop):
-            read(lo, out[lo - start : hi - start])
+            read(lo, hi, out[lo - start : hi - start])
         return out
 
 
@@ -196,7 +207,10 @@ def _weigh(
     """Put a run of channels in the bins from k on, and count those that are missing."""
     missing, zero = np.int32(0), np.float32(0)
     for j in range(count):
-        a, b = pairs[unsigned(2 * (channel + j))], pairs[unsigned(2 * (channel + j) + 1)]
+        a, b = (
+            pairs[unsigned(2 * (channel + j))],
+            pairs[unsigned(2 * (channel + j) + 1)],
+        )
         c, d = weight[0, unsigned(channel + j)], weight[1, unsigned(channel + j)]
         real, imag = a * c - b * d, a * d + b * c
         good = abs(real) + abs(imag) < np.float32(np.inf)

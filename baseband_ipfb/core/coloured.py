@@ -11,15 +11,17 @@ from functools import lru_cache
 
 import numpy as np
 
+from .across import estimate
 from .block import Bank, Block
 from .jit import jit, unsigned
-from .scratch import Scratch, fast_length, tile_rows
+from .scratch import Scratch, fast_length
+from .vector import NARROW, prefetch
 from .wiener import Wiener
 
 __all__ = ["Coloured"]
 
-#: Fine frequencies solved together, and channels transformed together.
-STRIP = 32
+#: Channels or paths that are transformed together.
+COLUMNS = 32
 #: Fraction of a channel's response, in power, that may fall outside the band of H.
 LEAKAGE = 2e-5
 
@@ -61,10 +63,15 @@ class Coloured:
         self.mirrored = bank.real & (self.ring > nfft // 2)
         self.signal, self.noise = signal[:, self.column], noise[:, self.column]
 
-    def _make_tables(self, length: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return G at ``offset + ν``, and ``exp(2πi ν n / nfft)`` as two factors."""
+    def fitting(self, frames: int) -> int:
+        """Return a block length near this one whose FFT is the fastest."""
+        length = 2 ** round(np.log2(frames + 2 * self.pad))
+        return (length if length >= 3 * self.pad else 2 * length) - 2 * self.pad
+
+    def _make_tables(self, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return G at ``offset + ν`` by strip, and ``exp(2πi ν n / nfft)`` as two factors."""
         bank, offsets = self.bank, np.arange(-self.half_width, self.half_width)
-        nu = np.arange(length + STRIP) / length
+        nu = np.arange(length // 2 + NARROW if bank.real else length) / length
         lag = np.arange(len(bank.taps)) - bank.half
         paths = np.arange(bank.nfft) / bank.nfft
         # exp(2πi ν n / nfft) is smooth in ν: sum over paths at a few points only.
@@ -76,55 +83,73 @@ class Coloured:
             series = np.polynomial.chebyshev.chebfit(nodes, values, len(nodes) - 1)
             dense = np.polynomial.chebyshev.chebval(2 * nu / nu[-1] - 1, series)
             gains.append((dense * np.exp(2j * np.pi * np.outer(lag, nu))).sum(0))
-        phases = np.exp(2j * np.pi * np.outer(paths, nu[:STRIP]))
-        return np.array(gains, np.complex64), phases.astype(np.complex64)
+        strips = np.reshape(gains, (len(gains), -1, NARROW)).swapaxes(0, 1)
+        fine, coarse = (
+            np.exp(2j * np.pi * np.outer(part, paths))
+            .astype(np.complex64)
+            .view(np.float32)
+            for part in (nu[:NARROW], nu[::NARROW])
+        )
+        return (
+            np.stack([strips.real, strips.imag], 2).astype(np.float32, "C"),
+            fine,
+            coarse,
+        )
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        bank, scratch = self.bank, block.scratch
-        length = 2 * STRIP * fast_length(-(-(block.last - block.first) // (2 * STRIP)))
-        series, alive = self._series(block, length)
-        # Rows one line longer than a power of two do not collide in the cache.
-        shape = (bank.nfft // (1 + bank.real), length + 8)
-        paths = scratch.array("paths", shape, np.complex64)
-        for i in range(bank.ninput):
-            _transform(series[i], length, -1, scratch)
-            self._filter(i, series[i], alive[i], length, paths, scratch)
-            _transform(paths, length, +1, scratch)
-            _gather(paths, start - block.first, out.view(np.float32), i, bank.real)
-
-    def _series(self, block: Block, length: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``(ninput, nchan, time)`` ready for the FFT, and who has data."""
-        bank, count = self.bank, block.last - block.first
-        series = block.scratch.array(
-            "series", (*bank.weight.shape, length + 8), np.complex64
-        )
-        series[..., count:] = 0
+        bank, scratch, count = self.bank, block.scratch, block.last - block.first
+        length = NARROW * fast_length(-(-count // NARROW))
+        spectra, alive = self._spectra(block)
         # Fading in and out keeps a bright line narrow across the block's seam.
         inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
-        fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / self.pad)) ** 2
-        fade = (fade / length).astype(np.float32)
-        alive = np.zeros(bank.weight.shape, bool)
-        rows = tile_rows(bank.weight.nbytes, 16)
-        tile = block.scratch.array("spectra", (rows, *bank.weight.shape), np.complex64)
-        for t in range(0, count, rows):
-            spectra = tile[: count - t]
-            block.decode(block.first + t, spectra)
-            _scatter(spectra, bank.weight, fade[t:], series, t, block.lost[t:], alive)
+        fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / self.pad)) ** 2 / length
+        fade, ones = fade.astype(np.float32), np.ones(length, np.float32)
+        # Rows a little longer than a power of two do not collide in the cache.
+        nchan, npath = len(bank.bins), bank.nfft // (1 + bank.real)
+        series = scratch.array("series", (nchan, length + 8), np.complex64)
+        paths = scratch.array("paths", (length, 2 * npath + 16), np.float32)
+        there, back = (scratch.fft((COLUMNS, length), sign) for sign in (-1, 1))
+        for i in range(bank.ninput):
+            for k in range(0, nchan, COLUMNS):
+                rows = series[k : k + COLUMNS, :length]
+                _columns(spectra, i * nchan + k, fade, there.input_array[: len(rows)])
+                there.execute()
+                rows[...] = there.output_array[: len(rows)]
+            self._filter(i, series, alive[i], paths, scratch)
+            for n in range(0, npath, COLUMNS):
+                _columns(paths, n, ones, back.input_array[: npath - n])
+                back.execute()
+                rows = back.output_array[: npath - n]
+                _rows(rows, start - block.first, out.view(np.float32), n, i, bank.real)
+
+    def _spectra(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return weighted spectra as rows of floats, and which channels have data."""
+        bank, shape = self.bank, (block.last - block.first, *self.bank.weight.shape)
+        spectra = block.scratch.array("spectra of block", shape, np.complex64)
+        total = np.zeros(bank.weight.shape, np.float32)
+        for lo, hi in block.tiles(0, len(spectra)):
+            block.decode(block.first + lo, spectra[lo:hi])
+            _weigh(
+                spectra[lo:hi].view(np.float32),
+                bank.weight_parts,
+                block.lost[lo:],
+                total,
+            )
         present = block.present(block.first, block.last)
         if not present.all():
             d = self.wiener.completed(replace(block, bank=self.wiener.bank))
             for t, i in zip(*np.nonzero(~present), strict=True):
-                expected = np.fft.fft(d[t, :, i], norm="forward")[bank.bins]
-                series[i, :, t] = expected * self.level[i] * fade[t]
-        return series, alive
+                spectra[t, i] = (
+                    np.fft.fft(d[t, :, i], norm="forward")[bank.bins] * self.level[i]
+                )
+        return spectra.reshape(len(spectra), -1).view(np.float32), total > 0
 
     def _filter(
         self,
         index: int,
         series: np.ndarray,
         alive: np.ndarray,
-        length: int,
         paths: np.ndarray,
         scratch: Scratch,
     ) -> None:
@@ -145,24 +170,25 @@ class Coloured:
             a.astype(np.float32) for a in (signal / scale, noise / scale, boost)
         ]
         column = np.where(used, self.column, -1)
-        gains, phases = self._tables(length)
-        work = scratch.array("factor", (len(ring), width + 1, STRIP), np.complex64)
-        plan = scratch.fft((bank.nfft, STRIP), +1, axis=0)
+        gains, fine, coarse = self._tables(length := len(paths))
+        work = scratch.array("factor", (len(ring), width + 1, 2, NARROW), np.float32)
+        plan = scratch.fft((NARROW, bank.nfft), +1)
+        result, pairs = plan.output_array.view(np.float32), series.view(np.float32)
         # A real timestream needs ν up to ½ only.
-        for first in range(0, length // 2 + 1 if bank.real else length, STRIP):
-            _load(series, column, self.mirrored, first, length, work)
-            _estimate(
+        for strip, first in enumerate(range(0, len(gains) * NARROW, NARROW)):
+            _load(pairs, column, self.mirrored, first, length, work)
+            upper = int(2 * first >= length)
+            estimate(
                 work,
-                gains[:, first : first + STRIP].copy(),
+                gains[strip],
                 used,
                 *constants,
-                int(2 * first >= length),
+                upper,
                 self.overlap,
                 plan.input_array,
             )
             plan.execute()
-            turn = 2j * np.pi * first / length / bank.nfft
-            _store(plan.output_array, phases, turn, first, length, bank.real, paths)
+            _store(result, fine, coarse[strip], first, bank.real, paths)
 
 
 def _half_width(taps: np.ndarray) -> int:
@@ -173,45 +199,44 @@ def _half_width(taps: np.ndarray) -> int:
     return 1 + int(np.count_nonzero(beyond[per_channel::per_channel][:7] > LEAKAGE))
 
 
-def _transform(rows: np.ndarray, length: int, sign: int, scratch: Scratch) -> None:
-    """Fourier transform the first ``length`` values of each row in place."""
-    plan = scratch.fft((tile_rows(8 * length), length), sign)
-    step = len(plan.input_array)
-    for first in range(0, len(rows), step):
-        tile = rows[first : first + step, :length]
-        plan.input_array[: len(tile)] = tile
-        plan.execute()
-        tile[...] = plan.output_array[: len(tile)]
+@jit
+def _weigh(
+    spectra: np.ndarray, weight: np.ndarray, lost: np.ndarray, total: np.ndarray
+) -> None:
+    """Weight pairs of floats in place, with zero for NaN; note losses and levels."""
+    zero, nchan = np.float32(0), weight.shape[2]
+    for t in range(len(spectra)):
+        for i in range(len(weight)):
+            missing, pairs = np.int32(0), spectra[t, i]
+            for k in range(nchan):
+                a, b, c, d = (
+                    pairs[2 * k],
+                    pairs[2 * k + 1],
+                    weight[i, 0, k],
+                    weight[i, 1, k],
+                )
+                re, im = a * c - b * d, a * d + b * c
+                good = abs(re) + abs(im) < np.float32(np.inf)
+                missing = np.int32(missing + np.int32(not good))
+                re, im = (re, im) if good else (zero, zero)
+                pairs[2 * k], pairs[2 * k + 1] = re, im
+                total[i, k] += abs(re) + abs(im)
+            lost[t, i] = missing / nchan
 
 
 @jit
-def _scatter(
-    spectra: np.ndarray,
-    weight: np.ndarray,
-    fade: np.ndarray,
-    series: np.ndarray,
-    first: int,
-    lost: np.ndarray,
-    alive: np.ndarray,
-) -> None:
-    count, ninput, nchan = spectra.shape
-    for i in range(ninput):
-        missing = np.zeros(count, np.int64)
-        for k in range(nchan):
-            seen = False
-            for t in range(count):
-                value = spectra[t, i, k] * weight[i, k]
-                size = abs(value.real) + abs(value.imag)
-                if size < np.float32(np.inf):
-                    seen |= size > 0
-                    value = complex(value.real * fade[t], value.imag * fade[t])
-                else:
-                    missing[t] += 1
-                    value = np.complex64(0)
-                series[i, k, unsigned(first + t)] = value
-            alive[i, k] |= seen
-        for t in range(count):
-            lost[t, i] = missing[t] / nchan
+def _columns(pairs: np.ndarray, first: int, scale: np.ndarray, out: np.ndarray) -> None:
+    """Make columns of complex values, from ``first`` on, the scaled rows of ``out``."""
+    for lo in range(0, len(pairs), 8):
+        hi = min(lo + 8, len(pairs))
+        for t in range(lo, hi):
+            prefetch(pairs, (t + 8) * pairs.shape[1] + 2 * first)
+        for k in range(len(out)):
+            at = unsigned(2 * (first + k))
+            for t in range(unsigned(lo), unsigned(hi)):
+                re, im = pairs[t, at], pairs[t, at + unsigned(1)]
+                out[k, t] = complex(re * scale[t], im * scale[t])
+    out[:, len(pairs) :] = 0
 
 
 @jit
@@ -226,138 +251,75 @@ def _load(
     """Put a strip of Y in ``work[:, −1]``, using ``Y[−k, ν] = Y*[k, −ν]``."""
     last = work.shape[1] - 1
     for k in range(len(column)):
-        source = column[k]
-        if source < 0:
-            work[k, last] = 0
-        elif mirrored[k]:
-            work[k, last, 0] = series[source, -first % length].conjugate()
-            for v in range(1, STRIP):
-                value = series[source, unsigned(length - first - v)]
-                work[k, last, v] = value.conjugate()
-        else:
-            for v in range(STRIP):
-                work[k, last, v] = series[source, unsigned(first + v)]
-
-
-@jit
-def _times(value: complex, factor: float) -> complex:
-    """Multiply by a real number without promoting it to complex."""
-    return complex(value.real * factor, value.imag * factor)
-
-
-@jit
-def _estimate(
-    work: np.ndarray,
-    gains: np.ndarray,
-    used: np.ndarray,
-    signal: np.ndarray,
-    noise: np.ndarray,
-    boost: np.ndarray,
-    upper: int,
-    overlap: int,
-    out: np.ndarray,
-) -> None:
-    """Solve for X̂ at one strip of fine frequencies, ν from 0 to 1.
-
-    Channel k sees ``X[k + m − width/2]`` with gain ``gains[m]``. That X lies in the
-    next channel up if ν ≥ ½, which ``upper`` says. ``work[k]`` comes to hold 1/E,
-    the row of L in ``H S Hᴴ + Q = L E Lᴴ``, and last the solution.
-    """
-    size, width, nv = len(work), len(gains), gains.shape[1]
-    products = np.zeros((width, width, nv), np.complex64)
-    for d in range(width):
-        for m in range(width - d):
-            for v in range(nv):
-                products[d, m, v] = gains[m, v] * gains[m + d, v].conjugate()
-    row = np.empty((width, nv), np.complex64)
-    for k in range(size):
-        if not used[k]:
-            work[k] = 0  # With 1/E = 0, later rows ignore this one.
+        source, start = unsigned(column[k]), length - first if mirrored[k] else first
+        ahead = column[min(k + 8, len(column) - 1)] * series.shape[1]
+        prefetch(series, ahead + 2 * (start - NARROW * mirrored[k]))
+        if column[k] < 0:
             continue
-        top = min(width - 1, k)
-        for d in range(top + 1):
-            for v in range(nv):
-                row[d, v] = noise[k] if d == 0 else np.float32(0)
-            for m in range(width - d):
-                power = signal[min(max(k + m - width // 2 + upper, 0), size - 1)]
-                for v in range(nv):
-                    row[d, v] += _times(products[d, m, v], power)
-        for d in range(top, 0, -1):
-            for m in range(d + 1, top + 1):
-                for v in range(nv):
-                    row[d, v] -= row[m, v] * work[k - d, m - d, v].conjugate()
-            for v in range(nv):
-                work[k, d, v] = _times(row[d, v], work[k - d, 0, v].real)
-            for v in range(nv):
-                row[0, v] -= row[d, v] * work[k, d, v].conjugate()
-            for v in range(nv):
-                work[k, width, v] -= work[k, d, v] * work[k - d, width, v]
-        for v in range(nv):
-            work[k, 0, v] = np.float32(1) / max(row[0, v].real, noise[k])
-    for k in range(size - 1, -1, -1):
-        for v in range(nv):
-            work[k, width, v] = _times(work[k, width, v], work[k, 0, v].real)
-        for d in range(1, min(width, size - k)):
-            for v in range(nv):
-                work[k, width, v] -= (
-                    work[k + d, d, v].conjugate() * work[k + d, width, v]
-                )
-    nfft = len(out)
-    for j in range(overlap, overlap + nfft):
-        target = (j - overlap + nfft // 2) % nfft
-        power = signal[j + upper] * boost[j + upper]
-        for v in range(nv):
-            out[target, v] = 0
-        for m in range(width):
-            k = j - m + width // 2
-            for v in range(nv):
-                value = gains[m, v].conjugate() * work[k, width, v]
-                out[target, v] += _times(value, power)
+        if mirrored[k]:
+            for j in range(2):  # In the rows' spare room.
+                series[source, 2 * length + j] = series[source, j]
+            for v in range(NARROW):
+                work[k, last, 0, v] = series[source, unsigned(2 * (start - v))]
+                work[k, last, 1, v] = -series[source, unsigned(2 * (start - v) + 1)]
+        else:
+            for v in range(NARROW):
+                work[k, last, 0, v] = series[source, unsigned(2 * (start + v))]
+                work[k, last, 1, v] = series[source, unsigned(2 * (start + v) + 1)]
 
 
 @jit
 def _store(
     strip: np.ndarray,
-    phases: np.ndarray,
-    turn: complex,
+    fine: np.ndarray,
+    coarse: np.ndarray,
     first: int,
-    length: int,
     real: bool,
     paths: np.ndarray,
 ) -> None:
     """Delay each path to its place in the frame; pair real paths as complex ones."""
-    phase, step = 1 + 0j, np.exp(turn)
-    count = min(STRIP, length // 2 + 1 - first) if real else STRIP
-    for n in range(len(strip)):
-        # The odd path of a pair becomes the imaginary part.
-        factor = np.complex64(phase * 1j if real and n % 2 else phase)
-        for v in range(STRIP):
-            strip[n, v] *= phases[n, v] * factor
-        phase *= step
+    length, nfft = len(paths), strip.shape[1] // 2
+    for v in range(min(NARROW, length // 2 + 1 - first) if real else NARROW):
+        p, here, opposite = strip[v], paths[first + v], paths[-(first + v) % length]
+        for n in range(nfft):
+            a, b, c, d = (
+                fine[v, 2 * n],
+                fine[v, 2 * n + 1],
+                coarse[2 * n],
+                coarse[2 * n + 1],
+            )
+            cos, sin, re, im = a * c - b * d, a * d + b * c, p[2 * n], p[2 * n + 1]
+            p[2 * n], p[2 * n + 1] = re * cos - im * sin, re * sin + im * cos
         if not real:
-            for v in range(count):
-                paths[n, unsigned(first + v)] = strip[n, v]
-        elif n % 2:
-            m = n // 2
-            for v in range(count):
-                paths[m, unsigned(first + v)] = strip[n - 1, v] + strip[n, v]
-            for v in range(count):  # Index ``length`` is in the rows' spare line.
-                value = strip[n - 1, v] - strip[n, v]
-                paths[m, unsigned(length - first - v)] = value.conjugate()
+            for n in range(2 * nfft):
+                here[n] = p[n]
+            continue
+        for m in range(nfft // 2):
+            here[2 * m], here[2 * m + 1] = (
+                p[4 * m] - p[4 * m + 3],
+                p[4 * m + 1] + p[4 * m + 2],
+            )
+        for m in range(nfft // 2):
+            opposite[2 * m] = p[4 * m] + p[4 * m + 3]
+            opposite[2 * m + 1] = p[4 * m + 2] - p[4 * m + 1]
 
 
 @jit
-def _gather(
-    paths: np.ndarray, skip: int, out: np.ndarray, index: int, real: bool
+def _rows(
+    rows: np.ndarray, skip: int, out: np.ndarray, first: int, index: int, real: bool
 ) -> None:
-    """Transpose ``(path, frame)`` into one input of ``out``, viewed as float32."""
-    for first in range(0, len(paths), 64):
-        for t in range(len(out)):
-            for n in range(first, min(first + 64, len(paths))):
-                value = paths[unsigned(n), unsigned(skip + t)]
-                if real:
-                    out[t, unsigned(2 * n), unsigned(index)] = value.real
-                    out[t, unsigned(2 * n + 1), unsigned(index)] = value.imag
-                else:
-                    out[t, unsigned(n), unsigned(2 * index)] = value.real
-                    out[t, unsigned(n), unsigned(2 * index + 1)] = value.imag
+    """Make rows of frames the paths, from ``first`` on, of one input of ``out``."""
+    lanes = out.shape[2]
+    flat = out.reshape(len(out), -1)
+    step, apart, index = (2 * lanes, lanes, index) if real else (lanes, 1, 2 * index)
+    for lo in range(0, len(out), 8):
+        hi = min(lo + 8, len(out))
+        for t in range(lo, hi):
+            for j in range(0, min(len(rows) * step, 256), 64):
+                prefetch(flat, (t + 8) * flat.shape[1] + first * step + j)
+        for n in range(len(rows)):
+            at = (first + n) * step + index
+            for t in range(lo, hi):
+                value = rows[n, unsigned(skip + t)]
+                flat[unsigned(t), unsigned(at)] = value.real
+                flat[unsigned(t), unsigned(at + apart)] = value.imag

@@ -35,7 +35,9 @@ class Channelizer:
         self.twiddle = twiddles(nfft, -1)
         self.leading = np.array_equal(bins, np.arange(len(bins)))
 
-    def __call__(self, x: Iterable[np.ndarray], out: np.ndarray, scratch: Scratch) -> None:
+    def __call__(
+        self, x: Iterable[np.ndarray], out: np.ndarray, scratch: Scratch
+    ) -> None:
         """Fill ``out``, ``(n, ninput, nbin)``, from ``n + ntap − 1`` frames.
 
         They come in pieces of shape ``(any, nfft, ninput)``.
@@ -51,7 +53,9 @@ class Channelizer:
             self._select(z, tile, scratch)
             yield tile
 
-    def _folded(self, x: Iterable[np.ndarray], scratch: Scratch) -> Iterator[np.ndarray]:
+    def _folded(
+        self, x: Iterable[np.ndarray], scratch: Scratch
+    ) -> Iterator[np.ndarray]:
         """Yield the tap sums, in pieces."""
         nstrip, ntap, width = self.taps.shape
         state = scratch.array("state", (nstrip, ntap - 1, width), np.float32)
@@ -64,12 +68,21 @@ class Channelizer:
             sums = folded.reshape(group, -1).view(np.float32)
             while len(lanes):
                 count = min(len(lanes), -t if t < 0 else group)
-                sweep(lanes[:count], sums[: count * (t >= 0)], self.poles, self.taps, state, 1)
+                sweep(
+                    lanes[:count],
+                    sums[: count * (t >= 0)],
+                    self.poles,
+                    self.taps,
+                    state,
+                    1,
+                )
                 if t >= 0:
                     yield folded[:count]
                 lanes, t = lanes[count:], t + count
 
-    def _transformed(self, x: Iterable[np.ndarray], scratch: Scratch) -> Iterator[np.ndarray]:
+    def _transformed(
+        self, x: Iterable[np.ndarray], scratch: Scratch
+    ) -> Iterator[np.ndarray]:
         """Yield the complex FFT of the tap sums, or of their pairs if they are real."""
         for folded in self._folded(x, scratch):
             (_, nfft, ninput), rows = folded.shape, tile_rows(folded[0].nbytes)

@@ -22,7 +22,9 @@ def twiddles(nfft: int, sign: int) -> np.ndarray:
 
 
 @jit
-def tangle(re: np.ndarray, im: np.ndarray, twiddle: np.ndarray, out: np.ndarray) -> None:
+def tangle(
+    re: np.ndarray, im: np.ndarray, twiddle: np.ndarray, out: np.ndarray
+) -> None:
     """Apply the formula to A, given up to N/2; fill ``out`` with pairs of floats."""
     for k in range(len(out) // 2):
         m = unsigned(len(re) - 1 - k)

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 __all__ = ["Scratch", "aligned", "fast_length", "tile_rows"]
 
-TILE_BYTES = 1 << 18
+TILE_BYTES = 1 << 19
 
 
 def tile_rows(row_bytes: int, least: int = 1) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import jit, unsigned
 from .scratch import aligned
-from .vector import WIDTH, load, multiply_add, prefetch, store
+from .vector import WIDE, load_wide, prefetch, store
 
 __all__ = ["by_strip", "sweep", "transpose"]
 
@@ -15,9 +15,11 @@ RUN = 32
 def by_strip(coefficients: np.ndarray, repeat: int) -> np.ndarray:
     """Lay ``(n, npath)`` out for `sweep`, with ``repeat`` lanes for each path."""
     count, lanes = len(coefficients), coefficients.shape[1] * repeat
-    out = aligned((-(-lanes // WIDTH), count, WIDTH), np.float32)
-    padded = np.pad(coefficients.astype(np.float32).repeat(repeat, 1), [(0, 0), (0, -lanes % WIDTH)])
-    out[...] = padded.reshape(count, len(out), WIDTH).swapaxes(0, 1)
+    out = aligned((-(-lanes // WIDE), count, WIDE), np.float32)
+    padded = np.pad(
+        coefficients.astype(np.float32).repeat(repeat, 1), [(0, 0), (0, -lanes % WIDE)]
+    )
+    out[...] = padded.reshape(count, len(out), WIDE).swapaxes(0, 1)
     return out
 
 
@@ -43,46 +45,46 @@ def sweep(
     (count, lanes), keep = x.shape, state.shape[1]
     order, ntap = poles.shape[1], taps.shape[1]
     # Rows of x are a power of two apart and collide in the cache; those of y do not.
-    y = np.zeros((keep + RUN + 2) * WIDTH + 16, np.float32)
+    y = np.zeros((keep + RUN + 2) * WIDE + 16, np.float32)
     y = y[-y.ctypes.data % 64 // 4 :]
-    spare, zero = (keep + RUN) * WIDTH, load(y, 0)
+    spare, zero = (keep + RUN) * WIDE, load_wide(y, 0)
     for first in range(0, count, RUN):
         rows = min(RUN, count - first)
         for strip in range(len(state)):
-            lane = strip * WIDTH
-            width = min(WIDTH, lanes - lane)
+            lane = strip * WIDE
+            width = min(WIDE, lanes - lane)
             for k in range(keep):
-                store(y, k * WIDTH, load(state, (strip * keep + k) * WIDTH))
+                store(y, k * WIDE, load_wide(state, (strip * keep + k) * WIDE))
             for i in range(rows):
                 t = first + i if step > 0 else count - 1 - first - i
                 at = t * lanes + lane
-                prefetch(x, at + 2 * WIDTH)
-                if width == WIDTH:
-                    value = load(x, at)
+                prefetch(x, at + 2 * WIDE)
+                if width == WIDE:
+                    value = load_wide(x, at)
                 else:
                     store(y, spare, zero)
                     for j in range(width):
                         y[unsigned(spare + j)] = x[t, unsigned(lane + j)]
-                    value = load(y, spare)
+                    value = load_wide(y, spare)
                 for k in range(order):
-                    pole = load(poles, (strip * order + k) * WIDTH)
-                    value = multiply_add(pole, load(y, (i + keep - order + k) * WIDTH), value)
-                store(y, (i + keep) * WIDTH, value)
+                    pole = load_wide(poles, (strip * order + k) * WIDE)
+                    value = value + pole * load_wide(y, (i + keep - order + k) * WIDE)
+                store(y, (i + keep) * WIDE, value)
                 if not len(out):
                     continue
-                prefetch(out, at + 2 * WIDTH)
+                prefetch(out, at + 2 * WIDE)
                 value = zero if ntap else value
                 for r in range(ntap):
-                    tap = load(taps, (strip * ntap + r) * WIDTH)
-                    value = multiply_add(tap, load(y, (i + r) * WIDTH), value)
-                if width == WIDTH:
+                    tap = load_wide(taps, (strip * ntap + r) * WIDE)
+                    value = value + tap * load_wide(y, (i + r) * WIDE)
+                if width == WIDE:
                     store(out, at, value)
                 else:
                     store(y, spare, value)
                     for j in range(width):
                         out[t, unsigned(lane + j)] = y[unsigned(spare + j)]
             for k in range(keep):
-                store(state, (strip * keep + k) * WIDTH, load(y, (rows + k) * WIDTH))
+                store(state, (strip * keep + k) * WIDE, load_wide(y, (rows + k) * WIDE))
 
 
 @jit

@@ -1,84 +1,120 @@
-"""A short vector of float32 that compiled loops can keep in registers.
+"""Short vectors of float32 that compiled loops can keep in registers.
 
 Numba vectorises only innermost loops, so a sum over taps would go through memory
-once per tap. LLVM splits these vectors into whatever the processor has.
+once per tap. LLVM splits these vectors into whatever the processor has. They
+support ``+``, ``-``, ``*`` and ``/``. Indices are flat, and are not checked.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
-__all__ = ["WIDTH", "load", "multiply_add", "prefetch", "store"]
+__all__ = ["NARROW", "WIDE", "like", "load_narrow", "load_wide", "prefetch", "store"]
 
-WIDTH = 64
-_IR = ir.VectorType(ir.FloatType(), WIDTH)
+#: Lanes: enough to hide the latency of one chain of sums, or of several.
+WIDE, NARROW = 64, 16
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__("ipfb_vector")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"ipfb_vector{width}")
 
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _IR)
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(
+    context: Any, builder: Any, signature: Any, arguments: Any, to: Any
+) -> Any:
     kind = signature.args[0]
     if (kind.dtype, kind.layout) != (types.float32, "C"):
         raise TypeError(f"Vectors need contiguous float32, not {kind}.")
     data = context.make_array(kind)(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _IR.as_pointer())
+    return builder.bitcast(builder.gep(data, [arguments[1]]), to.as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = context.get_value_type(signature.return_type)
+    return builder.load(
+        _address(context, builder, signature, arguments, vector), align=4, typ=vector
+    )
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index : index + WIDTH]``, unchecked."""
+def load_wide(_: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index : index + WIDE]``."""
+    return _Vector(WIDE)(array, types.intp), _load
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(address, align=4, typ=_IR)
 
-    return _Vector()(array, types.intp), build
+@intrinsic
+def load_narrow(_: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index : index + NARROW]``."""
+    return _Vector(NARROW)(array, types.intp), _load
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Set ``array.flat[index : index + WIDTH]``, unchecked."""
+    """Put a vector in ``array.flat``, from ``index`` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), 4)
+        vector = arguments[2]
+        builder.store(
+            vector, _address(context, builder, signature, arguments, vector.type), 4
+        )
 
     return types.void(array, types.intp, value), build
 
 
 @intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a · b + c``."""
+def like(_: Any, vector: Any, number: Any) -> Any:
+    """Return a vector of the same width that holds ``number`` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(*arguments[:2], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
+        first = builder.insert_element(*arguments, cgutils.int32_t(0))
+        zeros = ir.VectorType(cgutils.int32_t, vector.width)(None)
+        return builder.shuffle_vector(first, first, zeros)
 
-    return a(a, b, c), build
+    return vector(vector, types.float32), build
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring what `load` would read into the cache. Any index is harmless."""
+    """Start to bring a wide vector into the cache. Any index is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        address, int32 = builder.bitcast(address, cgutils.voidptr_t), cgutils.int32_t
+        address = _address(context, builder, signature, arguments, cgutils.int8_t)
+        int32 = cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[int32] * 3])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in range(0, 4 * WIDTH, 64):
+        for offset in range(0, 4 * WIDE, 64):
             line = builder.gep(address, [int32(offset)])
             builder.call(hint, [line, int32(0), int32(2), int32(1)])
 
     return types.void(array, types.intp), build
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+        return a(a, b), build
+
+    @overload(operation, strict=False)
+    def resolve(a: Any, b: Any) -> Any:
+        return (lambda a, b: apply(a, b)) if isinstance(a, _Vector) and a == b else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

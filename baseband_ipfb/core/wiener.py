@@ -50,13 +50,19 @@ class Wiener:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         self._sweep(block, start, out)
         pad, stop, target = self.pad, start + len(out), _parts(out)
-        gaps = start - pad + np.flatnonzero(~block.present(start - pad, stop + pad).all(1))
+        gaps = (
+            start - pad + np.flatnonzero(~block.present(start - pad, stop + pad).all(1))
+        )
         for lo, hi in _around(gaps, pad, start, stop):
             first, last = max(lo - pad, 0), min(hi + pad, block.nspectra)
             d, present = block.paths(first, last), block.present(first, last)
-            for (rows, *lanes), _, x in self._exact(d, present, gaps - first, lo - first, hi - first):
+            for (rows, *lanes), _, x in self._exact(
+                d, present, gaps - first, lo - first, hi - first
+            ):
                 rows = slice(rows.start + first - start, rows.stop + first - start)
-                np.multiply(x, self.boost, out=target[rows, *lanes], casting="same_kind")
+                np.multiply(
+                    x, self.boost, out=target[rows, *lanes], casting="same_kind"
+                )
 
     def completed(self, block: Block) -> np.ndarray:
         """Return a block's tap sums, with missing spectra set to their expectation.
@@ -67,7 +73,9 @@ class Wiener:
         d = block.paths(block.first, block.last)
         present, half = block.present(block.first, block.last), self.bank.half
         gaps, target = np.flatnonzero(~present.all(1)), _parts(d)
-        for (rows, *lanes), taps, x in self._exact(d, present, gaps, -half, len(d) + half):
+        for (rows, *lanes), taps, x in self._exact(
+            d, present, gaps, -half, len(d) + half
+        ):
             rows = slice(rows.start + half, rows.stop - half)
             absent = ~present[rows, lanes[1]]
             target[rows, *lanes][absent] = banded.forward(taps, x)[absent]
@@ -102,7 +110,12 @@ class Wiener:
         return banded.factorize(taps, nband, present.copy(), diagonal, settle)
 
     def _exact(
-        self, d: np.ndarray, present: np.ndarray, gaps: np.ndarray, start: int, stop: int
+        self,
+        d: np.ndarray,
+        present: np.ndarray,
+        gaps: np.ndarray,
+        start: int,
+        stop: int,
     ) -> Iterator[tuple[tuple, np.ndarray, np.ndarray]]:
         """Yield an index, its taps and the posterior mean, for frames that feel gaps."""
         bank, source = self.bank, _parts(d)
@@ -119,15 +132,24 @@ class Wiener:
                         factor = self._factorize(taps, present[rows, i], reach)
                     for part in range(source.shape[3]):
                         known = source[rows, strip, i, part] * present[rows, i, None]
-                        x = banded.solve(factor, banded.adjoint(taps, known.astype(float)))
-                        yield (slice(lo, hi), strip, i, part), taps, x[skip : skip + hi - lo]
+                        x = banded.solve(
+                            factor, banded.adjoint(taps, known.astype(float))
+                        )
+                        yield (
+                            (slice(lo, hi), strip, i, part),
+                            taps,
+                            x[skip : skip + hi - lo],
+                        )
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The recursion's poles and the correlation's taps, for every lane."""
         bank, lead = self.bank, self._factor[0]
         repeat = bank.ninput * (2 - bank.real)
-        poles, taps = -self._factor[:0:-1] / lead, self.boost * bank.taps[::-1] / lead**2
+        poles, taps = (
+            -self._factor[:0:-1] / lead,
+            self.boost * bank.taps[::-1] / lead**2,
+        )
         return by_strip(poles, repeat), by_strip(taps, repeat)
 
     def _sweep(self, block: Block, start: int, out: np.ndarray) -> None:
@@ -135,8 +157,6 @@ class Wiener:
         (poles, taps), half, scratch = self._coefficients, self.bank.half, block.scratch
         frames = out.reshape(len(out), -1).view(np.float32)
         read, nothing = block.reader(), frames[:0]
-        tile = scratch.array("tile", (block.tile, *out.shape[1:]), out.dtype)
-        lanes = tile.reshape(len(tile), -1).view(np.float32)
         state = scratch.array("state", (len(taps), 2 * half, taps.shape[2]), np.float32)
         # Frame t comes out as spectrum t + half goes in. Those of the padding that
         # follows give the sweep back its history.
@@ -150,18 +170,24 @@ class Wiener:
             (end, end + spare, tail),
         ):
             for lo, hi in block.tiles(first, last):
-                read(lo, tile[: hi - lo])
-                sweep(lanes[: hi - lo], target[lo - first : hi - first], poles, taps, state, 1)
+                lanes = read(lo, hi).reshape(hi - lo, -1).view(np.float32)
+                sweep(lanes, target[lo - first : hi - first], poles, taps, state, 1)
         state[...] = 0
         no_taps = np.empty((len(taps), 0, taps.shape[2]), np.float32)
         sweep(tail, nothing, poles, no_taps, state, -1)
         sweep(frames, frames, poles, no_taps, state, -1)
 
 
-def _around(gaps: np.ndarray, reach: int, start: int, stop: int) -> list[tuple[int, int]]:
+def _around(
+    gaps: np.ndarray, reach: int, start: int, stop: int
+) -> list[tuple[int, int]]:
     """Return the stretches, within a range, that hold all frames in reach of a gap."""
     groups = np.split(gaps, 1 + np.flatnonzero(np.diff(gaps) > 4 * reach + 64))
-    limits = [(max(g[0] - reach, start), min(g[-1] + reach + 1, stop)) for g in groups if len(g)]
+    limits = [
+        (max(g[0] - reach, start), min(g[-1] + reach + 1, stop))
+        for g in groups
+        if len(g)
+    ]
     return [(int(lo), int(hi)) for lo, hi in limits if lo < hi]
 
 

@@ -80,7 +80,9 @@ class PacketFile(Recording):
     def _end(self, step: int) -> tuple[int, int]:
         """Return the counter at the start (``step`` 1) or end, and packets ignored."""
         chunk = max(4 * self.nslot + 4, min(256, 2**20 // self.size))
-        formed: Any = 0  # Flagged packets hold their places, whatever their counters say.
+        formed: Any = (
+            0  # Flagged packets hold their places, whatever their counters say.
+        )
         for done in range(0, self.count, chunk):
             lo = done if step > 0 else self.count - done - chunk
             lo, hi = max(0, lo - 2 * (step < 0)), lo + chunk + 2 * (step > 0)

@@ -255,7 +255,8 @@ class InversePFB(Stream):
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // max(raw, 1))
         # Every block reads its padding again, so long padding needs long blocks.
         padded = max(min(4 * pad, 2 * BLOCK_BYTES // row), pad, 2 * self.pfb.ntap)
-        return max(usual, padded) * self._band.nfft
+        fitting = getattr(self._recipe.solver, "fitting", int)
+        return fitting(max(usual, padded)) * self._band.nfft
 
     def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
         nfft, half = self._band.nfft, self.pfb.ntap // 2
