@@ -164,6 +164,7 @@ class Layout:
             and 0 <= keys["phi"] < 100
             and 1e-3 < rate < 1e15
             and 0 <= fraction < 1
+            and (keys["frequency"] is None or abs(keys["frequency"]) < 1e15)
             and (labels is None or len(labels) == math.prod(shape))
         ):
             raise ValueError("its header has sizes or values out of range")

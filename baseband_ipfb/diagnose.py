@@ -108,10 +108,9 @@ def check(ih: Any, pfb: PFB | str | None = None, **options: Any) -> Diagnosis:
         data = list(_stretches(stream, stream._band.columns[order]))
     values = np.concatenate(data)
     good = np.isfinite(values)
-    seen = np.maximum(good.sum(0), 1)
-    mean = values.sum(0, where=good) / seen
-    power = (abs(values - mean) ** 2).sum(0, where=good) / seen
-    bright = levels.brightest(power / np.where(gain == 0, np.inf, abs(gain) ** 2), bins)
+    mean, power = _mean_and_power(values, good)
+    total = power + abs(mean) ** 2
+    bright = levels.brightest(total / np.where(gain == 0, np.inf, abs(gain) ** 2), bins)
 
     # The prediction is for a white sky, so keep away from all that is not.
     usable = (
@@ -130,13 +129,10 @@ def check(ih: Any, pfb: PFB | str | None = None, **options: Any) -> Diagnosis:
     elif recording.phi is not None:
         distortion += (recording.phi / stream.pfb._phi(1)) ** 2
     # Leaving the quantizer's noise out of the norm undoes its dilution of the correlations.
-    norm = np.sqrt(power / (1 + distortion)) * np.exp(1j * np.angle(gain))
-    norm = np.where(usable, norm, np.nan).astype(np.complex64)
+    norm = np.sqrt(_pooled(power, usable, len(values)) / (1 + distortion))
+    norm = np.where(usable, norm * np.exp(1j * np.angle(gain)), np.nan).astype("c8")
     with np.errstate(invalid="ignore"):
-        # The mean of a short stretch is mostly noise, and taking it off would bias.
-        white = [
-            (piece - (len(values) > 64) * mean.astype("c8")) / norm for piece in data
-        ]
+        white = [(piece - mean) / norm for piece in data]
     return Diagnosis(
         name=recording.name,
         examined=len(values),
@@ -149,6 +145,30 @@ def check(ih: Any, pfb: PFB | str | None = None, **options: Any) -> Diagnosis:
         bright=bright,
         dead=bins[(power == 0).any(0)].tolist(),
     )
+
+
+def _mean_and_power(
+    values: np.ndarray, good: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each channel's offset, and its power about that."""
+    seen = np.maximum(good.sum(0), 1)
+    mean = values.sum(0, where=good) / seen
+    power = np.square(abs(values), dtype=float).sum(0, where=good) / seen
+    # Taking off a mean that is only noise would lower every correlation by 1/n.
+    mean[seen * abs(mean) ** 2 <= 25 * (power - abs(mean) ** 2)] = 0
+    power = (abs(values - mean) ** 2).sum(0, where=good) / seen
+    return mean.astype(np.complex64), power
+
+
+def _pooled(power: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
+    """Average powers over enough channels that their own noise biases nothing."""
+    from scipy.ndimage import uniform_filter1d
+
+    total, share = (
+        uniform_filter1d(a * usable, 128 // count | 1)
+        for a in (power, np.ones(power.shape))
+    )
+    return np.divide(total, share, np.ones(power.shape), where=usable)
 
 
 def _stretches(stream: InversePFB, columns: np.ndarray) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import choice, in_unit, non_negative, whole
+from .arguments import choice, in_unit, known, non_negative, whole
 from .clock import rate_of
 from .core import window as theory
 from .core.quantizer import optimal
@@ -87,6 +87,10 @@ class PFB:
         sideband: int = 1,
     ) -> None:
         nfft, ntap = whole("nfft", nfft, 2), whole("ntap", ntap)
+        if not abs(sinc_offset) <= nfft:
+            raise ValueError(
+                f"sinc_offset is {sinc_offset}; it must be in samples, as 0.5."
+            )
         position = (np.arange(ntap * nfft) + sinc_offset) / nfft - ntap / 2
         sinc = np.sinc(non_negative("sinc_scale", sinc_scale) * position)
         window = (_taper(taper, ntap * nfft) * sinc).reshape(ntap, nfft)
@@ -172,6 +176,7 @@ class PFB:
         """
         key = choice("preset", str(name).lower(), [*PRESETS, *ALIASES])
         key = ALIASES.get(key, key)
+        known(cls, overrides, ("nfft", "ntap", "window", "input_rate", "bps"))
         options = PRESETS[key] | overrides
         rate, bps = options.pop("input_rate", None), options.pop("bps")
         if "window" in options:

@@ -92,7 +92,7 @@ class ConjugateGradient:
         x = frames.reshape(-1, bank.ninput)[skip : skip + nrow * bank.nfft]
         x = x.view(np.float32).reshape(nrow, bank.nfft, -1)
         values = np.ascontiguousarray(self.saved(first, first + nrow), out.dtype)
-        values = values.view(np.float32)
+        values = np.where(np.isfinite(values), values, values * np.nan).view(np.float32)
         rows, columns = np.nonzero(
             self.mask[np.arange(first, first + nrow) % len(self.mask)]
         )
@@ -161,7 +161,7 @@ class ConjugateGradient:
     ) -> np.ndarray:
         """Solve ``(WᵀW + diagonal) x = r``, using up ``r``."""
         x, p = np.zeros_like(r), None
-        initial = left = _dot(r, r)
+        initial = left = _size(r, diagonal)
         steps, previous = 0, 1.0
         while steps < self.max_steps and left > self.tolerance**2 * initial:
             z = r.copy() if factor is None else banded.solve(factor, r.copy())
@@ -169,7 +169,7 @@ class ConjugateGradient:
             p = z if p is None else z + product / previous * p
             q = _apply(taps, present, diagonal, p)
             _advance(x, r, p, q, product / _dot(p, q))
-            steps, previous, left = steps + 1, product, _dot(r, r)
+            steps, previous, left = steps + 1, product, _size(r, diagonal)
         residual = float(np.sqrt(left / initial)) if initial else 0.0
         with self._lock:
             old = self.convergence
@@ -204,6 +204,16 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     for t in range(len(a)):
         for j in range(len(sums)):
             sums[j] += a[t, j] * b[t, j]
+    return sums.sum()
+
+
+@jit
+def _size(r: np.ndarray, diagonal: np.ndarray) -> float:
+    """Sum the squared residual in units of x, so that exact samples do not swamp it."""
+    sums = np.zeros(r.shape[1])
+    for t in range(len(r)):
+        for j in range(len(sums)):
+            sums[j] += (r[t, j] / (1 + diagonal[t, j])) ** 2
     return sums.sum()
 
 

@@ -34,7 +34,7 @@ class Circulant:
         bank = wiener.bank
         self._table = lru_cache(maxsize=1)(self._make_table)
         # The paths whose eigenvalues come closest to zero have the longest kernels.
-        depth = abs(eigenvalues(bank.window, np.linspace(0, 0.5, 33))).min(0)
+        depth = abs(eigenvalues(bank.taps, np.linspace(0, 0.5, 33))).min(0)
         limit = max(longest_pad(bank.nfft) // 2, 16)
         inverse = self._inverse(np.argsort(depth)[:16], 8 * limit)
         kernel = abs(np.fft.irfft(inverse, axis=0))

@@ -9,14 +9,17 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 __all__ = ["NARROW", "WIDE", "like", "load_narrow", "load_wide", "prefetch", "store"]
 
 #: Lanes: enough to hide the latency of one chain of sums, or of several.
 WIDE, NARROW = 64, 16
+
+# Callers leave out the first argument, which Numba's annotations do not allow for.
+intrinsic: Any = extending.intrinsic
 
 
 class _Vector(types.Type):

@@ -78,6 +78,7 @@ class AlbatrosFile(PacketFile):
         self._origin = int(np.sort(counters)[len(counters) // 2]) - 2**28
         self._survey(size)
         self.start = self._start(path, header_time, timed)
+        self.start += self.lead * self.per_packet / self.rate
 
     def _bits(self, bps: int, allowed: tuple[int, ...]) -> None:
         if bps not in allowed:

@@ -30,7 +30,14 @@ def _opened(path: Path) -> Iterator[Any]:
             yield file
     except FormatError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+    ) as error:
         raise FormatError(
             f"{path}: cannot read it as CHIME/FRB HDF5: {error}"
         ) from None

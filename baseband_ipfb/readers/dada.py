@@ -16,7 +16,10 @@ __all__ = ["DadaFile", "sniff"]
 
 HEAP = 256  # Spectra in a MeerKAT heap; its header does not say.
 LONGEST_HEADER = 1 << 20
-FIXED = ("FILE_SIZE", "NCHAN", "NPOL", "NBIT", "TSAMP", "FREQ", "BW", "UTC_START")
+FIXED = (
+    *("HDR_SIZE", "FILE_SIZE", "NCHAN", "NPOL", "NBIT", "TSAMP", "FREQ", "BW"),
+    "UTC_START",
+)
 
 
 def sniff(head: bytes, size: int) -> bool:
@@ -54,9 +57,13 @@ class DadaFile(FrameFile):
         if not 64 <= size <= LONGEST_HEADER:
             raise self._error(f"HDR_SIZE is {size}; it must be 64 to {LONGEST_HEADER}.")
         file.seek(start)
-        lines = file.read(size).partition(b"\0")[0].decode("latin-1").splitlines()
+        text = re.sub(rb"#.*", b"", file.read(size).partition(b"\0")[0])
         file.seek(start + size)
-        words = (line.partition("#")[0].split(None, 1) for line in lines)
+        # Free text may be in any encoding, but junk elsewhere can hide a card.
+        free = rb"(?m)^\s*(SOURCE|OBSERVER|TELESCOPE|COMMENT|DESCRIPTION)[ \t].*"
+        if junk := re.search(rb".{0,20}[^\t\n\r -~]", re.sub(free, b"", text)):
+            raise self._error(f"its header at byte {start} is damaged, at {junk[0]!r}.")
+        words = (line.split(None, 1) for line in text.decode("latin-1").split("\n"))
         cards = Cards((pair[0], pair[1].strip()) for pair in words if len(pair) == 2)
         cards.name = self.name
         return cards
@@ -73,7 +80,7 @@ class DadaFile(FrameFile):
                 f"it has NDIM {ndim}, NBIT {nbit:g} and ORDER {order}; complex 8-bit "
                 "spectra (NDIM 2, NBIT 8) in order TPF or TFP are supported."
             )
-        self.nchan, npol = cards.whole("NCHAN", 1, 1), cards.whole("NPOL", 1, 1)
+        self.nchan, npol = cards.whole("NCHAN", least=1), cards.whole("NPOL", least=1)
         self.input_shape, self._spectrum = (npol,), 2 * npol * self.nchan
         if room < self._heap * self._spectrum:
             raise self._error(

@@ -67,6 +67,14 @@ class FrameFile(Recording):
         self.positions = np.array(positions)
         if not abs(self.start) < 6e9:
             raise self._error("its header puts it more than a century from now.")
+        if (
+            len(firsts) == 1
+            and rest > self.per_frame * self.ninput * self.nchan * self.bps // 4
+        ):
+            raise self._error(
+                f"{rest} bytes follow its first frame, with no second header where the "
+                "first implies. One of the two is damaged."
+            )
         if rest:
             self._warn(f"left out the last {rest} bytes, which are not a whole frame.")
 

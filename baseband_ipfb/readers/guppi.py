@@ -18,7 +18,7 @@ MOST_CARDS = 2560
 #: Cards that must not change from block to block.
 FIXED = (
     *("BLOCSIZE", "OBSNCHAN", "NPOL", "NBITS", "OVERLAP", "PKTSIZE", "PKTFMT", "TBIN"),
-    *("OBSFREQ", "OBSBW", "STT_IMJD", "STT_SMJD", "STT_OFFS"),
+    *("OBSFREQ", "OBSBW", "STT_IMJD", "STT_SMJD", "STT_OFFS", "DIRECTIO"),
 )
 
 

@@ -36,7 +36,7 @@ def sniff(head: bytes, size: int) -> bool:
     if len(head) < 16 or head[0] != 3 or head[7] != 16 or not head[6]:
         return False
     step = _packet_size(head)
-    return size < 2 * step or any(head[k * step :][4:8] == head[4:8] for k in (1, 2))
+    return size < step + 8 or any(head[k * step :][4:8] == head[4:8] for k in (1, 2))
 
 
 class LofarFile(PacketFile):

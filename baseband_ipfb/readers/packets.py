@@ -88,6 +88,10 @@ class PacketFile(Recording):
             lo, hi = max(0, lo - 2 * (step < 0)), lo + chunk + 2 * (step > 0)
             stamps = self._stamps(self._packets(lo, hi))
             trusted = self._trusted(stamps)
+            # A lone packet beyond a gap at the very end may just have a corrupt counter.
+            counters = step * stamps.counter[trusted]
+            if len(trusted) > 2 and np.ptp(np.sort(counters)[:2]) > self.per_packet:
+                trusted = np.delete(trusted, counters.argmin())
             if len(trusted):
                 outside = (
                     slice(trusted[0]) if step > 0 else slice(trusted[-1] + 1, None)

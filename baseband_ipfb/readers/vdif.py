@@ -184,7 +184,7 @@ class VDIFFile(PacketFile):
         except Exception:
             raise self._error(
                 "its VDIF headers give no rate and it does not cross a whole second. "
-                "Pass sample_rate, the number of spectra per second."
+                "Pass sample_rate, the number of spectra per second, or a pfb such as 'chime'."
             ) from None
 
     def _check_rate(self, frame_rate: Fraction) -> None:

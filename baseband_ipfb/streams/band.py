@@ -65,6 +65,13 @@ def locate(recording: Recording, pfb: PFB, channels: Any) -> Located:
                 "overrule the file, give the bank a frequency too, and pass channels."
             )
         sideband = recording.sideband
+    if channels is None and sky is not None and len(sky) > 1:
+        spacing = np.diff(np.sort(sky)).min()
+        if spacing < 0.98 * step:
+            raise ValueError(
+                f"{name}: its channels are {spacing} Hz apart and come {step} times a second. "
+                "Only a critically sampled bank can be inverted; check sample_rate."
+            )
     if channels is not None:
         bins = _numbers(channels, recording)
         sky = sky if origin is None else None  # The user overrules the file.
@@ -116,7 +123,11 @@ def _default(recording: Recording, pfb: PFB, sideband: int) -> tuple[np.ndarray,
     ):
         return bins, True
     if nchan < needed:
-        found = f"{recording.name}: it has {nchan} channels, but {pfb} makes {needed}."
+        shape = ", ".join(map(str, (*recording.input_shape, nchan)))
+        found = (
+            f"{recording.name}: it has {nchan} channels, in shape (time, {shape}), but "
+            f"{pfb} makes {needed}."
+        )
         if preset is not None:
             raise ValueError(
                 f"{found} Choose another pfb or channel_axis, or say which bins these are, "

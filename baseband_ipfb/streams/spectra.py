@@ -80,7 +80,9 @@ def open_spectra(
         name, pfb, channel_axis=channel_axis, conjugate=conjugate, **options
     )
     if (pfb := pfb or recording.pfb) is not None and (
-        channels is not None or recording.nchan >= pfb.nfft // 2
+        channels is not None
+        or recording.channels is not None
+        or recording.nchan >= pfb.nfft // 2
     ):
         recording.channels, origin, recording.sideband, _ = locate(
             recording, pfb, channels

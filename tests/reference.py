@@ -1,0 +1,90 @@
+"""Slow and obvious forms of the mathematics, which share no code with the package."""
+
+import numpy as np
+
+
+def noise(rng, shape, complex_data=False):
+    """Return white noise of unit power."""
+    if not complex_data:
+        return rng.standard_normal(shape)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / 2**0.5
+
+
+def forward(x, window):
+    """Return all spectra, ``(time, ..., bin)``, as every ntap-th bin of a long FFT."""
+    ntap, nfft = window.shape
+    series, spectra = np.moveaxis(x, 0, -1), []
+    for t in range(len(x) // nfft - ntap + 1):
+        segment = series[..., t * nfft : (t + ntap) * nfft] * window.ravel()
+        fft = np.fft.fft if np.iscomplexobj(x) else np.fft.rfft
+        spectra.append(fft(segment)[..., ::ntap])
+    return np.array(spectra)
+
+
+def matrix(window, count):
+    """Return A in ``X[t, k] = Σ_n A[t, k, n] x[n]``, from the definition."""
+    ntap, nfft = window.shape
+    n = np.arange(window.size)
+    a = np.zeros((count, nfft, (count + ntap - 1) * nfft), complex)
+    for t in range(count):
+        for k in range(nfft):
+            a[t, k, t * nfft + n] = window.ravel() * np.exp(-2j * np.pi * k * n / nfft)
+    return a
+
+
+def posterior(spectra, window, phi, weight=0.0, values=0.0):
+    """Return the mean and variance of one input's x, by a dense solve.
+
+    Spectra that are NaN are left out. ``values`` are known with ``weight``, which
+    is φ² over their relative error variance.
+    """
+    nfft, real = window.shape[1], spectra.shape[1] < window.shape[1]
+    present = ~np.isnan(spectra).any(1)
+    if real:
+        spectra = np.hstack([spectra, spectra[:, -2:0:-1].conj()])
+    norm = window.sum() / nfft**0.5
+    a = np.vstack(matrix(window, len(spectra))[present]) / norm
+    normal = a.conj().T @ a + np.diag(np.full(a.shape[1], phi**2) + weight)
+    inverse = np.linalg.inv(normal)
+    x = inverse @ (a.conj().T @ spectra[present].ravel() / norm + weight * values)
+    return x.real if real else x, phi**2 * np.diag(inverse).real
+
+
+def stamped(x, window):
+    """Return the samples of x that the spectra are stamped as."""
+    lead = (len(window) - 1) * window.shape[1] // 2
+    return x[lead : len(x) - lead]
+
+
+def rounded(spectra, step, limit=7):
+    """Return spectra in whole steps."""
+    re, im = (
+        np.round(p / step).clip(-limit, limit) for p in (spectra.real, spectra.imag)
+    )
+    return re + 1j * im
+
+
+def four_bit(spectra):
+    """Return the paper's 15 levels, and their step."""
+    step = 0.353 * np.sqrt(np.mean(abs(spectra) ** 2) / 2)
+    return rounded(spectra, step), step
+
+
+def fine_power(x, nfft):
+    """Return the mean power in the channels of a four-tap bank."""
+    n = np.arange(4 * nfft)
+    window = (np.hamming(n.size) * np.sinc(n / nfft - 2)).reshape(4, nfft)
+    power = abs(forward(x, window)[..., : nfft // (1 + np.isrealobj(x))]) ** 2
+    return power.reshape(-1, power.shape[-1]).mean(0)
+
+
+def delta(truth, estimate, nfft, factor=64):
+    """Return error power over true power, as ``(channel, fine channel)``."""
+    error, signal = (fine_power(x, nfft * factor) for x in (estimate - truth, truth))
+    return error.reshape(-1, factor) / np.median(signal.reshape(-1, factor).mean(1))
+
+
+def mismatch(found, expected):
+    """Return the power of the difference over the expected power."""
+    assert np.shape(found) == np.shape(expected)
+    return np.mean(abs(found - expected) ** 2) / np.mean(abs(expected) ** 2)
