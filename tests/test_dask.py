@@ -105,7 +105,8 @@ def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
         )
         while not (tmp_path / "stalled").exists() and not job.done():
             time.sleep(0.01)
-        assert (pid := int((tmp_path / "stalled").read_text())) in workers
+        pid = int((tmp_path / "stalled").read_text())
+        assert pid in workers
         assert not (tmp_path / "a.npy").exists()
         os.kill(pid, 9)
         job.result(50)

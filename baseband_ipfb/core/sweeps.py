@@ -1,15 +1,17 @@
 """Filters down the columns of ``(frame, lane)`` arrays, and transposes."""
 
+from typing import Any
+
 import numpy as np
 
 from .jit import jit, unsigned
 from .scratch import aligned
-from .vector import WIDE, load_wide, prefetch, store
+from .vector import NARROW, WIDE, like, load_narrow, load_wide, prefetch, store
 
 __all__ = ["by_strip", "sweep", "transpose"]
 
-#: Frames of one strip that are filtered in one go.
-RUN = 32
+#: Frames of one strip that are filtered in one go: in general, and from registers.
+RUN, SHORT_RUN = 32, 4
 
 
 def by_strip(coefficients: np.ndarray, repeat: int) -> np.ndarray:
@@ -23,7 +25,6 @@ def by_strip(coefficients: np.ndarray, repeat: int) -> np.ndarray:
     return out
 
 
-@jit
 def sweep(
     x: np.ndarray,
     out: np.ndarray,
@@ -42,6 +43,57 @@ def sweep(
     ``out`` may be ``x``, or have no rows. ``poles``, ``taps`` and ``state``, the last m
     rows of y, are laid out by `by_strip`. The state is updated.
     """
+    usual = (poles.shape[1], state.shape[1]) == (3, 4) and x.shape[1] % NARROW == 0
+    (_four_taps if usual else _any_taps)(x, out, poles, taps, state, step)
+
+
+@jit
+def _four_taps(
+    x: np.ndarray,
+    out: np.ndarray,
+    poles: np.ndarray,
+    taps: np.ndarray,
+    state: np.ndarray,
+    step: int,
+) -> None:
+    """The inverse of the usual bank, whose whole state fits in registers."""
+    count, lanes = x.shape
+    for first in range(0, count, SHORT_RUN):
+        for lane in range(0, lanes, NARROW):
+            strip, j = lane // WIDE * WIDE, lane % WIDE
+            s, p, r = 4 * strip + j, 3 * strip + j, 5 * strip + j
+            a, b = load_narrow(state, s), load_narrow(state, s + WIDE)
+            c, d = load_narrow(state, s + 2 * WIDE), load_narrow(state, s + 3 * WIDE)
+            for t in range(first, min(first + SHORT_RUN, count)):
+                at = (t if step > 0 else count - 1 - t) * lanes + lane
+                y = _mix(load_narrow(x, at), poles, p, (b, c, d))
+                if len(out):
+                    store(
+                        out,
+                        at,
+                        _mix(like(y, 0), taps, r, (a, b, c, d, y)) if taps.size else y,
+                    )
+                a, b, c, d = b, c, d, y
+            for k, y in enumerate((a, b, c, d)):
+                store(state, s + k * WIDE, y)
+
+
+@jit
+def _mix(total: Any, weights: np.ndarray, at: int, history: tuple) -> Any:
+    for k in range(len(history)):
+        total = total + load_narrow(weights, at + k * WIDE) * history[k]
+    return total
+
+
+@jit
+def _any_taps(
+    x: np.ndarray,
+    out: np.ndarray,
+    poles: np.ndarray,
+    taps: np.ndarray,
+    state: np.ndarray,
+    step: int,
+) -> None:
     (count, lanes), keep = x.shape, state.shape[1]
     order, ntap = poles.shape[1], taps.shape[1]
     # Rows of x are a power of two apart and collide in the cache; those of y do not.
