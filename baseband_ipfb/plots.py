@@ -11,8 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
+from .core import window as theory
 from .model import enob
 from .pfb import PFB, as_pfb
 from .streams.base import Stream
@@ -67,17 +69,14 @@ def kernels(
     They are the naive ones if ``phi`` is zero.
     """
     ax, pfb = ax or plt.gca(), as_pfb(pfb)
-    length = max(2 * reach + 2, min(2**24 // pfb.nfft, 8192))
     if paths is None:
         paths = [int(abs(pfb.eigenvalues(64)).min(0).argmin())]
-    lags, values = np.arange(-reach, reach + 1), pfb.kernels(phi, length)
+    # A naive kernel can be tens of thousands of frames long, and must not wrap round.
+    lags, length = np.arange(-reach, reach + 1), max(2 * reach + 2, 2**18)
     for path in paths:
-        ax.plot(
-            lags,
-            values[length // 2 + lags, path],
-            lw=0.8,
-            label=f"path {path}, φ = {phi:.3g}",
-        )
+        values = theory.kernels(theory.unit_gain(pfb.window)[:, [path]], phi, length)
+        label = f"path {path}, φ = {phi:.3g}"
+        ax.plot(lags, values[length // 2 + lags, 0], lw=0.8, label=label)
     ax.set(xlabel="Lag (frames)", ylabel="Kernel")
     ax.legend()
     return ax
@@ -88,6 +87,9 @@ def error_in_frequency(delta: ArrayLike, ax: Axes | None = None, **style: Any) -
     ax, delta = ax or plt.gca(), np.asarray(delta)
     ax.semilogy(np.arange(len(delta)) / len(delta), 100 * delta, **style)
     ax.set(xlabel="Offset from a channel's centre (channels)", ylabel="δ (%)")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
     if not ax.child_axes:
         bits = (
             lambda percent: enob(np.maximum(percent, 1e-30) / 100),

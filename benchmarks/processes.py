@@ -14,11 +14,15 @@ import re, sys, time
 from pathlib import Path
 import astropy.units as u, baseband, baseband_ipfb as ipfb
 from speed import drain, inverse
-vdif, saved, out = map(Path, sys.argv[1:])
-start = time.perf_counter()
-{}
+folder = Path(sys.argv[1])
+for size in ("small", sys.argv[2]):  # The first run loads everything.
+    vdif, saved, out = folder / f"{{size}}.vdif", folder / f"{{size}}.ipfb", folder / "out"
+    start = time.perf_counter()
+    {}
+    elapsed = time.perf_counter() - start
+    out.unlink(missing_ok=True)
 peak = re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1]
-print(time.perf_counter() - start, int(peak) * 1024 / 1e6)
+print(elapsed, int(peak) * 1024 / 1e6)
 """
 JOBS = {
     "wiener": "drain(inverse(vdif))",
@@ -73,27 +77,16 @@ def start_up(folder, n):
 
 
 def scaling(folder, n):
-    files = [
-        (
-            recordings.aro(folder / f"{k}.vdif", k * n),
-            recordings.container(folder / f"{k}.ipfb", k * n, 0.03),
-        )
-        for k in (1, 10)
-    ]
+    for size, count in (("small", 1024), ("usual", n), ("long", 10 * n)):
+        recordings.aro(folder / f"{size}.vdif", count)
+        recordings.container(folder / f"{size}.ipfb", count, 0.03)
     for name, job in JOBS.items():
-        results = []
-        for pair in (files[0], *files):  # The first run fills Numba's cache.
-            results.append(
-                [
-                    *map(
-                        float,
-                        _python(PRELUDE.format(job), *pair, folder / "out").split(),
-                    )
-                ]
-            )
-            (folder / "out").unlink(missing_ok=True)
-        _, (short, usual), (long, peak) = results
-        yield f"{name}: time at ten times the length / usual", long / short, "<= 11"
+        _python(code := PRELUDE.format(job), folder, "small")  # Fills Numba's cache.
+        (short, usual), (long, peak) = (
+            map(float, _python(code, folder, size).split())
+            for size in ("usual", "long")
+        )
+        yield f"{name}: time at ten times the length / usual", long / short, "about 10"
         yield (
             f"{name}: peak memory (MB), {usual:.0f} at the usual length",
             peak,

@@ -1,5 +1,7 @@
 """Files of noise to time the readers on. Their content repeats; their stamps do not."""
 
+from functools import cache
+
 import astropy.units as u
 import baseband
 import numpy as np
@@ -60,9 +62,14 @@ def albatros(path, nspectra, nchan=64):
     return path
 
 
+@cache
+def _mask(saved):
+    return ipfb.plan_prior("chime", saved, phi=0.102)
+
+
 def container(path, nspectra, saved):
     """An .ipfb file from CHIME's bank, with this share of the samples saved."""
-    mask = ipfb.plan_prior("chime", saved, phi=0.102)
+    mask = _mask(saved)
     piece = np.random.default_rng(0).standard_normal((PIECE * 2048, 2), np.float32)
     options = {"pfb": "chime", "prior": mask, "sample_rate": 800 * u.MHz, "time": START}
     with baseband.open(path, "ws", format="ipfb", **options) as file:

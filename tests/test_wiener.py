@@ -178,7 +178,10 @@ def test_wrong_options_are_explained(options, message):
 
 
 def test_wrong_shapes_are_explained():
-    with pytest.raises(ValueError, match=r"512 channels, but .*'chime'.* makes 1024"):
+    with pytest.raises(
+        ValueError,
+        match=r"512 channels, in shape \(time, 512\), but .*'chime'.* makes 1024",
+    ):
         invert(np.ones((20, 512), complex), "chime")
     with pytest.raises(ValueError, match=r"float64 with shape \(20, 1024\).*complex"):
         invert(np.ones((20, 1024)), "chime")

@@ -162,6 +162,7 @@ def _figure(fh: Any, sky: Any) -> Any:
         xlim=(line - 1, line + 1), xlabel="Sky frequency (MHz)", title="A narrow line"
     )
     left.set(ylabel="Power over the noise", ylim=(0.5, 200))
+    left.locator_params("x", nbins=5)
 
     pulse, us = sky.pulse - 3 * nfft // 2, 1e6 / fh.sample_rate.value
     frames = pulse // nfft + np.arange(-3, 4)

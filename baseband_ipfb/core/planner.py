@@ -33,7 +33,7 @@ def optimal_mask(window: np.ndarray, phi: float, fraction: float) -> np.ndarray:
     )
     costs = np.append(PERIOD // periods, 0)
     # Neighbouring paths of a long bank are alike, and share a choice.
-    group = np.arange(nfft) // -(-nfft // 2048)
+    group = np.arange(nfft) // -(-nfft // 512)
     sizes = np.bincount(group)
     sample = window[:, np.cumsum(sizes) - 1 - sizes // 2]
     nu = 0.5 - 0.5 * np.linspace(0, 1, 65) ** 2  # Densest at the channel edge.
