@@ -50,7 +50,11 @@ def _python(code, *arguments, **environment):
 
 def start_up(folder, n):
     path = recordings.aro(folder / "aro.vdif", 4096)
-    first = f"import baseband; baseband.open({str(path)!r}, format='ipfb', pfb='chime').read(1)"
+    first = f"""if True:
+        import time, baseband
+        baseband.open({str(path)!r}, format='ipfb', pfb='chime').read(1)
+        print(time.time())
+    """
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     nowhere = {  # A directory cannot be made under a file, even by root.
         "NUMBA_CACHE_DIR": str(path / "cache"),
@@ -61,13 +65,9 @@ def start_up(folder, n):
         ("warm", cache, "< 2"),
         ("unwritable", nowhere, ""),
     ):
-        start = time.perf_counter()
-        _python(first, **environment)
-        yield (
-            f"first read in a new process, cache {name} (s)",
-            time.perf_counter() - start,
-            aim,
-        )
+        start = time.time()
+        elapsed = float(_python(first, **environment)) - start
+        yield f"first read in a new process, cache {name} (s)", elapsed, aim
     times = []
     for _ in range(10):
         start = time.perf_counter()

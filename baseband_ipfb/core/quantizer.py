@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-__all__ = ["Quantizer", "optimal", "uniform"]
+__all__ = ["Quantizer", "optimal", "pack", "uniform"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,16 @@ class Quantizer:
         step = float(self.levels[1] - self.levels[0])
         index = np.floor(values / step + len(self.levels) / 2)
         return np.clip(index, 0, len(self.levels) - 1, out=index).astype(np.uint16)
+
+
+def pack(codes: np.ndarray, bps: int) -> np.ndarray:
+    """Pack uint8 codes along the last axis, filling each byte from its low end."""
+    if spare := -codes.shape[-1] % (8 // bps):
+        codes = np.pad(codes, [(0, 0)] * (codes.ndim - 1) + [(0, spare)])
+    while bps < 8:
+        pairs = codes.view("<u2")
+        codes, bps = (pairs | pairs >> (8 - bps)).astype(np.uint8), 2 * bps
+    return codes
 
 
 @cache

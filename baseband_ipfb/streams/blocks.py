@@ -19,12 +19,12 @@ __all__ = ["BLOCK_BYTES", "BlockCache", "in_order", "thread_count"]
 BLOCK_BYTES = 1 << 24
 
 
-def thread_count(workers: int | None) -> int:
-    """Return ``workers``; by default one per core, up to four, to bound memory."""
+def thread_count(workers: int | None, most: int = 4) -> int:
+    """Return ``workers``; by default one per core, up to ``most``, to bound memory."""
     if workers is not None:
         return whole("workers", workers)
     mine = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
-    return min(len(mine(0)), 4)
+    return min(len(mine(0)), most)
 
 
 def in_order(function: Callable, items: Iterable, workers: int) -> Iterator[Any]:

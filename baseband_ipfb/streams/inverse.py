@@ -19,7 +19,7 @@ from ..readers.compose import pick
 from ..readers.opener import READER_OPTIONS, open_recording
 from .band import choose
 from .base import Stream
-from .blocks import BLOCK_BYTES
+from .blocks import BLOCK_BYTES, thread_count
 from .recipe import CG_OPTIONS, Recipe
 from .spectra import Spectra, is_name
 
@@ -68,7 +68,8 @@ class InversePFB(Stream):
     conjugate : bool, optional
         See `open_spectra`.
     workers : int, optional
-        Number of threads; by default one per core, up to four.
+        Number of threads; by default one per core, up to four, or two for the
+        solvers that need more memory.
     stamp : {'centre', 'start', 'end'}
         Which frame of the window the instrument's time stamps refer to.
     squeeze, subset
@@ -141,7 +142,7 @@ class InversePFB(Stream):
                 np.float32 if chosen.real else np.complex64,
                 recording.rate * chosen.nfft,
                 recording.start + shift / recording.rate,
-                workers,
+                thread_count(workers, 4 if self._recipe.lean else 2),
             )
             self.fill_value, self.verify = float(fill_value), verify
         except Exception:

@@ -76,6 +76,8 @@ class Recipe:
         )
         self.gain = levels.per_channel("gain", gain, recording)[:, band.columns]
         self.coloured, self.sky = spectrum is not None, None
+        #: Whether the solver does without FFTs along time, which need much work space.
+        self.lean = self.method in ("wiener", "cg") and not self.coloured
         if self.coloured and not (isinstance(spectrum, str) and spectrum == "auto"):
             self.sky = levels.per_channel("spectrum", spectrum, recording)[
                 :, band.columns

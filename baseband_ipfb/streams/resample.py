@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from ..core.scratch import Scratch, fast_length
 from .base import Stream
@@ -83,31 +82,35 @@ class Resampled(Stream):
         return (
             None if mixer is None else mixer.astype(np.complex64),
             (edge + self._sideband * steps) % n_in,
-            (gain * n_out / n_in).astype(np.complex64),
+            (2 * gain / n_in).astype(np.complex64),
         )
 
     def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
         ih, (n_in, n_out), (mixer, bins, gain) = self.ih, self._sizes, self._filter
         first = math.floor(self._position(start - MARGIN))
         lo, hi = max(first, 0), min(first + n_in, ih.shape[0])
-        z = np.zeros((self._ninput, n_in), ih.dtype)
-        z[:, lo - first : hi - first] = ih._take(lo, hi).reshape(hi - lo, -1).T
-        missing = ~np.isfinite(z)
-        z[missing] = 0
-        # With a lower sideband conjugated, sky frequency rises with FFT frequency.
-        z = z.conj() if ih._sideband < 0 else z
-        kept = scipy.fft.fft(z if mixer is None else z * mixer, overwrite_x=True)[
-            :, bins
-        ]
+        x = ih._take(lo, hi).reshape(hi - lo, -1)
         turns = self._shift * (ih._start + first / ih._rate) + ih._mixer * ih._start
-        kept *= gain * np.complex64(np.exp(-2j * np.pi * float(turns % 1)))
-        y = scipy.fft.irfft(kept if self._sideband > 0 else kept.conj(), n_out)
-        out[...] = y[:, MARGIN : MARGIN + len(out)].T
-        if missing.any():
-            inputs, places = np.nonzero(missing)
-            places = (places / float(self._ratio)).astype(int) - MARGIN
-            inside = (places >= 0) & (places < len(out))
-            out[places[inside], inputs[inside]] = np.nan
+        gain = gain * np.complex64(np.exp(-2j * np.pi * float(turns % 1)))
+        there = scratch.fft((n_in,), -1)
+        # Its upper half stays zero. The negative sign gives a lower sideband.
+        back = scratch.fft((1, n_out), self._sideband)
+        z, kept = there.input_array, back.input_array[0, : len(bins)]
+        for i in range(self._ninput):
+            z[: lo - first], z[hi - first :] = 0, 0
+            z[lo - first : hi - first] = x[:, i]
+            missing = np.flatnonzero(~np.isfinite(z))
+            z[missing] = 0
+            if ih._sideband < 0:  # Sky frequency then rises with FFT frequency.
+                np.conjugate(z, out=z)
+            if mixer is not None:
+                z *= mixer
+            there.execute()
+            np.multiply(there.output_array.take(bins), gain, out=kept)
+            back.execute()
+            out[:, i] = back.output_array[0, MARGIN : MARGIN + len(out)].real
+            places = (missing / float(self._ratio)).astype(int) - MARGIN
+            out[places[(places >= 0) & (places < len(out))], i] = np.nan
 
     def _under(self, start: int, stop: int) -> tuple[int, int]:
         """Return the input's samples that share this stretch of time."""

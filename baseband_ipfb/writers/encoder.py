@@ -60,11 +60,6 @@ class Encoder:
     def _range(self, first: int, last: int) -> tuple[int, int]:
         return self.first + first * self.per_record, self.first + last * self.per_record
 
-    def _samples(self, first: int, last: int) -> np.ndarray:
-        """Return the samples of these records, as ``(n, ninput, nchan)``."""
-        data = self.stream._take(*self._range(first, last))
-        return data.reshape(len(data), self.stream._ninput, -1)
-
     def _missing(self, first: int, last: int, values: np.ndarray) -> int:
         """Count the records with lost data, or with NaN among their ``values``."""
         (start, stop), size = self._range(first, last), self.stream.samples_per_frame

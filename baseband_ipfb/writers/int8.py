@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.scratch import tile_rows
 from .encoder import Encoder, Tally, as_scale, robust_sigma
 
 __all__ = ["Int8Encoder"]
@@ -26,9 +27,8 @@ class Int8Encoder(Encoder):
             return
 
         def take(start: int, stop: int) -> np.ndarray:
-            return stream._take(self.first + start, self.first + stop).reshape(
-                -1, *shape
-            )
+            tiles = stream._tiles(self.first + start, self.first + stop)
+            return np.concatenate([tile.reshape(-1, *shape).copy() for tile in tiles])
 
         sigma = robust_sigma(self._probe(take, self.shape[0], stream._sample_bytes))
         typical = np.median(sigma[sigma > 0]) if sigma.any() else USUAL
@@ -39,12 +39,23 @@ class Int8Encoder(Encoder):
 
     def _counts(self, first: int, last: int) -> tuple[np.ndarray, Tally]:
         """Return these records as int8 ``(n, ninput, nchan, part)``."""
-        scaled = (self._samples(first, last) * self.scale)[..., self.order, None]
-        parts = np.ascontiguousarray(scaled).view(np.float32)
-        missing = self._missing(first, last, parts)
-        if missing:
-            np.nan_to_num(parts, copy=False)
-        np.rint(parts, out=parts)
-        clipped = np.count_nonzero(parts > 127) + np.count_nonzero(parts < -127)
-        counts = parts.clip(-127, 127, out=parts).astype(np.int8)
-        return counts, Tally(counts.size, int(clipped), missing)
+        (start, stop), stream = self._range(first, last), self.stream
+        step = tile_rows(stream._sample_bytes)
+        scale = np.tile(np.asarray(self.scale), (step, 1, 1))  # Broadcasting is slow.
+        shape = scale.shape[1:]
+        counts = np.empty((stop - start, *shape, 1 + stream.complex_data), np.int8)
+        holes, clipped, done = np.zeros(len(counts), np.float32), 0, 0
+        for tile in stream._tiles(start, stop):
+            for lo in range(0, len(tile), step):
+                piece = tile[lo : lo + step].reshape(-1, *shape)
+                scaled = piece * scale[: len(piece)]
+                parts = np.ascontiguousarray(scaled[..., self.order, None]).view(
+                    np.float32
+                )
+                rows, done = slice(done, done + len(parts)), done + len(parts)
+                if not abs(np.rint(parts, out=parts)).max() <= 127:
+                    holes[rows][np.isnan(parts).any((1, 2, 3))] = np.nan
+                    clipped += int(np.count_nonzero(abs(parts) > 127))
+                    parts = np.nan_to_num(parts).clip(-127, 127)
+                counts[rows] = parts
+        return counts, Tally(counts.size, clipped, self._missing(first, last, holes))

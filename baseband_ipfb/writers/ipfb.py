@@ -13,7 +13,7 @@ from .. import clock
 from ..arguments import choice, whole
 from ..container import LAST, Layout, checksum
 from ..core.forward import Channelizer
-from ..core.quantizer import optimal
+from ..core.quantizer import optimal, pack
 from ..core.scratch import Scratch
 from ..pfb import PFB, as_pfb
 from ..prior import as_mask
@@ -225,7 +225,4 @@ def _quantized(
     codes = quantizer.codes(parts).astype(np.uint8)
     if bps > 2:  # To two's complement.
         codes = (codes - np.uint8(2 ** (bps - 1) - 1)) & np.uint8(2**bps - 1)
-    per_byte = 8 // bps
-    codes = np.pad(codes, [(0, 0), (0, 0), (0, -codes.shape[2] % per_byte)])
-    packed = sum(codes[..., j::per_byte] << np.uint8(j * bps) for j in range(per_byte))
-    return step / quantizer.moments(sigma)[0], np.asarray(packed)
+    return step / quantizer.moments(sigma)[0], pack(codes, bps)

@@ -28,5 +28,5 @@ class NpyEncoder(Encoder):
         self.header = file.getvalue()
 
     def encode(self, first: int, last: int) -> tuple[np.ndarray, Tally]:
-        data = self._samples(first, last)
-        return data, Tally(data.size, 0, self._missing(first, last, data))
+        data = self.stream._take(*self._range(first, last))
+        return data, Tally(data.size, 0, self._missing(first, last, data.ravel()))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 from baseband.base import encoding
-from baseband.vdif import payload
 
 from .. import clock
 from ..arguments import choice, whole
+from ..core.quantizer import pack
 from ..streams.band import edges
 from ..streams.base import Stream
 from ..streams.resample import Resampled
@@ -22,12 +22,12 @@ __all__ = ["VDIFEncoder"]
 LARGEST_PAYLOAD = 5000
 #: A frame is invalid if a spectrum under it lacks more than this share of the band.
 TOLERATED_LOSS = 0.1
-#: By bits: baseband's encoder, the rms that it expects, and where it clips.
-CODES = {
-    1: (payload.encode_1bit, 1, np.inf),
-    2: (payload.encode_2bit, encoding.TWO_BIT_1_SIGMA, np.inf),
-    4: (payload.encode_4bit, 1, 7.5 / encoding.FOUR_BIT_1_SIGMA),
-    8: (encoding.encode_8bit, 1, 128 / encoding.EIGHT_BIT_1_SIGMA),
+#: By bits, baseband's levels: the rms that they suit, codes per unit, and zero's code.
+LEVELS = {
+    1: (1, 1, 1),
+    2: (encoding.TWO_BIT_1_SIGMA, 1 / encoding.TWO_BIT_1_SIGMA, 2),
+    4: (1, encoding.FOUR_BIT_1_SIGMA, 8.5),
+    8: (1, encoding.EIGHT_BIT_1_SIGMA, 128),
 }
 
 
@@ -55,7 +55,7 @@ class VDIFEncoder(Encoder):
                 f"{stream.name}: VDIF is written from a timestream, and this is channelized. "
                 "Pass the inverted stream, with bands=[(low, high), ...]."
             )
-        self.bps, self.bands = choice("bps", bps, CODES), _bands(stream, bands)
+        self.bps, self.bands = choice("bps", bps, LEVELS), _bands(stream, bands)
         self.tolerated = 0.03 if bps == 4 else self.tolerated
         self.nthread = len(self.bands) * stream._ninput
         if self.nthread > 1024:
@@ -103,7 +103,7 @@ class VDIFEncoder(Encoder):
         elif self.count:
             rows = self._probe(self._valid, self.count, 64 * size * self.nthread)
             sigma = robust_sigma(rows.swapaxes(1, 2).reshape(-1, self.nthread))
-            self.scale = (CODES[bps][1] / np.where(sigma > 0, sigma, 1)).astype("f4")
+            self.scale = (LEVELS[bps][0] / np.where(sigma > 0, sigma, 1)).astype("f4")
 
     def _fixed_words(self, width: int, station: Any) -> np.ndarray:
         """Return the headers of a frame set, with the epoch's instant taken off."""
@@ -133,20 +133,22 @@ class VDIFEncoder(Encoder):
         """Return samples, ``(frame, thread, sample)``, and which frames are invalid."""
         size = self.per_record
         start, stop = (first + self.skip) * size, (last + self.skip) * size
-        data, lost = [], []
-        for part in self.parts:
-            data.append(
-                part._take(start, stop).reshape(last - first, size, -1).swapaxes(1, 2)
+        samples = np.empty((last - first, self.nthread, size), np.float32)
+        loss = np.zeros(samples.shape[:2])
+        for part, data, lost in zip(
+            self.parts,
+            *(np.split(a, len(self.parts), 1) for a in (samples, loss)),
+            strict=True,
+        ):
+            data[...] = (
+                part._take(start, stop).reshape(len(data), size, -1).swapaxes(1, 2)
             )
             part._check(start, stop, warn=False)
-            loss = np.zeros(data[-1].shape[:2])
             if part.worst_loss(start, stop).any():
-                loss[...] = [
+                lost[...] = [
                     part.worst_loss(t, t + size) for t in range(start, stop, size)
                 ]
-            lost.append(loss > TOLERATED_LOSS)
-        samples = np.ascontiguousarray(np.concatenate(data, axis=1))
-        invalid = np.hstack(lost) | np.isnan(samples.sum(2))
+        invalid = (loss > TOLERATED_LOSS) | np.isnan(samples.sum(2))
         samples[invalid] = 0
         return samples, invalid
 
@@ -154,19 +156,20 @@ class VDIFEncoder(Encoder):
         return self._frames(first, last)[0]
 
     def encode(self, first: int, last: int) -> tuple[np.ndarray, Tally]:
-        (samples, invalid), (code, _, limit) = (
-            self._frames(first, last),
-            CODES[self.bps],
+        (samples, invalid), top = self._frames(first, last), 2**self.bps
+        _, per_unit, zero = LEVELS[self.bps]
+        samples *= np.asarray(self.scale)[:, None] * np.float32(per_unit)
+        samples += np.float32(zero)
+        clipped = (
+            np.count_nonzero((samples < 0) | (samples > top)) if self.bps > 2 else 0
         )
-        samples *= np.asarray(self.scale)[:, None]
-        clipped = np.count_nonzero(abs(samples) > limit) if self.bps > 2 else 0
+        packed = pack(samples.clip(0, top - 1, out=samples).astype(np.uint8), self.bps)
         second, number = np.divmod(
             self.frame0 + np.arange(first, last), self.frame_rate
         )
         words = np.tile(self._words, (last - first, 1, 1))
         words[..., 0] = (second - self._epoch)[:, None] + invalid * 2**31
         words[..., 1] += number.astype("u4")[:, None]
-        packed = code(samples.ravel()).view(np.uint8).reshape(*invalid.shape, -1)
         frames = np.concatenate([words.view(np.uint8), packed], axis=2)
         return frames, Tally(samples.size, int(clipped), int(invalid.any(1).sum()))
 
