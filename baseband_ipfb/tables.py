@@ -12,6 +12,8 @@ __all__ = ["as_table", "is_path"]
 
 LARGEST = 1 << 28  # Bytes.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+#: A spreadsheet's errors look like comments, but stand where a number should.
+COMMENT = re.compile(r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)|%|//")
 DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -25,11 +27,12 @@ def as_table(name: str, value: Any) -> np.ndarray:
 
     A file with one row or one column gives a one-dimensional array.
     """
-    if is_path(value):
+    if is_path(path := value):
         try:
-            value = np.atleast_1d(_load(Path(value)).squeeze())
+            value = np.atleast_1d(_load(Path(path)).squeeze())
+            name = f"{path}: {name}"
         except (ValueError, EOFError) as error:
-            raise ValueError(f"{value}: cannot read {name}: {error}") from None
+            raise ValueError(f"{path}: cannot read {name}: {error}") from None
     table = np.asarray(value)
     if table.dtype.kind not in "iufc":
         raise TypeError(f"{name} has type {table.dtype}; it must hold numbers.")
@@ -52,7 +55,12 @@ def _load(path: Path) -> np.ndarray:
             ) from None
     lines: list[tuple[int, str]] = []
     for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), 1):
-        line = re.sub("[\"'\ufeff\u200b\x1a]", "", re.split("#|%|//", line)[0])
+        line = COMMENT.split(line)[0]
+        if re.search(
+            '"[-+.\\d]+,[,.\\d]+"', line
+        ):  # Quotes keep a comma within its cell.
+            line = re.sub('("[^"]*")|,', lambda match: match[1] or ";", line)
+        line = re.sub("[\"'\ufeff\u200b\x1a]", "", line)
         if line.strip(" \t\xa0,;") and (lines or not _is_title(line)):
             lines.append((number, line.strip()))
     if not lines:
@@ -84,7 +92,8 @@ def _decode(data: bytes) -> str:
 def _is_title(line: str) -> bool:
     """A title starts with a word; a mistyped number or a NaN is not a title."""
     match = re.match(r"[\s,;\[(]*([^\W\d_]|\ufffd)(?![\d.]*\.)", line)
-    return bool(match) and not re.match(r"\s*(nan|inf|n/?a)\b", line, re.IGNORECASE)
+    data = r"^\s*(nan|inf|n/?a)\b|([,;\t]|\d\s)\s*-?[\d.]+\s*$|\s-?\d*\.\d+\s*$"
+    return bool(match) and not re.search(data, line, re.IGNORECASE)
 
 
 def _split(lines: list[tuple[int, str]]) -> list[list[str]]:
@@ -94,12 +103,15 @@ def _split(lines: list[tuple[int, str]]) -> list[list[str]]:
     ]
     cells = [cell for row in rows for cell in row if "," in cell]
     numeric = [c for c in cells if DECIMAL_COMMA.fullmatch(c) or GROUPED.fullmatch(c)]
-    if not cells or len(numeric) < len(cells):
+    # Commas do not part columns where semicolons or tabs already do.
+    parted = any(re.search(r"\d *[;\t] *[-+\d]", line) for _, line in lines)
+    if not cells or (len(numeric) < len(cells) and not parted):
         return [re.split(r"\s*[,;]\s*|\s+", line.strip(",; \t")) for _, line in lines]
     alone = all(len(row) == 1 for row in rows)
     if alone and len(rows) == 1 and cells[0].count(",") > 1:
         return [cells[0].split(",")]
-    if alone or any("." in c for c in cells) or all(map(GROUPED.fullmatch, cells)):
+    mixed = len(numeric) < len(cells) or any("." in c for c in cells)
+    if alone or mixed or all(map(GROUPED.fullmatch, cells)):
         number = next(n for n, line in lines if cells[0] in line)
         raise ValueError(
             f"the comma in {cells[0]!r} on line {number} could mark decimals, "

@@ -26,6 +26,7 @@ TEXT = "0.25 -1.5\n1000 2e-3\n4 0.5\n"
         TEXT.replace(" ", ";").replace(".", ",").encode(),
         TEXT.replace("-1", "−1").encode(),
         ("Coefficients à 4 bits\npath 0, path 1\n\n" + TEXT).encode("cp1252"),
+        b'"0,25","-1,5"\n1000,"0,002"\n4,"0,5"\n',
         b'"0.25","-1.5"\n"1000","2E-03"\n"4","0.5"\n,\n',
     ],
 )
@@ -56,6 +57,10 @@ def test_gains_channels_and_powers_from_files(rng, tmp_path):
         (b"1 2\n3\n", "line 2 has 1 values and line 1 has 2"),
         (b"1 2\n3 four\n", "line 2 has 'four'"),
         (b"1;;2\n3;4;5\n", "line 1 has an empty cell"),
+        (b"1,25;0,75\n1.200,5;3,25\n", "could mark decimals, thousands"),
+        (b"#DIV/0!,2\n3,4.5\n", "line 1 has '#DIV/0!'"),
+        (b"x, y\nabout 1.5, 2\n3, 4\n", "line 2 has 'about'"),
+        (b"1 nan\n3 4\n", r"NaN or infinity at \[0, 1\]"),
         (b"title\n", "no numbers"),
         (b"\x93NUMPY\1\0junk", "not a whole .npy"),
     ],
