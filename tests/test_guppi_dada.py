@@ -4,6 +4,7 @@ import astropy.units as u
 import baseband
 import baseband.data
 import builders
+import decoders
 import numpy as np
 import pytest
 from builders import counts, opened, save, seconds
@@ -64,6 +65,11 @@ def test_a_nodes_share_opens_from_its_header(tmp_path, preset, sideband):
     fine = ipfb.Rechannelize(opened(path, preset), 8)
     peak = fine.frequency[(abs(fine.read()) ** 2).sum(0).argmax()]
     assert u.isclose(peak, (1400 + sideband * 3.125 * (12.25 - 12.5)) * u.MHz, 1e-9)
+    band = (1392, 1408) * u.MHz
+    ipfb.write(opened(path, preset), tmp_path / "a.vdif", bands=[band], bps=8)
+    samples = decoders.vdif(tmp_path / "a.vdif").data.ravel()
+    found = 1392 + 32 * abs(np.fft.rfft(samples)).argmax() / len(samples)
+    assert found == pytest.approx(peak.to_value(u.MHz), abs=0.01)
     with pytest.raises(ValueError, match="Pass channels"):
         opened(path, preset, band="full")
 

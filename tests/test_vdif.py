@@ -145,6 +145,9 @@ def test_an_open_file_and_a_template(tmp_path, spectra):
         assert_allclose(fh.read(), spectra, atol=1e-6)
     for number in range(2):
         save(tmp_path / f"{number}.vdif", frames[60 * number :][:60])
+    with (tmp_path / "0.vdif").open("rb") as file:
+        assert_array_equal(open_spectra(file, "chime").read(), spectra[:30])
+    assert_array_equal(open_spectra(tmp_path.glob("*.vdif"), "chime").read(), spectra)
     assert_array_equal(
         open_spectra(tmp_path / "{file_nr}.vdif", "chime").read(), spectra
     )

@@ -75,7 +75,7 @@ def test_the_mixer_is_referred_to_the_utc_second(tmp_path, recorded, sideband, s
     timing = {"sample_rate": 0.5 * u.MHz, "start_time": START + start * u.s}
     stream = ipfb.InversePFB(forward(x, pfb.window), pfb, phi=0.003, **timing)
     band = (603.001, 607.001) * u.MHz
-    write(stream, tmp_path / "a.vdif", bands=[band], bps=8, sideband=sideband, scale=2)
+    write(stream, tmp_path / "a.vdif", bands=band, bps=8, sideband=sideband, scale=2)
     found = decoders.vdif(tmp_path / "a.vdif")
     t = float(found.start) + np.arange(len(found.data)) / found.rate
     expected = 71 * np.cos(

@@ -1,8 +1,9 @@
 """From a name, a list, a stream or an array to a recording."""
 
 import copy
+import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -167,10 +168,14 @@ def _paths(name: Any) -> list[Path]:
             return []
     if isinstance(name, FileNameSequencer):
         return [Path(name[i]) for i in range(max(len(name), 1))]
+    if isinstance(name, io.BufferedReader) and name.seekable() and not name.tell():
+        name = name.name if is_path(name.name) else name
     if is_path(name):
         return [Path(name)]
     if hasattr(name, "read"):
         return []
+    if isinstance(name, Iterator):  # Such as Path.glob gives.
+        name = list(name)
     if not isinstance(name, Sequence) or not name or not all(map(is_path, name)):
         raise TypeError(
             f"Cannot open {name!r:.80}. Give a file name, a list of them, or a stream."
@@ -242,7 +247,7 @@ def _through_baseband(name: Any, hints: Hints) -> Recording:
     if format is None:
         raise FormatError(
             f"{label}: not recognised as any of {', '.join(SNIFFERS)}. For another "
-            "format that baseband reads, a template or an open file, pass raw_format."
+            "format that baseband reads, a template or a file in memory, pass raw_format."
         )
     options = dict(hints.raw_options)
     if format == "vdif" and (rate := hints.rate or hints.usual_rate):

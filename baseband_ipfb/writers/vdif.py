@@ -192,6 +192,8 @@ def _bands(stream: Stream, bands: Any) -> list[tuple[int, int]]:
             "the bank, as in PFB.preset(name, frequency=..., sideband=...)."
         )
     else:
+        if len(bands) and getattr(bands[0], "isscalar", False):  # A single pair.
+            bands = [bands]
         found = [edges(band, "each of bands") for band in bands]  # type: ignore[misc]
     for low, high in found:
         if not lowest - 1 < low < high < highest + 1 or any(
