@@ -162,22 +162,22 @@ def test_a_mistake_gives_one_line(run, line, status, message):
     ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)]
 )
 def test_a_signal_leaves_no_output(tmp_path, number, status):
-    command = [
-        Path(sys.executable).with_name("ipfb"),
-        "simulate",
-        "--spectra",
-        "9999999",
-        "-o",
-        "a.vdif",
-    ]
+    program = Path(sys.executable).with_name("ipfb")
     with subprocess.Popen(
-        command, cwd=tmp_path, stderr=subprocess.PIPE, text=True
+        [program, "simulate", "--spectra", "9999999", "-o", "a.vdif"],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background jobs ignore SIGINT, and their children inherit that.
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
     ) as process:
-        while (
-            not any(path.stat().st_size for path in tmp_path.iterdir())
-            and process.poll() is None
-        ):
-            time.sleep(0.02)
-        process.send_signal(number)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
+        try:
+            while process.poll() is None and not any(
+                path.stat().st_size for path in tmp_path.iterdir()
+            ):
+                time.sleep(0.02)
+            process.send_signal(number)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     assert (process.returncode, list(tmp_path.iterdir())) == (status, [])
