@@ -95,7 +95,7 @@ def error_in_frequency(delta: ArrayLike, ax: Axes | None = None, **style: Any) -
             lambda percent: enob(np.maximum(percent, 1e-30) / 100),
             lambda count: 100 * 10 ** ((1.8 - 5.2 * count) / 10),
         )
-        right = ax.secondary_yaxis("right", bits)
+        right = ax.secondary_yaxis("right", functions=bits)
         right.set_ylabel("Effective bits")
         right.set_yticks(range(9), map(str, range(9)))
         right.minorticks_off()
