@@ -1,6 +1,7 @@
 """Throughput, as ratios between things timed in turn."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import astropy.units as u
@@ -56,6 +57,13 @@ def bare_fft(nspectra, nfft, ninput=2):
     return run
 
 
+def twice_at_once(runner):
+    """Run on two threads, which shows how much of a second core the machine gives."""
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(runner)
+        pool.submit(runner)
+
+
 def peer(path, maker):
     """Return baseband-tasks' inverse at its best settings."""
     from baseband_tasks.base import Task
@@ -90,6 +98,7 @@ def headline(folder, n):
         one=reading(path, workers=1),
         two=reading(path, workers=2),
         fft=bare_fft(n, 2048),
+        shared=partial(twice_at_once, bare_fft(n // 2, 2048)),
         **peers,
     )
     best = min(peers, key=t.get)
@@ -100,6 +109,7 @@ def headline(folder, n):
     )
     yield "ours, one core / bare irfft", t["one"] / t["fft"], "<= 1.6"
     yield "one thread / two", t["one"] / t["two"], ""
+    yield "one thread / two, for the bare irfft", t["fft"] / t["shared"], ""
     yield "million samples a second, two cores", n * 4096 / t["two"] / 1e6, ""
 
 
