@@ -2,7 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import astropy.units as u
 import baseband
@@ -12,7 +12,8 @@ import scipy.fft
 
 import baseband_ipfb as ipfb
 
-CHUNK = 1 << 24  # Values per read, into a buffer that is reused.
+CHUNK = 1 << 24  # Values per read.
+buffer = cache(np.empty)  # Reused, so that only the first run pays for fresh memory.
 
 
 def race(repeat=5, **runners):
@@ -30,7 +31,7 @@ def drain(stream, limit=None):
     """Read a stream from start to end."""
     length = min(stream.shape[0], limit or stream.shape[0])
     count = max(1, CHUNK * stream.shape[0] // stream.size)
-    out = np.empty((count, *stream.shape[1:]), stream.dtype)
+    out = buffer((count, *stream.shape[1:]), stream.dtype)
     stream.seek(0)
     for start in range(0, length, count):
         stream.read(out=out[: length - start])
@@ -95,6 +96,7 @@ def headline(folder, n):
     part = 8 * (512 - 67)  # The peer is slow, so it reads only these spectra.
     peers = {m: partial(drain, peer(path, m), 2048 * part) for m in ("numpy", "pyfftw")}
     t = race(
+        12,
         one=reading(path, workers=1),
         two=reading(path, workers=2),
         fft=bare_fft(n, 2048),

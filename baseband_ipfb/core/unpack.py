@@ -36,12 +36,17 @@ def unpack(
     for k in range(nchan):
         dense &= offsets[k] == offsets[0] + 2 * bps * k
     mask = (1 << 2 * bps) - 1
+    flip = _linear(table) if bps == 4 and dense else -1
     for t in range(len(out)):
         for i in range(out.shape[1]):
             start = starts[t, i]
             first = (start + offsets[0]) >> 3
             if start < 0:
                 out[t, i] = complex(np.nan, np.nan)
+            elif flip >= 0:
+                high, low = table[0x98 ^ flip], table[0x89 ^ flip]
+                for k in range(nchan):
+                    out[t, i, k] = _level(raw[unsigned(first + k)] ^ flip, high, low)
             elif bps == 4 and dense:
                 for k in range(nchan):
                     out[t, i, k] = table[raw[unsigned(first + k)]]
@@ -67,6 +72,28 @@ def unpack(
                     out[t, i, k] = complex(
                         re, _component(raw, at + bps // 8, bps, table)
                     )
+
+
+@jit
+def _level(code: int, high: np.complex64, low: np.complex64) -> complex:
+    """Return the value of two offset-binary nibbles, given a step of each."""
+    a = np.float32(np.int32((np.int32(code) >> 4 & 15) - 8))
+    b = np.float32(np.int32((code & 15) - 8))
+    return complex(a * high.real + b * low.real, a * high.imag + b * low.imag)
+
+
+@jit
+def _linear(table: np.ndarray) -> int:
+    """Return the bits to flip so that `_level` gives this table exactly, or else −1.
+
+    Arithmetic vectorises, so it is twice as fast as looking the values up.
+    """
+    flip = 0x88 if table[0] == 0 else 0  # Two's complement, or offset binary.
+    high, low = table[0x98 ^ flip], table[0x89 ^ flip]
+    same = True
+    for code in range(256):
+        same &= _level(code ^ flip, high, low) == table[code]
+    return flip if same else -1
 
 
 @jit
