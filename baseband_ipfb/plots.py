@@ -165,9 +165,7 @@ def before_and_after(
             part, lo, min(max(last // size, lo + 1), part.shape[0])
         )
         if located.origin is not None:
-            place = (
-                located.origin + located.sideband * float(coarse._rate) * place
-            ) / 1e6
+            place = located.sky(place, coarse._rate) / 1e6
         power = 10 * np.log10(np.where(power > 0, power, np.nan) / np.nanmedian(power))
         top.plot(
             place,

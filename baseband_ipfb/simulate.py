@@ -56,8 +56,8 @@ def record_container(sky: Sky, name: Any, **options: Any) -> None:
     with ContainerWriter(
         name, pfb=sky.pfb, sample_rate=sky.sample_rate, time=sky.start_time, **options
     ) as file:
-        for start in range(0, sky.shape[0], sky._block):
-            file.write(sky._take(start, min(start + sky._block, sky.shape[0])))
+        for tile in sky._tiles(0, sky.shape[0]):
+            file.write(tile)
 
 
 def record_chime(sky: Sky, name: str | Path, overwrite: bool = False) -> float:

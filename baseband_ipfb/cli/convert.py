@@ -8,6 +8,7 @@ import click
 from .options import (
     FREQUENCY,
     SIDEBAND,
+    band,
     describe,
     given,
     group,
@@ -110,7 +111,7 @@ def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
 @click.command()
 @recording
 @solver
-@option("--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky.")
+@band
 @option("--factor", type=int, help="Fine channels per recorded one.")
 @option("--resolution", type=FREQUENCY, help="Or the widest that a channel may be.")
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")

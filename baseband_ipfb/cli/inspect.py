@@ -7,14 +7,11 @@ from typing import Any
 
 import click
 
-from .options import FREQUENCY, describe, given, recording, solver, span
+from .options import band, describe, given, recording, solver, span
 
 __all__ = ["check", "info", "plot", "save"]
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-band = click.option(
-    "--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky."
-)
 
 
 @click.command()

@@ -11,6 +11,7 @@ __all__ = [
     "FREQUENCY",
     "SIDEBAND",
     "as_bank",
+    "band",
     "bank",
     "describe",
     "given",
@@ -170,6 +171,9 @@ solver = group(
     option("--max-steps", type=int, help="For cg."),
     option("--strict", is_flag=True, help="Stop at missing data."),
     option("--workers", type=int, help="Threads. [default: one per core, up to 4]"),
+)
+band = option(
+    "--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky."
 )
 span = group(
     option(

@@ -13,7 +13,7 @@ from .scratch import Scratch, tile_rows
 from .sweeps import transpose
 from .window import centred
 
-__all__ = ["Bank", "Block", "Solver"]
+__all__ = ["Bank", "Block", "Solver", "weighted"]
 
 
 @dataclass(frozen=True)
@@ -205,16 +205,21 @@ def _weigh(
     k: int,
 ) -> int:
     """Put a run of channels in the bins from k on, and count those that are missing."""
-    missing, zero = np.int32(0), np.float32(0)
+    missing = np.int32(0)
     for j in range(count):
         a, b = (
             pairs[unsigned(2 * (channel + j))],
             pairs[unsigned(2 * (channel + j) + 1)],
         )
         c, d = weight[0, unsigned(channel + j)], weight[1, unsigned(channel + j)]
-        real, imag = a * c - b * d, a * d + b * c
-        good = abs(real) + abs(imag) < np.float32(np.inf)
+        re[unsigned(k + j)], im[unsigned(k + j)], good = weighted(a, b, c, d)
         missing = np.int32(missing + np.int32(not good))
-        re[unsigned(k + j)] = real if good else zero
-        im[unsigned(k + j)] = imag if good else zero
     return int(missing)
+
+
+@jit
+def weighted(a: float, b: float, c: float, d: float) -> tuple:
+    """Return the parts of ``(a + ib)(c + id)`` and True; or, if not finite, 0 and False."""
+    re, im, zero = a * c - b * d, a * d + b * c, np.float32(0)
+    good = abs(re) + abs(im) < np.float32(np.inf)
+    return re if good else zero, im if good else zero, good

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from .across import estimate
-from .block import Bank, Block
+from .block import Bank, Block, weighted
 from .jit import jit, unsigned
 from .scratch import Scratch, fast_length
 from .vector import NARROW, prefetch
@@ -204,21 +204,15 @@ def _weigh(
     spectra: np.ndarray, weight: np.ndarray, lost: np.ndarray, total: np.ndarray
 ) -> None:
     """Weight pairs of floats in place, with zero for NaN; note losses and levels."""
-    zero, nchan = np.float32(0), weight.shape[2]
+    nchan = weight.shape[2]
     for t in range(len(spectra)):
         for i in range(len(weight)):
             missing, pairs = np.int32(0), spectra[t, i]
             for k in range(nchan):
-                a, b, c, d = (
-                    pairs[2 * k],
-                    pairs[2 * k + 1],
-                    weight[i, 0, k],
-                    weight[i, 1, k],
+                re, im, good = weighted(
+                    pairs[2 * k], pairs[2 * k + 1], weight[i, 0, k], weight[i, 1, k]
                 )
-                re, im = a * c - b * d, a * d + b * c
-                good = abs(re) + abs(im) < np.float32(np.inf)
                 missing = np.int32(missing + np.int32(not good))
-                re, im = (re, im) if good else (zero, zero)
                 pairs[2 * k], pairs[2 * k + 1] = re, im
                 total[i, k] += abs(re) + abs(im)
             lost[t, i] = missing / nchan

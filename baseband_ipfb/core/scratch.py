@@ -46,12 +46,12 @@ class Scratch:
             self._buffers[name] = aligned((size,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
 
-    def fft(self, shape: tuple[int, ...], sign: int, axis: int = -1) -> Any:
+    def fft(self, shape: tuple[int, ...], sign: int) -> Any:
         """Return a plan for an unnormalised complex64 FFT with this exponent sign.
 
         Fill its ``input_array``, call ``execute()`` and read ``output_array``.
         """
-        key = (shape, sign, axis)
+        key = (shape, sign)
         if key not in self._plans:
             import pyfftw
 
@@ -60,7 +60,7 @@ class Scratch:
             self._plans[key] = pyfftw.FFTW(
                 source,
                 aligned(shape, np.complex64),
-                axes=(axis,),
+                axes=(-1,),
                 direction="FFTW_BACKWARD" if sign > 0 else "FFTW_FORWARD",
                 # A measured plan would depend on timing, and the rounding with it.
                 flags=("FFTW_ESTIMATE",),

@@ -24,6 +24,16 @@ class Located(NamedTuple):
     sideband: int
     relative: bool  # Whether the bins are known only up to a common offset.
 
+    def sky(self, bins: np.ndarray, rate: Fraction) -> np.ndarray:
+        """Return the sky frequencies of these bins in Hz; from 0 if unknown."""
+        return (self.origin or 0) + self.sideband * float(rate) * bins
+
+    def label(self, recording: Recording) -> None:
+        """Give a recording these bins, this sideband and, if known, frequencies."""
+        recording.channels, recording.sideband = self.bins, self.sideband
+        if self.origin is not None:
+            recording.frequency = self.sky(self.bins, recording.rate)
+
 
 @dataclass(frozen=True, eq=False)
 class Band:
@@ -215,7 +225,7 @@ def _overlapping(band: Any, located: Located, recording: Recording) -> np.ndarra
             "unknown. Give the bank one, as in PFB.preset(name, frequency=...)."
         )
     step = float(recording.rate)
-    sky = located.origin + located.sideband * step * located.bins
+    sky = located.sky(located.bins, recording.rate)
     columns = np.flatnonzero((sky + step / 2 > low) & (sky - step / 2 < high))
     if (
         not len(columns)

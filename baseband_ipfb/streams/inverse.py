@@ -194,12 +194,8 @@ class InversePFB(Stream):
     def ih(self) -> Spectra:
         """The spectra that are inverted, by rising bin number."""
         recording, order = copy.copy(self._recording), np.argsort(self._band.bins)
-        recording.channels, origin, recording.sideband, relative = self._band.located
-        if origin is not None:
-            recording.frequency = (
-                origin + self._sideband * float(recording.rate) * recording.channels
-            )
-        if relative:
+        self._band.located.label(recording)
+        if self._band.located.relative:
             recording.channels = None
         inputs = self._recipe.inputs.reshape(*self.shape[1:], 1)
         return Spectra(recording, inputs * recording.nchan + self._band.columns[order])
@@ -208,10 +204,7 @@ class InversePFB(Stream):
 
     def _centres(self) -> np.ndarray:
         """Return the channels' sky frequencies in Hz, rising; from 0 if unknown."""
-        located, step = self._band.located, float(self._recording.rate)
-        return np.sort(
-            (located.origin or 0) + located.sideband * step * self._band.bins
-        )
+        return np.sort(self._band.located.sky(self._band.bins, self._recording.rate))
 
     def _recorded(self) -> tuple[float, float]:
         low, high = super()._recorded()

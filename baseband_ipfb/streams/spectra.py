@@ -84,12 +84,7 @@ def open_spectra(
         or recording.channels is not None
         or recording.nchan >= pfb.nfft // 2
     ):
-        recording.channels, origin, recording.sideband, _ = locate(
-            recording, pfb, channels
-        )
-        if origin is not None:
-            step = recording.sideband * float(recording.rate)
-            recording.frequency = origin + step * recording.channels
+        locate(recording, pfb, channels).label(recording)
     elif channels is not None:
         raise ValueError("channels is given but pfb is not; bin numbers need a bank.")
     squeeze = is_name(name) if squeeze is None else squeeze

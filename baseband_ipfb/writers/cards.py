@@ -8,7 +8,7 @@ import numpy as np
 
 from ..streams.base import Stream
 
-__all__ = ["channel_grid", "position", "require_polarizations", "word"]
+__all__ = ["channel_grid", "position", "require_polarizations", "require_sky", "word"]
 
 
 def word(name: str, value: Any) -> str:
@@ -43,13 +43,18 @@ def position(coordinates: Any) -> tuple[str, str]:
     )
 
 
-def require_polarizations(stream: Stream, format: str) -> None:
-    """Raise unless the stream has sky frequencies and one or two inputs."""
+def require_sky(stream: Stream, what: str) -> None:
+    """Raise unless the stream has sky frequencies."""
     if stream._sky is None:
         raise ValueError(
-            f"{stream.name}: {format} needs the sky frequency, which is unknown. Give it "
+            f"{stream.name}: {what} needs the sky frequency, which is unknown. Give it "
             "with the bank, as in PFB.preset(name, frequency=..., sideband=...)."
         )
+
+
+def require_polarizations(stream: Stream, format: str) -> None:
+    """Raise unless the stream has sky frequencies and one or two inputs."""
+    require_sky(stream, format)
     if stream._ninput > 2:
         raise ValueError(
             f"{stream.name}: it has {stream._ninput} inputs, and {format} takes one or two "

@@ -40,7 +40,7 @@ class GuppiEncoder(Int8Encoder):
         _, day, second, fraction = clock.to_civil(self.start)
         step = stream._sideband * float(self.rate) / 1e6
         circular = stream._labels is not None and stream._labels.flat[0] in ("L", "R")
-        self.cards = {
+        cards = {
             "BACKEND": "GUPPI",
             "FRONTEND": "unknown",
             "TELESCOP": word("telescope", telescope),
@@ -64,7 +64,7 @@ class GuppiEncoder(Int8Encoder):
             "OVERLAP": 0,
             "BLOCSIZE": spectrum * self.per_record,
         }
-        self._fixed = "".join(_card(*item) for item in self.cards.items())
+        self._fixed = "".join(_card(*item) for item in cards.items())
         self.record_bytes = len(self._header(0)) + spectrum * self.per_record
         self._level(scale)
 

@@ -15,6 +15,7 @@ from ..core.quantizer import pack
 from ..streams.band import edges
 from ..streams.base import Stream
 from ..streams.resample import Resampled
+from .cards import require_sky
 from .encoder import Encoder, Tally, as_scale, robust_sigma
 
 __all__ = ["VDIFEncoder"]
@@ -186,12 +187,8 @@ def _bands(stream: Stream, bands: Any) -> list[tuple[int, int]]:
             else 32
         )
         found = [(math.ceil(lowest / unit) * unit, math.floor(highest / unit) * unit)]
-    elif stream._sky is None:
-        raise ValueError(
-            f"{stream.name}: bands needs the sky frequency, which is unknown. Give it with "
-            "the bank, as in PFB.preset(name, frequency=..., sideband=...)."
-        )
     else:
+        require_sky(stream, "bands")
         if len(bands) and getattr(bands[0], "isscalar", False):  # A single pair.
             bands = [bands]
         found = [edges(band, "each of bands") for band in bands]  # type: ignore[misc]
