@@ -6,41 +6,41 @@ from typing import TYPE_CHECKING, Any
 # Baseband imports this package to ask about any file that it does not know, so
 # nothing is loaded until it is used.
 _HOMES = {
-    "PFB": "pfb",
+    "PFB": "bank.pfb",
     "InversePFB": "streams.inverse",
     "invert": "streams.inverse",
     "ForwardPFB": "streams.forward",
     "Rechannelize": "streams.rechannelize",
     "open_spectra": "streams.spectra",
     "to_dask": "streams.lazy",
-    "Prior": "prior",
-    "plan_prior": "prior",
-    "predicted_error": "model",
-    "measured_error": "model",
-    "enob": "model",
-    "quantize": "model",
-    "check": "diagnose",
-    "write": "export",
-    "MissingDataWarning": "streams.base",
+    "Prior": "bank.prior",
+    "plan_prior": "bank.prior",
+    "predicted_error": "bank.model",
+    "measured_error": "bank.model",
+    "enob": "bank.model",
+    "quantize": "bank.model",
+    "check": "jobs.check",
+    "write": "jobs.write",
+    "MissingDataWarning": "streams.signal",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from .diagnose import check as check
-    from .export import write as write
-    from .model import enob as enob
-    from .model import measured_error as measured_error
-    from .model import predicted_error as predicted_error
-    from .model import quantize as quantize
-    from .pfb import PFB as PFB
-    from .prior import Prior as Prior
-    from .prior import plan_prior as plan_prior
-    from .streams.base import MissingDataWarning as MissingDataWarning
+    from .bank.model import enob as enob
+    from .bank.model import measured_error as measured_error
+    from .bank.model import predicted_error as predicted_error
+    from .bank.model import quantize as quantize
+    from .bank.pfb import PFB as PFB
+    from .bank.prior import Prior as Prior
+    from .bank.prior import plan_prior as plan_prior
+    from .jobs.check import check as check
+    from .jobs.write import write as write
     from .streams.forward import ForwardPFB as ForwardPFB
     from .streams.inverse import InversePFB as InversePFB
     from .streams.inverse import invert as invert
     from .streams.lazy import to_dask as to_dask
     from .streams.rechannelize import Rechannelize as Rechannelize
+    from .streams.signal import MissingDataWarning as MissingDataWarning
     from .streams.spectra import open_spectra as open_spectra
 
 

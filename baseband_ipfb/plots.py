@@ -10,17 +10,20 @@ import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
-from .core import window as theory
-from .model import enob
-from .pfb import PFB, as_pfb
-from .streams.base import Stream
+from .bank import window as theory
+from .bank.model import enob
+from .bank.pfb import PFB, as_pfb
 from .streams.inverse import InversePFB
-from .streams.power import mean_power
+from .streams.power import Power
 from .streams.rechannelize import Rechannelize
+from .streams.signal import Signal
+from .streams.stream import Offset, span
+from .support import clock
 
 __all__ = [
     "before_and_after",
@@ -127,8 +130,8 @@ def before_and_after(
     stream: InversePFB,
     factor: int = 16,
     *,
-    start: Any = 0,
-    duration: Any = None,
+    start: Offset = 0,
+    duration: Offset | None = None,
     figure: Figure | None = None,
 ) -> Figure:
     """Draw the spectrum and waterfall of the recorded channels, and of finer ones.
@@ -142,65 +145,72 @@ def before_and_after(
         As for `write`, in the stream's samples or in time. By default a short stretch.
     figure : `~matplotlib.figure.Figure`, optional
     """
-    fine, nfft = Rechannelize(stream, factor, flatten=True), stream.samples_per_frame
-    first, last = stream._span(start, duration)
+    given, band = stream.description, stream.signal.band
+    fine = Rechannelize(stream, factor, flatten=True).signal
+    first, last = span(given, start, duration)
     if duration is None:
-        last = min(last, first + max(2 * DRAWN // stream._ninput, 16 * factor * nfft))
-    coarse = stream.ih
+        last = min(
+            last, first + max(2 * DRAWN // given.ninput, 16 * factor * band.nfft)
+        )
     figure = figure or plt.figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(1, 2))
-    begin = stream._start + first / stream._rate
-    bins = (
-        np.sort(stream._band.bins),
-        fine._bins / factor + (stream._band.centre or 0),
-    )
-    titles = ("Recorded channels", f"Rechannelized, {factor} times finer")
-    located = stream._band.located
-    for (top, bottom), part, place, title in zip(
-        axes.T, (coarse, fine), bins, titles, strict=True
+    columns = {
+        "Recorded channels": (stream.ih.signal, np.sort(band.bins)),
+        f"Rechannelized, {factor} times finer": (
+            fine,
+            fine.bins / factor + (band.centre or 0),
+        ),
+    }
+    for (top, bottom), (title, (signal, bins)) in zip(
+        axes.T, columns.items(), strict=True
     ):
-        size = int(stream._rate / part._rate)
-        lo = min(first // size, part.shape[0] - 1)
-        power, step = _waterfall(
-            part, lo, min(max(last // size, lo + 1), part.shape[0])
+        size, length = (
+            int(given.rate / signal.description.rate),
+            signal.description.length,
         )
-        if located.origin is not None:
-            place = located.sky(place, coarse._rate) / 1e6
-        power = 10 * np.log10(np.where(power > 0, power, np.nan) / np.nanmedian(power))
-        top.plot(
-            place,
-            10 * np.log10(np.mean(10 ** (np.nan_to_num(power, nan=-30) / 10), 0)),
-            lw=0.7,
-        )
-        top.set_title(title)
-        offset = part._start + lo / part._rate - begin
-        times = (
-            float(offset) + (np.arange(len(power)) + 0.5) * float(step / part._rate)
-        ) * u.s
-        group = -(-len(place) // 2048)  # More columns than pixels only cost time.
-        cut = len(place) // group * group
-        shown = np.fmax.reduce(power[:, :cut].reshape(len(power), -1, group), axis=2)
-        low, high = np.nanpercentile(shown, (5, 99.9))
-        mesh = bottom.pcolormesh(
-            place[:cut:group],
-            times.to_value(u.ms),
-            shown,
-            vmin=low,
-            vmax=high,
-            rasterized=True,
-        )
+        lo = min(first // size, length - 1)
+        power = _waterfall(signal, lo, min(max(last // size, lo + 1), length))
+        place, label = bins, "Bin"
+        if band.located.origin is not None:
+            place = band.located.sky(bins, given.rate / band.nfft) / 1e6
+            label = "Sky frequency (MHz)"
+        drawn = power.description
+        rows = (np.arange(drawn.length) + 0.5) / float(drawn.rate)
+        times = (float(drawn.start - given.instant(first)) + rows) * u.s
+        mesh = _draw(top, bottom, place, times, power.take(0, drawn.length))
         figure.colorbar(
             mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
         )
-        bottom.set_xlabel("Bin" if located.origin is None else "Sky frequency (MHz)")
+        top.set_title(title)
+        bottom.set_xlabel(label)
     axes[0, 0].set_ylabel("Power over the median (dB)")
-    axes[1, 0].set_ylabel(
-        f"Time from {stream._tell_time(first).isot} (ms)", fontsize="small"
-    )
+    begin = clock.to_time(given.instant(first)).isot
+    axes[1, 0].set_ylabel(f"Time from {begin} (ms)", fontsize="small")
     return figure
 
 
-def _waterfall(stream: Stream, first: int, last: int) -> tuple[np.ndarray, int]:
-    """Return power, summed over inputs, in at most 256 rows; and the spectra per row."""
-    step = -(-(last - first) // min(256, max(16, DRAWN // stream.shape[-1])))
-    return mean_power(stream, first, (last - first) // step, step), step
+def _waterfall(signal: Signal, first: int, last: int) -> Power:
+    """Return power, summed over inputs, in at most 256 rows."""
+    rows = min(256, max(16, DRAWN // signal.description.width))
+    return Power(signal, first, last, average=-(-(last - first) // rows))
+
+
+def _draw(
+    top: Axes, bottom: Axes, place: np.ndarray, times: u.Quantity, power: np.ndarray
+) -> QuadMesh:
+    """Draw the mean spectrum and the waterfall of ``power``, ``(time, place)``."""
+    power = np.where(power > 0, power, np.nan) / np.nanmedian(power)
+    top.plot(place, 10 * np.log10(np.nan_to_num(power, nan=1e-3).mean(0)), lw=0.7)
+    group = -(-len(place) // 2048)  # More columns than pixels only cost time.
+    cut = len(place) // group * group
+    grouped = power[:, :cut].reshape(len(power), -1, group)
+    shown = 10 * np.log10(np.fmax.reduce(grouped, axis=2))
+    low, high = np.nanpercentile(shown, (5, 99.9))
+    return bottom.pcolormesh(
+        place[:cut:group],
+        times.to_value(u.ms),
+        shown,
+        vmin=low,
+        vmax=high,
+        rasterized=True,
+    )

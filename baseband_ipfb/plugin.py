@@ -7,25 +7,31 @@ nothing until the file is ours.
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .magic import MAGIC
+from .formats.magic import MAGIC
+
+if TYPE_CHECKING:
+    from baseband.base.file_info import InfoBase
+
+    from .streams.container import ContainerWriter
+    from .streams.inverse import InversePFB
 
 __all__ = ["info", "open"]
 
 
-def open(name: Any, mode: str = "rs", **options: Any) -> Any:
+def open(name: Any, mode: str = "rs", **options: Any) -> "InversePFB | ContainerWriter":
     """Open a recording as its timestream, or create an ``.ipfb`` file.
 
     Mode ``'rs'`` takes the options of `~baseband_ipfb.InversePFB`, and ``'ws'``
-    those of `~baseband_ipfb.writers.ipfb.ContainerWriter`.
+    those of `~baseband_ipfb.streams.container.ContainerWriter`.
     """
     if mode in ("rs", "r"):
         from .streams.inverse import InversePFB
 
         return InversePFB(name, **options)
     if mode in ("ws", "w"):
-        from .writers.ipfb import ContainerWriter
+        from .streams.container import ContainerWriter
 
         return ContainerWriter(name, **options)
     raise ValueError(
@@ -33,17 +39,21 @@ def open(name: Any, mode: str = "rs", **options: Any) -> Any:
     )
 
 
-def info(name: Any, **options: Any) -> Any:
+def info(name: object, **options: Any) -> "InfoBase":
     """Describe an ``.ipfb`` file, or any recording if ``pfb`` is given. Never raises."""
     from baseband.base.file_info import NoInfo
 
     if not (ours := is_container(name)) and "pfb" not in options:
         return NoInfo(f"{name} is not an .ipfb file, and no pfb is given.")
+    from .streams.inverse import InversePFB
+
     try:
-        with warnings.catch_warnings(action="ignore"):  # They are in the summary.
-            stream = open(name, "rs", **options)
-            with stream:
-                summary = stream.info
+        # The warnings are in the summary.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            InversePFB(name, **options) as stream,
+        ):
+            summary = stream.info
     except Exception as error:
         from .streams.info import Unreadable
 

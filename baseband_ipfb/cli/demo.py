@@ -1,13 +1,20 @@
 """Commands that make up their own data."""
 
 import tempfile
+from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from .inspect import save
 from .options import FREQUENCY, as_bank, bank
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .. import InversePFB
+    from ..jobs.simulate import Sky
 
 __all__ = ["demo", "simulate"]
 
@@ -46,14 +53,15 @@ def simulate(
       ipfb simulate --pfb chime -o test.vdif
       ipfb simulate --nfft 512 --input-rate 64MHz --saved 0.03 -o test.ipfb
     """
-    from .. import PFB, clock, plan_prior
-    from ..simulate import Sky, record_chime, record_container
+    from .. import PFB, plan_prior
+    from ..jobs.simulate import Sky, record_chime, record_container
+    from ..support import clock
 
     click.get_current_context().obj["files"] = (output,)
     chime, suffix = PFB.preset("chime"), Path(output).suffix.lower()
     pfb = as_bank(options) or chime
     rate = (
-        pfb._instrument.input_rate
+        pfb.instrument.input_rate
         if input_rate is None
         else clock.rate_of("--input-rate", input_rate)
     )
@@ -68,7 +76,7 @@ def simulate(
     elif (suffix, pfb, rate, bps, saved) == (
         ".vdif",
         chime,
-        chime._instrument.input_rate,
+        chime.instrument.input_rate,
         4,
         None,
     ):
@@ -95,10 +103,11 @@ def demo(output: str, overwrite: bool) -> None:
     import baseband.data
 
     from .. import PFB, measured_error, predicted_error
-    from ..simulate import Sky, record_chime
+    from ..jobs.simulate import Sky, record_chime
+    from ..streams.stream import Stream
 
     pfb = PFB.preset("chime")
-    sky = Sky(pfb, pfb._instrument.input_rate, 4096, seed=0)  # type: ignore[arg-type]
+    sky = Sky(pfb, Fraction(800_000_000), 4096, seed=0)
     click.echo(
         "Recording noise, a line and a pulse with CHIME's filter bank, at 4 bits ..."
     )
@@ -106,8 +115,9 @@ def demo(output: str, overwrite: bool) -> None:
         step = record_chime(sky, name := Path(folder) / "demo.vdif")
         with baseband.open(name, "rs", format="ipfb", pfb="chime") as fh:
             estimate = step * fh.read()
-            sky.seek(fh.start_time)
-            delta = measured_error(sky.read(len(estimate)), estimate, pfb, 64)
+            truth = Stream(sky)
+            truth.seek(fh.start_time)
+            delta = measured_error(truth.read(len(estimate)), estimate, pfb, 64)
             expected = predicted_error(pfb, fh.phi, 64)
             click.echo(
                 f"Inverted {fh.shape[0]} samples of 2 inputs, with phi = {fh.phi}."
@@ -129,7 +139,7 @@ def demo(output: str, overwrite: bool) -> None:
         )
 
 
-def _figure(fh: Any, sky: Any) -> Any:
+def _figure(fh: "InversePFB", sky: "Sky") -> "Figure":
     """Draw the line and the pulse, as recorded and as recovered."""
     import numpy as np
     from matplotlib.figure import Figure

@@ -3,11 +3,14 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from .options import band, describe, given, recording, solver, span
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["check", "info", "plot", "save"]
 
@@ -27,10 +30,11 @@ def info(as_json: bool, **options: Any) -> None:
       ipfb info obs.ipfb --json
     """
     from .. import InversePFB, open_spectra
+    from ..formats.labels import sexagesimal
     from ..plugin import is_container
 
     files, pfb, arguments = describe(options)
-    inverse: Any = None
+    inverse = None
     if pfb is None and not is_container(files):
         del arguments["verify"]
         spectra = open_spectra(files, **arguments)
@@ -38,7 +42,10 @@ def info(as_json: bool, **options: Any) -> None:
         inverse = InversePFB(files, pfb, **arguments)
         spectra = inverse.ih
     with inverse or spectra as stream:
-        source, sky = spectra._recording, spectra._sky
+        # The file's own size, whatever part of it is chosen.
+        source = stream.signal.recording.description
+        sky = spectra.description.frequency
+        position = source.labels.position
         summary = {
             "name": source.name,
             "format": source.format,
@@ -47,23 +54,26 @@ def info(as_json: bool, **options: Any) -> None:
             "duration_s": float(source.length / source.rate),
             "spectra": source.length,
             "inputs": source.ninput,
-            "channels": source.nchan,
+            "channels": source.width,
             "bps": source.bps,
             "spectrum_rate_hz": float(source.rate),
-            "channel_range_mhz": None if sky is None else [sky[0] / 1e6, sky[-1] / 1e6],
+            "channel_range_mhz": None if sky is None else (sky[[0, -1]] / 1e6).tolist(),
+            "source": source.labels.source,
+            "telescope": source.labels.telescope,
+            "coordinates": position and " ".join(sexagesimal(position)),
             "notes": list(source.notes),
         }
         if inverse is not None:
-            known = inverse._sky is not None
+            zero = inverse.description.frequency
             summary |= {
                 "pfb": repr(inverse.pfb).strip("<>"),
                 "method": inverse.method,
                 "phi": inverse.phi,
                 "shape": inverse.shape,
                 "complex_data": inverse.complex_data,
-                "sample_rate_hz": float(inverse._rate),
-                "frequency_mhz": inverse._sky / 1e6 if known else None,
-                "sideband": inverse._sideband if known else None,
+                "sample_rate_hz": float(inverse.description.rate),
+                "frequency_mhz": None if zero is None else float(zero) / 1e6,
+                "sideband": None if zero is None else inverse.description.sideband,
             }
     lines = (
         f"{key:18} {value}" for key, value in summary.items() if value not in (None, [])
@@ -85,10 +95,10 @@ def check(as_json: bool, **options: Any) -> None:
       ipfb check beam.dada --pfb meerkat-1k
       ipfb check udp_* --pfb lofar --channels 12..499 --json
     """
-    from .. import diagnose
+    from ..jobs.check import check as examine
 
     files, pfb, arguments = describe(options)
-    found = diagnose.check(files, pfb, **arguments)
+    found = examine(files, pfb, **arguments)
     click.echo(json.dumps(asdict(found), indent=2) if as_json else found)
     if False in (found.window_fits, found.neighbours):
         click.get_current_context().exit(3)
@@ -123,7 +133,7 @@ def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> No
         figure = plots.before_and_after(stream, factor, **stretch)
     try:
         if output is not None:
-            save(figure, output, overwrite, stream._paths)
+            save(figure, output, overwrite, stream.description.paths)
         elif figure.canvas.required_interactive_framework is None:
             raise click.UsageError(
                 "There is no display to draw on. Save it with -o FILE.png."
@@ -135,10 +145,10 @@ def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> No
 
 
 def save(
-    figure: Any, name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
+    figure: "Figure", name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
 ) -> None:
     """Save a figure with the care that other output gets."""
-    from ..writers.atomic import Draft
+    from ..support.atomic import Draft
 
     with Draft(name, overwrite, inputs) as path:
         figure.savefig(path, format=Path(name).suffix[1:] or "png", dpi=100)

@@ -193,7 +193,7 @@ def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def as_bank(options: dict[str, Any]) -> Any:
     """Take the options that describe a bank, and return it, or None if there are none."""
-    from ..pfb import PFB
+    from ..bank.pfb import PFB
 
     keys = (
         "nfft",

@@ -1,1 +1,1 @@
-"""File-like streams: thin layers over a stateless "give me block i"."""
+"""File-like streams: baseband's protocol over a stateless "give me block i"."""

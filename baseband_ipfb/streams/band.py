@@ -1,19 +1,24 @@
 """Which bins a recording holds, and the bank that is just wide enough for them."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import astropy.units as u
 import numpy as np
 
-from ..arguments import choice, in_unit
-from ..core.scratch import fast_length
-from ..pfb import PFB
-from ..readers.base import Recording
-from ..tables import as_table
+from ..bank.pfb import PFB
+from ..formats.description import Description
+from ..kernels.scratch import fast_length
+from ..support.arguments import choice, in_unit
+from ..support.tables import Table, as_table
 
-__all__ = ["Band", "choose", "edges", "locate"]
+__all__ = ["Band", "Limits", "Located", "choose", "edges", "locate"]
+
+#: The low and high edge of a sky band.
+Limits: TypeAlias = Sequence[u.Quantity] | u.Quantity
 
 
 class Located(NamedTuple):
@@ -28,11 +33,17 @@ class Located(NamedTuple):
         """Return the sky frequencies of these bins in Hz; from 0 if unknown."""
         return (self.origin or 0) + self.sideband * float(rate) * bins
 
-    def label(self, recording: Recording) -> None:
-        """Give a recording these bins, this sideband and, if known, frequencies."""
-        recording.channels, recording.sideband = self.bins, self.sideband
-        if self.origin is not None:
-            recording.frequency = self.sky(self.bins, recording.rate)
+    def labelled(self, recorded: Description) -> Description:
+        """Return a description with these bins, this sideband and any frequencies."""
+        known = self.origin is not None
+        return replace(
+            recorded,
+            frequency=self.sky(self.bins, recorded.rate) if known else None,
+            sideband=self.sideband,
+            backend=replace(
+                recorded.backend, bins=None if self.relative else self.bins
+            ),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,22 +70,22 @@ class Band:
         return self.located.sideband * (self.centre or 0) * rate
 
 
-def locate(recording: Recording, pfb: PFB, channels: Any) -> Located:
+def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
     """Combine what the user, the file and the bank say about the channels."""
-    name, sky, step = recording.name, recording.frequency, float(recording.rate)
-    if recording.nfft not in (None, pfb.nfft):
+    name, sky, step = recorded.name, recorded.frequency, float(recorded.rate)
+    if recorded.backend.nfft not in (None, pfb.nfft):
         raise ValueError(
-            f"{name}: it was made by a bank of {recording.nfft} points, but pfb is {pfb}. "
+            f"{name}: it was made by a bank of {recorded.backend.nfft} points, but pfb is {pfb}. "
             "Choose the preset or the nfft that matches."
         )
-    origin, sideband, relative = pfb._frequency, pfb.sideband, False
+    origin, sideband, relative = pfb.origin, pfb.sideband, False
     if origin is None and sky is not None:
-        if sideband < recording.sideband:
+        if sideband < recorded.sideband:
             raise ValueError(
                 f"{name}: it says that it is upper sideband, but pfb has sideband −1. To "
                 "overrule the file, give the bank a frequency too, and pass channels."
             )
-        sideband = recording.sideband
+        sideband = recorded.sideband
     if channels is None and sky is not None and len(sky) > 1:
         spacing = np.diff(np.sort(sky)).min()
         if spacing < 0.98 * step:
@@ -83,14 +94,14 @@ def locate(recording: Recording, pfb: PFB, channels: Any) -> Located:
                 "Only a critically sampled bank can be inverted; check sample_rate."
             )
     if channels is not None:
-        bins = _numbers(channels, recording)
+        bins = _numbers(channels, recorded)
         sky = sky if origin is None else None  # The user overrules the file.
-    elif recording.channels is not None:
-        bins = recording.channels
+    elif recorded.backend.bins is not None:
+        bins = recorded.backend.bins
     elif origin is not None and sky is not None:
         bins = np.round((sky - origin) * sideband / step).astype(int)
     else:
-        bins, relative = _default(recording, pfb, sideband)
+        bins, relative = _default(recorded, pfb, sideband)
     if not relative:
         bins = _checked(bins, pfb, name, sky is not None and origin is not None)
     if sky is not None:
@@ -107,35 +118,35 @@ def locate(recording: Recording, pfb: PFB, channels: Any) -> Located:
     return Located(bins, origin, sideband, relative)
 
 
-def _numbers(channels: Any, recording: Recording) -> np.ndarray:
+def _numbers(channels: Table, recorded: Description) -> np.ndarray:
     table = as_table("channels", channels)
-    if table.shape != (recording.nchan,) or np.iscomplexobj(table) or (table % 1).any():
+    if table.shape != (recorded.width,) or np.iscomplexobj(table) or (table % 1).any():
         raise ValueError(
-            f"{recording.name}: channels has shape {table.shape}; it must be "
-            f"{recording.nchan} whole bin numbers, one for each recorded channel. To "
+            f"{recorded.name}: channels has shape {table.shape}; it must be "
+            f"{recorded.width} whole bin numbers, one for each recorded channel. To "
             "invert only some of them, use band=(low, high)."
         )
     return table.clip(-(2**40), 2**40).astype(int)
 
 
-def _default(recording: Recording, pfb: PFB, sideband: int) -> tuple[np.ndarray, bool]:
+def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray, bool]:
     """Number channels that nobody has numbered."""
-    nchan, sky, preset = recording.nchan, recording.frequency, pfb._instrument.name
+    nchan, sky, preset = recorded.width, recorded.frequency, pfb.instrument.name
     bins, needed = np.arange(nchan), pfb.nfft // (2 - pfb.complex_input)
     if sky is not None:
-        bins = np.round((sky - sky[0]) * sideband / float(recording.rate)).astype(int)
+        bins = np.round((sky - sky[0]) * sideband / float(recorded.rate)).astype(int)
         bins -= bins.min() + (needed // 2 if pfb.complex_input else 0)
     # GUPPI's length varies with its mode, and its files do not tell it.
     if (
-        pfb._frequency is None
-        and recording.share
+        pfb.origin is None
+        and recorded.backend.share
         and (nchan < needed or preset == "guppi")
     ):
         return bins, True
     if nchan < needed:
-        shape = ", ".join(map(str, (*recording.input_shape, nchan)))
+        shape = ", ".join(map(str, (*recorded.input_shape, nchan)))
         found = (
-            f"{recording.name}: it has {nchan} channels, in shape (time, {shape}), but "
+            f"{recorded.name}: it has {nchan} channels, in shape (time, {shape}), but "
             f"{pfb} makes {needed}."
         )
         if preset is not None:
@@ -169,14 +180,15 @@ def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarra
     return bins
 
 
-def choose(recording: Recording, pfb: PFB, channels: Any, band: Any) -> Band:
+def choose(
+    recorded: Description, pfb: PFB, located: Located, band: str | Limits
+) -> Band:
     """Work out the option ``band``."""
-    located = locate(recording, pfb, channels)
-    columns = np.arange(recording.nchan)
+    columns = np.arange(recorded.width)
     if isinstance(band, str):
         full = choice("band", band, ("recorded", "full")) == "full"
     else:
-        full, columns = False, _overlapping(band, located, recording)
+        full, columns = False, _overlapping(band, located, recorded)
     bins = located.bins[columns]
     if pfb.complex_input:
         complete = len(bins) == pfb.nfft
@@ -185,7 +197,7 @@ def choose(recording: Recording, pfb: PFB, channels: Any, band: Any) -> Band:
     complete = complete and not located.relative
     if full and located.relative:
         raise ValueError(
-            f"{recording.name}: its header does not say which bins it holds, which "
+            f"{recorded.name}: its header does not say which bins it holds, which "
             "band='full' needs. Pass channels, and a pfb with the true nfft."
         )
     # The spare bins keep the outer channels' skirts from wrapping round.
@@ -202,7 +214,7 @@ def choose(recording: Recording, pfb: PFB, channels: Any, band: Any) -> Band:
     return Band(located, columns, centre, nfft, real, bool(complete))
 
 
-def edges(band: Any, name: str = "band") -> tuple[float, float]:
+def edges(band: Limits, name: str = "band") -> tuple[float, float]:
     """Return the limits of a sky band in Hz."""
     try:
         low, high = (in_unit(name, edge) for edge in band)
@@ -217,15 +229,15 @@ def edges(band: Any, name: str = "band") -> tuple[float, float]:
     return low, high
 
 
-def _overlapping(band: Any, located: Located, recording: Recording) -> np.ndarray:
+def _overlapping(band: Limits, located: Located, recorded: Description) -> np.ndarray:
     low, high = edges(band)
     if located.origin is None:
         raise ValueError(
-            f"{recording.name}: band=(low, high) needs sky frequencies, and these are "
+            f"{recorded.name}: band=(low, high) needs sky frequencies, and these are "
             "unknown. Give the bank one, as in PFB.preset(name, frequency=...)."
         )
-    step = float(recording.rate)
-    sky = located.sky(located.bins, recording.rate)
+    step = float(recorded.rate)
+    sky = located.sky(located.bins, recorded.rate)
     columns = np.flatnonzero((sky + step / 2 > low) & (sky - step / 2 < high))
     if (
         not len(columns)
@@ -233,7 +245,7 @@ def _overlapping(band: Any, located: Located, recording: Recording) -> np.ndarra
         or high > sky.max() + 1.001 * step
     ):
         raise ValueError(
-            f"{recording.name}: band is {low / 1e6} to {high / 1e6} MHz, which was not all "
+            f"{recorded.name}: band is {low / 1e6} to {high / 1e6} MHz, which was not all "
             f"recorded. The channels run from {sky.min() / 1e6} to {sky.max() / 1e6} MHz."
         )
     return columns

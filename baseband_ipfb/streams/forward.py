@@ -1,130 +1,147 @@
 """The forward filter bank as a stream."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.scratch import Scratch
-from ..pfb import PFB, as_pfb
-from .base import Stream
-from .blocks import BLOCK_BYTES
-from .borrowed import as_stream
+from ..bank.pfb import PFB, as_pfb
+from ..formats.description import Backend
+from ..formats.foreign import ForeignStream
+from ..kernels.scratch import Scratch
+from .borrowed import as_signal
+from .signal import Derived, Signal
+from .stream import Stream
+from .threads import BLOCK_BYTES
+
+if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
+    from ..kernels.forward import Channelizer
 
 __all__ = ["Channelized", "ForwardPFB"]
 
 
-class Channelized(Stream):
-    """The spectra of ``ih`` at FFT bins ``bins``, stamped at their window's centre."""
+class Channelized(Derived):
+    """The spectra of a timestream, stamped at their window's centre.
 
-    _channelized = True
+    Parameters
+    ----------
+    source : Signal
+    pfb : PFB
+        Its frequency and sideband serve if the source has none.
+    bins : ndarray, shape (nchan,)
+        The FFT bins to give, signed for a complex source.
+    workers : int, optional
+    scale : float
+        A factor on the window.
+    """
 
     def __init__(
-        self, ih: Stream, window: np.ndarray, bins: np.ndarray, workers: int | None
+        self,
+        source: Signal,
+        pfb: PFB,
+        bins: np.ndarray,
+        workers: int | None,
+        scale: float = 1.0,
     ) -> None:
-        ntap, nfft = window.shape
-        if ih.shape[0] < window.size:
+        given = source.description
+        if given.length < pfb.window.size:
             raise ValueError(
-                f"{ih.name}: it has {ih.shape[0]} samples, and one spectrum of {nfft} points "
-                f"and {ntap} taps needs {window.size}. Use fewer channels or taps."
+                f"{given.name}: it has {given.length} samples, and one spectrum of {pfb.nfft} "
+                f"points and {pfb.ntap} taps needs {pfb.window.size}. Use fewer channels or taps."
             )
-        super().__init__(
-            (ih.shape[0] // nfft - ntap + 1, *ih.shape[1:], len(bins)),
-            np.complex64,
-            ih._rate / nfft,
-            ih._start + Fraction((ntap - 1) * nfft, 2) / ih._rate,
-            ih.workers if workers is None else workers,
+        origin, sideband = given.frequency, given.sideband
+        if origin is None and pfb.origin is not None:
+            origin, sideband = np.array(pfb.origin), pfb.sideband
+        rate = given.rate / pfb.nfft
+        description = replace(
+            given,
+            length=given.length // pfb.nfft - pfb.ntap + 1,
+            nchan=len(bins),
+            rate=rate,
+            start=given.start + Fraction(pfb.ntap - 1, 2) / rate,
+            complex_data=True,
+            frequency=None
+            if origin is None
+            else origin + sideband * float(rate) * bins,
+            sideband=sideband,
+            mixer=Fraction(0),
+            bps=32,
+            backend=Backend(),
         )
-        self.ih = ih
-        self._inherit(ih)
-        self._window, self._bins = window, bins
-        ih._cache.capacity = max(ih._cache.capacity, self.workers + 2)
-        if ih._sky is not None:
-            self._sky = ih._sky + ih._sideband * float(self._rate) * bins
+        super().__init__(description, source, workers)
+        self.pfb, self.bins, self.scale = pfb, bins, scale
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {
             key: value for key, value in vars(self).items() if key != "_channelizer"
         }
 
     @cached_property
-    def _block(self) -> int:
-        ntap, nfft = self._window.shape
-        count = min(self.ih._block // nfft, BLOCK_BYTES // self._sample_bytes)
-        # A long window needs several of the input's blocks at once.
-        span = -(-ntap * nfft // self.ih._block) + self.workers + 1
-        self.ih._cache.capacity = max(self.ih._cache.capacity, span)
-        return max(count, 1)
+    def block(self) -> int:
+        self.hold(self.pfb.window.size)
+        count = self.source.block // self.pfb.nfft
+        return max(1, min(count, BLOCK_BYTES // self.description.sample_bytes))
 
     @cached_property
-    def _channelizer(self) -> Any:
-        from ..core.forward import Channelizer
+    def _channelizer(self) -> "Channelizer":
+        from ..kernels.forward import Channelizer
 
-        return Channelizer(
-            self._window, not self.ih.complex_data, self._ninput, self._bins
-        )
+        given = self.source.description
+        window = self.scale * self.pfb.window
+        return Channelizer(window, not given.complex_data, given.ninput, self.bins)
 
-    def _under(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        """Yield the input's frames that these spectra need."""
-        ntap, nfft = self._window.shape
-        pieces = self.ih._pieces(start * nfft, (stop + ntap - 1) * nfft)
-        return _frames(pieces, nfft, self._ninput)
+    def under(self, start: int, stop: int) -> tuple[int, int]:
+        return start * self.pfb.nfft, (stop + self.pfb.ntap - 1) * self.pfb.nfft
 
-    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        spectra = out.reshape(len(out), self._ninput, -1)
-        self._channelizer(self._under(start, start + len(out)), spectra, scratch)
-        self._finish(spectra)
+    def _frames(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Yield the source's frames that these spectra need."""
+        pieces = self.source.pieces(*self.under(start, stop))
+        return _frames(pieces, self.pfb.nfft, self.description.ninput)
 
-    def _tiles(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        with self._cache.scratch() as scratch:
-            for lo in range(start, stop, self._block):
-                frames = self._under(lo, min(lo + self._block, stop))
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        spectra = out.reshape(len(out), self.description.ninput, -1)
+        self._channelizer(self._frames(start, start + len(out)), spectra, scratch)
+        self.finish(spectra)
+
+    def tiles(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        with self.cache.scratch() as scratch:
+            for lo in range(start, stop, self.block):
+                frames = self._frames(lo, min(lo + self.block, stop))
                 for tile in self._channelizer.tiles(frames, scratch):
-                    self._finish(tile)
+                    self.finish(tile)
                     yield tile
 
-    def _finish(self, spectra: np.ndarray) -> None:
-        """Adjust freshly computed spectra in place."""
+    def finish(self, spectra: np.ndarray) -> None:
+        """Adjust freshly computed spectra, ``(n, ninput, nchan)``, in place."""
 
-    def _check(self, start: int, stop: int, warn: bool = True) -> None:
-        ntap, nfft = self._window.shape
-        self.ih._check(start * nfft, (stop + ntap - 1) * nfft, warn)
+    def lost(self, first: int, last: int) -> np.ndarray:
+        return self._windowed(self.source.lost, first, last)
 
-    @property
-    def verify(self) -> bool | str:
-        return self.ih.verify
+    def excess(self, first: int, last: int) -> np.ndarray:
+        return self._windowed(self.source.excess, first, last)
 
-    @verify.setter
-    def verify(self, value: bool | str) -> None:
-        self.ih.verify = value
-
-    def _lost(self, first: int, last: int) -> np.ndarray:
-        return self._windowed(self.ih._lost, first, last)
-
-    def _excess(self, first: int, last: int) -> np.ndarray:
-        return self._windowed(self.ih._excess, first, last)
-
-    def _windowed(self, report: Any, first: int, last: int) -> np.ndarray:
-        """Average a report on the input's frames over each spectrum's window."""
-        nfft, size = self._window.shape[1], self.ih.samples_per_frame
-        out = np.zeros((last - first, self._ninput), np.float32)
-        for lo in range(first, last, self._block):
-            starts = nfft * np.arange(lo, min(lo + self._block, last))
-            base = int(starts[0]) // size
-            values = report(base, -(-(int(starts[-1]) + self._window.size) // size))
-            if values.any():
-                energy = np.cumsum(np.append(0, self._window**2))
-                frames = starts[:, None] // size + np.arange(
-                    self._window.size // size + 3
-                )
-                limits = (frames * size - starts[:, None]).clip(0, self._window.size)
-                under = values[np.minimum(frames[:, :-1] - base, len(values) - 1)]
-                weights = np.diff(energy[limits]) / energy[-1]
-                out[lo - first :][: len(starts)] = np.einsum(
-                    "tf,tfi->ti", weights, under
-                )
+    def _windowed(
+        self, report: Callable[[int, int], np.ndarray], first: int, last: int
+    ) -> np.ndarray:
+        """Average a report on the source's frames over each spectrum's window."""
+        window, size = self.pfb.window, self.source.frame
+        out = np.zeros((last - first, self.description.ninput), np.float32)
+        for lo in range(first, last, self.block):
+            hi = min(lo + self.block, last)
+            base, end = self.source.frames(*self.under(lo, hi))
+            values = report(base, end)
+            if not values.any():
+                continue
+            starts = self.pfb.nfft * np.arange(lo, hi)[:, None]
+            frames = starts // size + np.arange(window.size // size + 3)
+            energy = np.cumsum(np.append(0, window**2))
+            limits = (frames * size - starts).clip(0, window.size)
+            weights = np.diff(energy[limits]) / energy[-1]
+            under = values[np.minimum(frames[:, :-1] - base, len(values) - 1)]
+            out[lo - first : hi - first] = np.einsum("tf,tfi->ti", weights, under)
         return out
 
 
@@ -143,7 +160,7 @@ def _frames(pieces: list[np.ndarray], nfft: int, ninput: int) -> Iterator[np.nda
         rest = piece[whole:]
 
 
-class ForwardPFB(Channelized):
+class ForwardPFB(Stream):
     """Channelize any timestream.
 
     The shape is ``(time, ..., channel)``, with ``nfft/2 + 1`` channels for real input
@@ -161,20 +178,24 @@ class ForwardPFB(Channelized):
         Number of threads.
     """
 
-    def __init__(self, ih: Any, pfb: PFB | str, *, workers: int | None = None) -> None:
-        ih, self.pfb = as_stream(ih), as_pfb(pfb)
-        nfft = self.pfb.nfft
-        if ih._channelized:
-            raise ValueError(f"{ih.name}: it is channelized already. Invert it first.")
-        if ih.complex_data != self.pfb.complex_input:
+    def __init__(
+        self, ih: Stream | ForeignStream, pfb: PFB | str, *, workers: int | None = None
+    ) -> None:
+        source = as_signal(ih)
+        given = source.description
+        self.ih = ih if isinstance(ih, Stream) else Stream(source)
+        self.pfb = as_pfb(pfb)
+        if given.channelized:
             raise ValueError(
-                f"{ih.name}: its samples are {ih.dtype}, but pfb is {self.pfb}. Use "
-                f"complex_input={ih.complex_data}."
+                f"{given.name}: it is channelized already. Invert it first."
             )
+        if given.complex_data != self.pfb.complex_input:
+            raise ValueError(
+                f"{given.name}: its samples are {given.dtype}, but pfb is {self.pfb}. Use "
+                f"complex_input={given.complex_data}."
+            )
+        nfft = self.pfb.nfft
         bins = np.arange(nfft // 2 + 1)
-        if ih.complex_data:
+        if given.complex_data:
             bins = np.fft.ifftshift(np.arange(nfft) - nfft // 2)
-        super().__init__(ih, self.pfb.window, bins, workers)
-        if self._sky is None and self.pfb._frequency is not None:
-            self._sideband = self.pfb.sideband
-            self._sky = self.pfb._frequency + self._sideband * float(self._rate) * bins
+        super().__init__(Channelized(source, self.pfb, bins, workers))

@@ -1,10 +1,16 @@
 """The summary that ``fh.info`` and `baseband.file_info` give."""
 
-from typing import Any
-
 from baseband.base.file_info import InfoBase, info_item
 
+from .stream import Stream
+
 __all__ = ["StreamInfo", "Unreadable"]
+
+#: What a stream may lack, or fail to work out.
+OPTIONAL = (
+    *("frequency", "sideband", "polarization", "source", "telescope"),
+    *("pfb", "method", "phi"),
+)
 
 
 class StreamInfo(InfoBase):
@@ -12,8 +18,8 @@ class StreamInfo(InfoBase):
 
     attr_names = (
         *("format", "raw_format", "start_time", "stop_time", "sample_rate", "shape"),
-        *("bps", "complex_data", "frequency", "sideband", "polarization", "pfb"),
-        *("method", "phi", "verify", "readable", "missing", "errors", "warnings"),
+        *("bps", "complex_data", *OPTIONAL),
+        *("verify", "readable", "missing", "errors", "warnings"),
     )
     format = "ipfb"
     start_time = info_item(needs="_parent")
@@ -25,13 +31,12 @@ class StreamInfo(InfoBase):
     verify = info_item(needs="_parent")
     errors = info_item(default={}, copy=True)
 
-    def __init__(self, parent: Any) -> None:
+    def __init__(self, parent: Stream) -> None:
         self._parent = parent
-        recording = getattr(parent, "_recording", None)
-        self.raw_format = getattr(recording, "format", None)
-        self.warnings = dict(enumerate(getattr(recording, "notes", ()), 1))
+        self.raw_format = parent.description.format
+        self.warnings = dict(enumerate(parent.description.notes, 1))
         self.missing: dict[str, str] = {}
-        for name in ("frequency", "sideband", "polarization", "pfb", "method", "phi"):
+        for name in OPTIONAL:
             try:
                 setattr(self, name, getattr(parent, name, None))
             except Exception as error:

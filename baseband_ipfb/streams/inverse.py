@@ -1,34 +1,32 @@
 """The inverse filter bank as a stream."""
 
-import copy
-import warnings
-from collections import OrderedDict
-from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arguments import choice, known, non_negative
-from ..core.scratch import Scratch
-from ..pfb import PFB, as_pfb
-from ..prior import Prior
-from ..readers.compose import pick
-from ..readers.opener import READER_OPTIONS, open_recording
-from .band import choose
-from .base import Stream
-from .blocks import BLOCK_BYTES, thread_count
-from .recipe import CG_OPTIONS, Recipe
-from .spectra import Spectra, is_name
+from ..bank.model import Method
+from ..bank.pfb import PFB, as_pfb
+from ..bank.prior import Prior
+from ..formats.opener import is_name
+from ..formats.picking import Subset, sample_index
+from ..support.arguments import choice, known
+from ..support.tables import Table
+from .band import Limits, choose, locate
+from .inversion import Inversion
+from .settings import CG_OPTIONS, Settings
+from .spectra import READER_OPTIONS, Spectra, recording_of
+from .stream import Stream
+
+if TYPE_CHECKING:
+    from ..solvers.cg import Convergence
 
 __all__ = ["InversePFB", "invert"]
 
-#: Blocks whose losses are remembered.
-REMEMBERED = 4096
-#: Channels beyond a band that help to recover its outer ones.
-SKIRT = 8
+#: Frames from the one that is stamped to the window's centre, over ``(ntap − 1)/2``.
+STAMPS = {"start": 1, "centre": 0, "end": -1}
 
 
 class InversePFB(Stream):
@@ -79,246 +77,98 @@ class InversePFB(Stream):
     verify : {'fix', True, False}
         On missing data: warn once, raise, or say nothing.
     **options
-        ``sample_rate``, ``start_time``, ``polarization``, ``raw_format`` and
-        ``raw_options`` describe the recording, as in `open_spectra`. For CG:
+        ``sample_rate``, ``start_time``, ``polarization``, ``source``, ``telescope``,
+        ``coordinates``, ``raw_format`` and ``raw_options`` describe the recording, as
+        in `open_spectra`. For CG:
         ``tolerance`` (1e-6) on the relative residual, ``max_steps`` (25),
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
     """
 
+    signal: Inversion
+
     def __init__(
         self,
-        ih: Any,
+        ih: object,
         pfb: PFB | str | None = None,
         *,
-        method: str | Callable[[np.ndarray], np.ndarray] | None = None,
+        method: Method | None = None,
         phi: float | None = None,
         prior: Prior | None = None,
-        channels: Any = None,
+        channels: Table | None = None,
         channel_axis: int | tuple[int, ...] = -1,
-        band: Any = "recorded",
-        gain: Any = None,
-        spectrum: Any = None,
+        band: str | Limits = "recorded",
+        gain: Table | None = None,
+        spectrum: Table | None = None,
         conjugate: bool | None = None,
         workers: int | None = None,
         stamp: str = "centre",
         squeeze: bool | None = None,
-        subset: Any = (),
+        subset: Subset = (),
         fill_value: float = 0.0,
         verify: bool | str = "fix",
         **options: Any,
     ) -> None:
-        known(InversePFB, options, READER_OPTIONS + CG_OPTIONS)
+        known(InversePFB, options, (*READER_OPTIONS, *CG_OPTIONS))
         cg = {key: options.pop(key) for key in CG_OPTIONS if key in options}
         pfb = None if pfb is None else as_pfb(pfb)
-        self._owner = is_name(ih)
-        self._recording = recording = open_recording(
+        self.squeeze = is_name(ih) if squeeze is None else squeeze
+        self.subset = subset
+        recording = recording_of(
             ih, pfb, channel_axis=channel_axis, conjugate=conjugate, **options
         )
         try:
-            self.pfb = pfb = as_pfb(pfb or recording.pfb)
-            self._band = chosen = choose(recording, pfb, channels, band)
-            self.squeeze, self.subset = (
-                self._owner if squeeze is None else squeeze,
-                subset,
+            recorded = recording.description
+            self.pfb = pfb = as_pfb(pfb or recorded.backend.pfb)
+            chosen = choose(recorded, pfb, locate(recorded, pfb, channels), band)
+            inputs = sample_index(recorded.input_shape, self.squeeze, subset)
+            settings = Settings.from_user(
+                recording, pfb, chosen, method, phi, prior, gain, spectrum, cg
             )
-            inputs = pick(recording.input_shape, self.squeeze, subset)
-            phi = None if phi is None else non_negative("phi", phi)
-            self._recipe = Recipe(
-                recording,
-                pfb,
-                chosen,
-                inputs.ravel(),
-                method,
-                phi,
-                prior,
-                gain,
-                spectrum,
-                cg,
-            )
-            side = {"start": 1, "centre": 0, "end": -1}
-            shift = side[choice("stamp", stamp, side)] * Fraction(pfb.ntap - 1, 2)
+            shift = STAMPS[choice("stamp", stamp, STAMPS)] * Fraction(pfb.ntap - 1, 2)
             super().__init__(
-                (recording.length * chosen.nfft, *inputs.shape),
-                np.float32 if chosen.real else np.complex64,
-                recording.rate * chosen.nfft,
-                recording.start + shift / recording.rate,
-                thread_count(workers, 4 if self._recipe.lean else 2),
+                Inversion(recording, pfb, chosen, inputs, settings, shift, workers)
             )
-            self.fill_value, self.verify = float(fill_value), verify
+            self.fill_value, self.verify = fill_value, verify
         except Exception:
-            if self._owner:
+            if recording.close:
                 recording.close()
             raise
-        self.name, self.header0, self.bps = (
-            recording.name,
-            recording.header0,
-            recording.bps,
-        )
-        self.samples_per_frame, self._paths = chosen.nfft, recording.paths
-        self._sideband, self._mixer = (
-            chosen.located.sideband,
-            chosen.mixer(recording.rate),
-        )
-        if chosen.located.origin is not None:
-            self._sky = chosen.located.origin + float(self._mixer)
-        if recording.polarization is not None:
-            self._labels = recording.polarization[inputs.ravel()]
-        self._losses: OrderedDict[int, np.ndarray | None] = OrderedDict()
-        self._unconverged = False
-        self._again: dict[str, Any] = {
-            **{
-                "channels": channels,
-                "gain": gain,
-                "spectrum": spectrum,
-                "stamp": stamp,
-            },
-            **{"squeeze": self.squeeze, "subset": subset, "workers": workers},
-        }
 
     @property
-    def method(self) -> Any:
+    def method(self) -> Method:
         """The method in use."""
-        return self._recipe.method
+        return self.signal.settings.method
 
     @property
     def phi(self) -> float:
         """The φ in use."""
-        return self._recipe.phi
+        return self.signal.recipe.phi
 
     @property
-    def convergence(self) -> Any:
+    def convergence(self) -> "Convergence | None":
         """For CG, the most ``steps`` taken and largest ``residual`` left so far."""
-        return self._recipe.solver.convergence if self.method == "cg" else None  # type: ignore[attr-defined]
+        return self.signal.recipe.convergence
 
     @property
     def ih(self) -> Spectra:
         """The spectra that are inverted, by rising bin number."""
-        recording, order = copy.copy(self._recording), np.argsort(self._band.bins)
-        self._band.located.label(recording)
-        if self._band.located.relative:
-            recording.channels = None
-        inputs = self._recipe.inputs.reshape(*self.shape[1:], 1)
-        return Spectra(recording, inputs * recording.nchan + self._band.columns[order])
+        recording, band = self.signal.recording, self.signal.band
+        recorded = band.located.labelled(recording.description)
+        columns = band.columns[np.argsort(band.bins)]
+        index = self.signal.inputs[..., None] * recorded.width + columns
+        return Spectra(replace(recording, description=recorded, close=None), index)
 
     fh_raw = ih
 
-    def _centres(self) -> np.ndarray:
-        """Return the channels' sky frequencies in Hz, rising; from 0 if unknown."""
-        return np.sort(self._band.located.sky(self._band.bins, self._recording.rate))
-
-    def _recorded(self) -> tuple[float, float]:
-        low, high = super()._recorded()
-        if self._band.complete:
-            return low, high
-        centres, half = self._centres(), float(self._recording.rate) / 2
-        if self._sky is None:
-            centres = centres - float(self._mixer)
-        return max(low, centres[0] - half), min(high, centres[-1] + half)
-
-    def _covering(self, low: float, high: float) -> "InversePFB":
-        centres, step = self._centres(), float(self._recording.rate)
-        if self.method == "cg" or self._sky is None:
-            return self
-        inside = np.count_nonzero(
-            (centres > low - step / 2) & (centres < high + step / 2)
-        )
-        if inside < (high - low) / step - 1:
-            warnings.warn(
-                f"{self.name}: only {inside} of the channels from {low / 1e6} to "
-                f"{high / 1e6} MHz were recorded. The rest of that band is empty.",
-                stacklevel=2,
-            )
-        limits = np.clip([low - SKIRT * step, high + SKIRT * step], *centres[[0, -1]])
-        if limits[0] <= centres[0] and limits[1] >= centres[-1]:
-            return self
-        return InversePFB(
-            self._recording,
-            self.pfb,
-            method=self.method,
-            phi=self.phi,
-            band=limits * u.Hz,
-            verify=self.verify,
-            **self._again,
-        )
-
-    @cached_property
-    def _block(self) -> int:
-        recording, pad = self._recording, self._recipe.solver.pad
-        row = self._band.nfft * max(self._ninput, 2) * self.dtype.itemsize
-        raw = recording.ninput * recording.nchan * recording.bps // 4
-        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // max(raw, 1))
-        # Every block reads its padding again, so long padding needs long blocks.
-        padded = max(min(4 * pad, 2 * BLOCK_BYTES // row), pad, 2 * self.pfb.ntap)
-        fitting = getattr(self._recipe.solver, "fitting", int)
-        return fitting(max(usual, padded)) * self._band.nfft
-
-    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        nfft, half = self._band.nfft, self.pfb.ntap // 2
-        frames = out.reshape(-1, nfft, self._ninput)
-        block = self._recipe.solve(start // nfft, frames, scratch)
-        first = start // nfft - block.first
-        lost = block.lost[first : first + len(frames)]
-        self._losses[start // self._block] = lost if lost.any() else None
-        if len(self._losses) > REMEMBERED:
-            self._losses.popitem(last=False)
-        if self.fill_value and lost.any():
-            around = block.lost[first - half : first + len(frames) + half]
-            windows = np.lib.stride_tricks.sliding_window_view(around, 2 * half + 1, 0)
-            frames.swapaxes(1, 2)[windows.min(-1) == 1] = self.fill_value
-
-    def _lost(self, first: int, last: int) -> np.ndarray:
-        out = np.zeros((last - first, self._ninput), np.float32)
-        size = self._block // self._band.nfft
-        for index in range(first // size, -(-last // size)):
-            lo, hi = max(first, index * size), min(last, index * size + size)
-            lost = self._losses.get(index, NotImplemented)
-            if lost is NotImplemented:
-                inputs, columns = self._recipe.inputs, self._band.columns
-                out[lo - first : hi - first] = self._recording.lost(
-                    lo, hi, inputs, columns
-                )
-            elif lost is not None:
-                out[lo - first : hi - first] = lost[
-                    lo - index * size : hi - index * size
-                ]
-        return out
-
-    def _excess(self, first: int, last: int) -> np.ndarray:
-        wiener, length = self._recipe.wiener, self._recording.length
-        out = np.zeros((last - first, self._ninput), np.float32)
-        size = self._block // self._band.nfft
-        for start in range(first - first % size, last, size):
-            lo, hi = max(start - wiener.pad, 0), min(start + size + wiener.pad, length)
-            lost = self._lost(lo, hi)
-            if lost.any() or hi - lo < size + 2 * wiener.pad:
-                a, b = max(start, first), min(start + size, last)
-                out[a - first : b - first] = wiener.excess(lost)[a - lo : b - lo]
-        return out
-
-    def _check(self, start: int, stop: int, warn: bool = True) -> None:
-        super()._check(start, stop, warn)
-        if self.method == "cg" and not self._unconverged:
-            (steps, residual), wanted = self.convergence, self._recipe.cg["tolerance"]
-            if 0 < wanted < residual:
-                self._unconverged = True
-                warnings.warn(
-                    f"{self.name}: CG did not converge: after {steps} steps the residual is "
-                    f"{residual:.2g}, not {wanted:.2g}. Raise max_steps or tolerance.",
-                    stacklevel=3,
-                )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_losses": OrderedDict()}
-
     def close(self) -> None:
         super().close()
-        if self._owner:
-            self._recording.close()
+        if self.signal.recording.close:
+            self.signal.recording.close()
 
 
 def invert(
-    spectra: Any, pfb: PFB | str, *, full_output: bool = False, **options: Any
-) -> Any:
+    spectra: ArrayLike, pfb: PFB | str, *, full_output: bool = False, **options: Any
+) -> np.ndarray | tuple[np.ndarray, InversePFB]:
     """Invert an array of spectra.
 
     Parameters

@@ -1,23 +1,30 @@
-"""Streams as Dask arrays, and as descriptions that other processes can open."""
+"""Streams as Dask arrays, and as bytes from which other processes rebuild them."""
 
 import math
 import pickle
+import sys
 import uuid
+import warnings
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arguments import extra, whole
-from .base import Stream
-from .borrowed import as_stream
+from ..formats.foreign import ForeignStream
+from ..support.arguments import extra, whole
+from .borrowed import as_signal
+from .signal import Signal
+from .stream import Stream
 
-__all__ = ["describe", "revive", "to_dask"]
+if TYPE_CHECKING:
+    from dask.array import Array
+
+__all__ = ["pickled", "revive", "to_dask"]
 
 CHUNK_BYTES = 1 << 27
 
 
-def describe(value: Any) -> bytes:
+def pickled(value: object) -> bytes:
     """Return what another process needs to make ``value``: options and file names."""
     try:
         return extra("cloudpickle", "dask").dumps(value)
@@ -28,22 +35,31 @@ def describe(value: Any) -> bytes:
 
 
 @lru_cache(maxsize=1)
-def revive(description: bytes) -> Any:
-    """Rebuild a description, once for all of a worker's tasks."""
-    return pickle.loads(description)
+def revive(blob: bytes) -> Any:
+    """Rebuild what was `pickled`, once for all of a worker's tasks."""
+    return pickle.loads(blob)
 
 
-def _chunk(description: bytes, start: int, stop: int) -> np.ndarray:
-    stream: Stream = revive(description)
-    out = np.empty((stop - start, *stream.shape[1:]), stream.dtype)
-    rest = out
-    for tile in stream._tiles(start, stop):
-        rest[: len(tile)], rest = tile.reshape(-1, *out.shape[1:]), rest[len(tile) :]
-    stream._check(start, stop)
+def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
+    signal: Signal = revive(blob)
+    out = rest = signal.empty(stop - start)
+    for tile in signal.tiles(start, stop):
+        rest[: len(tile)] = tile.reshape(-1, *out.shape[1:])
+        rest = rest[len(tile) :]
+    for warning in signal.warnings(start, stop):
+        _warn(warning)
     return out
 
 
-def to_dask(stream: Any, chunks: int | None = None) -> Any:
+def _warn(warning: Warning) -> None:
+    """Warn the user, who is elsewhere if this is a cluster's worker."""
+    if distributed := sys.modules.get("distributed"):
+        distributed.warn(str(warning), type(warning))
+    else:
+        warnings.warn(warning, stacklevel=2)
+
+
+def to_dask(stream: Stream | ForeignStream, chunks: int | None = None) -> "Array":
     """Return a whole stream as a lazy Dask array.
 
     Tasks carry the stream's options and file names, and read the files themselves,
@@ -61,25 +77,21 @@ def to_dask(stream: Any, chunks: int | None = None) -> Any:
     dask.array.Array
     """
     array = extra("dask.array", "dask")
-    stream = as_stream(stream)
-    stream._require_open()
-    length, block = stream.shape[0], stream._block
+    signal = as_signal(stream)
+    signal.require_open()
+    given = signal.description
     if chunks is None:
-        chunks = block * math.ceil(CHUNK_BYTES / (block * stream._sample_bytes))
-    starts = range(0, length, whole("chunks", chunks))
-    stops = [*starts[1:], length]
-    description = describe(stream)
+        chunks = signal.block * math.ceil(
+            CHUNK_BYTES / (signal.block * given.sample_bytes)
+        )
+    starts = range(0, given.length, whole("chunks", chunks))
+    stops = [*starts[1:], given.length]
     # Files can change under one name, so no two calls share their keys.
     name = f"ipfb-{uuid.uuid4().hex}"
-    graph: dict[Any, Any] = {f"stream-{name}": description}
+    graph: dict[object, object] = {f"stream-{name}": pickled(signal)}
+    corner = (0,) * len(given.sample_shape)
     for index, limits in enumerate(zip(starts, stops, strict=True)):
-        graph[name, index, *(0,) * (stream.ndim - 1)] = (
-            _chunk,
-            f"stream-{name}",
-            *limits,
-        )
+        graph[name, index, *corner] = (_chunk, f"stream-{name}", *limits)
     sizes = tuple(stop - start for start, stop in zip(starts, stops, strict=True))
-    shape = (sizes, *((size,) for size in stream.shape[1:]))
-    return array.Array(
-        graph, name, shape, meta=np.empty((0,) * stream.ndim, stream.dtype)
-    )
+    shape = (sizes, *((size,) for size in given.sample_shape))
+    return array.Array(graph, name, shape, meta=np.empty((0, *corner), given.dtype))

@@ -1,12 +1,12 @@
 """Power per channel, measured in fixed parts of a recording, and what follows."""
 
-from typing import Any
-
 import numpy as np
 
-from ..pfb import PFB
-from ..readers.base import Recording
-from ..tables import as_table
+from ..bank.pfb import PFB
+from ..bank.window import noise_gain
+from ..formats.description import Description
+from ..formats.recording import Recording
+from ..support.tables import Table, as_table
 
 __all__ = ["brightest", "measure", "per_channel", "phi_of", "sky_and_noise", "typical"]
 
@@ -23,23 +23,22 @@ def measure(
 
     The stretches are spread evenly. Only if they hold no data are others tried.
     """
-    count = int(
-        np.clip(2**18 * stretches // (recording.ninput * len(columns)), 32, 256)
+    length, inputs = (
+        recording.description.length,
+        np.arange(recording.description.ninput),
     )
-    places = -(-recording.length // count)
+    count = int(np.clip(2**18 * stretches // (len(inputs) * len(columns)), 32, 256))
+    places = -(-length // count)
     planned = np.unique(np.arange(stretches) * places // stretches)
     spare = np.unique(np.arange(64) * places // 64)
-    total, seen = np.zeros((2, recording.ninput, len(columns)))
+    total, seen = np.zeros((2, len(inputs), len(columns)))
     step = max(1, 2**20 // total.size)
     for tried, place in enumerate([*planned, *spare]):
-        if (
-            tried >= len(planned)
-            and (seen.max(1) >= min(count, recording.length) / 2).all()
-        ):
+        if tried >= len(planned) and (seen.max(1) >= min(count, length) / 2).all():
             break
-        stop = min((place + 1) * count, recording.length)
+        stop = min((place + 1) * count, length)
         for start in range(place * count, stop, step):
-            spectra = recording.read(start, min(start + step, stop), columns)
+            spectra = recording.read(start, min(start + step, stop), inputs, columns)
             power = np.square(abs(spectra), dtype=float)
             good = np.isfinite(power) & spectra.any(2, keepdims=True)
             total += power.sum(0, where=good)
@@ -52,23 +51,23 @@ def typical(power: np.ndarray) -> float:
     return float(np.median(power[power > 0])) if (power > 0).any() else 1.0
 
 
-def phi_of(recording: Recording, pfb: PFB, power: np.ndarray) -> float:
+def phi_of(recorded: Description, pfb: PFB, power: np.ndarray) -> float:
     """Return φ from the format's step and the level in a typical channel."""
-    if recording.quantizer is None or not (power > 0).any():
-        return pfb.phi(pfb._instrument.bps or min(recording.bps, 16))
-    distortion = recording.quantizer.distortion_at(np.array(typical(power) / 2))
-    return float(f"{pfb._phi(float(distortion)):.3g}")
+    if recorded.backend.quantizer is None or not (power > 0).any():
+        return pfb.phi(pfb.instrument.bps or min(recorded.bps, 16))
+    distortion = recorded.backend.quantizer.distortion_at(np.array(typical(power) / 2))
+    return float(f"{np.sqrt(distortion * noise_gain(pfb.window)):.3g}")
 
 
-def per_channel(name: str, value: Any, recording: Recording) -> np.ndarray:
+def per_channel(name: str, value: Table, recorded: Description) -> np.ndarray:
     """Return a table of the user's as ``(ninput, nchan)``."""
-    table, shape = as_table(name, value), (*recording.input_shape, recording.nchan)
-    flat = (recording.ninput, recording.nchan)
+    table, shape = as_table(name, value), recorded.sample_shape
+    flat = (recorded.ninput, recorded.width)
     if table.shape == flat[::-1] != flat:  # As text files have it, a column per input.
         table = table.T
     if table.shape not in ((), shape[-1:], (1, shape[-1]), shape, flat):
         raise ValueError(
-            f"{recording.name}: {name} has shape {table.shape}; it needs one value per "
+            f"{recorded.name}: {name} has shape {table.shape}; it needs one value per "
             f"recorded channel, with shape {shape[-1:]} or {shape}."
         )
     return np.broadcast_to(table.reshape(flat) if table.shape == shape else table, flat)

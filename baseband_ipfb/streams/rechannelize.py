@@ -2,18 +2,19 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .. import clock
-from ..arguments import whole
-from ..core.error import Model
-from ..model import fine_model
-from ..pfb import PFB
+from ..bank.error import Model
+from ..bank.pfb import PFB, Taper
+from ..support import clock
+from ..support.arguments import whole
+from .band import Band
 from .forward import Channelized
 from .inverse import InversePFB
+from .inversion import Inversion
+from .stream import Stream
 
 __all__ = ["Rechannelize"]
 
@@ -21,7 +22,7 @@ __all__ = ["Rechannelize"]
 LONGEST = 1 << 28
 
 
-class Rechannelize(Channelized):
+class Rechannelize(Stream):
     """Channels ``factor`` times finer than the recorded ones, over the recorded band.
 
     The shape is ``(time, ..., channel)``. Frequency rises along the channels in an
@@ -41,7 +42,7 @@ class Rechannelize(Channelized):
         Number of threads; by default as for ``ih``.
     """
 
-    ih: InversePFB
+    signal: "Fine"
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class Rechannelize(Channelized):
         *,
         resolution: u.Quantity | None = None,
         ntap: int = 4,
-        taper: Any = "hamming",
+        taper: Taper = "hamming",
         flatten: bool = False,
         workers: int | None = None,
     ) -> None:
@@ -63,59 +64,34 @@ class Rechannelize(Channelized):
             raise TypeError(
                 "Give either factor or resolution, such as 64 or 10 * u.kHz."
             )
+        recorded = ih.signal.recording.description
         if factor is None:
-            factor = math.ceil(
-                ih._recording.rate / clock.rate_of("resolution", resolution)
-            )
-        self.factor, self.flatten = whole("factor", factor), bool(flatten)
-        band, nfft = ih._band, self.factor * ih._band.nfft
-        most = min(ih.shape[0], LONGEST) // (whole("ntap", ntap) * band.nfft)
+            factor = math.ceil(recorded.rate / clock.rate_of("resolution", resolution))
+        self.ih = ih
+        self.factor = whole("factor", factor)
+        most = min(ih.shape[0], LONGEST) // (whole("ntap", ntap) * ih.signal.band.nfft)
         if self.factor > most:
             raise ValueError(
                 f"{ih.name}: factor is {factor}, but with {ntap} taps and its "
-                f"{ih._recording.length} spectra the most is {most}."
+                f"{recorded.length} spectra the most is {most}."
             )
-        self._fine = PFB(64, ntap, taper=taper)
-        self._taper = taper
-        super().__init__(ih, self._make_window(ih, nfft), self._fine_bins(ih), workers)
+        super().__init__(
+            Fine(ih.signal, self.factor, ntap, taper, bool(flatten), workers)
+        )
 
-    def _make_window(self, ih: InversePFB, nfft: int) -> np.ndarray:
-        # Part of a band has fewer samples; this gives it the whole band's scale.
-        window = PFB(nfft, self._fine.ntap, taper=self._taper).window
-        return window * (ih.pfb.nfft / ih._band.nfft)
+    @property
+    def flatten(self) -> bool:
+        """Whether the channels are scaled so that a white sky has a flat spectrum."""
+        return self.signal.flatten
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_window": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._window = self._make_window(self.ih, self.factor * self.ih._band.nfft)
-
-    def _fine_bins(self, ih: InversePFB) -> np.ndarray:
-        band, factor = ih._band, self.factor
-        half = factor * band.nfft // 2
-        if band.complete and band.real:
-            return np.arange(half + (len(band.bins) > band.nfft // 2))
-        if band.complete:
-            return np.arange(-half, half)
-        centres = factor * (np.sort(band.bins) - (band.centre or 0))
-        bins = (centres[:, None] + np.arange(factor) - factor // 2).ravel()
-        return bins[(bins >= (0 if band.real else -half)) & (bins <= half)]
-
-    @cached_property
-    def _model(self) -> Model:
-        recipe = self.ih._recipe
-        description = (recipe.pfb, recipe.phi, recipe.method, self._fine, self.factor)
-        return fine_model(*description, recipe.mask, recipe.saved_noise)
-
-    def _per_channel(self, curve: np.ndarray) -> np.ndarray:
-        total = self._model.response + self._model.noise if self.flatten else 1
-        return (curve / total)[self._bins % self.factor]
+    @flatten.setter
+    def flatten(self, value: bool) -> None:
+        self.signal.flatten = bool(value)
 
     @property
     def response(self) -> np.ndarray:
         """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return self._per_channel(self._model.response)
+        return self.signal.model.response / self.signal.level
 
     @property
     def noise(self) -> np.ndarray:
@@ -124,15 +100,59 @@ class Rechannelize(Channelized):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return self._per_channel(self._model.noise)
+        return self.signal.model.noise / self.signal.level
+
+
+class Fine(Channelized):
+    """The channels of an inversion, each cut into ``factor``."""
+
+    source: Inversion
+
+    def __init__(
+        self,
+        source: Inversion,
+        factor: int,
+        ntap: int,
+        taper: Taper,
+        flatten: bool,
+        workers: int | None,
+    ) -> None:
+        band = source.band
+        pfb = PFB(factor * band.nfft, ntap, taper=taper)
+        # Part of a band has fewer samples; this gives it the whole band's scale.
+        scale = source.pfb.nfft / band.nfft
+        super().__init__(source, pfb, _fine_bins(band, factor), workers, scale)
+        self.factor, self.flatten = factor, flatten
+        #: A short bank with the same channel shape.
+        self.shape = PFB(64, ntap, taper=taper)
+
+    @cached_property
+    def model(self) -> Model:
+        """The response and noise of each channel, before any flattening."""
+        return self.source.recipe.fine_model(self.shape, self.factor, self.bins)
+
+    @property
+    def level(self) -> np.ndarray | int:
+        """The power by which each channel is divided."""
+        return self.model.response + self.model.noise if self.flatten else 1
 
     @cached_property
     def _gain(self) -> np.ndarray:
         """Amplitude factors that flatten, for real and imaginary parts."""
-        return np.sqrt(
-            self._per_channel(np.ones(self.factor)), dtype=np.float32
-        ).repeat(2)
+        return np.sqrt(1 / self.level, dtype=np.float32).repeat(2, axis=-1)
 
-    def _finish(self, spectra: np.ndarray) -> None:
+    def finish(self, spectra: np.ndarray) -> None:
         if self.flatten:
             spectra.view(np.float32)[...] *= self._gain
+
+
+def _fine_bins(band: Band, factor: int) -> np.ndarray:
+    """Return the bins of the fine bank that lie in recorded channels."""
+    half = factor * band.nfft // 2
+    if band.complete and band.real:
+        return np.arange(half + (len(band.bins) > band.nfft // 2))
+    if band.complete:
+        return np.arange(-half, half)
+    centres = factor * (np.sort(band.bins) - (band.centre or 0))
+    bins = (centres[:, None] + np.arange(factor) - factor // 2).ravel()
+    return bins[(bins >= (0 if band.real else -half)) & (bins <= half)]

@@ -1,38 +1,37 @@
 """A recording's own spectra, as a stream."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arguments import known
-from ..core.scratch import Scratch
-from ..pfb import PFB, as_pfb
-from ..readers.base import Recording
-from ..readers.compose import pick
-from ..readers.opener import READER_OPTIONS, open_recording
+from ..bank.pfb import PFB, as_pfb
+from ..formats.opener import is_name, open_recording
+from ..formats.picking import Subset, picked, sample_index
+from ..formats.recording import Recording
+from ..kernels.scratch import Scratch
+from ..support.arguments import keywords, known
+from ..support.tables import Table
 from .band import locate
-from .base import Stream
-from .blocks import BLOCK_BYTES
+from .signal import Signal
+from .stream import Stream
+from .threads import BLOCK_BYTES
 
-__all__ = ["Spectra", "is_name", "open_spectra"]
+__all__ = ["READER_OPTIONS", "Decoded", "Spectra", "open_spectra", "recording_of"]
 
-
-def is_name(source: Any) -> bool:
-    """Say whether we are the ones who open ``source``."""
-    return not isinstance(source, Recording | np.ndarray) and not hasattr(
-        source, "sample_shape"
-    )
+#: The options that describe a recording.
+READER_OPTIONS = keywords(open_recording)
 
 
 def open_spectra(
-    name: Any,
+    name: object,
     pfb: PFB | str | None = None,
     *,
-    channels: Any = None,
+    channels: Table | None = None,
     channel_axis: int | tuple[int, ...] = -1,
     conjugate: bool | None = None,
     squeeze: bool | None = None,
-    subset: Any = (),
+    subset: Subset = (),
     fill_value: float = np.nan,
     workers: int | None = None,
     **options: Any,
@@ -65,6 +64,9 @@ def open_spectra(
         Time of the first spectrum, likewise.
     polarization : sequence of str, optional
         A label for each input.
+    source, telescope : str, optional
+    coordinates : `~astropy.coordinates.SkyCoord` or str, optional
+        Labels for every output. By default those in the file's header.
     raw_format : str, optional
         The format of the file, if it is not recognised.
     raw_options : dict, optional
@@ -76,78 +78,77 @@ def open_spectra(
     """
     known(open_spectra, options, READER_OPTIONS)
     pfb = None if pfb is None else as_pfb(pfb)
-    recording = open_recording(
+    recording = recording_of(
         name, pfb, channel_axis=channel_axis, conjugate=conjugate, **options
     )
-    if (pfb := pfb or recording.pfb) is not None and (
-        channels is not None
-        or recording.channels is not None
-        or recording.nchan >= pfb.nfft // 2
-    ):
-        locate(recording, pfb, channels).label(recording)
-    elif channels is not None:
+    recorded = recording.description
+    pfb = pfb or recorded.backend.pfb
+    if pfb is None and channels is not None:
         raise ValueError("channels is given but pfb is not; bin numbers need a bank.")
+    numbered = channels is not None or recorded.backend.bins is not None
+    if pfb is not None and (numbered or recorded.width >= pfb.nfft // 2):
+        recorded = locate(recorded, pfb, channels).labelled(recorded)
+        recording = replace(recording, description=recorded)
+
     squeeze = is_name(name) if squeeze is None else squeeze
-    index = pick(
-        (*pick(recording.input_shape, squeeze).shape, recording.nchan), False, subset
-    )
-    stream = Spectra(recording, index, fill_value, workers)
-    stream.squeeze, stream.subset, stream._owner = squeeze, subset, is_name(name)
+    input_shape = sample_index(recorded.input_shape, squeeze).shape
+    index = sample_index((*input_shape, recorded.width), False, subset)
+    inputs, columns = np.divmod(index.reshape(-1, *index.shape[-1:]), recorded.width)
+    if not index.ndim or np.ptp(inputs, axis=1).any() or np.ptp(columns, axis=0).any():
+        raise IndexError(
+            "subset does not leave the same channels, along the last axis, for every "
+            "input. Pick channels with a slice or a list."
+        )
+    stream = Spectra(recording, index, workers)
+    stream.squeeze, stream.subset, stream.fill_value = squeeze, subset, fill_value
     return stream
 
 
-class Spectra(Stream):
+def recording_of(ih: object, pfb: PFB | None, **options: Any) -> Recording:
+    """Open anything that holds spectra. Only what is opened here is closed by it."""
+    if isinstance(ih, Spectra):
+        ih.signal.require_open()
+        ih = replace(ih.signal.recording, close=None)
+    return open_recording(ih, pfb, **options)
+
+
+class Decoded(Signal):
     """The spectra of a recording, whose sample is ``flattened[index]``."""
 
-    _channelized = True
-    _owner = False
+    fill_value = np.nan
 
     def __init__(
-        self,
-        recording: Recording,
-        index: np.ndarray,
-        fill_value: float = np.nan,
-        workers: int | None = None,
+        self, whole: Recording, index: np.ndarray, workers: int | None
     ) -> None:
-        self._index = index
-        rows, columns = np.divmod(index.reshape(-1, *index.shape[-1:]), recording.nchan)
-        if (
-            not index.ndim
-            or (rows != rows[:, :1]).any()
-            or (columns != columns[0]).any()
-        ):
-            raise IndexError(
-                "subset does not leave the same channels, along the last axis, for every "
-                "input. Pick channels with a slice or a list."
-            )
-        self._recording, self._inputs, self._columns = recording, rows[:, 0], columns[0]
-        shape = (recording.length, *index.shape)
-        super().__init__(shape, np.complex64, recording.rate, recording.start, workers)
-        self.name, self.header0, self.bps = (
-            recording.name,
-            recording.header0,
-            recording.bps,
+        self.recording = picked(whole, index)
+        super().__init__(self.recording.description, workers)
+        self._everything = tuple(
+            map(np.arange, (self.description.ninput, index.shape[-1]))
         )
-        self.fill_value = float(fill_value)
-        self._paths, self._sideband = recording.paths, recording.sideband
-        if recording.frequency is not None:
-            self._sky = recording.frequency[self._columns]
-        if recording.polarization is not None:
-            self._labels = recording.polarization[self._inputs]
-        self._block = max(1, BLOCK_BYTES // (8 * recording.ninput * recording.nchan))
+        # All inputs may have to be read, even if few are decoded.
+        self.block = max(1, BLOCK_BYTES // whole.description.sample_bytes)
 
-    def _compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        decode = self._recording.fetch(
-            start, start + len(out), self._inputs, self._columns
-        )
-        decode(start, out.reshape(len(out), len(self._inputs), -1))
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        decode = self.recording.fetch(start, start + len(out), *self._everything)
+        decode(start, out.reshape(len(out), self.description.ninput, -1))
         if not np.isnan(self.fill_value):
             out[np.isnan(out)] = self.fill_value
 
-    def _lost(self, first: int, last: int) -> np.ndarray:
-        return self._recording.lost(first, last, self._inputs, self._columns)
+    def lost(self, first: int, last: int) -> np.ndarray:
+        return self.recording.lost(first, last, *self._everything)
 
     def close(self) -> None:
         super().close()
-        if self._owner:
-            self._recording.close()
+        if self.recording.close:
+            self.recording.close()
+
+
+class Spectra(Stream):
+    """A recording's spectra, as `open_spectra` gives them."""
+
+    signal: Decoded
+
+    def __init__(
+        self, recording: Recording, index: np.ndarray, workers: int | None = None
+    ) -> None:
+        super().__init__(Decoded(recording, index, workers))

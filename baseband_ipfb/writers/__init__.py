@@ -1,1 +1,1 @@
-"""Files that other programs read. One module per format."""
+"""The path under which `ContainerWriter` was first released."""

@@ -1,0 +1,1 @@
+"""What a filter bank is and what it loses: window, quantizer, priors, error model."""

@@ -1,0 +1,261 @@
+"""ALBATROS ``.raw`` files, with legacy (SNAP) or version 1 (Sparrow) headers.
+
+After the header come packets: a counter, and ``(spectrum, channel, polarization, part)``.
+Everything is big-endian, and samples fill each byte from its most significant end.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank.quantizer import Quantizer, uniform
+from ..support import clock
+from .codes import code_table
+from .compose import in_sequence
+from .description import Backend, Description
+from .format import Format, Hints
+from .packets import PacketFile, Packets, Payload, Stamps
+from .recording import FormatError, Recording, read_at
+
+__all__ = ["FORMAT"]
+
+WRAP = 2**32
+GPS_EPOCH = 315964800  # As a Unix time.
+#: GPS time has been this far ahead of UTC since before ALBATROS began.
+GPS_AHEAD = 18
+#: Seconds by which the times of two files may disagree with their counters.
+CLOCK_SLACK = 10
+LEVELS = {
+    1: np.array([-1.0, 1]),
+    2: np.array([-2.0, -1, 1, 2]),
+    4: (np.arange(16.0) + 7) % 16 - 7,  # The experiment reads code 8 as +8.
+}
+QUANTIZERS = {
+    1: uniform(2, 2),
+    2: Quantizer(LEVELS[2], np.array([-1.5, 0, 1.5])),
+    4: uniform(15),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Header:
+    """What either version of the header says."""
+
+    packet_bytes: int
+    per_packet: int
+    bps: int
+    channels: list[int]
+    adc_rate: int = 250_000_000
+    nfft: int = 4096
+    gain: np.ndarray | None = None
+    #: When the file was opened.
+    unix: Fraction | None
+    shown: dict[str, int | str]
+
+    def payload(self) -> Payload:
+        width = 2 * self.bps
+        bits = width * np.arange(2 * len(self.channels)).reshape(-1, 2)
+        bits = bits // 8 * 8 + 8 - width - bits % 8  # From the top of each byte.
+        return Payload(
+            per_packet=self.per_packet,
+            time_bits=width * bits.size,
+            input_bits=32 + bits[0],
+            channel_bits=bits[:, 0] - bits[0, 0],
+            slots=np.zeros(2, int),
+            bps=self.bps,
+            table=code_table(LEVELS[self.bps], real_high=True),
+        )
+
+
+class File(NamedTuple):
+    """One file, whose start is as yet only rough."""
+
+    recording: Recording
+    counter: int
+    dated: bool
+
+
+def sniff(path: Path, head: bytes) -> bool:
+    """Say whether a file begins with a small, big-endian header size."""
+    first = int.from_bytes(head[:8], "big")
+    return len(head) >= 48 and 80 < first < 2**20 and first % 8 == 0
+
+
+def read(paths: list[Path], hints: Hints) -> Recording:
+    """Open files, and place them by their counters, which alone give exact intervals."""
+    files = [_read_file(path, hints) for path in paths]
+    first = min(
+        files, key=lambda f: (not f.dated, f.recording.description.start, f.counter)
+    )
+    return in_sequence([_aligned(file, first) for file in files])
+
+
+def _aligned(file: File, first: File) -> Recording:
+    mine, origin = file.recording.description, first.recording.description
+    spectra = file.counter - first.counter
+    # Their rough times say how often the counter has wrapped in between.
+    rough = (mine.start - origin.start) * origin.rate if file.dated else Fraction(0)
+    spectra += WRAP * round((rough - spectra) / WRAP)
+    off = abs(spectra - rough) / origin.rate
+    if file.dated and off > CLOCK_SLACK + rough / origin.rate / 10**4:
+        raise FormatError(
+            mine.name,
+            f"its counter and its time disagree by {float(off):.0f} s, "
+            f"counting from {origin.name}. They are separate runs; open them apart.",
+        )
+    return file.recording.described(start=origin.instant(spectra))
+
+
+def _read_file(path: Path, hints: Hints) -> File:
+    header, offset = _read_header(path)
+    packets = Packets.in_file(path, header.packet_bytes, offset)
+    counters = np.sort(_counters(packets.read(0, 5)))
+    origin = int(counters[len(counters) // 2]) - 2**28
+    file = PacketFile(packets, header.payload(), partial(_stamps, origin))
+    rate = hints.rate or Fraction(header.adc_rate, header.nfft)
+
+    unix, whence = header.unix, "header"
+    if path.stem.isdecimal() and len(path.stem) == 10:
+        unix, whence = Fraction(int(path.stem)), "name"
+    start = None
+    if unix is not None and 10**9 < unix < 4 * 10**9:
+        start = clock.from_unix(int(unix)) + unix % 1
+    notes = file.notes
+    if not hints.timed:
+        if start is None:
+            raise FormatError(
+                path, "neither its name nor its header gives a time. Pass start_time."
+            )
+        notes += (f"The start time is from the file's {whence}: good to about 1 s.",)
+    description = Description(
+        name=str(path),
+        format="albatros",
+        length=file.length,
+        input_shape=(2,),
+        nchan=len(header.channels),
+        rate=rate,
+        start=(start or 0) + file.lead * header.per_packet / rate,
+        paths=(packets.path,),
+        bps=header.bps,
+        header0=header.shown,
+        notes=notes,
+        backend=Backend(
+            quantizer=QUANTIZERS[header.bps],
+            bins=np.array(header.channels),
+            nfft=header.nfft,
+            gain=header.gain,
+        ),
+    )
+    return File(Recording(description, file.fetch), file.first, start is not None)
+
+
+def _read_header(path: Path) -> tuple[Header, int]:
+    """Return the header, and its size in bytes."""
+    first, legacy = read_at(path, 0, np.empty(2, ">u8")).tolist()
+    offset = first + 8 if legacy else first
+    if offset > (size := path.stat().st_size):
+        raise FormatError(path, f"its ALBATROS header claims {offset} of {size} bytes.")
+    words = read_at(path, 0, np.empty(offset // 8, ">u8")).tolist()
+    header = _legacy(path, words) if legacy else _version1(path, words)
+    nchan = len(header.channels)
+    bits = header.per_packet * 4 * header.bps * nchan
+    if not bits or 8 * (header.packet_bytes - 4) != bits:
+        raise FormatError(
+            path,
+            f"ALBATROS packets of {header.packet_bytes} bytes cannot hold "
+            f"{header.per_packet} spectra of {nchan} channels at {header.bps} bits.",
+        )
+    if max(header.channels) > 2**20:
+        raise FormatError(path, f"its header lists channel {max(header.channels)}.")
+    return header, offset
+
+
+def _check_bits(path: Path, bps: int, allowed: tuple[int, ...]) -> None:
+    if bps not in allowed:
+        raise FormatError(
+            path, f"its ALBATROS header says {bps} bits, not one of {allowed}."
+        )
+
+
+def _legacy(path: Path, words: list[int]) -> Header:
+    size, count, per_packet, bps, gps = words[1:6]
+    if len(words) != 11 + count or not count:
+        raise FormatError(
+            path,
+            f"an ALBATROS header of {8 * len(words)} bytes does not fit a legacy list "
+            f"of {count} channels. (The Sparrow header of 2024 is not supported.)",
+        )
+    _check_bits(path, bps, (1, 2, 4))
+    entries = words[6 : 6 + count]  # One for each byte of a spectrum.
+    if bps == 4 and entries[::2] != entries[1::2]:
+        raise FormatError(
+            path, "its 4-bit header should list each channel twice, but does not."
+        )
+    pairs = [k + j for k in entries for j in (0, 1)]
+    week, second = words[6 + count : 8 + count]
+    unix = second
+    if week:
+        unix += GPS_EPOCH + 7 * clock.DAY * week - (GPS_AHEAD if gps else 0)
+    return Header(
+        packet_bytes=size,
+        per_packet=per_packet,
+        bps=bps,
+        channels={1: pairs, 2: entries, 4: entries[::2]}[bps],
+        unix=Fraction(unix) if unix else None,
+        shown={"version": "legacy", "gps": gps, "week": week, "seconds": second},
+    )
+
+
+def _version1(path: Path, words: list[int]) -> Header:
+    major, minor, size, count, per_packet, bps, mhz, nfft = words[2:10]
+    if major != 1:
+        raise FormatError(
+            path, f"its ALBATROS header has version {major}.{minor}; 1.x is supported."
+        )
+    if len(words) != 17 + 3 * count or not count:
+        raise FormatError(
+            path,
+            f"an ALBATROS header of {8 * len(words)} bytes does not fit {count} channels.",
+        )
+    if not (0 < mhz < 10**5 and 0 < nfft <= 2**20):
+        raise FormatError(
+            path, f"its header gives an ADC at {mhz} MHz and an FFT of {nfft} points."
+        )
+    _check_bits(path, bps, (1, 4))
+    gain = np.array(words[17 + count :], float).reshape(2, count)
+    station, gps, second, nanosecond = words[10:14]
+    return Header(
+        packet_bytes=size,
+        per_packet=per_packet,
+        bps=bps,
+        channels=words[17 : 17 + count],
+        adc_rate=mhz * 10**6,
+        nfft=nfft,
+        # The gains' scale varies with the firmware, and one bit does not use them.
+        gain=gain / np.median(gain[gain > 0]) if bps == 4 and gain.any() else None,
+        unix=second + Fraction(nanosecond, 10**9) if second else None,
+        shown={
+            "version": f"1.{minor}",
+            "station": station,
+            "gps": gps,
+            "seconds": second,
+        },
+    )
+
+
+def _counters(packets: np.ndarray) -> np.ndarray:
+    return packets[:, :4].copy().view(">u4").ravel().astype(np.int64)
+
+
+def _stamps(origin: int, packets: np.ndarray) -> Stamps:
+    """Read the counters, unwrapped to lie above ``origin``."""
+    counter = (_counters(packets) - origin) % WRAP + origin
+    good = np.ones(len(packets), bool)
+    return Stamps(counter, np.zeros_like(counter), good, good)
+
+
+FORMAT = Format("albatros", sniff=sniff, read=read)

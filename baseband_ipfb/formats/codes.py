@@ -1,0 +1,45 @@
+"""Complex samples that are packed as small integers."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .recording import Decoder
+
+__all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "unpacker"]
+
+
+def code_table(levels: ArrayLike, real_high: bool) -> np.ndarray:
+    """Return the complex value of every pair of codes, given the level of each code."""
+    low = np.asarray(levels)
+    high = low[:, None]
+    values = high + 1j * low if real_high else low + 1j * high
+    return values.astype(np.complex64).ravel()
+
+
+#: The level of each four-bit code.
+TWOS_COMPLEMENT = (np.arange(16) + 8) % 16 - 8
+#: Tables for two's complement, by bits. At four, the real part is in the high nibble.
+SIGNED = {
+    4: code_table(TWOS_COMPLEMENT, real_high=True),
+    8: np.empty(0, np.complex64),
+    16: np.empty(0, np.complex64),
+}
+
+
+def unpacker(
+    raw: np.ndarray,
+    first: int,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    bps: int,
+    table: np.ndarray,
+) -> Decoder:
+    """Return the decoder of packed bytes, where ``starts[0]`` is spectrum ``first``.
+
+    The arguments are those of `~baseband_ipfb.kernels.unpack.unpack`.
+    """
+    from ..kernels.unpack import unpack
+
+    raw = raw.reshape(-1)
+    starts = np.ascontiguousarray(starts, np.int64)
+    return lambda t, out: unpack(raw, starts[t - first :], offsets, bps, table, out)

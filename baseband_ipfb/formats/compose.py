@@ -1,0 +1,212 @@
+"""Recordings made of others: in sequence, or side by side in frequency."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+
+import numpy as np
+
+from ..bank.prior import Samples, Saved
+from .description import Description
+from .recording import MISSING, Decoder, FormatError, Recording, caution, check_span
+
+__all__ = ["in_sequence", "require_same", "side_by_side"]
+
+#: What all the files of one recording must agree on.
+SHARED = ("format", "input_shape", "rate", "bps", "sideband")
+#: And what those that follow each other in time must, too.
+SAME_CHANNELS = (
+    *("nchan", "frequency", "backend.bins", "backend.nfft"),
+    *("backend.gain", "backend.pfb", "backend.phi"),
+)
+
+
+def in_sequence(parts: Sequence[Recording], overlap: int = 0) -> Recording:
+    """Join files in the order of their time stamps. What lies between them is missing.
+
+    Each may share up to ``overlap`` spectra with the next.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    parts = sorted(parts, key=lambda part: part.description.start)
+    whole, offsets, ends = _joined(parts, SHARED + SAME_CHANNELS)
+    for i in range(1, len(parts)):
+        shared = ends[i - 1] - offsets[i]
+        if shared > overlap or offsets[i] == offsets[i - 1]:
+            raise FormatError(
+                parts[i].description.name,
+                f"it overlaps {parts[i - 1].description.name} by {shared} "
+                "spectra. List each stretch of time once.",
+            )
+    check_span(whole.name, whole.length, int((ends - offsets).sum()))
+    sequence = InSequence([_as_stored(part) for part in parts], offsets, ends)
+    saved = _saved_in_sequence(parts, offsets)
+    return Recording(whole, sequence.fetch, parts[0].conjugate, saved)
+
+
+def side_by_side(parts: Sequence[Recording]) -> Recording:
+    """Join recordings of neighbouring channels, over the time that all of them cover."""
+    if len(parts) == 1:
+        return parts[0]
+    whole, offsets, ends = _joined(parts, SHARED)
+    first, last = int(offsets.max()), int(ends.min())
+    if last <= first:
+        raise FormatError(whole.name, "the ports have no time in common.")
+    notes = whole.notes
+    if last - first < whole.length:
+        notes += (
+            caution(
+                whole.name,
+                f"left out {first} spectra at the start and {whole.length - last} at "
+                "the end, which not every port has.",
+            ),
+        )
+    edges = np.cumsum([0, *(part.description.width for part in parts)])
+    band = SideBySide([_as_stored(part) for part in parts], offsets - first, edges)
+    whole = replace(whole.between(first, last), nchan=int(edges[-1]), notes=notes)
+    return Recording(whole, band.fetch, parts[0].conjugate)
+
+
+def require_same(parts: Sequence[Recording], what: str, values: Sequence) -> None:
+    """Raise unless the parts have equal ``values``, one for each."""
+    for part, value in zip(parts, values, strict=True):
+        if not np.array_equal(value, values[0]):
+            shown = "" if np.ndim(value) else f" ({value} against {values[0]})"
+            raise FormatError(
+                part.description.name,
+                f"it differs from {parts[0].description.name} in {what}{shown}. "
+                "Open them apart.",
+            )
+
+
+def _as_stored(part: Recording) -> Recording:
+    """The whole is conjugated, so its parts are not."""
+    return replace(part, conjugate=False)
+
+
+def _joined(
+    parts: Sequence[Recording], shared: tuple[str, ...]
+) -> tuple[Description, np.ndarray, np.ndarray]:
+    """Describe the span of all parts, and return where in it each starts and ends."""
+    descriptions = [part.description for part in parts]
+    for key in shared:
+        values = list(map(attrgetter(key), descriptions))
+        require_same(parts, key.rpartition(".")[2], values)
+    require_same(parts, "conjugation", [part.conjugate for part in parts])
+    first = descriptions[0]
+    start = min(each.start for each in descriptions)
+    offsets = []
+    for each in descriptions:
+        offset = (each.start - start) * first.rate
+        if abs(offset - round(offset)) > max(1e-6, 1e-10 * first.rate):
+            raise FormatError(
+                each.name,
+                f"it starts {float(offset):.4f} spectra after the first "
+                "file, which is not a whole number. Open them apart.",
+            )
+        offsets.append(round(offset))
+    ends = np.add(offsets, [each.length for each in descriptions])
+    paths = tuple(path for each in descriptions for path in each.paths)
+    whole = replace(
+        first,
+        name=f"{first.paths[0].name} and {len(paths) - 1} more",
+        paths=paths,
+        start=start,
+        length=int(ends.max()),
+        notes=tuple(dict.fromkeys(n for each in descriptions for n in each.notes)),
+    )
+    return whole, np.array(offsets), ends
+
+
+@dataclass(frozen=True, eq=False)
+class InSequence:
+    """Part i holds the spectra from ``offsets[i]`` to ``ends[i]``."""
+
+    parts: list[Recording]
+    offsets: np.ndarray
+    ends: np.ndarray
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        pieces = []
+        for i in np.flatnonzero((self.offsets < stop) & (self.ends > start)):
+            lo, hi = int(self.offsets[i]), int(self.ends[i])
+            inner = self.parts[i].fetch(start - lo, stop - lo, inputs, columns)
+            pieces.append((lo, hi, inner))
+
+        def decode(t: int, out: np.ndarray) -> None:
+            touching = [(lo, f) for lo, hi, f in pieces if lo < t + len(out) and hi > t]
+            if not touching:
+                out[...] = MISSING
+            for lo, inner in touching[:1]:
+                inner(t - lo, out)
+            for lo, inner in touching[1:]:
+                piece = np.empty_like(out)
+                inner(t - lo, piece)
+                np.copyto(out, piece, where=~np.isnan(piece))
+
+        return decode
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide:
+    """Part i starts at ``offsets[i]``, and has channels ``edges[i]`` to ``edges[i + 1]``."""
+
+    parts: list[Recording]
+    offsets: np.ndarray
+    edges: np.ndarray
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        owners = np.searchsorted(self.edges, columns, "right") - 1
+        pieces = []
+        for i in np.unique(owners):
+            places = np.flatnonzero(owners == i)
+            offset = int(self.offsets[i])
+            own = columns[places] - self.edges[i]
+            inner = self.parts[i].fetch(start - offset, stop - offset, inputs, own)
+            pieces.append((offset, places, inner))
+
+        def decode(t: int, out: np.ndarray) -> None:
+            for offset, places, inner in pieces:
+                piece = np.empty((*out.shape[:2], len(places)), np.complex64)
+                inner(t - offset, piece)
+                if np.ptp(places) == len(places) - 1:  # A slice is much faster.
+                    out[..., places[0] : places[-1] + 1] = piece
+                else:
+                    out[..., places] = piece
+
+        return decode
+
+
+@dataclass(frozen=True, eq=False)
+class SavedInSequence:
+    """The saved samples of several files: each supply, with its first and last frame."""
+
+    mask: np.ndarray
+    noise: float
+    parts: list[tuple[Saved, int, int]]
+
+    def samples(self, first: int, last: int) -> Samples:
+        pieces = [self.parts[0][0].samples(0, 0)]
+        for saved, begin, end in self.parts:
+            lo, hi = max(first, begin), min(last, end)
+            if lo < hi:
+                frames, paths, values = saved.samples(lo - begin, hi - begin)
+                pieces.append(Samples(frames + begin, paths, values))
+        return Samples(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _saved_in_sequence(parts: Sequence[Recording], offsets: np.ndarray) -> Saved | None:
+    masks = [part.saved.mask if part.saved else np.zeros(0) for part in parts]
+    require_same(parts, "which samples it saves", masks)
+    supplies = []
+    for part, offset in zip(parts, offsets.tolist(), strict=True):
+        if part.saved and (pfb := part.description.backend.pfb):
+            frames = part.description.length + pfb.ntap - 1
+            supplies.append((part.saved, offset, offset + frames))
+    if not supplies:
+        return None
+    return SavedInSequence(supplies[0][0].mask, supplies[0][0].noise, supplies)

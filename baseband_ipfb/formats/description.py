@@ -1,0 +1,147 @@
+"""The one value that says what samples are, from reader to stream to encoder."""
+
+import math
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from ..bank.pfb import PFB
+from ..bank.quantizer import Quantizer
+from .labels import Labels
+
+__all__ = ["Backend", "Description"]
+
+BASES = {"linear": set("XYHV"), "circular": set("LR")}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Backend:
+    """What a recording tells of the bank and the quantizer that made it."""
+
+    quantizer: Quantizer | None = None
+    #: Bin number of each channel, and the length of the FFT.
+    bins: np.ndarray | None = None
+    nfft: int | None = None
+    #: Whether it is one share of a band, from a bin that it does not name.
+    share: bool = False
+    #: Digital gains, ``(ninput, nchan)``.
+    gain: np.ndarray | None = None
+    #: A self-describing file has its bank, and the φ of every channel.
+    pfb: PFB | None = None
+    phi: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Description:
+    """Samples of shape ``(length, *input_shape)``, or ``(..., nchan)`` if in channels.
+
+    A reader makes one, and each operation derives its own with `dataclasses.replace`.
+    """
+
+    name: str
+    #: The format that the samples came from.
+    format: str
+    #: Samples from first to last, missing ones included.
+    length: int
+    input_shape: tuple[int, ...]
+    #: None for a timestream.
+    nchan: int | None
+    #: Samples per second, and the instant (see `.clock`) of the first.
+    rate: Fraction
+    start: Fraction
+    complex_data: bool = True
+    #: For detected power, the spectra in each mean.
+    averaged: int = 1
+
+    #: Sky frequency of zero FFT frequency in Hz, with shape ``(nchan,)`` or ``()``.
+    frequency: np.ndarray | None = None
+    sideband: int = 1
+    #: Hz of `frequency` that come from a mixer whose phase is zero at `start`.
+    mixer: Fraction = Fraction(0)
+    #: The label of each input, ``(ninput,)``.
+    polarization: np.ndarray | None = None
+    labels: Labels = field(default_factory=Labels)
+
+    #: The files that are read.
+    paths: tuple[Path, ...] = ()
+    bps: int = 32
+    header0: object = None
+    #: What a user should know, shown by ``info``.
+    notes: tuple[str, ...] = ()
+    backend: Backend = field(default_factory=Backend)
+
+    @property
+    def channelized(self) -> bool:
+        return self.nchan is not None
+
+    @property
+    def ninput(self) -> int:
+        return math.prod(self.input_shape)
+
+    @property
+    def width(self) -> int:
+        """Values per input in one sample: the channels, or 1 for a timestream."""
+        return self.nchan or 1
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return (*self.input_shape, self.nchan) if self.nchan else self.input_shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.length, *self.sample_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.complex64 if self.complex_data else np.float32)
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.ninput * self.width * self.dtype.itemsize
+
+    @property
+    def stop(self) -> Fraction:
+        """The instant one sample after the last."""
+        return self.instant(self.length)
+
+    @property
+    def basis(self) -> str | None:
+        """``'linear'`` or ``'circular'``, by the inputs' labels or else by the header."""
+        if self.polarization is not None:
+            initials = {str(label)[:1].upper() for label in self.polarization}
+            for basis, letters in BASES.items():
+                if initials <= letters:
+                    return basis
+        return self.labels.basis
+
+    def instant(self, offset: int) -> Fraction:
+        """Return the instant of a sample."""
+        return self.start + offset / self.rate
+
+    def extent(self) -> tuple[float, float]:
+        """Return the sky frequencies that a timestream spans, in Hz; from 0 if unknown."""
+        zero = 0.0 if self.frequency is None else float(self.frequency)
+        half = self.sideband * float(self.rate) / 2
+        low, high = sorted((zero - half if self.complex_data else zero, zero + half))
+        return low, high
+
+    def broadcast_polarization(self) -> np.ndarray:
+        """Return the inputs' labels, which must be known, shaped to fit a sample."""
+        shape = (*self.input_shape, 1) if self.channelized else self.input_shape
+        return np.reshape(np.asarray(self.polarization), shape)
+
+    def between(self, first: int, last: int) -> Self:
+        """Describe a stretch of these samples."""
+        return replace(self, start=self.instant(first), length=last - first)
+
+    def require_sky(self, what: str) -> np.ndarray:
+        """Return `frequency`, or say that ``what`` needs it."""
+        if self.frequency is None:
+            raise ValueError(
+                f"{self.name}: {what} needs the sky frequency, which is unknown. Give it "
+                "with the bank, as in PFB.preset(name, frequency=..., sideband=...)."
+            )
+        return self.frequency

@@ -1,0 +1,54 @@
+"""What a format's module tells the table about itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+
+from .encoder import Encoder
+from .recording import FormatError, Recording
+
+__all__ = ["Format", "Hints", "IrregularError"]
+
+
+class IrregularError(FormatError):
+    """Only baseband's own, slower reader can follow this file."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What the user and the preset know that a file may not."""
+
+    #: Spectra per second, from the user; it overrules the file.
+    rate: Fraction | None = None
+    #: The same from a baseband stream of this file, and from the preset.
+    stream_rate: Fraction | None = None
+    usual_rate: Fraction | None = None
+    #: The preset's name.
+    instrument: str | None = None
+    conjugate: bool | None = None
+    #: Whether the user gives the start time.
+    timed: bool = False
+    channel_axis: int | tuple[int, ...] = -1
+    raw_format: str | None = None
+    raw_options: dict[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format that we read, write, or both."""
+
+    name: str
+    #: Other names, such as extensions, that choose it for writing.
+    aliases: tuple[str, ...] = ()
+    #: Says whether a file is of this format, given its path and its first bytes.
+    sniff: Callable[[Path, bytes], bool] | None = None
+    #: Opens one or more files, in any order, as one recording.
+    read: Callable[[list[Path], Hints], Recording] | None = None
+    #: Puts right, and describes, the values that baseband's reader of it decodes.
+    adopt: Callable[[Recording, Hints], Recording] | None = None
+    #: Whether `read` and `adopt` act on ``conjugate``; if not, the opener does.
+    conjugates: bool = False
+    #: Whether baseband's reader takes the ``sample_rate`` that a file may lack.
+    takes_rate: bool = False
+    encoder: type[Encoder] | None = None

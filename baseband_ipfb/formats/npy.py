@@ -1,0 +1,40 @@
+"""Numpy's own format, which keeps every bit but no times or frequencies."""
+
+import io
+
+import numpy as np
+
+from .description import Description
+from .encoder import Chunk, Encoder, Tally
+from .format import Format
+
+__all__ = ["FORMAT", "FloatEncoder"]
+
+
+class FloatEncoder(Encoder):
+    """Samples as the stream gives them."""
+
+    holes = "they hold what the stream reads there"
+
+    def __init__(self, given: Description) -> None:
+        super().__init__(given)
+        self.record_bytes = given.sample_bytes
+
+    def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing(1))
+
+
+class NpyEncoder(FloatEncoder):
+    labelled = False
+
+    def header(self) -> bytes:
+        keys = {
+            "descr": self.given.dtype.str,
+            "fortran_order": False,
+            "shape": self.shape,
+        }
+        np.lib.format.write_array_header_1_0(file := io.BytesIO(), keys)
+        return file.getvalue()
+
+
+FORMAT = Format("npy", encoder=NpyEncoder)

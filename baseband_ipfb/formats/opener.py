@@ -1,0 +1,230 @@
+"""From a name, a list, a stream or an array to a recording."""
+
+import io
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import baseband
+import numpy as np
+from astropy.time import Time
+from baseband.helpers.sequentialfile import FileNameSequencer
+
+from ..bank.pfb import PFB, Instrument
+from ..support import clock
+from ..support.arguments import choice
+from ..support.tables import is_path
+from . import foreign, table
+from .arrays import from_array, require_spectra
+from .foreign import ForeignStream
+from .format import Format, Hints, IrregularError
+from .picking import Subset, channels_last, picked, sample_index
+from .recording import FormatError, Recording
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+__all__ = ["is_name", "open_recording"]
+
+
+def is_name(ih: object) -> bool:
+    """Say whether ``ih`` stands for files, which we are then the ones to open."""
+    return not isinstance(ih, Recording | np.ndarray) and not foreign.is_stream(ih)
+
+
+def open_recording(
+    ih: object,
+    pfb: PFB | None,
+    *,
+    channel_axis: int | tuple[int, ...] = -1,
+    conjugate: bool | None = None,
+    sample_rate: u.Quantity | None = None,
+    start_time: Time | str | None = None,
+    polarization: Sequence[str] | None = None,
+    source: str | None = None,
+    telescope: str | None = None,
+    coordinates: "SkyCoord | str | None" = None,
+    raw_format: str | None = None,
+    raw_options: dict[str, object] | None = None,
+) -> Recording:
+    """Open a recording. The options are those of `~baseband_ipfb.open_spectra`."""
+    preset, input_rate, _ = pfb.instrument if pfb else Instrument()
+    hints = Hints(
+        rate=None if sample_rate is None else clock.rate_of("sample_rate", sample_rate),
+        usual_rate=input_rate / pfb.nfft if pfb and input_rate else None,
+        instrument=preset,
+        conjugate=choice("conjugate", conjugate, (None, True, False)),
+        timed=start_time is not None,
+        channel_axis=channel_axis,
+        raw_format=raw_format,
+        raw_options=raw_options or {},
+    )
+    recording = _open(ih, hints)
+    found = recording.description
+    # A recording has had its rate checked, or chosen, already.
+    if not hints.rate and not isinstance(ih, Recording):
+        _check_rate(found.name, found.rate, hints)
+    rate = hints.rate or found.rate
+    labels = found.labels.overruled(
+        source=source, telescope=telescope, coordinates=coordinates
+    )
+    found = replace(found, rate=rate, labels=labels)
+    if start_time is not None:
+        found = replace(found, start=clock.from_time(start_time, rate, "start_time"))
+    if polarization is not None:
+        found = replace(found, polarization=_one_each(polarization, found.ninput))
+    return replace(recording, description=found)
+
+
+def _check_rate(name: str, rate: Fraction, hints: Hints) -> None:
+    if hints.usual_rate and hints.usual_rate != rate:
+        raise ValueError(
+            f"{name}: it has {float(rate)} spectra a second, but the preset "
+            f"{hints.instrument!r} makes {float(hints.usual_rate)}. Choose another pfb, "
+            "or pass the true sample_rate."
+        )
+
+
+def _one_each(polarization: Sequence[str], ninput: int) -> np.ndarray:
+    labels = np.array(polarization, str).ravel()
+    if labels.size != ninput:
+        raise ValueError(
+            f"polarization has {labels.size} labels; give one for each of the "
+            f"{ninput} inputs."
+        )
+    return labels
+
+
+def _open(ih: object, hints: Hints) -> Recording:
+    """Return a recording with its channels last."""
+    if isinstance(ih, np.ndarray):
+        ih = from_array(ih, hints.rate or hints.usual_rate or Fraction(1))
+    if isinstance(ih, Recording):
+        flipped = replace(ih, conjugate=ih.conjugate != bool(hints.conjugate))
+        return _arranged(flipped, hints)
+    if foreign.is_stream(ih):
+        return _from_stream(ih, hints)
+    if paths := _paths(ih):
+        return _from_files(paths, hints)
+    return _through_baseband(ih, hints.raw_format, hints)
+
+
+def _arranged(
+    recording: Recording, hints: Hints, squeeze: bool = False, subset: Subset = ()
+) -> Recording:
+    index = sample_index(recording.description.sample_shape, squeeze, subset)
+    return picked(recording, channels_last(index, hints.channel_axis))
+
+
+def _paths(name: object) -> list[Path]:
+    """Return the files that ``name`` stands for; none if only baseband can tell."""
+    if is_path(name) and "{" in (text := os.fspath(name)) and not Path(text).exists():
+        try:
+            name = FileNameSequencer(text)
+        except KeyError:
+            return []
+    if isinstance(name, FileNameSequencer):
+        return [Path(name[i]) for i in range(max(len(name), 1))]
+    if isinstance(name, io.BufferedReader) and name.seekable() and not name.tell():
+        name = name.name if is_path(name.name) else name
+    if is_path(name):
+        return [Path(name)]
+    if hasattr(name, "read"):
+        return []
+    if isinstance(name, Iterator):  # Such as Path.glob gives.
+        name = list(name)
+    if not isinstance(name, Sequence) or not name or not all(map(is_path, name)):
+        raise TypeError(
+            f"Cannot open {name!r:.80}. Give a file name, a list of them, or a stream."
+        )
+    return [Path(item) for item in name]
+
+
+def _from_files(paths: list[Path], hints: Hints) -> Recording:
+    name = hints.raw_format
+    if name is None and (found := table.identify(paths[0])):
+        name = found.name
+    format = table.readers().get(name or "")
+    if format and not hints.raw_options and (recording := _read(format, paths, hints)):
+        return _arranged(recording, hints)
+    return _through_baseband(paths, name, hints)
+
+
+def _read(format: Format, paths: list[Path], hints: Hints) -> Recording | None:
+    """Read files with our own reader; return None if only baseband's can follow them."""
+    for path in paths:
+        if (found := table.identify(path)) is not format:
+            shown = found.name if found else "no known format"
+            raise FormatError(path, f"expected {format.name}, found {shown}.")
+    try:
+        recording = format.read(paths, hints) if format.read else None
+    except IrregularError:
+        return None
+    return recording and _conjugated(recording, format, hints)
+
+
+def _conjugated(recording: Recording, format: Format | None, hints: Hints) -> Recording:
+    if hints.conjugate is None or (format and format.conjugates):
+        return recording
+    return replace(recording, conjugate=hints.conjugate)
+
+
+def _from_stream(ih: ForeignStream, hints: Hints) -> Recording:
+    """Take one of baseband's streams through our reader for its files, if we can."""
+    if foreign.is_closed(ih):
+        raise ValueError("The stream is closed.")
+    format = table.readers().get(foreign.baseband_format(ih) or "")
+    paths = foreign.files_of(ih) if format else []
+    ours = all(path.is_file() and table.identify(path) is format for path in paths)
+    if format and paths and ours:
+        rate = clock.rate_of("sample_rate", ih.sample_rate)
+        if recording := _read(format, paths, replace(hints, stream_rate=rate)):
+            return _arranged(recording, hints, ih.squeeze, ih.subset)
+    return _wrapped(ih, hints)
+
+
+def _wrapped(ih: ForeignStream, hints: Hints) -> Recording:
+    """Read a stream through its own methods."""
+    foreign.require_stream(ih)
+    require_spectra(foreign.name_of(ih), tuple(ih.shape), np.dtype(ih.dtype))
+    index = channels_last(sample_index(tuple(ih.shape[1:])), hints.channel_axis)
+    recording = foreign.from_stream(ih, index, hints.rate)
+    format = table.readers().get(foreign.baseband_format(ih) or "")
+    if format and format.adopt:
+        recording = format.adopt(recording, hints)
+    return _conjugated(recording, format, hints)
+
+
+def _through_baseband(name: object, format: str | None, hints: Hints) -> Recording:
+    """Read files, a template or an open file with baseband or one of its plugins."""
+    paths = name if isinstance(name, list) else []
+    label = paths[0] if paths else getattr(name, "name", name)
+    if paths:
+        name = [str(path) for path in paths] if paths[1:] else str(paths[0])
+    readers = table.readers()
+    if format is None and paths:
+        format = foreign.plugin_for(name, readers)
+    if format is None:
+        raise FormatError(
+            label,
+            f"not recognised as any of {', '.join(readers)}. For another format that "
+            "baseband reads, a template or a file in memory, pass raw_format.",
+        )
+    options = dict(hints.raw_options)
+    rate = hints.rate or hints.usual_rate
+    if rate and format in readers and readers[format].takes_rate:
+        options.setdefault("sample_rate", clock.to_quantity(rate))
+    try:
+        ih = baseband.open(name, "rs", format=format, squeeze=False, **options)
+        recording = _wrapped(ih, hints)
+    except (OSError, EOFError, AssertionError, LookupError) as error:
+        cause = str(error) if isinstance(error, OSError) else repr(error)
+        raise FormatError(
+            label, f"baseband cannot read it as {format}: {cause}"
+        ) from None
+    recording = recording.described(paths=tuple(path.absolute() for path in paths))
+    return replace(recording, close=ih.close)

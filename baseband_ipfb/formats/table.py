@@ -1,0 +1,48 @@
+"""The list of formats."""
+
+from pathlib import Path
+
+from . import albatros, chime, dada, guppi, hdf5, ipfb, lofar, npy, sigproc, vdif
+from .encoder import Encoder
+from .format import Format
+
+__all__ = ["FORMATS", "encoders", "identify", "readers"]
+
+#: In the order in which they are asked about a file. VDIF has no magic bytes, so it
+#: comes last. Another package may insert its own.
+FORMATS = [
+    ipfb.FORMAT,
+    chime.FORMAT,
+    guppi.FORMAT,
+    dada.FORMAT,
+    albatros.FORMAT,
+    lofar.FORMAT,
+    sigproc.FORMAT,
+    hdf5.FORMAT,
+    npy.FORMAT,
+    vdif.FORMAT,
+]
+#: Bytes of a file that a format sees when it is asked.
+HEAD = 1 << 17
+
+
+def readers() -> dict[str, Format]:
+    """Return the formats that can be read, by name."""
+    return {format.name: format for format in FORMATS if format.read}
+
+
+def encoders() -> dict[str, tuple[str, type[Encoder]]]:
+    """Return the name and encoder of each format that is written, by name or alias."""
+    return {
+        key: (format.name, format.encoder)
+        for format in reversed(FORMATS)
+        for key in (format.name, *format.aliases)
+        if format.encoder
+    }
+
+
+def identify(path: Path) -> Format | None:
+    """Return the format of a file, judged by its content."""
+    with path.open("rb") as file:
+        head = file.read(HEAD)
+    return next((f for f in FORMATS if f.sniff and f.sniff(path, head)), None)

@@ -1,0 +1,67 @@
+"""The header of a VDIF frame, which is eight little-endian words."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support import clock
+
+__all__ = ["FIELDS", "HEADER_BYTES", "Words", "epoch_start", "put"]
+
+HEADER_BYTES = 32
+
+
+class Field(NamedTuple):
+    word: int
+    shift: int
+    bits: int
+
+
+FIELDS = {
+    "invalid": Field(0, 31, 1),
+    "seconds": Field(0, 0, 30),
+    "epoch": Field(1, 24, 6),
+    "number": Field(1, 0, 24),
+    "version": Field(2, 29, 3),
+    "log2_nchan": Field(2, 24, 5),
+    "length": Field(2, 0, 24),  # In units of eight bytes, with the header.
+    "complex": Field(3, 31, 1),
+    "bits_less_one": Field(3, 26, 5),
+    "thread": Field(3, 16, 10),
+    "station": Field(3, 0, 16),
+    # Extended data, version 1.
+    "edv": Field(4, 24, 8),
+    "in_megahertz": Field(4, 23, 1),
+    "bandwidth": Field(4, 0, 23),
+    "sync": Field(5, 0, 32),
+}
+
+
+class Words:
+    """The fields of the first four words of frames, uint8 ``(n, size)``, by name."""
+
+    def __init__(self, frames: np.ndarray) -> None:
+        self.words = frames[:, :16].copy().view("<u4").T.astype(np.int64)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        word, shift, bits = FIELDS[name]
+        return self.words[word] >> shift & (1 << bits) - 1
+
+    def like(self, other: "Words") -> np.ndarray:
+        """Say which frames have the size and the coding of ``other``."""
+        differ = self.words ^ other.words
+        return (differ[2] == 0) & (differ[3] >> FIELDS["bits_less_one"].shift == 0)
+
+
+def put(headers: np.ndarray, **fields: int | np.ndarray) -> None:
+    """Set fields, which must be zero so far, of ``headers``, uint32 ``(..., 8)``."""
+    for name, value in fields.items():
+        word, shift, _ = FIELDS[name]
+        headers[..., word] |= np.asarray(value, np.uint32) << np.uint32(shift)
+
+
+def epoch_start(epoch: int) -> int:
+    """Return the instant from which a reference epoch counts seconds."""
+    years, half = divmod(epoch, 2)
+    return int(clock.from_civil(datetime(2000 + years, 1 + 6 * half, 1)))

@@ -1,0 +1,1 @@
+"""Whole tasks that drive streams: write, check and simulate."""

@@ -1,0 +1,116 @@
+"""The forward polyphase filter bank."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .jit import jit
+from .real_fft import tangle, twiddles
+from .scratch import Scratch, tile_rows
+from .sweeps import by_strip, sweep, transpose
+
+__all__ = ["Channelizer"]
+
+
+class Channelizer:
+    """Computes ``X[t, k] = Σ_n w[n] · x[t·N + n] · exp(−2πi k n / N)``.
+
+    Parameters
+    ----------
+    window : ndarray, shape (ntap, nfft)
+    real : bool
+        Whether x is real.
+    ninput : int
+    bins : ndarray
+        The k to give: from 0 to N/2 for real x, and taken modulo N for complex x.
+    """
+
+    def __init__(
+        self, window: np.ndarray, real: bool, ninput: int, bins: np.ndarray
+    ) -> None:
+        nfft = window.shape[1]
+        self.real, self.bins = real, bins % nfft
+        self.taps = by_strip(window / (1 + real), ninput * (2 - real))
+        self.poles = np.empty((len(self.taps), 0, self.taps.shape[2]), np.float32)
+        self.twiddle = twiddles(nfft, -1)
+        self.leading = np.array_equal(bins, np.arange(len(bins)))
+
+    def __call__(
+        self, x: Iterable[np.ndarray], out: np.ndarray, scratch: Scratch
+    ) -> None:
+        """Fill ``out``, ``(n, ninput, nbin)``, from ``n + ntap − 1`` frames.
+
+        They come in pieces of shape ``(any, nfft, ninput)``.
+        """
+        for z in self._transformed(x, scratch):
+            self._select(z, out[: len(z)], scratch)
+            out = out[len(z) :]
+
+    def tiles(self, x: Iterable[np.ndarray], scratch: Scratch) -> Iterator[np.ndarray]:
+        """Yield the same spectra a few at a time, each in the buffer of the last."""
+        for z in self._transformed(x, scratch):
+            tile = scratch.array("tile", (*z.shape[:2], len(self.bins)), z.dtype)
+            self._select(z, tile, scratch)
+            yield tile
+
+    def _folded(
+        self, x: Iterable[np.ndarray], scratch: Scratch
+    ) -> Iterator[np.ndarray]:
+        """Yield the tap sums, in pieces."""
+        nstrip, ntap, width = self.taps.shape
+        state = scratch.array("state", (nstrip, ntap - 1, width), np.float32)
+        t = 1 - ntap
+        for piece in x:
+            lanes = piece.reshape(len(piece), -1).view(np.float32)
+            # Folding several long frames at once reads each tap from memory only once.
+            group = tile_rows(lanes[0].nbytes, min(16, 1 + 2**24 // lanes[0].nbytes))
+            folded = scratch.array("folded", (group, *piece.shape[1:]), piece.dtype)
+            sums = folded.reshape(group, -1).view(np.float32)
+            while len(lanes):
+                count = min(len(lanes), -t if t < 0 else group)
+                sweep(
+                    lanes[:count],
+                    sums[: count * (t >= 0)],
+                    self.poles,
+                    self.taps,
+                    state,
+                    1,
+                )
+                if t >= 0:
+                    yield folded[:count]
+                lanes, t = lanes[count:], t + count
+
+    def _transformed(
+        self, x: Iterable[np.ndarray], scratch: Scratch
+    ) -> Iterator[np.ndarray]:
+        """Yield the complex FFT of the tap sums, or of their pairs if they are real."""
+        for folded in self._folded(x, scratch):
+            (_, nfft, ninput), rows = folded.shape, tile_rows(folded[0].nbytes)
+            plan = scratch.fft((rows, ninput, nfft // (1 + self.real)), -1)
+            for t in range(0, len(folded), rows):
+                count = min(rows, len(folded) - t)
+                transpose(folded[t:], plan.input_array.view(folded.dtype)[:count])
+                plan.execute()
+                yield plan.output_array[:count]
+
+    def _select(self, z: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
+        if self.real:
+            shape = (*z.shape[:2], z.shape[2] + 1)
+            full = out if self.leading else scratch.array("full", shape, z.dtype)
+            _untangle(z.view(np.float32), self.twiddle, full.view(np.float32))
+            z = full
+        if z is not out:
+            np.take(z, self.bins, 2, out, "wrap")
+
+
+@jit
+def _untangle(z: np.ndarray, twiddle: np.ndarray, out: np.ndarray) -> None:
+    """Get twice the first bins of real frames from the FFT of their pairs."""
+    size = z.shape[2] // 2
+    re, im = np.empty(size + 1, np.float32), np.empty(size + 1, np.float32)
+    for t in range(len(out)):
+        for i in range(out.shape[1]):
+            for k in range(size):
+                re[k], im[k] = z[t, i, 2 * k], z[t, i, 2 * k + 1]
+            re[size], im[size] = re[0], im[0]
+            tangle(re, im, twiddle, out[t, i])

@@ -1,1 +1,0 @@
-"""One module per recording format, each giving a `~.base.Recording`."""

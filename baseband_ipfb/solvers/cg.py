@@ -1,0 +1,233 @@
+"""The maximum-likelihood inverse with saved samples, by conjugate gradients.
+
+On each path it solves ``(WᵀW + φ² + D) x = Wᵀd + D p``, where p are the saved
+samples and D their weights. The start is the Wiener estimate, which already solves
+the paths that have no saved sample.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank.prior import Samples
+from ..kernels import banded
+from ..kernels.jit import jit
+from .block import Block, Solver
+from .wiener import Wiener
+
+__all__ = ["ConjugateGradient", "Convergence"]
+
+#: Weight of a sample without noise; that of a spectrum is about 1.
+EXACT = 1e6
+
+
+class Convergence(NamedTuple):
+    """The most steps taken and the largest relative residual left, over all blocks."""
+
+    steps: int = 0
+    residual: float = 0.0
+
+
+class ConjugateGradient(Solver):
+    """Solver for spectra with saved samples.
+
+    Parameters
+    ----------
+    wiener : Wiener
+    mask : bool ndarray, shape (R, nfft)
+    saved : callable
+        ``saved(first, last)`` gives the saved samples in those frames of x.
+    noise : float
+        Their error variance over the signal's variance.
+    weights : {'noise', 'unit'}
+        ``'unit'`` sets D to one and drops φ².
+    precondition : bool
+        Whether to precondition with the banded factor.
+    tolerance : float
+        Residual, relative to the first, at which to stop.
+    max_steps : int
+    """
+
+    def __init__(
+        self,
+        wiener: Wiener,
+        mask: np.ndarray,
+        saved: Callable[[int, int], Samples],
+        noise: float,
+        *,
+        weights: str,
+        precondition: bool,
+        tolerance: float,
+        max_steps: int,
+    ) -> None:
+        self.wiener, self.saved = wiener, saved
+        self.unit = weights == "unit"
+        self.weight = (
+            1.0 if self.unit else wiener.noise / (noise + wiener.noise / EXACT)
+        )
+        self.precondition = precondition
+        self.tolerance, self.max_steps = tolerance, max_steps
+        self.pad = 2 * wiener.pad + wiener.bank.half
+        self.paths = np.flatnonzero(mask.any(0) | self.unit)
+        self.convergence = Convergence()
+        self._lock = threading.Lock()
+
+    def solve(self, block: Block, start: int, out: np.ndarray) -> None:
+        """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
+        wiener, bank = self.wiener, self.wiener.bank
+        first = max(0, start - wiener.pad)
+        last = min(block.nspectra, start + len(out) + wiener.pad)
+        shape = (last - first + 2 * bank.half, *out.shape[1:])
+        frames = block.scratch.array("estimate", shape, out.dtype)
+        wiener.solve(block, first - bank.half, frames)
+        present = block.present(first, last)
+
+        # The mask tiles x itself, whose frames start half a frame into the centred
+        # ones if the number of taps is even.
+        nrow = last - first + len(bank.window) - 1
+        skip = (len(frames) - nrow) * bank.nfft // 2
+        x = frames.reshape(-1, bank.ninput)[skip : skip + nrow * bank.nfft]
+        x = x.view(np.float32).reshape(nrow, bank.nfft, -1)
+        saved = self.saved(first, first + nrow)
+        values = np.ascontiguousarray(saved.values, out.dtype)
+        values = np.where(np.isfinite(values), values, values * np.nan).view(np.float32)
+        rows = saved.frames - first
+        columns = np.searchsorted(self.paths, saved.paths)
+
+        # The plain form couples all paths through its step lengths.
+        width, d = banded.STRIP, None
+        if self.unit:
+            width, d = bank.nfft, np.roll(block.paths(first, last), -skip, axis=1)
+            d = d.view(np.float32)
+        for lo in range(0, len(self.paths), width):
+            paths = self.paths[lo : lo + width]
+            mine = np.flatnonzero((columns >= lo) & (columns < lo + width))
+            where = (rows[mine], columns[mine] - lo)
+            self._refine(x, d, paths, present, where, values[mine])
+        offset = start - first + bank.half
+        scale = np.float32(1 if self.unit else 1 / wiener.boost)
+        np.multiply(frames[offset : offset + len(out)], scale, out=out)
+
+    def _refine(
+        self,
+        x: np.ndarray,
+        d: np.ndarray | None,
+        paths: np.ndarray,
+        present: np.ndarray,
+        where: tuple[np.ndarray, np.ndarray],
+        values: np.ndarray,
+    ) -> None:
+        """Correct some paths of ``x``, ``(frame, path, part)``, in place.
+
+        The tap sums ``d`` are needed only for unit weights: with the true ones, the
+        Wiener estimate leaves no residual but that of the saved samples.
+        """
+        wiener = self.wiener
+        taps = np.ascontiguousarray(wiener.bank.window[:, paths])
+        # x is the posterior mean times the Wiener filter's 1 + φ². Unit weights start
+        # from that; true weights start from the mean, in units scaled to match.
+        scale = 1 if self.unit else wiener.boost
+        floor = 0.0 if self.unit else wiener.noise
+        pattern = None
+        for part in range(x.shape[2]):
+            rows = present[:, part * present.shape[1] // x.shape[2]].copy()
+            good = np.isfinite(values[:, part])
+            at = (where[0][good], where[1][good])
+            if pattern != (pattern := rows.tobytes() + good.tobytes()):
+                diagonal = np.full((len(x), len(paths)), floor)
+                diagonal[at] += self.weight
+                factor = None
+                if self.precondition:
+                    safe = diagonal + wiener.noise if self.unit else diagonal
+                    factor = banded.factorize(taps, len(taps), rows, safe, len(x))
+            residual = np.zeros_like(diagonal)
+            if d is not None:
+                model = banded.forward(taps, np.ascontiguousarray(x[..., part], float))
+                residual = banded.adjoint(taps, (d[..., part] - model) * rows[:, None])
+            misfit = scale * values[good, part] - x[at[0], paths[at[1]], part]
+            residual[at] += self.weight * misfit
+            _add(x, paths, part, self._iterate(taps, rows, diagonal, factor, residual))
+
+    def _iterate(
+        self,
+        taps: np.ndarray,
+        present: np.ndarray,
+        diagonal: np.ndarray,
+        factor: np.ndarray | None,
+        r: np.ndarray,
+    ) -> np.ndarray:
+        """Solve ``(WᵀW + diagonal) x = r``, using up ``r``."""
+        x, p = np.zeros_like(r), None
+        initial = left = _size(r, diagonal)
+        steps, previous = 0, 1.0
+        while steps < self.max_steps and left > self.tolerance**2 * initial:
+            z = r.copy() if factor is None else banded.solve(factor, r.copy())
+            product = _dot(r, z)
+            p = z if p is None else z + product / previous * p
+            q = _apply(taps, present, diagonal, p)
+            _advance(x, r, p, q, product / _dot(p, q))
+            steps, previous, left = steps + 1, product, _size(r, diagonal)
+        residual = float(np.sqrt(left / initial)) if initial else 0.0
+        with self._lock:
+            old = self.convergence
+            self.convergence = Convergence(
+                max(old.steps, steps), max(old.residual, residual)
+            )
+        return x
+
+
+@jit
+def _apply(
+    taps: np.ndarray, present: np.ndarray, diagonal: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """Return ``(WᵀW + diagonal) x``."""
+    out, d = diagonal * x, np.empty(x.shape[1])
+    for t in range(len(present)):
+        if present[t]:
+            d[:] = 0
+            for r in range(len(taps)):
+                for j in range(len(d)):
+                    d[j] += taps[r, j] * x[t + r, j]
+            for r in range(len(taps)):
+                for j in range(len(d)):
+                    out[t + r, j] += taps[r, j] * d[j]
+    return out
+
+
+@jit
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Sum ``a · b`` in a fixed order, which a threaded BLAS would not."""
+    sums = np.zeros(a.shape[1])
+    for t in range(len(a)):
+        for j in range(len(sums)):
+            sums[j] += a[t, j] * b[t, j]
+    return sums.sum()
+
+
+@jit
+def _size(r: np.ndarray, diagonal: np.ndarray) -> float:
+    """Sum the squared residual in units of x, so that exact samples do not swamp it."""
+    sums = np.zeros(r.shape[1])
+    for t in range(len(r)):
+        for j in range(len(sums)):
+            sums[j] += (r[t, j] / (1 + diagonal[t, j])) ** 2
+    return sums.sum()
+
+
+@jit
+def _advance(
+    x: np.ndarray, r: np.ndarray, p: np.ndarray, q: np.ndarray, length: float
+) -> None:
+    for t in range(len(x)):
+        for j in range(x.shape[1]):
+            x[t, j] += length * p[t, j]
+            r[t, j] -= length * q[t, j]
+
+
+@jit
+def _add(x: np.ndarray, paths: np.ndarray, part: int, change: np.ndarray) -> None:
+    for t in range(len(x)):
+        for j in range(len(paths)):
+            x[t, paths[j], part] += change[t, j]

@@ -1,0 +1,337 @@
+"""Baseband's stream protocol: a position, units and times, over a `Signal`."""
+
+import math
+import operator
+import warnings
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+
+from ..formats.description import Description
+from ..support import clock
+from ..support.arguments import choice
+from .signal import Derived, Signal
+from .threads import thread_count
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+    from .info import StreamInfo
+
+__all__ = ["Offset", "Stream", "span"]
+
+#: A count of samples, a duration, or a time.
+Offset: TypeAlias = int | u.Quantity | Time
+
+
+class Inputs(NamedTuple):
+    ninput: int
+
+
+class Channels(NamedTuple):
+    ninput: int
+    nchan: int
+
+
+class Stream:
+    """A file-like view of a signal, with all that baseband's stream readers have."""
+
+    squeeze = False
+    subset: object = ()
+
+    def __init__(self, signal: Signal) -> None:
+        self.signal = signal
+        description = signal.description
+        self.name = description.name
+        self.shape = tuple(map(int, description.shape))
+        self.dtype = description.dtype
+        self.bps = description.bps
+        self.header0 = description.header0
+        #: Small, and a divisor of the length, as baseband-tasks needs.
+        self.samples_per_frame = signal.frame
+        self.offset = 0
+        self._resume = -1  # Where the last read ended.
+
+    @property
+    def description(self) -> Description:
+        return self.signal.description
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Shape of one sample."""
+        if len(self.description.input_shape) != 1:
+            return self.shape[1:]
+        return (Channels if self.description.channelized else Inputs)(*self.shape[1:])
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def complex_data(self) -> bool:
+        return self.description.complex_data
+
+    @property
+    def sample_rate(self) -> u.Quantity:
+        """Samples per second."""
+        return clock.to_quantity(self.description.rate)
+
+    @property
+    def start_time(self) -> Time:
+        """Time of the first sample."""
+        return self._tell_time(0)
+
+    @property
+    def stop_time(self) -> Time:
+        """Time one sample after the last."""
+        return self._tell_time(self.shape[0])
+
+    @property
+    def time(self) -> Time:
+        """Time of the next sample to be read."""
+        return self._tell_time(self.offset)
+
+    def _tell_time(self, offset: int | np.ndarray) -> Time:
+        """Return the time of a sample. Baseband-tasks calls this, with arrays too."""
+        if isinstance(offset, int):
+            return clock.to_time(self.description.instant(offset))
+        return self.start_time + offset / self.sample_rate
+
+    @property
+    def frequency(self) -> u.Quantity:
+        """Sky frequency: of each channel, or else of zero FFT frequency."""
+        if self.description.frequency is None:
+            raise AttributeError(
+                "The sky frequency is unknown. Give it with the bank, as in "
+                "PFB.preset(name, frequency=..., sideband=...)."
+            )
+        return self.description.frequency / 1e6 * u.MHz
+
+    @property
+    def sideband(self) -> np.int8:
+        """Sky frequency is ``frequency + sideband × FFT frequency``."""
+        self.frequency  # noqa: B018 (baseband-tasks needs both or neither)
+        return np.int8(self.description.sideband)
+
+    @property
+    def polarization(self) -> np.ndarray:
+        """Label of each input, which broadcasts to a sample."""
+        if self.description.polarization is None:
+            raise AttributeError("The polarization is unknown. Pass it when opening.")
+        return self.description.broadcast_polarization()
+
+    @property
+    def source(self) -> str | None:
+        """Name of the source; None if unknown."""
+        return self.description.labels.source
+
+    @property
+    def telescope(self) -> str | None:
+        """Name of the telescope; None if unknown."""
+        return self.description.labels.telescope
+
+    @property
+    def coordinates(self) -> "SkyCoord | None":
+        """Position of the source; None if unknown."""
+        position = self.description.labels.position
+        return None if position is None else position.to_skycoord()
+
+    @property
+    def verify(self) -> bool | str:
+        """On reading missing data, ``'fix'`` warns once, True raises, False is silent."""
+        return _root(self.signal).verify
+
+    @verify.setter
+    def verify(self, value: bool | str) -> None:
+        _root(self.signal).verify = choice("verify", value, ("fix", True, False))
+
+    @property
+    def fill_value(self) -> float:
+        """What samples of which nothing is known read as."""
+        return self.signal.fill_value
+
+    @fill_value.setter
+    def fill_value(self, value: float) -> None:
+        self.signal.fill_value = float(value)
+
+    @property
+    def workers(self) -> int:
+        """Number of threads."""
+        return self.signal.workers
+
+    @workers.setter
+    def workers(self, value: int | None) -> None:
+        self.signal.workers = thread_count(value)
+
+    @property
+    def closed(self) -> bool:
+        return self.signal.closed
+
+    @property
+    def info(self) -> "StreamInfo":
+        """A summary, in baseband's form."""
+        from .info import StreamInfo
+
+        return StreamInfo(self)
+
+    def tell(self, unit: u.UnitBase | str | None = None) -> Offset:
+        """Return the position in samples, in a unit of time, or as a ``'time'``."""
+        if unit is None:
+            return self.offset
+        if isinstance(unit, str) and unit == "time":
+            return self.time
+        return (float(self.offset / self.description.rate) * u.s).to(unit)
+
+    def seek(self, offset: Offset, whence: int | str = 0) -> int:
+        """Move by samples or by a duration, or to the sample nearest a time.
+
+        ``whence`` is 0 or ``'start'``, 1 or ``'current'``, or 2 or ``'end'``.
+        """
+        places = (0, self.offset, self.shape[0]) * 2
+        origins = dict(zip((0, 1, 2, "start", "current", "end"), places, strict=True))
+        origin = 0
+        if not isinstance(offset, Time):
+            origin = origins[choice("whence", whence, origins)]
+        self.offset = origin + _samples(self.description, offset, "offset")
+        return self.offset
+
+    def _range(self, count: int | None) -> tuple[int, int]:
+        """Return the samples that a read of ``count`` covers."""
+        self.signal.require_open()
+        start, length = self.offset, self.shape[0]
+        if count is None or operator.index(count) < 0:
+            stop = max(length, start)
+        else:
+            stop = start + int(count)
+        if start < 0 or stop > length:
+            raise EOFError(
+                f"Cannot read samples {start} to {stop}; the stream has 0 to {length}."
+            )
+        return start, stop
+
+    def read(
+        self, count: int | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Read ``count`` samples, by default all the rest, or enough to fill ``out``.
+
+        Returns
+        -------
+        ndarray, shape (count, *sample_shape)
+
+        Raises
+        ------
+        EOFError
+            If there are not that many. The position is then unchanged.
+        """
+        if out is not None:
+            self._require_fit(out)
+            count = out.shape[0]
+        start, stop = self._range(count)
+        if out is None:
+            out = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        if start < stop:
+            self.signal.fill(start, stop, out, ahead=start == self._resume)
+            for warning in self.signal.warnings(start, stop):
+                warnings.warn(warning, stacklevel=2)
+        self.offset = self._resume = stop
+        return out
+
+    def _require_fit(self, out: np.ndarray) -> None:
+        if tuple(out.shape[1:]) != self.shape[1:]:
+            raise ValueError(
+                f"out has shape {out.shape}; after its first axis it needs {self.shape[1:]}."
+            )
+        if isinstance(out, np.ndarray) and not np.can_cast(
+            self.dtype, out.dtype, "same_kind"
+        ):
+            raise TypeError(
+                f"out has type {out.dtype}, which cannot hold {self.dtype}."
+            )
+
+    def excess_error(self, count: int | None = None) -> np.ndarray:
+        """Say how much the ends and any missing data harm the next ``count`` samples.
+
+        The position does not move.
+
+        Returns
+        -------
+        float32 ndarray, shape (count, inputs...)
+            Error power beyond the usual, over the signal's power: 0 in clean data,
+            and near 1 where nothing is known. It broadcasts against a read.
+        """
+        start, stop = self._range(count)
+        signal, description = self.signal, self.description
+        excess = signal.per_sample(
+            signal.excess(*signal.frames(start, stop)), start, stop
+        )
+        channel = (1,) if description.channelized else ()
+        return excess.reshape(stop - start, *description.input_shape, *channel)
+
+    def readable(self) -> bool:
+        return not self.closed
+
+    def seekable(self) -> bool:
+        return not self.closed
+
+    def writable(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        """Free the buffers, and close any file that this stream opened."""
+        self.signal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} name={self.name} offset={self.offset}\n"
+            f"    shape={self.shape}, dtype={self.dtype}, sample_rate={self.sample_rate},\n"
+            f"    start_time={self.start_time.isot}>"
+        )
+
+
+def span(
+    description: Description, start: Offset, duration: Offset | None
+) -> tuple[int, int]:
+    """Return the samples that the options ``start`` and ``duration`` choose."""
+    first = _samples(description, start, "start")
+    last = length = description.length
+    if duration is not None:
+        last = first + _samples(description, duration, "duration")
+    if not 0 <= first < last <= length:
+        raise ValueError(
+            f"{description.name}: start and duration choose samples {first} to {last}. It "
+            f"has 0 to {length}: {float(length / description.rate):.9g} s from "
+            f"{clock.to_time(description.start).isot}."
+        )
+    return first, last
+
+
+def _samples(description: Description, value: Offset, name: str) -> int:
+    """Convert a count, a duration, or a time since the start, to samples."""
+    if isinstance(value, Time):
+        return round((clock.from_time(value) - description.start) * description.rate)
+    try:
+        return operator.index(value)
+    except TypeError:
+        if not hasattr(value, "to_value"):  # A Quantity, or a TimeDelta.
+            raise TypeError(
+                f"{name} is {value!r}; it must be a whole number of samples, a "
+                "duration with units, or a Time."
+            ) from None
+    return round(clock.seconds(value, name) * description.rate)
+
+
+def _root(signal: Signal) -> Signal:
+    """Return the signal that reads the recording."""
+    return _root(signal.source) if isinstance(signal, Derived) else signal

@@ -1,0 +1,1 @@
+"""Exact clocks, checks of arguments, tables and safe output files."""

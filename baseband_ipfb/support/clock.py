@@ -1,0 +1,139 @@
+"""Exact rates and instants.
+
+An instant is a `~fractions.Fraction` of SI seconds since 2000-01-01T00:00:00 UTC,
+leap seconds included, so whole UTC seconds are whole numbers. An astropy time is
+good to about 10 ps, which is already a few degrees of phase at 800 MHz.
+"""
+
+import math
+import re
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+from functools import lru_cache
+
+import astropy.units as u
+from astropy.time import Time, TimeDelta
+
+from .arguments import in_unit
+
+__all__ = [
+    "exact",
+    "from_civil",
+    "from_mjd",
+    "from_text",
+    "from_time",
+    "from_unix",
+    "rate_of",
+    "seconds",
+    "to_civil",
+    "to_quantity",
+    "to_time",
+]
+
+DAY = 86400
+EPOCH_JD = Fraction(4903089, 2)
+EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
+
+
+def exact(value: float) -> Fraction:
+    """Return the simple fraction that a float or a printed decimal stands for."""
+    given = Fraction(value)
+    for power in range(19):
+        guess = given.limit_denominator(10**power)
+        if abs(guess - given) <= abs(given) * Fraction(1, 10**14):
+            return guess
+    return given
+
+
+def rate_of(name: str, value: u.Quantity) -> Fraction:
+    """Return a positive rate in Hz, from a Quantity."""
+    rate = in_unit(name, value)
+    if rate <= 0:
+        raise ValueError(f"{name} is {value}; it must be positive.")
+    return exact(rate)
+
+
+def from_time(
+    time: Time | str, rate: Fraction = Fraction(1), name: str = "time"
+) -> Fraction:
+    """Return the instant of a time, taking up its rounding error.
+
+    One within 30 ps of a sample at ``rate``, counted from the whole second or the
+    epoch, or of a whole nanosecond, is taken to be exactly there.
+    """
+    try:
+        tai = (time if isinstance(time, Time) else Time(time)).tai
+        days = Fraction(float(tai.jd1)) + Fraction(float(tai.jd2)) - EPOCH_JD
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {time!r}; it must be one astropy Time, or text such as "
+            "'2024-03-01T12:00:00'."
+        ) from None
+    instant = days * DAY - EPOCH_TAI
+    second = math.floor(instant)
+    for origin, grid in ((second, rate), (0, rate), (0, Fraction(10**9))):
+        near = origin + round((instant - origin) * grid) / grid
+        if abs(near - instant) < 3e-11:
+            return near
+    return instant
+
+
+def to_time(instant: Fraction) -> Time:
+    """Return an instant as a UTC time."""
+    days, seconds = divmod(instant + EPOCH_TAI, DAY)
+    time = Time(float(EPOCH_JD + days), float(seconds / DAY), format="jd", scale="tai")
+    return Time(time.utc, format="isot", precision=9)
+
+
+def to_civil(instant: Fraction) -> tuple[str, int, int, Fraction]:
+    """Return the whole UTC second as text, as MJD and second of day, and the rest."""
+    second = math.floor(instant)
+    text = to_time(Fraction(second)).isot[:19]
+    hour, minute, sec = map(int, text[11:].split(":"))
+    mjd = (datetime.fromisoformat(text[:10]) - datetime(1858, 11, 17)).days
+    return text, mjd, 3600 * hour + 60 * minute + sec, instant - second
+
+
+@lru_cache(maxsize=64)
+def from_civil(moment: datetime) -> Fraction:
+    """Return the instant of a whole UTC second."""
+    import erfa
+
+    if not 1972 <= moment.year < 2200:
+        raise ValueError(f"the date {moment:%Y-%m-%d} is not between 1972 and 2200")
+    table = erfa.leap_seconds.get()
+    passed = table["year"] * 12 + table["month"] <= moment.year * 12 + moment.month
+    civil = (moment.replace(tzinfo=None) - datetime(2000, 1, 1)) // timedelta(seconds=1)
+    return Fraction(civil + int(table["tai_utc"][passed][-1]) - EPOCH_TAI)
+
+
+def from_unix(second: int) -> Fraction:
+    """Return the instant of a whole Unix second."""
+    if not 0 < second < 2**33:
+        raise ValueError(f"the Unix time {second} is not between 1972 and 2200")
+    return from_civil(datetime.fromtimestamp(second, UTC))
+
+
+def from_mjd(day: int) -> Fraction:
+    """Return the instant at which a UTC day begins."""
+    return from_unix((day - 40587) * DAY)
+
+
+def seconds(value: u.Quantity | TimeDelta, name: str) -> Fraction:
+    """Return a duration in seconds, from a Quantity or a TimeDelta."""
+    if isinstance(value, TimeDelta):
+        return (Fraction(float(value.jd1)) + Fraction(float(value.jd2))) * DAY
+    return Fraction(in_unit(name, value, u.s))
+
+
+def from_text(text: str) -> Fraction:
+    """Return the instant of a whole UTC second such as ``2016-12-31T23:59:60``."""
+    match = re.fullmatch(r"(\d{4}-\d\d-\d\d)[T-](\d\d:\d\d):([0-5]\d|60)", text)
+    if not match:
+        raise ValueError(f"{text!r} is not a time like 2024-03-01T12:00:00")
+    return from_civil(datetime.fromisoformat(f"{match[1]}T{match[2]}")) + int(match[3])
+
+
+def to_quantity(hertz: Fraction | float) -> u.Quantity:
+    """Return a rate or a frequency with its unit."""
+    return float(hertz) * u.Hz
