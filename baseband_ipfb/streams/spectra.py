@@ -109,6 +109,10 @@ def recording_of(ih: object, pfb: PFB | None, **options: Any) -> Recording:
     if isinstance(ih, Spectra):
         ih.signal.require_open()
         ih = replace(ih.signal.recording, close=None)
+    elif isinstance(ih, Stream) and not ih.description.channelized:
+        raise ValueError(
+            f"{ih.name}: this stream is inverted already. Pass the recording, or its ih."
+        )
     return open_recording(ih, pfb, **options)
 
 
