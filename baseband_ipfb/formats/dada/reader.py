@@ -1,102 +1,33 @@
-"""Eight-bit DADA files, including MeerKAT's beamformer heaps.
+"""Read DADA files."""
 
-A file is one or more frames: lines of text padded to ``HDR_SIZE``, and then a payload.
-"""
-
-import math
 import re
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..bank.quantizer import uniform
-from ..support import clock
-from .cards import Cards, tune
-from .codes import SIGNED, unpacker
-from .compose import in_sequence
-from .description import Backend, Description
-from .encoder import Chunk, Tally
-from .format import Format, Hints
-from .frames import Frames, check_date
-from .int8 import Int8Encoder
-from .labels import header_word, sexagesimal
-from .recording import Decoder, FormatError, Recording, read_at
+from ...bank.quantizer import uniform
+from ...support import clock
+from ..cards import Cards, tune
+from ..codes import SIGNED, unpacker
+from ..compose import in_sequence
+from ..description import Backend, Description
+from ..format import Hints
+from ..frames import Frames, check_date
+from ..recording import Decoder, FormatError, Recording, read_at
+from .layout import Layout, day_length
 
-__all__ = ["FORMAT"]
+__all__ = ["adopt", "read", "sniff"]
 
-HEAP = 256  # Spectra in a MeerKAT heap; its header does not say.
-USUAL_HEADER, LONGEST_HEADER = 4096, 1 << 20
+
+LONGEST_HEADER = 1 << 20
 #: Cards that must not change from frame to frame.
 FIXED = (
     *("HDR_SIZE", "FILE_SIZE", "NCHAN", "NPOL", "NBIT", "TSAMP", "FREQ", "BW"),
     "UTC_START",
 )
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A payload of signed bytes.
-
-    Its axes are time, frequency and polarization in `order`, then the spectra of a
-    heap, and last the real and imaginary parts.
-    """
-
-    nchan: int
-    npol: int
-    order: str
-    ndim: int = 2
-    heap: int = 1
-    #: Whether consecutive spectra are swapped in pairs.
-    swapped: bool = False
-
-    @property
-    def spectrum_bytes(self) -> int:
-        return self.nchan * self.npol * self.ndim
-
-    @property
-    def heap_bytes(self) -> int:
-        return self.heap * self.spectrum_bytes
-
-    @property
-    def strides(self) -> tuple[int, int]:
-        """Bytes from one polarization to the next, and from one channel to the next."""
-        unit = self.heap * self.ndim
-        if self.order == "TFP":
-            return unit, unit * self.npol
-        return unit * self.nchan, unit
-
-    def to_cards(self) -> dict[str, str | float]:
-        return {
-            "NBIT": 8,
-            "NDIM": self.ndim,
-            "NPOL": self.npol,
-            "NCHAN": self.nchan,
-            "ORDER": self.order,
-        }
-
-    @classmethod
-    def from_cards(cls, cards: Cards) -> Self:
-        ndim, nbit = cards.whole("NDIM", 1), cards.number("NBIT")
-        instrument = cards.get("INSTRUMENT", "")
-        meerkat = instrument.startswith("MKBF")
-        order = "TPF" if meerkat else cards.get("ORDER", "TPF")
-        if (ndim, nbit) != (2, 8) or order not in ("TPF", "TFP", "TF"):
-            raise FormatError(
-                cards.name,
-                f"it has NDIM {ndim}, NBIT {nbit:g} and ORDER {order}; complex 8-bit "
-                "spectra (NDIM 2, NBIT 8) in order TPF or TFP are supported.",
-            )
-        return cls(
-            cards.whole("NCHAN", least=1),
-            cards.whole("NPOL", least=1),
-            order,
-            heap=HEAP if meerkat else 1,
-            swapped=instrument == "MKBFRo",
-        )
 
 
 def sniff(path: Path, head: bytes) -> bool:
@@ -251,7 +182,7 @@ def _stated_epoch(cards: Cards, fraction: Fraction) -> Fraction:
         utc += _decimal(decimals)
     if "MJD_START" in cards:
         day, _, decimals = cards["MJD_START"].partition(".")
-        mjd = clock.from_mjd(int(day)) + _decimal(decimals) * _day_length(int(day))
+        mjd = clock.from_mjd(int(day)) + _decimal(decimals) * day_length(int(day))
     if utc is None or mjd is None:
         if (either := utc if mjd is None else mjd) is None:
             raise ValueError("it has neither UTC_START nor MJD_START")
@@ -261,21 +192,6 @@ def _stated_epoch(cards: Cards, fraction: Fraction) -> Fraction:
     if abs(mjd - utc) > 1 + rounding:
         raise ValueError(f"UTC_START and MJD_START differ by {float(mjd - utc):.3g} s")
     return utc if abs(mjd - utc) <= rounding else mjd
-
-
-def _epoch_cards(start: Fraction) -> dict[str, str | float]:
-    """dspsr adds PICOSECONDS to whole seconds; baseband reads MJD_START alone."""
-    utc, day, _, fraction = clock.to_civil(start)
-    of_day = (start - clock.from_mjd(day)) / _day_length(day)
-    return {
-        "UTC_START": utc.replace("T", "-"),
-        "PICOSECONDS": int(fraction * 10**12),
-        "MJD_START": f"{day}.{int(of_day * 10**18):018d}",
-    }
-
-
-def _day_length(mjd: int) -> Fraction:
-    return clock.from_mjd(mjd + 1) - clock.from_mjd(mjd)
 
 
 def _decimal(digits: str) -> Fraction:
@@ -307,49 +223,3 @@ class Payloads:
             )
             starts[rows] = 8 * (places[rows, None] + input_stride * inputs)
         return unpacker(raw, lo, starts, 8 * channel_stride * columns, 8, SIGNED[8])
-
-
-class DadaEncoder(Int8Encoder):
-    """One frame in the order that dspsr reads: time, channel, polarization."""
-
-    def __init__(self, given: Description, *, scale: ArrayLike | None = None) -> None:
-        super().__init__(given, "DADA", scale)
-        ndim = 2 if given.complex_data else 1
-        self.layout = Layout(given.width, given.ninput, "TFP", ndim)
-        # Readers take the payload in words of four bytes.
-        self.record_bytes = math.lcm(self.layout.spectrum_bytes, 4)
-        self.per_record = self.record_bytes // self.layout.spectrum_bytes
-
-    def header(self) -> bytes:
-        given, labels = self.given, self.given.labels
-        ra, dec = sexagesimal(labels.position)
-        cards = {
-            "HEADER": "DADA",
-            "HDR_VERSION": "1.0",
-            "HDR_SIZE": USUAL_HEADER,
-            "DADA_VERSION": "1.0",
-            "FILE_SIZE": self.count * self.record_bytes,
-            "OBS_OFFSET": 0,
-            **_epoch_cards(given.start),
-            "INSTRUMENT": "ipfb",  # dspsr cannot save an archive if it has over 7 letters.
-            "TELESCOPE": header_word(labels.telescope),
-            "SOURCE": header_word(labels.source),
-            "RA": ra,
-            "DEC": dec,
-            "FREQ": self.centre,
-            "BW": self.width,
-            "TSAMP": float(10**6 / given.rate),
-            **self.layout.to_cards(),
-        }
-        if given.basis:
-            cards["BASIS"] = given.basis.title()
-        text = "".join(f"{key:12} {value}\n" for key, value in cards.items())
-        return text.encode().ljust(USUAL_HEADER, b"\0")
-
-    def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
-        counts, tally = self.counts(chunk)
-        samples = counts.view(f"i{self.layout.ndim}")  # Both parts move together.
-        return samples.swapaxes(1, 2), tally
-
-
-FORMAT = Format("dada", sniff=sniff, read=read, adopt=adopt, encoder=DadaEncoder)

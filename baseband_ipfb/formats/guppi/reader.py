@@ -1,34 +1,27 @@
-"""GUPPI raw files, as GUPPI, PUPPI, VEGAS and Breakthrough Listen write them.
-
-A file is a run of blocks: 80-character cards up to ``END``, and then a payload.
-"""
+"""Read GUPPI raw files."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..bank.quantizer import uniform
-from ..support import clock
-from .cards import Cards, Tuning, tune
-from .codes import SIGNED, unpacker
-from .compose import in_sequence
-from .description import Backend, Description
-from .encoder import Chunk, Tally
-from .format import Format, Hints
-from .frames import Frames, check_date
-from .int8 import Int8Encoder
-from .labels import header_word, sexagesimal
-from .recording import MISSING, Decoder, FormatError, Recording, caution, read_at
+from ...bank.quantizer import uniform
+from ...support import clock
+from ..cards import Cards, Tuning, tune
+from ..codes import SIGNED, unpacker
+from ..compose import in_sequence
+from ..description import Backend, Description
+from ..format import Hints
+from ..frames import Frames, check_date
+from ..recording import MISSING, Decoder, FormatError, Recording, caution, read_at
+from .layout import CARD, Layout
 
-__all__ = ["FORMAT"]
+__all__ = ["adopt", "read", "sniff"]
 
-CARD = 80  # Bytes.
+
 MOST_CARDS = 2560
 #: Cards that must not change from block to block.
 FIXED = (
@@ -36,68 +29,6 @@ FIXED = (
     *("OBSFREQ", "OBSBW", "STT_IMJD", "STT_SMJD", "STT_OFFS", "DIRECTIO"),
 )
 POLARIZATIONS = {"linear": ["X", "Y"], "circular": ["L", "R"]}
-#: Bytes in a block that we write, at most.
-LARGEST_BLOCK = 1 << 22
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A payload: ``(channel, time, polarization, part)``, unless ``time_first``."""
-
-    nchan: int
-    npol: int
-    per_block: int
-    bps: int = 8
-    #: Spectra at the end of a block that recur at the start of the next.
-    overlap: int = 0
-    time_first: bool = False
-
-    @property
-    def sample_bytes(self) -> int:
-        """Size of one channel of one spectrum."""
-        return self.npol * self.bps // 4
-
-    @property
-    def spectrum_bytes(self) -> int:
-        return self.nchan * self.sample_bytes
-
-    @property
-    def block_bytes(self) -> int:
-        return self.per_block * self.spectrum_bytes
-
-    def to_cards(self) -> dict[str, str | float]:
-        return {
-            "OBSNCHAN": self.nchan,
-            "NPOL": 2 * self.npol,
-            "NBITS": self.bps,
-            "PKTFMT": "SIMPLE" if self.time_first else "1SFA",
-            "PKTSIZE": self.spectrum_bytes,
-            "OVERLAP": self.overlap,
-            "BLOCSIZE": self.block_bytes,
-        }
-
-    @classmethod
-    def from_cards(cls, cards: Cards) -> Self:
-        size = cards.whole("BLOCSIZE", least=1)
-        nchan = cards.whole("OBSNCHAN", least=1)
-        bps = cards.whole("NBITS", 8)
-        parts = cards.whole("NPOL")
-        if bps not in SIGNED or parts not in (2, 4) or cards.whole("NANTS", 1) != 1:
-            raise FormatError(
-                cards.name,
-                f"it has NBITS {bps}, NPOL {parts} and NANTS {cards.get('NANTS', 1)}; "
-                "NBITS 4, 8 or 16, NPOL 2 or 4 and one antenna are supported.",
-            )
-        per_block, rest = divmod(size, nchan * parts * bps // 8)
-        overlap = cards.whole("OVERLAP", 0)
-        if rest or overlap >= per_block:
-            raise FormatError(
-                cards.name,
-                f"BLOCSIZE {size} is not a whole number of {nchan}-channel "
-                f"spectra greater than OVERLAP {overlap}.",
-            )
-        time_first = cards.get("PKTFMT") == "SIMPLE"
-        return cls(nchan, parts // 2, per_block, bps, overlap, time_first)
 
 
 def sniff(path: Path, head: bytes) -> bool:
@@ -182,12 +113,6 @@ def _read_cards(file: BinaryIO) -> Cards | None:
         value = value[1:].partition("'")[0] if quoted else value.partition("/")[0]
         cards[card[:8].strip()] = value.strip()
     return None
-
-
-def _card(key: str, value: str | float) -> str:
-    """Format a card. FITS libraries would cut a float to 20 characters."""
-    text = f"'{value:8}'" if isinstance(value, str) else f"{repr(value).upper():>20}"
-    return f"{key:8}= {text}".ljust(CARD)
 
 
 def _tuning(cards: Cards, layout: Layout) -> Tuning:
@@ -284,77 +209,3 @@ class Blocks:
             out[lossy[t - start :][: len(out)] & ~out.any((1, 2))] = MISSING
 
         return decode if lossy.any() else inner
-
-
-class GuppiEncoder(Int8Encoder):
-    """Eight-bit blocks with no overlap, as dspsr and rawspec read them."""
-
-    def __init__(self, given: Description, *, scale: ArrayLike | None = None) -> None:
-        if not given.channelized:
-            raise ValueError(
-                f"{given.name}: GUPPI holds channels, and this is a timestream. "
-                "Rechannelize it first, or write DADA or VDIF."
-            )
-        super().__init__(given, "GUPPI", scale)
-        self.per_record = _block_length(given.length, 2 * given.ninput * given.width)
-        self.layout = Layout(given.width, given.ninput, self.per_record)
-        if self.count == 1:
-            warnings.warn(
-                f"{given.name}: {given.length} spectra make one GUPPI block, and dspsr "
-                "needs two. Write a longer stretch, or DADA.",
-                stacklevel=4,
-            )
-        self._fixed = "".join(_card(*item) for item in self._cards().items())
-        self.record_bytes = len(self._block_header(0)) + self.layout.block_bytes
-
-    def _cards(self) -> dict[str, str | float]:
-        given, labels = self.given, self.given.labels
-        _, day, second, fraction = clock.to_civil(given.start)
-        ra, dec = sexagesimal(labels.position)
-        return {
-            "BACKEND": "GUPPI",
-            "FRONTEND": "unknown",
-            "TELESCOP": header_word(labels.telescope),
-            "SRC_NAME": header_word(labels.source),
-            "RA_STR": ra,
-            "DEC_STR": dec,
-            "OBS_MODE": "RAW",
-            "FD_POLN": "CIRC" if given.basis == "circular" else "LIN",
-            "OBSFREQ": self.centre,
-            "OBSBW": self.width,
-            "CHAN_BW": given.sideband * float(given.rate) / 1e6,
-            "TBIN": float(1 / given.rate),
-            "STT_IMJD": day,
-            "STT_SMJD": second,
-            "STT_OFFS": float(fraction),
-            **self.layout.to_cards(),
-        }
-
-    def _block_header(self, block: int) -> np.ndarray:
-        text = (
-            self._fixed + _card("PKTIDX", block * self.per_record) + "END".ljust(CARD)
-        )
-        return np.frombuffer(text.encode(), np.uint8)
-
-    def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
-        counts, tally = self.counts(chunk)
-        samples = counts.view(np.int16)  # Both parts move together.
-        blocks = samples.reshape(-1, self.per_record, *counts.shape[1:3])
-        payloads = blocks.transpose(0, 3, 1, 2).reshape(len(blocks), -1)
-        headers = [self._block_header(first + i) for i in range(len(blocks))]
-        return np.hstack([headers, np.ascontiguousarray(payloads).view("u1")]), tally
-
-
-def _block_length(length: int, spectrum_bytes: int) -> int:
-    """Return the spectra per block, near the most, that leave the fewest over.
-
-    There are two blocks or more, for dspsr, and each is whole words, for baseband.
-    """
-    most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), max(length // 2, 1))
-    lengths = [n for n in range(most, most // 2, -1) if n * spectrum_bytes % 4 == 0]
-    return min(lengths or [2], key=lambda n: length % n)
-
-
-FORMAT = Format(
-    "guppi", aliases=("raw",), sniff=sniff, read=read, adopt=adopt, encoder=GuppiEncoder
-)
