@@ -147,6 +147,7 @@ recording = group(
         default=None,
         help="Overrule the instrument's habit.",
     ),
+    option("--metafits", metavar="FILE", help="For MWA files: labels the inputs."),
     option("--raw-format", help="Format of the files, if it is not recognised."),
     option(
         "--gain", metavar="FILE", help="Table of digital gains to undo, or 1 for none."

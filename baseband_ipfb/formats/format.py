@@ -30,6 +30,7 @@ class Hints:
     #: Whether the user gives the start time.
     timed: bool = False
     channel_axis: int | tuple[int, ...] = -1
+    metafits: Path | None = None
     raw_format: str | None = None
     raw_options: dict[str, object] = field(default_factory=dict)
 

@@ -48,6 +48,7 @@ def open_recording(
     source: str | None = None,
     telescope: str | None = None,
     coordinates: "SkyCoord | str | None" = None,
+    metafits: str | os.PathLike | None = None,
     raw_format: str | None = None,
     raw_options: dict[str, object] | None = None,
 ) -> Recording:
@@ -60,13 +61,18 @@ def open_recording(
         conjugate=choice("conjugate", conjugate, (None, True, False)),
         timed=start_time is not None,
         channel_axis=channel_axis,
+        metafits=None if metafits is None else Path(metafits),
         raw_format=raw_format,
         raw_options=raw_options or {},
     )
     recording = _open(ih, hints)
     found = recording.description
-    # A recording has had its rate checked, or chosen, already.
-    if not hints.rate and not isinstance(ih, Recording):
+    if metafits is not None and not (is_name(ih) and found.format == "mwa"):
+        raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")
+    # A recording has had its rate checked, or chosen, already; and a file that names
+    # this very instrument knows its rate better than the preset.
+    named = found.backend.pfb and found.backend.pfb.instrument.name == preset
+    if not hints.rate and not isinstance(ih, Recording) and not named:
         _check_rate(found.name, found.rate, hints)
     rate = hints.rate or found.rate
     labels = found.labels.overruled(

@@ -2,7 +2,20 @@
 
 from pathlib import Path
 
-from . import albatros, chime, dada, guppi, hdf5, ipfb, lofar, npy, sigproc, vdif
+from . import (
+    albatros,
+    chime,
+    dada,
+    guppi,
+    hdf5,
+    ipfb,
+    lofar,
+    lwa,
+    mwa,
+    npy,
+    sigproc,
+    vdif,
+)
 from .encoder import Encoder
 from .format import Format
 
@@ -12,9 +25,11 @@ __all__ = ["FORMATS", "encoders", "identify", "readers"]
 #: comes last. Another package may insert its own.
 FORMATS = [
     ipfb.FORMAT,
+    mwa.FORMAT,
     chime.FORMAT,
     guppi.FORMAT,
     dada.FORMAT,
+    lwa.FORMAT,
     albatros.FORMAT,
     lofar.FORMAT,
     sigproc.FORMAT,

@@ -136,6 +136,13 @@ def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray
     if sky is not None:
         bins = np.round((sky - sky[0]) * sideband / float(recorded.rate)).astype(int)
         bins -= bins.min() + (needed // 2 if pfb.complex_input else 0)
+    elif preset == "mwa-fine" and nchan == needed and recorded.backend.pfb is None:
+        warnings.warn(
+            f"{recorded.name}: taking its channels in FFT order, with the band's centre "
+            "first. The MWA's files and beamformers have it at index 64: for that order "
+            "pass channels=range(-64, 64), and for this one channels=range(128).",
+            stacklevel=5,
+        )
     # GUPPI's length varies with its mode, and its files do not tell it.
     if (
         pfb.origin is None

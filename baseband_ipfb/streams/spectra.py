@@ -67,6 +67,8 @@ def open_spectra(
     source, telescope : str, optional
     coordinates : `~astropy.coordinates.SkyCoord` or str, optional
         Labels for every output. By default those in the file's header.
+    metafits : path, optional
+        For MWA files: the observation's metafits file, which labels the inputs.
     raw_format : str, optional
         The format of the file, if it is not recognised.
     raw_options : dict, optional

@@ -13,6 +13,7 @@ import astropy.units as u
 import builders
 import numpy as np
 import pytest
+import stations
 from builders import UNIX, counts, save
 from scenes import record
 
@@ -23,6 +24,8 @@ from baseband_ipfb import PFB
 SECONDS, BYTES = 60, 1 << 30
 TRIALS = 300
 SPECTRA = counts(np.random.default_rng(0), (512, 2, 8), rms=2)
+STANDS = counts(np.random.default_rng(0), (256, 2, 2, 36), rms=2)
+LWA_CHANNELS = [*range(640, 664), *range(2176, 2188)]
 
 
 def _container(folder):
@@ -44,6 +47,8 @@ FORMATS = {
     "mkbf": (lambda _: builders.dada(SPECTRA, INSTRUMENT="MKBF", HEADER=None), 260),
     "albatros": (lambda _: builders.albatros(SPECTRA[:500], range(500, 508)), 4),
     "lofar": (lambda _: builders.lofar(SPECTRA), 16),
+    "tbf": (lambda _: stations.lwa(STANDS, LWA_CHANNELS, kind=5), 24),
+    "tbx": (lambda _: stations.lwa(STANDS, LWA_CHANNELS), 28),
     "ipfb": (_container, 900),
     "chime-frb": (_hdf5, 2500),
 }
@@ -129,6 +134,25 @@ def test_damaged_headers(rng, case):
         believed = format in ("dada", "mkbf") and index == 0 and piece[at] < 127
         if not believed and format != "chime-frb":
             assert_in_place(found, original)
+
+
+def test_cut_and_misnamed_mwa_files(tmp_path, rng):
+    """They have no header to damage; the name stands in for it."""
+    raw, name = b"".join(stations.mwa(counts(rng, (6, 256, 128)))), stations.mwa_name()
+    path = save(tmp_path / name, [raw])
+    with pytest.warns(UserWarning, match="cut short"):
+        ipfb.open_spectra(path).read()  # Compiles.
+    original = attempt(path, "mwa")
+    for size in (0, 1, *rng.integers(0, len(raw), 20)):
+        assert_in_place(attempt(save(path, [raw[:size]]), "mwa"), original)
+    path, refused = save(path, [raw]), []
+    for at in range(len(name)):
+        for character in "09-":
+            path = path.rename(tmp_path / (name[:at] + character + name[at + 1 :]))
+            found = attempt(path, "mwa")
+            assert found is None or (found[2] == original[2]).all()
+            refused.append(found is None)
+    assert 0.4 < np.mean(refused) < 1
 
 
 ABSURD = ["0", "-1", "1e99", "nan", "0.5", "9" * 17, "''", "2147483648", "1e-99"]

@@ -1,0 +1,205 @@
+"""Recombined voltages from the legacy capture system (VCS) of the MWA.
+
+A file is one second of one coarse channel, as ``(spectrum, fine channel, input)`` with no
+header. Its name gives the time and the frequency, and a metafits file the rest.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank.pfb import PFB
+from ..bank.quantizer import uniform
+from ..support import clock
+from .codes import TWOS_COMPLEMENT, code_table, unpacker
+from .compose import in_sequence
+from .description import Backend, Description
+from .format import Format, Hints
+from .labels import Labels, Position
+from .recording import Decoder, FormatError, Recording, caution, read_at
+
+__all__ = ["FORMAT"]
+
+NAME = re.compile(r"(\d{10})_(\d{10})_ch(\d{1,3})\.dat")
+RATE, NCHAN, NINPUT = 10_000, 128, 256
+TABLE = code_table(TWOS_COMPLEMENT, real_high=False)
+#: A spectrum is labelled with the instant after its 12 frames. Ours is that of the
+#: frame at their centre, which starts this many frames earlier.
+STAMP = Fraction(13, 2)
+#: The instant of GPS second 10⁹.
+GPS_BILLION = datetime(2011, 9, 14, 1, 46, 25)
+
+
+class Name(NamedTuple):
+    """What a file's name says."""
+
+    obsid: int
+    gps_second: int
+    coarse_channel: int
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What a metafits file says. The lists are in the order of the file's inputs."""
+
+    labels: Labels
+    polarization: list[str] | None = None
+    tiles: list[str] | None = None
+    flagged: list[bool] | None = None
+
+    @property
+    def ninput(self) -> int:
+        return len(self.tiles) if self.tiles else NINPUT
+
+
+@dataclass(frozen=True)
+class Second:
+    """The samples of one file."""
+
+    path: Path
+    ninput: int
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        size = NCHAN * self.ninput
+        codes = np.empty((stop - start, NCHAN, self.ninput), np.uint8)
+        read_at(self.path, start * size, codes)
+        starts = size * np.arange(stop - start)[:, None] + inputs
+        # What was lost is filled with zeros, and has no other mark.
+        starts[np.bitwise_or.reduce(codes, axis=1)[:, inputs] == 0] = -1
+        return unpacker(codes, start, 8 * starts, 8 * self.ninput * columns, 4, TABLE)
+
+
+def sniff(path: Path, head: bytes) -> bool:
+    """Say whether a file is named as the recorder names them."""
+    return bool(NAME.fullmatch(path.name))
+
+
+def read(paths: list[Path], hints: Hints) -> Recording:
+    """Open any seconds of one coarse channel."""
+    names = [_parsed(path) for path in paths]
+    first = names[0]
+    for path, name in zip(paths, names, strict=True):
+        if name._replace(gps_second=first.gps_second) != first:
+            raise FormatError(
+                path,
+                f"it is of another observation or coarse channel than {paths[0].name}. "
+                "Each coarse channel has a bank of its own, so open them apart.",
+            )
+    observation = Observation(Labels(telescope="MWA"))
+    if hints.metafits is not None:
+        observation = _read_metafits(hints.metafits, first)
+    pfb = PFB.preset("mwa-fine")
+    return in_sequence(
+        [
+            _read_file(path, name, observation, pfb)
+            for path, name in zip(paths, names, strict=True)
+        ]
+    )
+
+
+def _parsed(path: Path) -> Name:
+    name = Name(*map(int, NAME.findall(path.name)[0]))
+    if not 10**9 <= name.gps_second < 6 * 10**9 or name.coarse_channel > 255:
+        raise FormatError(
+            path,
+            f"its name gives GPS second {name.gps_second} and coarse channel "
+            f"{name.coarse_channel}; the MWA has seconds from 2011 on, and channels "
+            "0 to 255.",
+        )
+    return name
+
+
+def _read_file(path: Path, name: Name, observation: Observation, pfb: PFB) -> Recording:
+    size, ninput = path.stat().st_size, observation.ninput
+    length, rest = divmod(size, NCHAN * ninput)
+    full = RATE * NCHAN * ninput
+    if not length or size > full:
+        raise FormatError(
+            path,
+            f"it has {size} bytes, and a second of {ninput} inputs has {full}. For "
+            "another number of inputs, pass the observation's metafits.",
+        )
+    notes: tuple[str, ...] = ()
+    if size < full:
+        message = (
+            f"it has {size} of the {full} bytes of a second of {ninput} inputs. Taking it "
+            f"as cut short after {length} spectra, and leaving out {rest} bytes."
+        )
+        notes = (caution(path, message),)
+    second = clock.from_civil(GPS_BILLION) + name.gps_second - 10**9
+    bins = np.arange(NCHAN) - NCHAN // 2
+    header0: dict[str, object] = name._asdict()
+    if observation.tiles:
+        header0 |= {"tiles": observation.tiles, "flagged": observation.flagged}
+    labels = observation.polarization
+    description = Description(
+        name=str(path),
+        format="mwa",
+        length=length,
+        input_shape=(ninput,),
+        nchan=NCHAN,
+        rate=Fraction(RATE),
+        start=second - STAMP / RATE,
+        frequency=float(RATE) * (name.coarse_channel * NCHAN + bins),
+        polarization=None if labels is None else np.array(labels),
+        labels=observation.labels,
+        paths=(path.absolute(),),
+        bps=4,
+        header0=header0,
+        notes=notes,
+        backend=Backend(quantizer=uniform(15), bins=bins, nfft=NCHAN, pfb=pfb),
+    )
+    return Recording(description, Second(path.absolute(), ninput).fetch)
+
+
+def _read_metafits(path: Path, name: Name) -> Observation:
+    from astropy.io import fits
+
+    with path.open("rb") as file:
+        try:
+            with fits.open(file, memmap=False) as hdus:
+                cards, table = hdus[0].header, hdus["TILEDATA"].data
+                obsid = int(cards["GPSTIME"])
+                channels = [int(number) for number in str(cards["CHANNELS"]).split(",")]
+                numbers = np.array(table["Input"], int)
+                rows = table[np.argsort(_place_in_file(numbers))]
+                observation = Observation(
+                    Labels(source=cards.get("FILENAME"), telescope="MWA"),
+                    [str(label) for label in rows["Pol"]],
+                    [str(tile) for tile in rows["TileName"]],
+                    [bool(flag) for flag in rows["Flag"]],
+                )
+                position = Position(float(cards["RA"]), float(cards["DEC"]))
+        except (OSError, LookupError, TypeError, ValueError, fits.VerifyError) as error:
+            raise FormatError(
+                path, f"it is not an MWA metafits file: {error}"
+            ) from None
+    if obsid != name.obsid or name.coarse_channel not in channels:
+        raise FormatError(
+            path,
+            f"it describes observation {obsid}, with coarse channels {channels}, but the "
+            f"data are channel {name.coarse_channel} of {name.obsid}.",
+        )
+    if not len(numbers) or sorted(_place_in_file(numbers)) != list(range(len(numbers))):
+        raise FormatError(
+            path, f"its {len(numbers)} inputs do not each have a place in a VCS file."
+        )
+    if not (0 <= position.ra <= 360 and abs(position.dec) <= 90):
+        raise FormatError(path, f"it points at {tuple(position)} degrees.")
+    return replace(observation, labels=replace(observation.labels, position=position))
+
+
+def _place_in_file(number: np.ndarray) -> np.ndarray:
+    """Return where metafits inputs are. Each of four boards interleaves its 64."""
+    board, receiver, slot = np.unravel_index(number % NINPUT, (4, 4, 16))
+    return np.where(number < NINPUT, 64 * board + 4 * slot + receiver, number)
+
+
+FORMAT = Format("mwa", sniff=sniff, read=read)
