@@ -4,6 +4,7 @@ Each function draws on ``ax``, or on the current axes, and returns them.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -18,8 +19,9 @@ from numpy.typing import ArrayLike
 from .bank import window as theory
 from .bank.model import enob
 from .bank.pfb import PFB, as_pfb
+from .formats.description import Description
 from .streams.inverse import InversePFB
-from .streams.power import Power
+from .streams.power import detected
 from .streams.rechannelize import Rechannelize
 from .streams.signal import Signal
 from .streams.stream import Offset, span
@@ -158,7 +160,7 @@ def before_and_after(
         "Recorded channels": (stream.ih.signal, np.sort(band.bins)),
         f"Rechannelized, {factor} times finer": (
             fine,
-            fine.bins / factor + (band.centre or 0),
+            fine.channels.centres + (band.centre or 0),
         ),
     }
     for (top, bottom), (title, (signal, bins)) in zip(
@@ -169,15 +171,14 @@ def before_and_after(
             signal.description.length,
         )
         lo = min(first // size, length - 1)
-        power = _waterfall(signal, lo, min(max(last // size, lo + 1), length))
+        drawn, power = _waterfall(signal, lo, min(max(last // size, lo + 1), length))
         place, label = bins, "Bin"
         if band.located.origin is not None:
             place = band.located.sky(bins, given.rate / band.nfft) / 1e6
             label = "Sky frequency (MHz)"
-        drawn = power.description
         rows = (np.arange(drawn.length) + 0.5) / float(drawn.rate)
         times = (float(drawn.start - given.instant(first)) + rows) * u.s
-        mesh = _draw(top, bottom, place, times, power.take(0, drawn.length))
+        mesh = _draw(top, bottom, place, times, power)
         figure.colorbar(
             mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
         )
@@ -189,10 +190,13 @@ def before_and_after(
     return figure
 
 
-def _waterfall(signal: Signal, first: int, last: int) -> Power:
-    """Return power, summed over inputs, in at most 256 rows."""
+def _waterfall(signal: Signal, first: int, last: int) -> tuple[Description, np.ndarray]:
+    """Return power, summed over inputs, in at most 256 rows, and what those are."""
     rows = min(256, max(16, DRAWN // signal.description.width))
-    return Power(signal, first, last, average=-(-(last - first) // rows))
+    average = -(-(last - first) // rows)
+    power = detected(signal, first, last - (last - first) % average, average, 1).samples
+    spectra = signal.description.between(first, last)
+    return replace(spectra, length=len(power), rate=spectra.rate / average), power[:, 0]
 
 
 def _draw(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 import your
+from astropy.io import fits
 from astropy.time import Time
 from baseband_tasks.io import hdf5 as tasks_hdf5
 from builders import MJD, VDIF_EPOCH, VDIF_SECOND, seconds
@@ -114,19 +115,6 @@ def sigproc(path):
     )
 
 
-def sigproc_keys(path):
-    raw, keys, at = path.read_bytes(), [], 0
-    while "HEADER_END" not in keys:
-        (size,) = struct.unpack_from("<i", raw, at)
-        keys.append(key := raw[at + 4 : at + 4 + size].decode())
-        at += 4 + size
-        if key == "source_name":
-            at += 4 + struct.unpack_from("<i", raw, at)[0]
-        elif not key.startswith("HEADER"):
-            at += 4 if key.endswith(("_id", "type")) or key[0] == "n" else 8
-    return keys
-
-
 def hdf5(path):
     with tasks_hdf5.open(path, "r") as fh:
         data, sky = fh.read(), np.ravel(fh.frequency.to_value(u.MHz))
@@ -138,3 +126,47 @@ def hdf5(path):
             sky,
             fh.sideband,
         )
+
+
+def filterbank(path):
+    """Return a SIGPROC file's keys, in order, and its values."""
+    keys = {}
+    with path.open("rb") as file:
+
+        def number(code):
+            return struct.unpack(code, file.read(struct.calcsize(code)))[0]
+
+        def text():
+            return file.read(number("<i")).decode()
+
+        assert text() == "HEADER_START"
+        while (key := text()) != "HEADER_END":
+            whole = key.endswith(("_id", "type")) or key[0] == "n"
+            keys[key] = (
+                text() if key == "source_name" else number("<i" if whole else "<d")
+            )
+        values = np.fromfile(file, {8: "u1", 16: "<u2", 32: "<f4"}[keys["nbits"]])
+    return keys, values.reshape(-1, keys["nifs"], keys["nchans"])
+
+
+def psrfits(path):
+    """The data are power, with scales and offsets but without weights."""
+    with fits.open(path, memmap=False) as hdus:
+        hdus.verify("exception")
+        cards, rows = {**hdus[0].header, **hdus["SUBINT"].header}, hdus["SUBINT"].data
+    assert path.stat().st_size % 2880 == 0
+    shape = (len(rows), -1, cards["NPOL"], cards["NCHAN"])
+    counts, scale, zero = (
+        rows[key].reshape(shape) for key in ("DATA", "DAT_SCL", "DAT_OFFS")
+    )
+    assert counts.shape[1] == cards["NSBLK"]
+    middles = (np.arange(len(rows)) + 0.5) * cards["NSBLK"] * cards["TBIN"]
+    assert np.allclose(rows["OFFS_SUB"], middles, 1e-12, 0)
+    start = (
+        (cards["STT_IMJD"] - MJD) * 86400
+        + cards["STT_SMJD"]
+        - 43200
+        + cards["STT_OFFS"]
+    )
+    power = (counts.astype(float) * scale + zero).reshape(-1, *shape[2:])
+    return Decoded(power, start, 1 / cards["TBIN"], rows["DAT_FREQ"][0], -1, cards)

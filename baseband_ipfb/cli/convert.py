@@ -1,5 +1,6 @@
 """Commands that write a recording in another form."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +29,22 @@ output = group(
         metavar="FILE",
         help="Its extension sets the format.",
     ),
-    option("--format", help="vdif, dada, guppi, fil, hdf5 or npy."),
+    option("--format", help="vdif, dada, guppi, fil, psrfits, hdf5 or npy."),
     option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     span,
-    option("--bps", type=int, help="Bits per sample, for VDIF and .fil."),
+    option("--bps", type=int, help="Bits per sample, for VDIF, .fil and PSRFITS."),
     option(
         "--scale",
         type=float,
         help="Factor applied before rounding. [default: measured]",
     ),
+    option("--samples-per-frame", type=int, help="In a VDIF frame or a PSRFITS row."),
     option("--source", help="Name of the source."),
     option("--telescope", help="Name of the telescope."),
-    option("--coordinates", help="Of the source, as '05:34:31.97 +22:00:52.1'."),
+    option(
+        "--coordinates",
+        help="Of the source, as '05:34:31.97 +22:00:52.1' or '83.633d 22.014d'.",
+    ),
     option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
     option("-q", "--quiet", is_flag=True, help="Show neither progress nor a summary."),
 )
@@ -54,7 +59,14 @@ OUTPUT = (
         "source",
         "telescope",
     ),
-    *("coordinates", "scheduler", "station", "samples_per_frame", "average"),
+    *(
+        "coordinates",
+        "scheduler",
+        "station",
+        "samples_per_frame",
+        "average",
+        "products",
+    ),
 )
 
 
@@ -62,14 +74,29 @@ def _convert(
     options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
 ) -> None:
     from .. import InversePFB, Rechannelize, write
+    from ..formats.vdif.difx import require_one_station
+    from ..support.atomic import Draft
 
     name, quiet = options.pop("output"), options.pop("quiet")
+    texts = given(options, "vex", "v2d")
+    if len({Path(each).resolve() for each in (name, *texts.values())}) <= len(texts):
+        raise click.UsageError("Give -o, --vex and --v2d a different file each.")
     extra |= given(options, *OUTPUT)
     files, pfb, arguments = describe(options)
-    click.get_current_context().obj["files"] = (*files, name)
-    with InversePFB(files, pfb, **arguments) as inverse:
+    click.get_current_context().obj["files"] = (*files, name, *texts.values())
+    with InversePFB(files, pfb, **arguments) as inverse, ExitStack() as stack:
+        # Whatever would stop the texts being written should do so before the long job.
+        recorded, overwrite = inverse.description, extra.get("overwrite", False)
+        if "vex" in texts:
+            require_one_station(recorded.frequency is not None, recorded.ninput)
+        drafts = {
+            kind: stack.enter_context(Draft(path, overwrite, recorded.paths))
+            for kind, path in texts.items()
+        }
         stream = inverse if fine is None else Rechannelize(inverse, **fine)
         written = write(stream, name, progress=not quiet, **extra)
+        for kind, draft in drafts.items():
+            draft.write_text(str(written.vex if kind == "vex" else written.v2d))
     if not quiet:
         click.echo(written)
 
@@ -88,7 +115,8 @@ def _convert(
 @output
 @option("--output-sideband", help="For VDIF. [default: upper]", **SIDEBAND)
 @option("--station", help="For VDIF: two letters.")
-@option("--samples-per-frame", type=int, help="For VDIF.")
+@option("--vex", metavar="FILE", help="For VDIF: write the station's VEX definitions.")
+@option("--v2d", metavar="FILE", help="For VDIF: write its block for DiFX's v2d file.")
 def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
     """Write the timestream, as VDIF, DADA, HDF5 or .npy.
 
@@ -96,11 +124,14 @@ def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
     Examples:
       ipfb invert aro.vdif --pfb chime -o out.vdif
       ipfb invert *.vdif --pfb chime --band 600MHz 616MHz --station Ar -o out.vdif
+      ipfb invert aro.vdif --pfb chime --station Ar -o ar.vdif --vex ar.vex --v2d ar.v2d
       ipfb invert obs.ipfb --start 2ms --duration 1ms -o out.h5
     """
     extra: dict[str, Any] = given({"sideband": output_sideband})
     if (options["format"] or Path(options["output"]).suffix[1:]).lower() == "vdif":
         extra["bands"] = band or None
+    elif options["vex"] or options["v2d"]:
+        raise click.UsageError("--vex and --v2d describe VDIF. Name the output .vdif.")
     elif len(band) > 1:
         raise click.UsageError("Only VDIF holds several bands. Give --band once.")
     elif band:
@@ -114,18 +145,27 @@ def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
 @band
 @option("--factor", type=int, help="Fine channels per recorded one.")
 @option("--resolution", type=FREQUENCY, help="Or the widest that a channel may be.")
+@option("--nchan", type=int, help="Or how many span the band; fewer than recorded too.")
+@option("--dm", type=float, help="Dedisperse within each channel, in pc/cm³.")
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
 @option("--fine-taper", help="Its taper. [default: hamming]")
 @option("--flatten", is_flag=True, help="Level out the old channel edges.")
 @output
-@option("--average", type=int, help="For .fil: spectra to average.")
+@option("--average", type=int, help="Spectra in each mean of the power.")
+@option(
+    "--products",
+    type=click.Choice(["I", "AABB", "IQUV"], case_sensitive=False),
+    metavar="I|AABB|IQUV",
+    help="Total power, that of each feed, or Stokes parameters. [default: I]",
+)
 def rechannelize(fine_ntap: int | None, fine_taper: str | None, **options: Any) -> None:
-    """Write finer channels, as .fil, GUPPI, DADA, HDF5 or .npy.
+    """Write new channels, as .fil, PSRFITS, GUPPI, DADA, HDF5 or .npy.
 
     \b
     Examples:
       ipfb rechannelize aro.vdif --pfb chime --factor 64 -o out.fil
       ipfb rechannelize aro.vdif --pfb chime --resolution 25kHz --average 8 -o out.fil
+      ipfb rechannelize aro.vdif --pfb chime --nchan 64 --dm 0.5 --products IQUV -o out.fits
     """
-    fine = given(options, "factor", "resolution", "flatten")
+    fine = given(options, "factor", "resolution", "nchan", "dm", "flatten")
     _convert(options, {}, fine | given({"ntap": fine_ntap, "taper": fine_taper}))

@@ -55,6 +55,8 @@ class Description:
     complex_data: bool = True
     #: For detected power, the spectra in each mean.
     averaged: int = 1
+    #: The DM, in pc/cm³, whose smearing has been removed within each channel.
+    dm: float = 0.0
 
     #: Sky frequency of zero FFT frequency in Hz, with shape ``(nchan,)`` or ``()``.
     frequency: np.ndarray | None = None

@@ -16,6 +16,8 @@ __all__ = [
     "Tally",
     "as_scale",
     "channel_order",
+    "column_median",
+    "record_length",
     "require_polarizations",
     "robust_sigma",
     "typical_rows",
@@ -30,7 +32,8 @@ class Chunk(NamedTuple):
 
     #: Shape ``(n, ninput, nchan)``, with one channel for a timestream. NaN is missing.
     samples: np.ndarray
-    #: The share of data missing under each, ``(n, ninput)``; None if there is none.
+    #: The share of each recorded input that is missing, ``(n, ninput, nchan or 1)``;
+    #: None if there is none.
     lost: np.ndarray | None
 
     def count_missing(self, per_record: int) -> int:
@@ -53,6 +56,7 @@ class Tally(NamedTuple):
     values: int = 0
     clipped: int = 0
     missing: int = 0  # Records that hold missing data.
+    saturated: int = 0  # Spectra in which more than noise was clipped.
 
 
 class Encoder:
@@ -63,11 +67,12 @@ class Encoder:
     """
 
     #: What it holds: samples as they are, detected power, or standard sky bands.
-    takes: ClassVar[Literal["voltages", "power", "bands"]] = "voltages"
+    #: ``'either'`` is power if an option for that is given, and else voltages.
+    takes: ClassVar[Literal["voltages", "power", "either", "bands"]] = "voltages"
     #: Whether it has room for source, telescope and position.
     labelled: ClassVar[bool] = True
     #: What becomes of missing data.
-    holes: ClassVar[str] = "they hold the best estimate, or zero"
+    holes = "they hold the best estimate, or zero"
 
     #: Samples left out before the first record, and samples and bytes per record.
     skip = 0
@@ -103,6 +108,10 @@ class Encoder:
     def prepare(self, take: Take) -> None:
         """Settle whatever depends on the data, such as the scale."""
 
+    def cautions(self) -> list[str]:
+        """Return what will go wrong in the programs that read such a file."""
+        return []
+
     def header(self) -> bytes:
         """Return what precedes the first record."""
         return b""
@@ -116,20 +125,44 @@ class Encoder:
         raise NotImplementedError
 
 
-def typical_rows(take: Take, length: int, row_bytes: int) -> np.ndarray:
+def record_length(length: int, most: int, least: int = 2) -> int:
+    """Return the longest power of two, up to ``most``, that leaves under 1% over."""
+    size = 1 << (max(most, least).bit_length() - 1)
+    while size > least and length % size > length / 100:
+        size //= 2
+    return size
+
+
+def typical_rows(
+    take: Take, length: int, row_bytes: int, least: int = 16
+) -> np.ndarray:
     """Return three stretches of the ``length`` samples, from which to measure levels.
 
-    Rows that are all zero or NaN are left out, and other stretches then tried.
+    Values that are mostly lost become NaN. Rows that are all zero or NaN are left out,
+    and other stretches then tried. A stretch has at least ``least`` rows, if it can.
     """
-    count = min(max(PROBE_BYTES // row_bytes // 3, 16), length)
+    count = min(max(PROBE_BYTES // row_bytes // 3, least), length)
+    enough = min(3 * count, length)
     found = []
     for place in (1 / 2, 1 / 6, 5 / 6, *np.linspace(0, 1, 32)):
         start = int(place * (length - count))
-        rows = take(start, start + count).samples
+        rows, lost = take(start, start + count)
+        if lost is not None:
+            if lost.shape[1] != rows.shape[1]:  # These are sums of the inputs.
+                lost = lost.min(1, keepdims=True)
+            rows = np.where(lost > 0.5, np.nan, rows)
         found.append(rows[(abs(rows) > 0).any((1, 2))])
-        if sum(map(len, found)) >= min(3 * count, length):
+        if sum(map(len, found)) >= enough or count == length:
             break
     return np.concatenate(found)
+
+
+def column_median(values: np.ndarray) -> np.ndarray:
+    """Return the median along axis 0, without NaN; 0 for a column of nothing else."""
+    if not len(values):
+        return np.zeros(values.shape[1:], values.dtype)
+    middle = np.count_nonzero(~np.isnan(values), axis=0) // 2
+    return np.nan_to_num(np.take_along_axis(np.sort(values, 0), middle[None], 0)[0])
 
 
 def robust_sigma(values: np.ndarray) -> np.ndarray:
@@ -137,13 +170,11 @@ def robust_sigma(values: np.ndarray) -> np.ndarray:
 
     Zeros and NaN count as missing, and a column of nothing else gives 0.
     """
-    if np.iscomplexobj(values):
-        values = np.concatenate([values.real, values.imag])
-    size = np.sort(np.where(values != 0, abs(values), np.nan), axis=0)
-    if not len(size):
-        return np.zeros(size.shape[1:])
-    middle = np.count_nonzero(np.isfinite(size), axis=0) // 2
-    return np.nan_to_num(np.take_along_axis(size, middle[None], 0)[0]) / 0.6745
+    if not np.iscomplexobj(values):
+        return column_median(np.where(values != 0, abs(values), np.nan)) / 0.6745
+    parts = np.array([robust_sigma(values.real), robust_sigma(values.imag)])
+    # The channels at zero and Nyquist frequency are real, but for rounding errors.
+    return np.where(parts.min(0) < parts.max(0) / 4, parts.max(0), parts.mean(0))
 
 
 def as_scale(scale: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -55,6 +55,7 @@ class HDF5Encoder(FloatEncoder):
             "source": labels.source,
             "telescope": labels.telescope,
             "basis": self.given.basis,
+            "dm": self.given.dm,
         }
         if labels.position:
             keys["ra"], keys["dec"] = sexagesimal(labels.position)

@@ -14,11 +14,14 @@ __all__ = ["FORMAT", "FloatEncoder"]
 class FloatEncoder(Encoder):
     """Samples as the stream gives them."""
 
+    takes = "either"
     holes = "they hold what the stream reads there"
 
     def __init__(self, given: Description) -> None:
         super().__init__(given)
         self.record_bytes = given.sample_bytes
+        if given.channelized and not given.complex_data:
+            self.holes = "they hold the usual level"
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing(1))

@@ -13,6 +13,7 @@ from . import (
     lwa,
     mwa,
     npy,
+    psrfits,
     sigproc,
     vdif,
 )
@@ -33,6 +34,7 @@ FORMATS = [
     albatros.FORMAT,
     lofar.FORMAT,
     sigproc.FORMAT,
+    psrfits.FORMAT,
     hdf5.FORMAT,
     npy.FORMAT,
     vdif.FORMAT,

@@ -1,24 +1,29 @@
 """Writing a stream to a file that the next program reads."""
 
 import errno
+import math
 import os
 import shutil
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 from tqdm import tqdm
 
 from ..formats import table
+from ..formats.description import Description
 from ..formats.encoder import Encoder, Tally
 from ..formats.foreign import ForeignStream
 from ..formats.labels import Labels, require_word
+from ..formats.telescopes import usual_name
+from ..formats.vdif.encoder import VDIFEncoder
 from ..streams.bands import Bands
 from ..streams.borrowed import as_signal
 from ..streams.power import Power
@@ -28,6 +33,7 @@ from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
 from .run import Job, Scheduler, run
+from .written import Written
 
 __all__ = ["Written", "write"]
 
@@ -37,37 +43,8 @@ STAGES: dict[str, Callable[..., Signal]] = {
     "power": Power,
     "bands": Bands,
 }
-
-
-@dataclass(frozen=True)
-class Written:
-    """What `write` put in a file."""
-
-    name: str
-    format: str
-    #: Time first. For VDIF the second axis is the thread.
-    shape: tuple[int, ...]
-    start_time: Time
-    sample_rate: u.Quantity
-    #: Time left out at the start and at the end, to fit the format's frames.
-    trimmed: u.Quantity
-    #: Factors applied before rounding, if any.
-    scale: np.ndarray | None
-    #: Share of values that were clipped.
-    clipped: float
-    #: Share of the file's frames, blocks or samples that hold missing data.
-    missing: float
-    #: For VDIF, the low and high edge of each band.
-    bands: u.Quantity | None
-
-    def __str__(self) -> str:
-        head, tail = self.trimmed.to_value(u.us)
-        bands = "" if self.bands is None else f", bands {self.bands.value.tolist()} MHz"
-        return (
-            f"{self.name}: {self.format}, shape {self.shape}, {self.sample_rate:.12g} from "
-            f"{self.start_time.isot}{bands}; trimmed {head:.6g} + {tail:.6g} us, "
-            f"{self.clipped:.3%} clipped, {self.missing:.3%} with missing data"
-        )
+#: Seconds by which rounding may put a time that is meant for a frame's edge beside it.
+SLACK = Fraction(1, 10**10)
 
 
 def write(
@@ -89,8 +66,9 @@ def write(
     stream : stream
         Its position is neither used nor moved.
     name : path
-    format : {'vdif', 'dada', 'guppi', 'fil', 'hdf5', 'npy'}, optional
-        By default from the extension; ``.raw`` is GUPPI and ``.h5`` is HDF5.
+    format : {'vdif', 'dada', 'guppi', 'fil', 'psrfits', 'hdf5', 'npy'}, optional
+        By default from the extension; ``.raw`` is GUPPI, ``.fits`` and ``.sf`` are
+        PSRFITS, and ``.h5`` is HDF5.
     overwrite : bool
         Whether to replace an existing file. An input is never replaced.
     start : int, `~astropy.units.Quantity` or `~astropy.time.Time`
@@ -113,36 +91,65 @@ def write(
     signal = as_signal(stream)
     signal.require_open()
     format, kind = _encoder_for(name, format)
-    first, last = span(signal.description, start, duration)
-    with Draft(name, overwrite, signal.description.paths) as path:
-        staged, encoder = _assemble(kind, signal, first, last, options)
+    given = signal.description
+    first, last = span(given, start, duration)
+    begin, end = given.instant(first), given.instant(last)
+    stretch: tuple[int, int] | tuple[Fraction, Fraction] = first, last
+    if kind.takes == "bands":  # They are resampled, and so can begin between samples.
+        begin, end = _instants(given, start, duration)
+        stretch = (
+            (begin - SLACK - given.start) * given.rate,
+            (end + SLACK - given.start) * given.rate,
+        )
+    with Draft(name, overwrite, given.paths) as path:
+        staged, encoder = _assemble(kind, signal, stretch, options)
         if not encoder.count:
+            needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
             raise ValueError(
                 f"{name}: {last - first} samples do not fill one record of {format}, which "
-                f"takes {encoder.per_record * staged.description.averaged}. Write a longer "
-                "stretch."
+                f"takes {needed}. Write a longer stretch."
             )
+        for caution in encoder.cautions():  # While there is still time to stop.
+            warnings.warn(f"{name}: {caution}", stacklevel=2)
         encoder.prepare(staged.chunk)
         tally, concerns = _fill(staged, encoder, path, scheduler, str(name) * progress)
 
-    asked, held = signal.description.between(first, last), encoder.written
+    held, layout = encoder.written, None
+    if isinstance(encoder, VDIFEncoder):
+        layout = replace(encoder.layout, on_sky=given.frequency is not None)
     written = Written(
         name=str(name),
         format=format,
         shape=encoder.shape,
         start_time=clock.to_time(held.start),
         sample_rate=clock.to_quantity(held.rate),
-        trimmed=np.array([held.start - asked.start, asked.stop - held.stop], float)
-        * u.s,
+        trimmed=np.array([held.start - begin, end - held.stop], float).clip(0) * u.s,
         scale=encoder.scale,
         clipped=tally.clipped / tally.values,
         missing=tally.missing / encoder.count,
-        bands=np.divide(staged.bands, 1e6) * u.MHz
-        if isinstance(staged, Bands)
-        else None,
+        bands=None if layout is None else np.divide(layout.bands, 1e6) * u.MHz,
+        saturated=tally.saturated,
+        _layout=layout,
+        _path=Path(name).absolute(),
     )
     _warn(written, encoder, concerns)
     return written
+
+
+def _instants(
+    given: Description, start: Offset, duration: Offset | None
+) -> tuple[Fraction, Fraction]:
+    """Return the ends of the stretch that is asked for, not rounded to samples."""
+
+    def seconds(value: Offset) -> Fraction:
+        if isinstance(value, Time):
+            return clock.from_time(value) - given.start
+        if isinstance(value, u.Quantity | TimeDelta):
+            return clock.seconds(value, "time")
+        return int(value) / given.rate
+
+    begin = given.start + seconds(start)
+    return begin, given.stop if duration is None else begin + seconds(duration)
 
 
 def _encoder_for(
@@ -155,21 +162,27 @@ def _encoder_for(
 
 
 def _assemble(
-    kind: type[Encoder], signal: Signal, first: int, last: int, options: dict[str, Any]
+    kind: type[Encoder],
+    signal: Signal,
+    stretch: tuple[int, int] | tuple[Fraction, Fraction],
+    options: dict[str, Any],
 ) -> tuple[Signal, Encoder]:
     """Share the options out, and return an encoder and the signal that it is fed."""
-    stage = STAGES[kind.takes]
+    stage = Power if kind.takes == "either" else STAGES[kind.takes]
     label_names = keywords(Labels.overruled) if kind.labelled else ()
     known(kind, options, (*keywords(stage), *label_names))
+    if kind.takes == "either" and not options.keys() & keywords(stage):
+        stage = Excerpt
 
     def taken(names: Sequence[str]) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
 
     labels = taken(label_names)
-    for name in ("source", "telescope"):
-        if labels.get(name) is not None:
-            require_word(name, labels[name])
-    staged = stage(signal, first, last, **taken(keywords(stage)))
+    if labels.get("source") is not None:
+        require_word("source", labels["source"])
+    if labels.get("telescope") is not None:
+        require_word("telescope", usual_name(str(labels["telescope"])))
+    staged = stage(signal, *stretch, **taken(keywords(stage)))
     given = staged.description
     given = replace(given, labels=given.labels.overruled(**labels))
     return staged, kind(given, **options)
@@ -205,7 +218,14 @@ def _fill(
 def _warn(written: Written, encoder: Encoder, concerns: dict[str, str]) -> None:
     for concern in concerns.values():
         warnings.warn(concern, stacklevel=3)
-    if written.clipped > encoder.tolerated:
+    if written.saturated:
+        warnings.warn(
+            f"{written.name}: {written.saturated} of its spectra saturate: a burst or "
+            f"interference was clipped, in {written.clipped:.2g} of the values. Write more bits, "
+            "as with bps=16 or 32.",
+            stacklevel=3,
+        )
+    elif written.clipped > encoder.tolerated:
         warnings.warn(
             f"{written.name}: {written.clipped:.2%} of the values were clipped. Pass a "
             "smaller scale, or write floats.",

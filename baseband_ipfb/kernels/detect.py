@@ -9,14 +9,26 @@ __all__ = ["detect"]
 
 @jit
 def detect(spectra: np.ndarray, first: int, average: int, out: np.ndarray) -> None:
-    """Average ``|spectra[t]|²``, summed over inputs, into ``out[(first + t) // average]``."""
+    """Average products of ``spectra[t]`` into ``out[(first + t) // average]``.
+
+    ``out`` is ``(n, nproduct, nchan)``. One product is the power summed over inputs.
+    Of inputs a and b, two are ``|a|²`` and ``|b|²``, and four add the real and
+    imaginary parts of ``conj(a)·b``.
+    """
     share = np.float32(1 / average)
+    nproduct, nchan = out.shape[1:]
     for t in range(len(spectra)):
-        row = out[(first + t) // average]
+        products = out[(first + t) // average]
         if (first + t) % average == 0:
-            row[:] = 0
+            products[:] = 0
         for i in range(spectra.shape[1]):
-            parts = spectra[t, i].view(np.float32)
-            for k in range(len(row)):
+            parts, power = spectra[t, i].view(np.float32), products[i % nproduct]
+            for k in range(nchan):
                 re, im = parts[2 * k], parts[2 * k + 1]
-                row[k] += share * (re * re + im * im)
+                power[k] += share * (re * re + im * im)
+        if nproduct == 4:
+            a, b = spectra[t, 0].view(np.float32), spectra[t, 1].view(np.float32)
+            real, imag = products[2], products[3]
+            for k in range(nchan):
+                real[k] += share * (a[2 * k] * b[2 * k] + a[2 * k + 1] * b[2 * k + 1])
+                imag[k] += share * (a[2 * k] * b[2 * k + 1] - a[2 * k + 1] * b[2 * k])

@@ -46,6 +46,17 @@ class Scratch:
             self._buffers[name] = aligned((size,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
 
+    def real_fft(self, shape: tuple[int, ...]) -> Any:
+        """Return a plan, as `fft` does, from float32 to frequencies up to Nyquist."""
+        if shape not in self._plans:
+            import pyfftw
+
+            bins = aligned((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
+            self._plans[shape] = pyfftw.FFTW(
+                aligned(shape, np.float32), bins, axes=(-1,), flags=("FFTW_ESTIMATE",)
+            )
+        return self._plans[shape]
+
     def fft(self, shape: tuple[int, ...], sign: int) -> Any:
         """Return a plan for an unnormalised complex64 FFT with this exponent sign.
 

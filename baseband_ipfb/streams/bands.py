@@ -10,9 +10,11 @@ from typing import NamedTuple
 import astropy.units as u
 import numpy as np
 
+from ..formats.encoder import Chunk
 from ..kernels.scratch import Scratch, fast_length
 from ..support.arguments import choice
 from .band import edges
+from .losses import lost_in_bands
 from .signal import Derived, Signal
 
 __all__ = ["Bands"]
@@ -41,8 +43,8 @@ class Bands(Derived):
     Parameters
     ----------
     source : Signal
-    first, last : int
-        The samples of the source to use.
+    first, last : Fraction
+        The stretch to use, in samples of the source.
     bands : sequence of (low, high), optional
         By default what was recorded, in round numbers.
     sideband : {1, -1}
@@ -51,13 +53,13 @@ class Bands(Derived):
     def __init__(
         self,
         source: Signal,
-        first: int,
-        last: int,
+        first: Fraction,
+        last: Fraction,
         *,
         bands: Sequence | u.Quantity | None = None,
         sideband: int = 1,
     ) -> None:
-        given = source.description.between(first, last)
+        given = source.description
         if given.channelized:
             raise ValueError(
                 f"{given.name}: VDIF is written from a timestream, and this is channelized. "
@@ -68,10 +70,11 @@ class Bands(Derived):
         self.bands = _in_hertz(source, bands)
         low, high = self.bands[0]
         rate = Fraction(2 * (high - low))
-        begin = math.ceil(given.start * rate)
+        begin = math.ceil((given.start + first / given.rate) * rate)
+        end = math.floor((given.start + last / given.rate) * rate)
         description = replace(
             given,
-            length=max(math.floor(given.stop * rate) - begin, 0),
+            length=max(end - begin, 0),
             input_shape=(given.ninput,),
             nchan=len(self.bands),
             rate=rate,
@@ -112,7 +115,7 @@ class Bands(Derived):
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
         first, last = math.floor(self._position(start)), math.ceil(self._position(stop))
-        return first, min(last, self.source.description.length)
+        return max(first, 0), min(last, self.source.description.length)
 
     @cached_property
     def _cuts(self) -> dict[Fraction, list[Cut]]:
@@ -187,14 +190,17 @@ class Bands(Derived):
             places = (missing / float(self.ratio)).astype(int) - MARGIN
             out[places[(places >= 0) & (places < len(out))], i] = np.nan
 
-    def lost(self, first: int, last: int) -> np.ndarray:
-        lo, hi = self.source.frames(*self.under(first, last))
-        lost = self.source.lost(lo, hi)
+    def chunk(self, start: int, stop: int) -> Chunk:
+        samples = self.take(start, stop)
+        self.require_whole(start, stop)
+        lo, hi = self.source.frames(*self.under(start, stop))
+        lost = lost_in_bands(self.source, self.bands, lo, hi)
         if not lost.any():
-            return np.broadcast_to(np.float32(0), (last - first, lost.shape[1]))
-        offset = float(self._position(first) - lo * self.source.frame)
-        places = offset + float(self.ratio) * np.arange(last - first)
-        return lost[np.minimum(places // self.source.frame, len(lost) - 1).astype(int)]
+            return Chunk(samples, None)
+        offset = float(self._position(start) - lo * self.source.frame)
+        edges = (self.source.frame * np.arange(1, hi - lo) - offset) / float(self.ratio)
+        counts = np.diff(np.r_[0, edges.round().clip(0, len(samples)), len(samples)])
+        return Chunk(samples, lost.T.repeat(counts.astype(int), axis=2).T)
 
 
 def _in_hertz(

@@ -1,7 +1,9 @@
-"""Channels finer than the recorded ones."""
+"""New channels, finer or wider than the recorded ones."""
 
 import math
+from fractions import Fraction
 from functools import cached_property
+from numbers import Real
 
 import astropy.units as u
 import numpy as np
@@ -9,8 +11,9 @@ import numpy as np
 from ..bank.error import Model
 from ..bank.pfb import PFB, Taper
 from ..support import clock
-from ..support.arguments import whole
-from .band import Band
+from ..support.arguments import in_unit, whole
+from .channels import Channels, recorded_span
+from .convolved import Convolved
 from .forward import Channelized
 from .inverse import InversePFB
 from .inversion import Inversion
@@ -23,7 +26,7 @@ LONGEST = 1 << 28
 
 
 class Rechannelize(Stream):
-    """Channels ``factor`` times finer than the recorded ones, over the recorded band.
+    """New channels over the recorded band, dedispersed within each if wanted.
 
     The shape is ``(time, ..., channel)``. Frequency rises along the channels in an
     upper sideband and falls in a lower one. Times are as for `ForwardPFB`.
@@ -34,15 +37,28 @@ class Rechannelize(Stream):
     factor : int
     resolution : `~astropy.units.Quantity`
         Instead of ``factor``: the widest that a channel may be.
+    nchan : int
+        Instead of either: how many channels span the band, even fewer than were
+        recorded. They lie edge to edge across it, unless they are a whole ``factor``.
+    dm : float or `~astropy.units.Quantity`
+        In pc/cm³. Its smearing is removed coherently within each channel, about the
+        channel's centre, with the constant 1/2.41e-4 s MHz². Delays between channels
+        stay, and half of the worst smearing is left out at each end.
     ntap, taper
         Of the new bank.
     flatten : bool
         Whether to scale the channels so that a white sky has a flat spectrum.
     workers : int, optional
         Number of threads; by default as for ``ih``.
+
+    Attributes
+    ----------
+    factor : int or float
+        New channels per recorded one.
+    dm : float
     """
 
-    signal: "Fine"
+    signal: "Fine | Convolved"
 
     def __init__(
         self,
@@ -50,6 +66,8 @@ class Rechannelize(Stream):
         factor: int | None = None,
         *,
         resolution: u.Quantity | None = None,
+        nchan: int | None = None,
+        dm: float | u.Quantity | None = None,
         ntap: int = 4,
         taper: Taper = "hamming",
         flatten: bool = False,
@@ -60,24 +78,33 @@ class Rechannelize(Stream):
                 f"ih is a {type(ih).__name__}; it must be an InversePFB, as baseband.open(name, "
                 "'rs', format='ipfb', ...) gives. ForwardPFB channelizes other timestreams."
             )
-        if (factor is None) == (resolution is None):
+        if [factor is None, resolution is None, nchan is None].count(False) != 1:
             raise TypeError(
-                "Give either factor or resolution, such as 64 or 10 * u.kHz."
+                "Give either factor or resolution, such as 64 or 10 * u.kHz, or else nchan."
             )
-        recorded = ih.signal.recording.description
-        if factor is None:
+        source, recorded = ih.signal, ih.signal.recording.description
+        if resolution is not None:
             factor = math.ceil(recorded.rate / clock.rate_of("resolution", resolution))
-        self.ih = ih
-        self.factor = whole("factor", factor)
-        most = min(ih.shape[0], LONGEST) // (whole("ntap", ntap) * ih.signal.band.nfft)
-        if self.factor > most:
+        if factor is not None:
+            name, value, per_factor = "factor", whole("factor", factor), Fraction(1)
+        elif nchan is not None:
+            low, high = recorded_span(source.band)
+            name, value, per_factor = "nchan", whole("nchan", nchan), high - low
+        frames = min(ih.shape[0], LONGEST) // source.band.nfft
+        most = math.floor(per_factor * frames / whole("ntap", ntap))
+        if value > most:
             raise ValueError(
-                f"{ih.name}: factor is {factor}, but with {ntap} taps and its "
+                f"{ih.name}: {name} is {value}, but with {ntap} taps and its "
                 f"{recorded.length} spectra the most is {most}."
             )
-        super().__init__(
-            Fine(ih.signal, self.factor, ntap, taper, bool(flatten), workers)
-        )
+        channels = Channels(source, value / per_factor, nchan, ntap, taper)
+        self.ih, self.dm = ih, _dispersion_measure(dm)
+        ratio = channels.factor
+        self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
+        if channels.whole and not self.dm:
+            super().__init__(Fine(channels, bool(flatten), workers))
+        else:
+            super().__init__(Convolved(channels, self.dm, bool(flatten), workers))
 
     @property
     def flatten(self) -> bool:
@@ -108,21 +135,12 @@ class Fine(Channelized):
 
     source: Inversion
 
-    def __init__(
-        self,
-        source: Inversion,
-        factor: int,
-        ntap: int,
-        taper: Taper,
-        flatten: bool,
-        workers: int | None,
-    ) -> None:
-        band = source.band
-        pfb = PFB(factor * band.nfft, ntap, taper=taper)
-        # Part of a band has fewer samples; this gives it the whole band's scale.
-        scale = source.pfb.nfft / band.nfft
-        super().__init__(source, pfb, _fine_bins(band, factor), workers, scale)
-        self.factor, self.flatten = factor, flatten
+    def __init__(self, channels: Channels, flatten: bool, workers: int | None) -> None:
+        source, factor = channels.source, int(channels.factor)
+        ntap, taper = channels.ntap, channels.taper
+        pfb = PFB(factor * source.band.nfft, ntap, taper=taper)
+        super().__init__(source, pfb, channels.numbers, workers, channels.window_scale)
+        self.channels, self.factor, self.flatten = channels, factor, flatten
         #: A short bank with the same channel shape.
         self.shape = PFB(64, ntap, taper=taper)
 
@@ -145,14 +163,17 @@ class Fine(Channelized):
         if self.flatten:
             spectra.view(np.float32)[...] *= self._gain
 
+    def lost_by_channel(self, first: int, last: int) -> np.ndarray:
+        return self.channels.lost(first, last)
 
-def _fine_bins(band: Band, factor: int) -> np.ndarray:
-    """Return the bins of the fine bank that lie in recorded channels."""
-    half = factor * band.nfft // 2
-    if band.complete and band.real:
-        return np.arange(half + (len(band.bins) > band.nfft // 2))
-    if band.complete:
-        return np.arange(-half, half)
-    centres = factor * (np.sort(band.bins) - (band.centre or 0))
-    bins = (centres[:, None] + np.arange(factor) - factor // 2).ravel()
-    return bins[(bins >= (0 if band.real else -half)) & (bins <= half)]
+
+def _dispersion_measure(dm: float | u.Quantity | None) -> float:
+    """Return the option ``dm`` in pc/cm³."""
+    if dm is None:
+        return 0.0
+    unit = u.pc / u.cm**3
+    if isinstance(dm, Real) and math.isfinite(dm):
+        return float(dm)
+    if isinstance(dm, u.Quantity):
+        return in_unit("dm", dm, unit)
+    raise ValueError(f"dm is {dm!r}; it must be a finite number, in pc/cm³.")

@@ -55,6 +55,10 @@ class Signal:
         """Return the share of data missing in these frames, as ``(n, ninput)``."""
         return np.zeros((last - first, self.description.ninput), np.float32)
 
+    def lost_by_channel(self, first: int, last: int) -> np.ndarray:
+        """Return the same as ``(n, ninput, nchan)``, or with one channel for all."""
+        return self.lost(first, last)[..., None]
+
     def excess(self, first: int, last: int) -> np.ndarray:
         """Return the error power that ends and loss add to them, as ``(n, ninput)``."""
         return self.lost(first, last)
@@ -188,7 +192,7 @@ class Signal:
         lost = self.lost(*self.frames(start, stop))
         return Chunk(
             samples.reshape(stop - start, self.description.ninput, -1),
-            self.per_sample(lost, start, stop) if lost.any() else None,
+            self.per_sample(lost, start, stop)[..., None] if lost.any() else None,
         )
 
 

@@ -1,6 +1,8 @@
 """What every output format must get right."""
 
 import errno
+import io
+import os
 import sys
 
 import astropy.units as u
@@ -9,16 +11,19 @@ import builders
 import decoders
 import numpy as np
 import pytest
-from builders import counts, opened, save, seconds
+from builders import START, counts, opened, save, seconds
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import mismatch, noise
+from reference import forward, mismatch, noise
 from scenes import PULSE, observed
+from tqdm import tqdm
 
 import baseband_ipfb as ipfb
-from baseband_ipfb import MissingDataWarning, Rechannelize, write
+from baseband_ipfb import PFB, MissingDataWarning, Rechannelize, write
 from baseband_ipfb.formats.npy import NpyEncoder
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*times the power")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*times the power", "ignore:.*(no position|telescope is unknown)"
+)
 DECODERS = {
     **{"vdif": decoders.vdif, "dada": decoders.dada, "raw": decoders.guppi},
     **{"fil": decoders.sigproc, "h5": decoders.hdf5},
@@ -140,12 +145,11 @@ def test_filterbank_files(tmp_path, sideband):
     classic = (
         "source_name telescope_id machine_id data_type src_raj src_dej fch1 foff nchans"
     )
-    assert (
-        decoders.sigproc_keys(path)[1:-1]
-        == f"{classic} nbits nifs tstart tsamp".split()
-    )
+    keys = list(decoders.filterbank(path)[0])
+    assert keys == f"{classic} nbits nifs tstart tsamp".split()
 
-    written = write(fine, path, average=3, bps=8, overwrite=True)
+    with pytest.warns(UserWarning, match="1 of its spectra saturate"):  # The pulse.
+        written = write(fine, path, average=3, bps=8, overwrite=True)
     levels = decoders.sigproc(path).data[:, 0] ** 2
     assert_allclose(np.median(levels, axis=0), 64, atol=3)
     assert np.corrcoef(levels[:100, 5], power[:100, 5])[0, 1] > 0.999
@@ -172,7 +176,7 @@ def test_missing_data_are_reported(tmp_path, suffix):
         written = write(
             Rechannelize(observed(lost=slice(300, 340)), 2), tmp_path / f"a.{suffix}"
         )
-    assert len(caught) == 1
+    assert sum(w.category is MissingDataWarning for w in caught) == 1
     assert written.missing == pytest.approx(23 / 997)
     with pytest.raises(ValueError, match="data are missing"):
         write(observed(lost=300, verify=True), tmp_path / "b.npy")
@@ -227,7 +231,7 @@ def test_a_fault_midway_leaves_nothing_behind(
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("a.fits", {}, "a.fits.*'fits'.*'dada', 'fil'"),
+        ("a.sdf", {}, "a.sdf.*'sdf'.*'dada', 'fil'"),
         ("a.fil", {}, "Rechannelize it first"),
         ("a.dada", {"bands": []}, "no option 'bands'.*scale"),
         ("a.dada", {"scale": [1, 2, 3]}, r"\(3,\).*\(2,\)"),
@@ -265,3 +269,53 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch, module, extra,
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install 'baseband-ipfb\[{extra}\]'"):
         use(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", ["dada", "raw"])
+def test_purely_real_channels_get_the_usual_level(rng, tmp_path, suffix):
+    pfb = PFB(64, frequency=600 * u.MHz)
+    timing = {"sample_rate": 0.5 * u.MHz, "start_time": START}
+    spectra = forward(noise(rng, (64 * 8003, 2)), pfb.window)
+    fine = Rechannelize(ipfb.InversePFB(spectra, pfb, phi=0.02, **timing), 2)
+    written = write(fine, path := tmp_path / f"a.{suffix}")
+    rms = DECODERS[suffix](path).data.std((0, 1)) / 2**0.5
+    assert_allclose(rms[[0, 32, -1]], 12, rtol=0.1)
+    assert written.clipped == 0
+
+
+@pytest.mark.parametrize("length", [2, 70, 997])
+def test_guppi_blocks_suit_dspsr_and_rawspec(tmp_path, length):
+    path = tmp_path / "a.raw"
+    written = write(Rechannelize(observed(), 2), path, duration=length)
+    per_block = int(decoders.guppi(path).header["BLOCSIZE"]) // (4 * 64)
+    assert per_block.bit_count() == 1
+    assert 2 * per_block <= written.shape[0] >= 0.99 * length
+    with pytest.warns(UserWarning, match="one GUPPI channel"):
+        write(Rechannelize(observed(), nchan=1), tmp_path / "b.raw", duration=length)
+
+
+def test_dada_cards_suit_dspsr(tmp_path):
+    write(observed(polarization=["L", "R"]), tmp_path / "a.dada", source="CAL_J0534")
+    cards = decoders.dada(tmp_path / "a.dada").header
+    assert len(cards["INSTRUMENT"]) <= 7
+    assert (cards["BASIS"], cards["MODE"]) == ("Circular", "PSR")
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_shown_only_on_a_terminal(tmp_path, monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    job = sys.modules[write.__module__]
+    monkeypatch.setattr(job, "tqdm", lambda **style: tqdm(**style | {"delay": 0}))
+    write(observed(), tmp_path / "a.npy", progress=True)
+    assert bool(screen.getvalue()) == terminal
+
+
+def test_a_file_is_on_disk_before_it_has_its_name(tmp_path, monkeypatch):
+    path, flushed = tmp_path / "a.npy", []
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: flushed.append((os.fstat(fd).st_size, path.exists()))
+    )
+    write(observed(), path)
+    assert flushed[0] == (path.stat().st_size, False)

@@ -52,6 +52,7 @@ class DadaEncoder(Int8Encoder):
             "OBS_OFFSET": 0,
             **_epoch_cards(given.start),
             "INSTRUMENT": "ipfb",  # dspsr cannot save an archive if it has over 7 letters.
+            "MODE": "PSR",  # Without it, dspsr takes a source named CAL... for a calibrator.
             "TELESCOPE": header_word(labels.telescope),
             "SOURCE": header_word(labels.source),
             "RA": ra,

@@ -1,13 +1,11 @@
 """Write GUPPI raw files."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...support import clock
 from ..description import Description
-from ..encoder import Chunk, Tally
+from ..encoder import Chunk, Tally, record_length
 from ..int8 import Int8Encoder
 from ..labels import header_word, sexagesimal
 from .layout import CARD, Layout
@@ -34,16 +32,25 @@ class GuppiEncoder(Int8Encoder):
                 "Rechannelize it first, or write DADA or VDIF."
             )
         super().__init__(given, "GUPPI", scale)
-        self.per_record = _block_length(given.length, 2 * given.ninput * given.width)
+        # dspsr needs two blocks, and rawspec an FFT length that divides a block's.
+        spectrum_bytes = 2 * given.ninput * given.width
+        most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), given.length // 2)
+        least = 2 if spectrum_bytes % 4 else 1  # Whole words, for baseband.
+        self.per_record = record_length(given.length, most, least)
         self.layout = Layout(given.width, given.ninput, self.per_record)
-        if self.count == 1:
-            warnings.warn(
-                f"{given.name}: {given.length} spectra make one GUPPI block, and dspsr "
-                "needs two. Write a longer stretch, or DADA.",
-                stacklevel=4,
-            )
         self._fixed = "".join(_card(*item) for item in self._cards().items())
         self.record_bytes = len(self._block_header(0)) + self.layout.block_bytes
+
+    def cautions(self) -> list[str]:
+        found = []
+        if self.count == 1:
+            found.append(
+                f"{self.given.length} spectra make one GUPPI block, and dspsr needs two. "
+                "Write a longer stretch, or DADA."
+            )
+        if self.given.width == 1:
+            found.append("dspsr takes one GUPPI channel for real samples. Write DADA.")
+        return found
 
     def _cards(self) -> dict[str, str | float]:
         given, labels = self.given, self.given.labels
@@ -61,6 +68,7 @@ class GuppiEncoder(Int8Encoder):
             "OBSFREQ": self.centre,
             "OBSBW": self.width,
             "CHAN_BW": given.sideband * float(given.rate) / 1e6,
+            "CHAN_DM": given.dm,
             "TBIN": float(1 / given.rate),
             "STT_IMJD": day,
             "STT_SMJD": second,
@@ -81,13 +89,3 @@ class GuppiEncoder(Int8Encoder):
         payloads = blocks.transpose(0, 3, 1, 2).reshape(len(blocks), -1)
         headers = [self._block_header(first + i) for i in range(len(blocks))]
         return np.hstack([headers, np.ascontiguousarray(payloads).view("u1")]), tally
-
-
-def _block_length(length: int, spectrum_bytes: int) -> int:
-    """Return the spectra per block, near the most, that leave the fewest over.
-
-    There are two blocks or more, for dspsr, and each is whole words, for baseband.
-    """
-    most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), max(length // 2, 1))
-    lengths = [n for n in range(most, most // 2, -1) if n * spectrum_bytes % 4 == 0]
-    return min(lengths or [2], key=lambda n: length % n)

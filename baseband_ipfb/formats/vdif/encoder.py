@@ -13,13 +13,17 @@ from ...support import clock
 from ...support.arguments import choice, whole
 from ..description import Description
 from ..encoder import Chunk, Encoder, Take, Tally, as_scale, robust_sigma, typical_rows
+from .difx import Layout
 from .layout import HEADER_BYTES, epoch_start, put
 
 __all__ = ["VDIFEncoder"]
 
-LARGEST_PAYLOAD = 5000
-#: A frame is invalid if a spectrum under it lacks more than this share of the band.
+#: A frame lasts at most 1/FRAME_RATE s, if its payload is then within these bytes.
+FRAME_RATE, PAYLOADS = 1600, (500, 5000)
+#: A frame is invalid if more than this share of the recorded values under it is lost.
 TOLERATED_LOSS = 0.1
+#: DiFX ignores the invalid bit of interleaved threads, but drops a frame of this word.
+FILL_WORD = 0x11223344
 #: By bits, baseband's levels: the rms that they suit, codes per unit, and zero's code.
 LEVELS = {
     1: (1, 1, 1),
@@ -49,19 +53,22 @@ class VDIFEncoder(Encoder):
         self.bps = choice("bps", bps, LEVELS)
         if bps == 4:
             self.tolerated = 0.03
-        self.station = _station(station)
+        self.station, self.station_id = station, _station(station)
         self.nthread = given.width * given.ninput
         if self.nthread > 1024:
             raise ValueError(
                 f"That makes {self.nthread} threads, and VDIF allows 1024."
             )
-        rate, duration = int(given.rate), given.length / given.rate
-        self.per_record = _frame_length(rate, bps, duration, samples_per_frame)
+        rate = int(given.rate)
+        usual = _frame_length(rate, bps, samples_per_frame)
+        self.per_record = usual
+        if samples_per_frame is None and given.length < usual + _wait(given, usual):
+            self.per_record = _frame_length(rate, bps, None, given.length // 16)
+        self.shortened = self.per_record != usual
         self.frame_rate = rate // self.per_record
         self.frame_bytes = HEADER_BYTES + self.per_record * bps // 8
         self.record_bytes = self.nthread * self.frame_bytes
-        # Frames lie on a grid that begins at each whole second.
-        self.skip = int(-given.start * rate % self.per_record)
+        self.skip = _wait(given, self.per_record)
         self.epoch = _epoch(given.start)
         if scale is not None:
             self.scale = as_scale(scale, (self.nthread,))
@@ -69,6 +76,35 @@ class VDIFEncoder(Encoder):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.written.length, self.nthread
+
+    @property
+    def layout(self) -> Layout:
+        """What a correlator must be told."""
+        given = self.given
+        width = int(given.rate) // 2
+        lows = given.require_sky("VDIF").astype(int) - (
+            width if given.sideband < 0 else 0
+        )
+        labels = given.polarization
+        return Layout(
+            bands=tuple((low, low + width) for low in lows.tolist()),
+            sideband=given.sideband,
+            ninput=given.ninput,
+            polarization=None if labels is None else tuple(map(str, labels)),
+            basis=given.basis,
+            bps=self.bps,
+            samples_per_frame=self.per_record,
+            station=self.station,
+        )
+
+    def cautions(self) -> list[str]:
+        found = self.layout.objections()
+        if self.shortened:
+            found.append(
+                f"the data do not fill one usual frame, so frames have {self.frame_bytes} "
+                "bytes. Pass samples_per_frame to keep one size for a whole experiment."
+            )
+        return found
 
     def prepare(self, take: Take) -> None:
         # Correlators need the first frames to be valid.
@@ -94,8 +130,10 @@ class VDIFEncoder(Encoder):
         """Say which frames to flag, as ``(thread, frame)``."""
         invalid = np.isnan(self._by_thread(chunk.samples).sum(2))
         if chunk.lost is not None:
-            worst = chunk.lost.T.reshape(self.given.ninput, -1, self.per_record).max(2)
-            invalid |= np.tile(worst > TOLERATED_LOSS, (self.given.width, 1))
+            frames = chunk.lost.T.reshape(*chunk.lost.T.shape[:2], -1, self.per_record)
+            shape = (self.given.width, self.given.ninput, invalid.shape[1])
+            share = np.broadcast_to(frames.mean(3, float), shape)
+            invalid |= share.reshape(invalid.shape) > TOLERATED_LOSS + 1e-6
         return invalid
 
     def _headers(self, first: int, invalid: np.ndarray) -> np.ndarray:
@@ -110,7 +148,7 @@ class VDIFEncoder(Encoder):
         put(
             headers, version=1, length=self.frame_bytes // 8, bits_less_one=self.bps - 1
         )
-        put(headers, thread=np.arange(self.nthread), station=self.station)
+        put(headers, thread=np.arange(self.nthread), station=self.station_id)
         width = int(self.given.rate) // 2
         if width % 1000 == 0 and width < 2**23 * 1000:
             megahertz = width % 10**6 == 0
@@ -127,6 +165,7 @@ class VDIFEncoder(Encoder):
         codes += np.float32(zero)
         clipped = np.count_nonzero((codes < 0) | (codes > top)) if self.bps > 2 else 0
         packed = pack(codes.clip(0, top - 1, out=codes).astype(np.uint8, "C"), self.bps)
+        packed.view("<u4")[invalid] = FILL_WORD
         headers = self._headers(first, invalid).view(np.uint8)
         frames = np.concatenate([headers, packed.swapaxes(0, 1)], axis=2)
         return frames, Tally(codes.size, int(clipped), int(invalid.any(0).sum()))
@@ -140,7 +179,12 @@ def _epoch(start: Fraction) -> int:
     return min(2 * (day.year - 2000) + (day.month > 6), 63)
 
 
-def _frame_length(rate: int, bps: int, duration: Fraction, wanted: int | None) -> int:
+def _wait(given: Description, size: int) -> int:
+    """Return the samples before the first frame: their grid begins at each second."""
+    return int(-given.start * given.rate % size)
+
+
+def _frame_length(rate: int, bps: int, wanted: int | None, most: float = np.inf) -> int:
     """Return a frame of whole 8-byte words, of which a second holds a whole number."""
     word = 64 // bps
     legal = [
@@ -162,9 +206,11 @@ def _frame_length(rate: int, bps: int, duration: Fraction, wanted: int | None) -
             )
         return int(wanted)
 
-    def merit(n: int) -> tuple:
-        # Short data get short frames, so that trimming takes little of them.
-        if n * bps > 8 * LARGEST_PAYLOAD or 16 * n > duration * rate:
+    shortest, longest = (8 * payload // bps for payload in PAYLOADS)
+    most = min(max(rate // FRAME_RATE, shortest), longest, most)
+
+    def merit(n: int) -> tuple[bool, bool, int]:
+        if n > most:
             return False, False, -n
         return True, n * 10**9 % rate == 0, n
 

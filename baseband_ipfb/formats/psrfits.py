@@ -1,0 +1,222 @@
+"""Search-mode PSRFITS: a table whose rows hold spectra, with scales, offsets and weights."""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..support import clock
+from ..support.arguments import whole
+from .description import Description
+from .encoder import Chunk, Tally, record_length
+from .format import Format
+from .labels import header_word
+from .position import sexagesimal
+from .search import SearchEncoder
+from .telescopes import TELESCOPES, find_telescope, usual_name
+
+__all__ = ["FORMAT"]
+
+#: FITS has no unsigned 16-bit type, and readers disagree; counts below 2¹⁵ suit all.
+DTYPES = {8: "u1", 16: ">i2", 32: ">f4"}
+FITS_TYPES = {"u1": "B", "i2": "I", "f4": "E", "f8": "D"}
+POL_TYPES = {1: "AA+BB", 2: "AABB", 4: "IQUV"}
+FITS_BLOCK = 2880
+#: A row's most spectra and bytes. It is the unit of weighting, so short files get this
+#: many rows.
+LONGEST_ROW, LARGEST_ROW, FEWEST_ROWS = 1024, 1 << 24, 64
+#: The columns before the channels', in the usual order: some readers count them.
+SCALARS = {
+    "TSUBINT": (">f8", "s"),
+    "OFFS_SUB": (">f8", "s"),
+    "LST_SUB": (">f8", "s"),
+    **dict.fromkeys(["RA_SUB", "DEC_SUB", "GLON_SUB", "GLAT_SUB"], (">f8", "deg")),
+    **dict.fromkeys(
+        ["FD_ANG", "POS_ANG", "PAR_ANG", "TEL_AZ", "TEL_ZEN"], (">f4", "deg")
+    ),
+}
+
+
+class PSRFITSEncoder(SearchEncoder):
+    """Power is ``DATA · DAT_SCL + DAT_OFFS``. A record is one row of the table."""
+
+    holes = "they hold the usual level, and no weight where over half of a row is gone"
+
+    def __init__(
+        self,
+        given: Description,
+        *,
+        bps: int = 32,
+        scale: ArrayLike | None = None,
+        samples_per_frame: int | None = None,
+    ) -> None:
+        super().__init__(given, "PSRFITS", bps, scale, DTYPES)
+        if samples_per_frame is None:
+            fitting = LARGEST_ROW // given.sample_bytes
+            most = min(LONGEST_ROW, fitting, given.length // FEWEST_ROWS)
+            samples_per_frame = record_length(given.length, most)
+        self.per_record = whole("samples_per_frame", samples_per_frame)
+        nproduct, nchan = self.zero.shape
+        self.row = np.dtype(
+            [
+                *((name, dtype) for name, (dtype, _) in SCALARS.items()),
+                ("DAT_FREQ", ">f8", (nchan,)),
+                ("DAT_WTS", ">f4", (nchan,)),
+                ("DAT_OFFS", ">f4", (nproduct * nchan,)),
+                ("DAT_SCL", ">f4", (nproduct * nchan,)),
+                ("DATA", self.dtype, (self.per_record, nproduct, nchan)),
+            ]
+        )
+        self.record_bytes = self.row.itemsize
+
+    def cautions(self) -> list[str]:
+        found = super().cautions()
+        if find_telescope(self.given.labels.telescope) is None:
+            known = [telescope.name for telescope in TELESCOPES]
+            found.append(self.unknown_telescope(known))
+        return found
+
+    def header(self) -> bytes:
+        from astropy.io import fits
+
+        primary = fits.PrimaryHDU().header
+        primary.update(self._observation())
+        units = {name: unit for name, (_, unit) in SCALARS.items()} | {
+            "DAT_FREQ": "MHz"
+        }
+        nproduct, nchan = self.zero.shape
+        columns = [
+            fits.Column(
+                name,
+                _fits_format(self.row[name]),
+                units.get(name),
+                dim=f"(1,{nchan},{nproduct},{self.per_record})"
+                if name == "DATA"
+                else None,
+            )
+            for name in self.row.names or ()
+        ]
+        table = fits.BinTableHDU.from_columns(columns, name="SUBINT").header
+        table.update(self._table(), NAXIS2=self.count)
+        return (primary.tostring() + table.tostring()).encode()
+
+    def begin(self, path: Path) -> int:
+        offset = super().begin(path)
+        size = offset + self.count * self.record_bytes
+        with path.open("r+b") as file:
+            file.truncate(size + -size % FITS_BLOCK)
+        return offset
+
+    def _observation(self) -> dict[str, str | int | float]:
+        written, labels = self.written, self.given.labels
+        utc, day, second, fraction = clock.to_civil(written.start)
+        ra, dec = sexagesimal(labels.position)
+        first_product = "" if written.polarization is None else written.polarization[0]
+        return {
+            "HDRVER": "6.1",
+            "FITSTYPE": "PSRFITS",
+            "OBS_MODE": "SEARCH",
+            "OBSERVER": "unknown",
+            "PROJID": "unknown",
+            "TELESCOP": header_word(usual_name(labels.telescope)),
+            "FRONTEND": "unknown",
+            "NRCVR": 2,
+            "FD_POLN": "CIRC" if written.basis == "circular" else "LIN",
+            "FD_HAND": -1 if first_product in ("YY", "RR") else 1,
+            "FD_SANG": 45.0,
+            "FD_XYPH": 0.0,
+            "BACKEND": "ipfb",
+            "BECONFIG": "N/A",
+            "BE_PHASE": 1,
+            "BE_DCC": 1,  # The conjugation of a lower sideband has been undone.
+            "BE_DELAY": 0.0,
+            "TCYCLE": 0.0,
+            "DATE-OBS": utc,
+            "OBSFREQ": float(self.sky.mean()),
+            "OBSBW": -self.spacing * written.width / 1e6,
+            "OBSNCHAN": written.width,
+            "CHAN_DM": written.dm,
+            "SRC_NAME": header_word(labels.source),
+            "COORD_MD": "J2000",
+            "EQUINOX": 2000.0,
+            "RA": ra,
+            "DEC": dec,
+            **dict.fromkeys(["BMAJ", "BMIN", "BPA"], 0.0),
+            **dict.fromkeys(["STT_CRD1", "STP_CRD1"], ra),
+            **dict.fromkeys(["STT_CRD2", "STP_CRD2"], dec),
+            "TRK_MODE": "TRACK",
+            "SCANLEN": float(written.length / written.rate),
+            "FD_MODE": "FA",
+            "FA_REQ": 0.0,
+            "CAL_MODE": "OFF",
+            "STT_IMJD": day,
+            "STT_SMJD": second,
+            "STT_OFFS": float(fraction),
+        }
+
+    def _table(self) -> dict[str, str | int | float]:
+        written = self.written
+        return {
+            "INT_TYPE": "TIME",
+            "INT_UNIT": "SEC",
+            "SCALE": "FluxDen",
+            "POL_TYPE": POL_TYPES[written.ninput],
+            "NPOL": written.ninput,
+            "TBIN": float(1 / written.rate),
+            "NBIN": 1,
+            "NBIN_PRD": 0,
+            "PHS_OFFS": 0.0,
+            "NBITS": self.bps,
+            "ZERO_OFF": 0.0,
+            "SIGNINT": 0,
+            "NSUBOFFS": 0,
+            "NCHAN": written.width,
+            "CHAN_BW": -self.spacing / 1e6,
+            "DM": 0.0,
+            "RM": 0.0,
+            "NCHNOFFS": 0,
+            "NSBLK": self.per_record,
+            "NSTOT": written.length,
+        }
+
+    @cached_property
+    def _constants(self) -> dict[str, np.ndarray | float]:
+        """The columns that are the same in every row."""
+        constants = {
+            "TSUBINT": float(self.per_record / self.given.rate),
+            "DAT_FREQ": self.sky,
+            "DAT_OFFS": self.zero[:, self.order].ravel(),
+            "DAT_SCL": self.step[:, self.order].ravel(),
+        }
+        if position := self.given.labels.position:
+            galactic = position.to_skycoord().galactic
+            constants |= {"RA_SUB": position.ra, "DEC_SUB": position.dec}
+            constants |= {"GLON_SUB": galactic.l.deg, "GLAT_SUB": galactic.b.deg}
+        return constants
+
+    def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        counts, tally = self.counts(chunk)
+        rows = np.zeros(len(counts) // self.per_record, self.row)
+        for name, value in self._constants.items():
+            rows[name] = value
+        rows["OFFS_SUB"] = (first + np.arange(len(rows)) + 0.5) * rows["TSUBINT"]
+        rows["DAT_WTS"] = self._weights(chunk, len(rows))[:, self.order]
+        rows["DATA"] = counts.reshape(rows["DATA"].shape)
+        return rows.view(np.uint8), tally
+
+    def _weights(self, chunk: Chunk, count: int) -> np.ndarray:
+        """Return 0 or 1: readers multiply by a weight, so others would step the level."""
+        kept = np.ones((count, self.given.width), bool)
+        if chunk.lost is not None:
+            in_every_input = chunk.lost.min(1).reshape(count, self.per_record, -1)
+            kept &= in_every_input.mean(1) <= 0.5
+        return kept
+
+
+def _fits_format(dtype: np.dtype) -> str:
+    """Return the TFORM of a column."""
+    return f"{dtype.itemsize // dtype.base.itemsize}{FITS_TYPES[dtype.base.str[1:]]}"
+
+
+FORMAT = Format("psrfits", aliases=("fits", "sf"), encoder=PSRFITSEncoder)

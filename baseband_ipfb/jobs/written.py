@@ -1,0 +1,66 @@
+"""The account that `write` gives of a file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+
+from ..formats.vdif.difx import Layout
+
+__all__ = ["Written"]
+
+
+@dataclass(frozen=True)
+class Written:
+    """What `write` put in a file."""
+
+    name: str
+    format: str
+    #: Time first. For VDIF the second axis is the thread.
+    shape: tuple[int, ...]
+    start_time: Time
+    sample_rate: u.Quantity
+    #: Time left out at the start and at the end, to fit the format's frames.
+    trimmed: u.Quantity
+    #: Factors applied before rounding, if any.
+    scale: np.ndarray | None
+    #: Share of values that were clipped.
+    clipped: float
+    #: Share of the file's frames, blocks or samples that hold missing data.
+    missing: float
+    #: For VDIF, the low and high edge of each band.
+    bands: u.Quantity | None
+    #: For a search file, the spectra in which more than a peak of noise was clipped.
+    saturated: int = 0
+    _layout: Layout | None = field(default=None, repr=False)
+    _path: Path = field(default=Path(), repr=False)
+
+    @property
+    def difx_format(self) -> str | None:
+        """For VDIF, DiFX's ``format``, such as ``'INTERLACEDVDIF/0:1/5032/2'``."""
+        return None if self._layout is None else self._layout.difx_format
+
+    @property
+    def vex(self) -> str | None:
+        """For VDIF, the station's definitions for a VEX file; see :doc:`/vlbi`.
+
+        It raises `ValueError` without sky frequencies, or for more than two inputs.
+        """
+        return None if self._layout is None else self._layout.vex()
+
+    @property
+    def v2d(self) -> str | None:
+        """For VDIF, the station's ``ANTENNA`` block for a v2d file."""
+        return None if self._layout is None else self._layout.v2d(self._path)
+
+    def __str__(self) -> str:
+        head, tail = self.trimmed.to_value(u.us)
+        saturated = f" ({self.saturated} spectra saturate)" if self.saturated else ""
+        summary = (
+            f"{self.name}: {self.format}, shape {self.shape}, {self.sample_rate:.12g} from "
+            f"{self.start_time.isot}; trimmed {head:.6g} + {tail:.6g} us, "
+            f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} with missing data"
+        )
+        return summary if self._layout is None else f"{summary}\n  {self._layout}"
