@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from . import convert, demo, inspect
+from . import channelize, convert, demo, inspect
 
 __all__ = ["main"]
 
@@ -29,7 +29,7 @@ def ipfb() -> None:
 
 for command in (
     *(inspect.info, inspect.check, inspect.plot),
-    *(convert.invert, convert.rechannelize),
+    *(convert.invert, convert.rechannelize, channelize.channelize),
     *(demo.simulate, demo.demo),
 ):
     ipfb.add_command(command)

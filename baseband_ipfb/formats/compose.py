@@ -196,7 +196,13 @@ class SavedInSequence:
             if lo < hi:
                 frames, paths, values = saved.samples(lo - begin, hi - begin)
                 pieces.append(Samples(frames + begin, paths, values))
-        return Samples(*map(np.concatenate, zip(*pieces, strict=True)))
+        frames, paths, values = map(np.concatenate, zip(*pieces, strict=True))
+        # Files whose spectra adjoin both save the frames between them. Keep one of each
+        # sample, and a sound one if there is any.
+        place = frames * self.mask.shape[1] + paths
+        order = np.lexsort((np.isnan(values).any(1), place))
+        kept = order[np.unique(place[order], return_index=True)[1]]
+        return Samples(frames[kept], paths[kept], values[kept])
 
 
 def _saved_in_sequence(parts: Sequence[Recording], offsets: np.ndarray) -> Saved | None:

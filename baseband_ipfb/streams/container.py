@@ -193,6 +193,12 @@ class ContainerWriter:
                 stacklevel=2,
             )
 
+    def discard(self) -> None:
+        """Close the file and remove it, unless `close` has given it its name."""
+        self.closed = True
+        self._file.close()
+        self._draft.path.unlink(missing_ok=True)
+
     def __enter__(self) -> Self:
         return self
 

@@ -96,6 +96,29 @@ def test_the_emulated_second(data, tmp_path):
     assert error < 0.045
 
 
+def test_the_loss_is_below_that_of_the_mirror_filter(rng):
+    """By the measure of McSweeney et al. (2020), and at the level of their data."""
+    x = counts(rng, (128 * 4012,), rms=np.sqrt(6.7 / 2), limit=15).astype(complex)
+    window = PFB.preset("mwa-fine").window
+    spectra = mwa_fine_channels(x, np.round(117964 * window.ravel())[::-1])
+    sums, mirror = (
+        np.fft.ifft(np.fft.ifftshift(spectra, -1)),
+        np.zeros((4012, 128), complex),
+    )
+    for tap in range(12):
+        mirror[tap : tap + 4000] += sums * window[tap]
+    ours = ipfb.invert(spectra, "mwa-fine", channels=range(-64, 64), phi=0.24)
+
+    def decibels(y):
+        y, truth = (z.ravel()[6400:500_480].reshape(-1, 128) for z in (y, x))
+        shared = abs(np.vecdot(y, truth, axis=0)) ** 2
+        whole = (abs(y) ** 2).sum(0) * (abs(truth) ** 2).sum(0)
+        return np.mean(10 * np.log10(whole / shared))
+
+    assert decibels(mirror) == pytest.approx(0.42, abs=0.02)
+    assert decibels(np.pad(ours, (704, 0))) == pytest.approx(0.31, abs=0.02)
+
+
 def test_metafits_labels_the_inputs(data, tmp_path, rng, capsys):
     metafits = data / f"mwa/{MWA_OBSID}.metafits"
     path = save(tmp_path / mwa_name(), mwa(counts(rng, (20, 256, 128))))

@@ -1,0 +1,105 @@
+"""Recording a timestream that exists already, as an instrument would have."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from ..bank.pfb import PFB
+from ..formats import foreign
+from ..formats.description import Description
+from ..formats.foreign import ForeignStream
+from ..streams.container import ContainerWriter
+from ..streams.stream import Offset, span
+from ..streams.threads import BLOCK_BYTES
+from ..support import clock
+
+__all__ = ["Recorded", "record"]
+
+
+class Recorded(NamedTuple):
+    """What went into a container."""
+
+    spectra: int
+    inputs: int
+
+
+def record(
+    ih: ForeignStream,
+    given: Description,
+    name: str,
+    pfb: PFB,
+    *,
+    bps: int,
+    prior: np.ndarray | None,
+    start: Offset = 0,
+    duration: Offset | None = None,
+    strict: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Recorded:
+    """Put a stream, which ``given`` describes, through a bank and into an ``.ipfb`` file.
+
+    It gets the spectra whose windows begin in the chosen stretch, on the grid of frames
+    of the whole stream. So the files of successive stretches join without a gap.
+    """
+    target = Path(name)
+    if target.exists() and any(map(target.samefile, given.paths)):
+        raise ValueError(f"{name}: it is being read. Give the output another name.")
+    first, last = _stretch(given, pfb, start, duration)
+    labels, invalid = given.labels, 0
+    writer = ContainerWriter(
+        name,
+        pfb=pfb,
+        sample_rate=clock.to_quantity(given.rate),
+        time=clock.to_time(given.instant(first)),
+        bps=bps,
+        prior=prior,
+        polarization=None if given.polarization is None else list(given.polarization),
+        source=labels.source,
+        telescope=labels.telescope,
+        coordinates=labels.position and labels.position.to_skycoord(),
+        overwrite=overwrite,
+    )
+    step = max(1, BLOCK_BYTES // given.sample_bytes)
+    starts = range(first, last, step)
+    try:
+        for lo in tqdm(
+            starts, name, disable=not progress or None, delay=1, leave=False
+        ):
+            samples = foreign.borrow(ih, lo, min(lo + step, last))
+            bad = ~np.isfinite(samples)
+            if strict and bad.any():
+                at = lo + np.nonzero(bad)[0][0]
+                raise ValueError(f"{given.name}: sample {at} is invalid or missing.")
+            invalid += int(np.count_nonzero(bad))
+            samples[bad] = 0
+            writer.write(samples)
+        writer.close()
+    finally:
+        writer.discard()
+    if invalid:
+        warnings.warn(
+            f"{given.name}: {invalid} samples are invalid or missing, and went into the "
+            "bank as zeros. The output does not mark them.",
+            stacklevel=2,
+        )
+    spectra = (last - first) // pfb.nfft - pfb.ntap + 1
+    return Recorded(spectra, math.prod(given.sample_shape))
+
+
+def _stretch(
+    given: Description, pfb: PFB, start: Offset, duration: Offset | None
+) -> tuple[int, int]:
+    """Return the samples under the spectra whose windows begin in a stretch."""
+    first, last = (-(-n // pfb.nfft) * pfb.nfft for n in span(given, start, duration))
+    end = min(last + pfb.window.size - pfb.nfft, given.length)
+    if end - first < pfb.window.size:
+        raise ValueError(
+            f"{given.name}: there are {max(end - first, 0)} samples to channelize, and one "
+            f"spectrum of {pfb.nfft} points and {pfb.ntap} taps needs {pfb.window.size}."
+        )
+    return first, end
