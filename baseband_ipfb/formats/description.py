@@ -27,6 +27,8 @@ class Backend:
     nfft: int | None = None
     #: Whether it is one share of a band, from a bin that it does not name.
     share: bool = False
+    #: Whether the reader has moved the instrument's stamps to the window's centre.
+    centred: bool = False
     #: Digital gains, ``(ninput, nchan)``.
     gain: np.ndarray | None = None
     #: A self-describing file has its bank, and the φ of every channel.

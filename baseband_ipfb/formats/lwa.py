@@ -405,8 +405,10 @@ def _read_file(path: Path) -> Recording:
     if offset or packets.rest or dump.strays:
         message = (
             f"left out {offset} bytes at the start and {packets.rest} at the end, which "
-            f"are not whole frames, and {dump.strays} damaged frames next to them."
+            "are not whole frames."
         )
+        if dump.strays:
+            message += f" Also left out {dump.strays} damaged frames at its ends."
         notes = (caution(path, message),)
     second, ticks = divmod(dump.first, TICKS_PER_SECOND)
     bins = (dump.channels[:, None] + np.arange(framing.nchan)).ravel()

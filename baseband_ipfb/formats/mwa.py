@@ -154,7 +154,9 @@ def _read_file(path: Path, name: Name, observation: Observation, pfb: PFB) -> Re
         bps=4,
         header0=header0,
         notes=notes,
-        backend=Backend(quantizer=uniform(15), bins=bins, nfft=NCHAN, pfb=pfb),
+        backend=Backend(
+            quantizer=uniform(15), bins=bins, nfft=NCHAN, pfb=pfb, centred=True
+        ),
     )
     return Recording(description, Second(path.absolute(), ninput).fetch)
 

@@ -125,6 +125,11 @@ class InversePFB(Stream):
                 recording, pfb, chosen, method, phi, prior, gain, spectrum, cg
             )
             shift = STAMPS[choice("stamp", stamp, STAMPS)] * Fraction(pfb.ntap - 1, 2)
+            if shift and recorded.backend.centred:
+                raise ValueError(
+                    f"{recorded.name}: its reader has applied the instrument's own "
+                    f"stamp, so stamp={stamp!r} would move it off true time. Leave it out."
+                )
             super().__init__(
                 Inversion(recording, pfb, chosen, inputs, settings, shift, workers)
             )

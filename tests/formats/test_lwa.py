@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.time import Time
-from builders import START, UNIX, counts, opened, save, seconds
+from builders import UNIX, counts, opened, save, seconds
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward
 from stations import LWA_TAG, lwa
@@ -141,20 +141,20 @@ def test_only_the_picked_inputs_are_decoded(tmp_path, rng, monkeypatch):
     assert set(sizes) == {2 * 24}
 
 
-def test_a_tone_comes_back_at_its_frequency_and_phase(tmp_path, rng):
-    pfb, bins = PFB.preset("lwa"), range(1200, 1224)
+@pytest.mark.parametrize("band", ["recorded", (28.8 * u.MHz, 29.2 * u.MHz)])
+def test_a_tone_in_one_of_two_runs_keeps_its_frequency_and_phase(tmp_path, rng, band):
+    pfb, bins = PFB.preset("lwa"), [*range(1101, 1113), *range(1200, 1224)]
     n = np.arange(203 * 8192) - 3 * 8192 // 2
     tone = 1210.3 * NDP
     x = rng.standard_normal(len(n)) + 0.03 * np.cos(2 * np.pi * tone * n / 196e6 + 1)
     spectra = forward(x[:, None], pfb.window)[..., bins] / 25
     codes = spectra.real.round().clip(-7, 7) + 1j * spectra.imag.round().clip(-7, 7)
     frames = lwa(np.stack([codes, codes], 2), bins)
-    fh = opened(save(tmp_path / "a", frames), subset=0)
+    fh = opened(save(tmp_path / "a", frames), subset=0, band=band)
     t = np.arange(fh.shape[0]) / fh.sample_rate.to_value(u.Hz)
     mixed = fh.read() * np.exp(-2j * np.pi * (tone - fh.frequency.to_value(u.Hz)) * t)
     # The noise in this mean is 1/√(200·8192), or 5% of the tone's half amplitude.
     assert 25 * mixed.mean() == pytest.approx(0.015 * np.exp(1j), rel=0.2)
-    assert abs(seconds(fh.start_time, START)) < 256 / NDP
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,8 @@ def test_a_pulse_is_on_true_time(tmp_path, rng):
     fh.seek(abs(samples).argmax())
     assert seconds(fh.time, GPS) == pytest.approx(0.01, abs=1e-10)
     assert np.angle(samples[fh.tell()]) == pytest.approx(np.pi / 2, abs=0.2)
+    with pytest.raises(ValueError, match="would move it off true time"):
+        opened(tmp_path / mwa_name(), stamp="end")
 
 
 def test_the_emulated_second(data, tmp_path):
