@@ -172,3 +172,12 @@ def test_absurd_headers(tmp_path, spectra, at, value, message):
     frames = [f[:at] + value + f[at + len(value) :] for f in lwa(spectra, RUNS)]
     with pytest.raises(ValueError, match=message):
         ipfb.open_spectra(save(tmp_path / "a", frames))
+
+
+@pytest.mark.usefixtures("small_batches")
+def test_one_short_frame_a_spectrum_with_a_long_gap(tmp_path, rng):
+    spectra = counts(rng, (2000, 4, 2, 8))
+    frames = lwa(spectra, range(900, 908), per_frame=8)
+    path = save(tmp_path / "a", frames[:120] + frames[1890:])
+    spectra[120:1890] = np.nan
+    assert_array_equal(ipfb.open_spectra(path).read(), spectra)
