@@ -70,8 +70,9 @@ class Channels:
     def _shape(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets from a channel's centre, in channels, and its amplitude response there."""
         window = self.prototype.window.ravel() / PROTOTYPE
-        offsets = np.arange(FARTHEST * DENSITY + 1) / DENSITY
-        response = np.fft.rfft(window, max(DENSITY * PROTOTYPE, len(window)))
+        density = max(DENSITY, self.ntap)
+        offsets = np.arange(FARTHEST * density + 1) / density
+        response = np.fft.rfft(window, density * PROTOTYPE)
         centred = response[: len(offsets)] * np.exp(1j * np.pi * self.ntap * offsets)
         return offsets, centred.real
 

@@ -129,29 +129,44 @@ def detected(
 ) -> Chunk:
     """Return means of the products that `detect` forms, with their holes unfilled.
 
-    A mean that holds NaN is zero, and wholly lost.
+    NaN counts as lost, and adds nothing to its mean.
     """
+    chunk = _average(source, first, last, average, nproduct, screen=False)
+    if np.isfinite(
+        chunk.samples.max()
+    ):  # Few signals hold NaN, so look only if it shows.
+        return chunk
+    return _average(source, first, last, average, nproduct, screen=True)
+
+
+def _average(
+    source: Signal, first: int, last: int, average: int, nproduct: int, screen: bool
+) -> Chunk:
     from ..kernels.detect import detect
 
     spectra, count = source.description, (last - first) // average
     power = np.empty((count, nproduct, spectra.width), np.float32)
     lost = np.zeros((count, spectra.ninput, 1), np.float32)
-    for start in range(first - first % source.block, last, source.block):
-        start, stop = max(start, first), min(start + source.block, last)
-        done = start - first
+    for lo in range(first - first % source.block, last, source.block):
+        start, stop = max(lo, first), min(lo + source.block, last)
+        done, voids = start - first, []
         for tile in source.tiles(start, stop):
-            detect(tile.reshape(len(tile), spectra.ninput, -1), done, average, power)
+            tile = tile.reshape(len(tile), spectra.ninput, -1)
+            if screen:
+                voids.append(~np.isfinite(tile))
+                tile = np.where(voids[-1], 0, tile)
+            detect(tile, done, average, power)
             done += len(tile)
         shares = source.lost_by_channel(start, stop)
+        if screen:  # NaN says which channels are lost, better than any report.
+            void = np.concatenate(voids)
+            shares = np.where(void.any(2, keepdims=True), void, shares)
         if shares.any():
-            rows, starts = np.unique(np.arange(start - first, done) // average, True)
+            rows = np.arange(start - first, done) // average
+            rows, starts = np.unique(rows, return_index=True)
             if shares.shape[2] > lost.shape[2]:
                 lost = lost.repeat(spectra.width, axis=2)
             lost[rows] += np.add.reduceat(shares, starts) / average
-    if not np.isfinite(power.max()):
-        void = ~np.isfinite(power)
-        power[void] = 0
-        lost = np.maximum(lost, void[:, : spectra.ninput])
     return Chunk(power, lost if lost.any() else None)
 
 

@@ -182,6 +182,18 @@ def test_lost_data_hold_the_usual_level(rng, tmp_path, loss, name, options, chan
     assert abs(series[inside]).max() < 5
 
 
+def test_nan_in_recorded_channels_is_made_up_only_where_it_is(rng, tmp_path):
+    spectra = blank_sky(rng, 8000, lost=(slice(3000, 5000, 2), 0, slice(8, 16))).ih
+    with pytest.warns(MissingDataWarning):
+        write(spectra, tmp_path / "a.npy", average=4)
+    power = np.load(tmp_path / "a.npy")
+    # A hole would be a quarter deep, and noise is 2%.
+    assert_allclose(power[750:1250].mean(0), power[:750].mean(0), rtol=0.09)
+    assert power[750:1250, 16:].mean() == pytest.approx(
+        power[:750, 16:].mean(), rel=0.015
+    )
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 def test_weights_are_zero_only_where_nothing_is_left(rng, tmp_path, loss):
     fine = Rechannelize(blank_sky(rng, 16003, lost=LOSSES[loss]), 4)
@@ -273,3 +285,13 @@ def test_stokes_parameters_need_two_known_feeds(rng, tmp_path):
         attempt("QU")
     with pytest.warns(UserWarning, match="take them for X and Y"):
         attempt()
+
+
+def test_other_processes_write_the_same_file(rng, tmp_path):
+    stream = blank_sky(rng, 6000, lost=slice(2000, 2100), polarization=["X", "Y"])
+    fine = Rechannelize(stream, nchan=12, dm=3, flatten=True)
+    options = LABELS | {"products": "IQUV", "bps": 8, "average": 4}
+    for name, scheduler in (("a.fits", None), ("b.fits", "synchronous")):
+        with pytest.warns(MissingDataWarning):
+            write(fine, tmp_path / name, scheduler=scheduler, **options)
+    assert (tmp_path / "a.fits").read_bytes() == (tmp_path / "b.fits").read_bytes()
