@@ -69,6 +69,9 @@ class SearchEncoder(Encoder):
         rows = typical_rows(take, self.written.length, row_bytes, least)
         median = column_median(np.where(rows != 0, rows, np.nan))
         sigma = robust_sigma(np.where(rows != 0, rows - median, 0))
+        # Few rows may show less scatter than two polarizations of noise must have.
+        sigma = np.maximum(sigma, 0.9 * median / np.sqrt(2 * given.averaged))
+        sigma[sigma <= 0] = np.median(sigma[sigma > 0]) if sigma.any() else 1
         self.top = np.iinfo(self.dtype).max
         usual, scatter = LEVELS[self.bps]
         self.usual = np.full((given.ninput, 1), usual, np.float32)
@@ -76,18 +79,16 @@ class SearchEncoder(Encoder):
             self.usual[1:] = (self.top + 1) // 2
             sigma[1:] = sigma[0]
         if self.scale is None:
-            scale = scatter / np.where(sigma > 0, sigma, np.inf)
+            scale = scatter / sigma
             self.scale = scale.astype(np.float32).reshape(given.sample_shape)
         self.zero = (median - self.usual * self.step).astype(np.float32)
         self.reach = _reach_of_noise(given.averaged) * sigma * self.scale
 
     @property
     def step(self) -> np.ndarray:
-        """The power that one count stands for, ``(nproduct, nchan)``; 0 if there is none."""
-        scale = np.broadcast_to(
-            1 if self.scale is None else self.scale, self.zero.shape
-        )
-        return np.divide(1, scale, where=scale > 0, out=np.zeros_like(self.zero))
+        """The power that one count stands for, ``(nproduct, nchan)``."""
+        scale = np.float32(1) if self.scale is None else self.scale
+        return np.broadcast_to(1 / scale, self.zero.shape)
 
     def counts(self, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         """Return the values to store, ``(n, nproduct, nchan)``."""

@@ -223,8 +223,8 @@ def test_weights_are_zero_only_where_nothing_is_left(rng, tmp_path, loss):
 def test_a_burst_that_saturates_is_reported(
     rng, tmp_path, name, bps, average, gain, said
 ):
-    x = noise(rng, (64 * 40003, 1))
-    x[64 * 12000 : 64 * 12032] *= gain
+    x = noise(rng, (64 * 12003, 1))
+    x[64 * 4000 : 64 * 4032] *= gain
     fine = Rechannelize(inverted(x), 2)
     warned = (
         pytest.warns(UserWarning, match="saturate.*bps=")
@@ -234,6 +234,12 @@ def test_a_burst_that_saturates_is_reported(
     with warned:
         written = write(fine, tmp_path / name, bps=bps, average=average, **LABELS)
     assert (written.saturated > 0) == ("spectra saturate" in str(written)) == said
+
+
+def test_noise_in_a_file_of_few_rows_is_no_burst(rng, tmp_path):
+    fine = Rechannelize(blank_sky(rng, 64 * 170), 64)
+    written = write(fine, tmp_path / "a.fil", bps=8, average=16, **LABELS)
+    assert (written.shape, written.saturated) == ((10, 2048), 0)
 
 
 @pytest.mark.parametrize(
