@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 demo: $(VENV)/with-nothing
 	$(BIN)/ipfb demo --overwrite
 
-test: $(VENV)/with-test
+test: $(VENV)/with-test $(VENV)/peers
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/with-dev
@@ -27,6 +27,11 @@ benchmark: $(VENV)/with-test
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+# Their own pins would downgrade matplotlib, so the test extra has what they need.
+$(VENV)/peers: | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps blimpy setigen
+	touch $@
 
 $(VENV)/with-%: pyproject.toml setup.cfg | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.$(filter-out [nothing],[$*])'

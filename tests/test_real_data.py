@@ -67,11 +67,12 @@ def test_the_check_finds_meerkats_window(meerkat):
 
 
 def test_the_check_sees_that_puppis_channels_are_not_neighbours():
-    found = ipfb.check(baseband.data.SAMPLE_PUPPI, "guppi")
+    found = ipfb.check(baseband.data.SAMPLE_PUPPI, "guppi", header={"TBIN": 0.004})
     assert (found.window_fits, found.neighbours) == (True, False)
     assert "not neighbours" in str(found)
 
 
+@pytest.mark.filterwarnings("ignore:.*without leap seconds")
 def test_the_check_passes_aro():
     found = ipfb.check(baseband.data.SAMPLE_AROCHIME_VDIF, "aro")
     assert (found.window_fits, found.neighbours, found.ntap) == (True, True, 4)

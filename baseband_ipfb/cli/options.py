@@ -92,6 +92,16 @@ def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
     return files
 
 
+def _cards(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[str, str] | None:
+    cards = {}
+    for text in given:
+        key, _equals, value = text.partition("=")
+        if not key.strip() or not value.strip():
+            raise click.BadParameter(f"{text!r} is not KEY=VALUE, as in ORDER=TFP.")
+        cards[key] = value
+    return cards or None
+
+
 option = click.option
 bank = group(
     option(
@@ -148,6 +158,13 @@ recording = group(
         help="Overrule the instrument's habit.",
     ),
     option("--metafits", metavar="FILE", help="For MWA files: labels the inputs."),
+    option(
+        "--header",
+        metavar="KEY=VALUE",
+        multiple=True,
+        callback=_cards,
+        help="Overrule a GUPPI or DADA card. May be repeated.",
+    ),
     option("--raw-format", help="Format of the files, if it is not recognised."),
     option(
         "--gain", metavar="FILE", help="Table of digital gains to undo, or 1 for none."

@@ -11,15 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..bank.quantizer import Quantizer, uniform
 from ..support import clock
 from .codes import code_table
-from .compose import in_sequence
+from .compose import in_sequence, readable
 from .description import Backend, Description
 from .format import Format, Hints
 from .packets import PacketFile, Packets, Payload, Stamps
-from .recording import FormatError, Recording, read_at
+from .recording import FormatError, Recording, caution, read_at
 
 __all__ = ["FORMAT"]
 
@@ -56,6 +57,15 @@ class Header:
     unix: Fraction | None
     shown: dict[str, int | str]
 
+    def counted(self, data: np.ndarray) -> np.ndarray:
+        """Say where in some bytes is a counter that the next packet's follows."""
+        size, found = self.packet_bytes, np.zeros(len(data), bool)
+        if len(data) >= size + 4:
+            counters = _counters(sliding_window_view(data, 4))
+            steps = counters[size:] - counters[:-size]
+            found[: len(steps)] = steps == self.per_packet
+        return found
+
     def payload(self) -> Payload:
         width = 2 * self.bps
         bits = width * np.arange(2 * len(self.channels)).reshape(-1, 2)
@@ -87,7 +97,7 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files, and place them by their counters, which alone give exact intervals."""
-    files = [_read_file(path, hints) for path in paths]
+    files = readable(paths, partial(_read_file, hints=hints))
     first = min(
         files, key=lambda f: (not f.dated, f.recording.description.start, f.counter)
     )
@@ -112,7 +122,7 @@ def _aligned(file: File, first: File) -> Recording:
 
 def _read_file(path: Path, hints: Hints) -> File:
     header, offset = _read_header(path)
-    packets = Packets.in_file(path, header.packet_bytes, offset)
+    packets = Packets.in_file(path, header.packet_bytes, offset, header.counted)
     counters = np.sort(_counters(packets.read(0, 5)))
     origin = int(counters[len(counters) // 2]) - 2**28
     file = PacketFile(packets, header.payload(), partial(_stamps, origin))
@@ -131,6 +141,12 @@ def _read_file(path: Path, hints: Hints) -> File:
                 path, "neither its name nor its header gives a time. Pass start_time."
             )
         notes += (f"The start time is from the file's {whence}: good to about 1 s.",)
+        if unix and header.unix and abs(unix - header.unix) > CLOCK_SLACK:
+            message = (
+                f"its name has the Unix time {unix}, but its header, from GPS if there was "
+                f"any, has {int(header.unix)}. Taking the name's; pass start_time to choose."
+            )
+            notes += (caution(path, message),)
     description = Description(
         name=str(path),
         format="albatros",
@@ -139,7 +155,7 @@ def _read_file(path: Path, hints: Hints) -> File:
         nchan=len(header.channels),
         rate=rate,
         start=(start or 0) + file.lead * header.per_packet / rate,
-        paths=(packets.path,),
+        paths=(path.absolute(),),
         bps=header.bps,
         header0=header.shown,
         notes=notes,
@@ -155,6 +171,9 @@ def _read_file(path: Path, hints: Hints) -> File:
 
 def _read_header(path: Path) -> tuple[Header, int]:
     """Return the header, and its size in bytes."""
+    with path.open("rb") as file:
+        if not sniff(path, file.read(48)):
+            raise FormatError(path, "it does not begin with an ALBATROS header.")
     first, legacy = read_at(path, 0, np.empty(2, ">u8")).tolist()
     offset = first + 8 if legacy else first
     if offset > (size := path.stat().st_size):

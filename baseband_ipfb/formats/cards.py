@@ -1,18 +1,15 @@
-"""The text headers of GUPPI and DADA: their cards, and what those say of band and sky."""
+"""The text headers of GUPPI and DADA: their cards, and what those say of the sky."""
 
+import copy
 import math
 import re
 from collections.abc import Mapping
-from fractions import Fraction
-from typing import NamedTuple
+from typing import Self
 
-import numpy as np
-
-from ..support import clock
 from .labels import Labels, Position
 from .recording import FormatError
 
-__all__ = ["Cards", "Tuning", "tune"]
+__all__ = ["Cards"]
 
 #: What writers put in a card that they cannot fill.
 UNKNOWN = ("", "unknown", "unset", "none", "n/a", "tbd")
@@ -27,6 +24,28 @@ class Cards(dict[str, str]):
     ) -> None:
         super().__init__(cards or {})
         self.name = str(name)
+        #: The keys whose values are the user's.
+        self.given: frozenset[str] = frozenset()
+        self.commented = False
+
+    @classmethod
+    def overruling(cls, name: object, header: Mapping[str, str]) -> Self:
+        """Return the cards that the user gives for a file."""
+        cards = cls(name, header)
+        cards.given = frozenset(header)
+        return cards
+
+    @staticmethod
+    def hint(key: str, value: object) -> str:
+        """Say how a user sets a card."""
+        return f"header={{{key!r}: {value!r}}} or --header {key}={value}"
+
+    def over(self, found: Mapping[str, str]) -> Self:
+        """Return a file's cards, in its order, overruled by these."""
+        cards = copy.copy(self)
+        cards.clear()
+        cards.update({**found, **self})
+        return cards
 
     def number(self, key: str, default: float | None = None) -> float:
         """Return a card as a finite number, quoted or not."""
@@ -84,35 +103,3 @@ def _sexagesimal(text: str) -> float:
         return math.nan
     size = int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600
     return -size if match[1] == "-" else size
-
-
-class Tuning(NamedTuple):
-    """Spectra per second, each channel's sky frequency in Hz, and the sideband."""
-
-    rate: Fraction
-    frequency: np.ndarray | None = None
-    sideband: int = 1
-
-
-def tune(
-    name: object, nchan: int, interval: float, centre: float | None, width: float
-) -> Tuning:
-    """Interpret the sampling interval, in s, and the centre and signed width, in MHz.
-
-    The width often gives the rate to more digits than does the interval.
-    """
-    if not 1e-12 < interval < 1e3:
-        raise FormatError(
-            name, f"its header gives a sampling interval of {interval} s."
-        )
-    rate = clock.exact(1 / interval)
-    if not width:
-        return Tuning(rate)
-    sideband = 1 if width > 0 else -1
-    spacing = abs(width) * 1e6 / nchan
-    if math.isclose(spacing * interval, 1, rel_tol=1e-5):
-        rate = min(clock.exact(spacing), rate, key=lambda each: each.denominator)
-    if centre is None:
-        return Tuning(rate, None, sideband)
-    place = np.arange(nchan) - (nchan - 1) / 2
-    return Tuning(rate, centre * 1e6 + sideband * spacing * place, sideband)

@@ -4,18 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from ..support import clock
 from ..support.arguments import extra
-from .compose import in_sequence
+from .compose import in_sequence, readable
 from .description import Backend, Description
 from .format import Format, Hints
 from .labels import Labels, Position
-from .recording import MISSING, Decoder, FormatError, Recording, check_span
+from .recording import MISSING, Decoder, FormatError, Recording, check_span, read_at
+from .spool import Spool, spooled
 
 if TYPE_CHECKING:
     import h5py
@@ -24,6 +26,8 @@ __all__ = ["FORMAT"]
 
 #: The dataset of complex ``(frequency, beam, time)``.
 DATA = "tiedbeam_baseband"
+#: The dispersion constant that CHIME/FRB uses, in s·MHz²·cm³/pc.
+DISPERSION = 1 / 2.41e-4
 #: What h5py raises for a file that is damaged or laid out otherwise.
 FAULTS = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)
 
@@ -38,7 +42,7 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open events. Each runs from the earliest channel's start to the latest's end."""
-    return in_sequence([_read_file(path, hints) for path in paths])
+    return in_sequence(readable(paths, partial(_read_file, hints=hints)))
 
 
 @contextmanager
@@ -79,6 +83,9 @@ def _read_file(path: Path, hints: Hints) -> Recording:
         # A dispersion sweep can be far longer than what is kept of each channel.
         check_span(path, length, max(count, 2**17))
         as_recorded = bool(data.attrs.get("conjugate_beamform", 0))
+        dm = float(data.attrs.get("DM", 0))
+        if not np.isfinite(dm):
+            raise FormatError(path, f"its channels are dedispersed by a DM of {dm}.")
         beams = _beam_columns(file, nbeam)
         description = Description(
             name=str(path),
@@ -94,9 +101,18 @@ def _read_file(path: Path, hints: Hints) -> Recording:
             labels=_labels(beams),
             paths=(path.absolute(),),
             header0={"delta_time": interval, "conjugate_beamform": as_recorded},
+            notes=(f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
+            if dm
+            else (),
             backend=Backend(bins=index["id"].astype(int)),
         )
-    series = Series(path.absolute(), delays, count)
+    series = Series(
+        path.absolute(),
+        delays,
+        count,
+        nbeam,
+        spooled(path, _redisperse) if dm else None,
+    )
     return Recording(description, series.fetch, conjugate=not as_recorded)
 
 
@@ -139,6 +155,28 @@ def _labels(beams: dict[str, np.ndarray]) -> Labels:
     return Labels(source=source or None, position=position)
 
 
+def _redisperse(path: Path, out: BinaryIO) -> None:
+    """Write the beams with the chirp put back that was taken out of each channel.
+
+    CHIME/FRB filters a channel's whole unbroken stretch with one FFT, so the same undoes it.
+    """
+    with _opened(path) as file:
+        data, interval = file[DATA], float(file.attrs["delta_time"])
+        dm = float(data.attrs["DM"])
+        for channel, centre in enumerate(file["index_map/freq"]["centre"]):
+            series = data[channel].astype(np.complex64)
+            present = np.isfinite(series).all(axis=0)
+            edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
+            for lo, hi in edges.reshape(-1, 2):
+                offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
+                turns = (
+                    1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
+                )
+                spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
+                series[:, lo:hi] = np.fft.ifft(spectrum)
+            out.write(series.tobytes())
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Channel k has ``count`` spectra, from ``delays[k]`` on."""
@@ -146,6 +184,9 @@ class Series:
     path: Path
     delays: np.ndarray
     count: int
+    nbeam: int
+    #: The dataset as plain bytes, if it has to be filtered first.
+    filtered: Spool | None
 
     def fetch(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
@@ -158,7 +199,10 @@ class Series:
             for row, column in zip(series, columns, strict=True):
                 first = start - int(self.delays[column])
                 lo, hi = max(first, 0), min(first + stop - start, self.count)
-                if lo < hi:
+                if lo < hi and self.filtered:
+                    samples = (column * self.nbeam + inputs) * self.count + lo
+                    read_at(self.filtered, 8 * samples, row[:, lo - first : hi - first])
+                elif lo < hi:
                     row[:, lo - first : hi - first] = data[column, :, lo:hi][inputs]
         return lambda t, out: np.copyto(
             out, series[..., t - start :][..., : len(out)].T

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .recording import Decoder
+from .recording import MISSING, Decoder
 
-__all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "unpacker"]
+__all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "float_unpacker", "unpacker"]
 
 
 def code_table(levels: ArrayLike, real_high: bool) -> np.ndarray:
@@ -43,3 +43,20 @@ def unpacker(
     raw = raw.reshape(-1)
     starts = np.ascontiguousarray(starts, np.int64)
     return lambda t, out: unpack(raw, starts[t - first :], offsets, bps, table, out)
+
+
+def float_unpacker(
+    raw: np.ndarray, first: int, starts: np.ndarray, offsets: np.ndarray, bps: int
+) -> Decoder:
+    """As `unpacker`, for pairs of little-endian floats of 16 or 32 bits."""
+    pairs = raw.reshape(-1).view(f"<u{bps // 4}")
+
+    def decode(t: int, out: np.ndarray) -> None:
+        rows = starts[t - first :][: len(out)]
+        chosen = pairs.take((rows[..., None] + offsets) // (2 * bps), mode="clip")
+        parts = chosen.view(f"<f{bps // 8}")
+        with np.errstate(invalid="ignore"):  # What was not read may be anything.
+            out.real, out.imag = parts[..., ::2], parts[..., 1::2]
+        out[rows < 0] = MISSING
+
+    return decode

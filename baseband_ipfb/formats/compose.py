@@ -1,8 +1,9 @@
 """Recordings made of others: in sequence, or side by side in frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +11,17 @@ from ..bank.prior import Samples, Saved
 from .description import Description
 from .recording import MISSING, Decoder, FormatError, Recording, caution, check_span
 
-__all__ = ["in_sequence", "require_same", "side_by_side"]
+__all__ = [
+    "in_band",
+    "in_sequence",
+    "readable",
+    "require_same",
+    "side_by_side",
+    "stretch",
+]
+
+F = TypeVar("F")
+T = TypeVar("T")
 
 #: What all the files of one recording must agree on.
 SHARED = ("format", "input_shape", "rate", "bps", "sideband")
@@ -44,14 +55,50 @@ def in_sequence(parts: Sequence[Recording], overlap: int = 0) -> Recording:
     return Recording(whole, sequence.fetch, parts[0].conjugate, saved)
 
 
-def side_by_side(parts: Sequence[Recording]) -> Recording:
-    """Join recordings of neighbouring channels, over the time that all of them cover."""
+def in_band(parts: Sequence[Recording], overlap: int = 0) -> Recording:
+    """Join files in time and, if they hold different shares of a band, in frequency."""
+    shares: dict[float | None, list[Recording]] = {}
+    for part in parts:
+        sky = part.description.frequency
+        shares.setdefault(None if sky is None else float(sky[0]), []).append(part)
+    if len(shares) == 1 or None in shares:
+        return in_sequence(parts, overlap)
+    first = parts[0].description
+    order = sorted(shares, key=lambda sky: first.sideband * (sky or 0))
+    nodes = [in_sequence(shares[sky], overlap) for sky in order]
+    whole = side_by_side(nodes)
+    described = [node.description for node in nodes]
+    skies = [each.require_sky("joining") for each in described]
+    for before, after, sky in zip(skies, described[1:], skies[1:], strict=False):
+        step = first.sideband * (sky[0] - before[-1]) / float(first.rate)
+        if step < 0.5 or abs(step - round(step)) > 0.02:
+            raise FormatError(
+                after.name,
+                f"its frequency, from {sky[0] / 1e6} MHz, does not continue the grid of "
+                f"channels that ends at {before[-1] / 1e6} MHz. Open them apart.",
+            )
+    numbered = [
+        each.backend.bins for each in described if each.backend.bins is not None
+    ]
+    bins = np.concatenate(numbered) if len(numbered) == len(nodes) else None
+    backend = replace(first.backend, bins=bins)
+    return whole.described(frequency=np.concatenate(skies), backend=backend)
+
+
+def side_by_side(parts: Sequence[Recording], ragged: int = 0) -> Recording:
+    """Join recordings of neighbouring channels. Where one has no data, they are missing.
+
+    But up to ``ragged`` spectra at either end are left out, unless all have them.
+    """
     if len(parts) == 1:
         return parts[0]
     whole, offsets, ends = _joined(parts, SHARED)
+    order = np.argsort(offsets)
+    if (offsets[order][1:] >= np.maximum.accumulate(ends[order])[:-1]).any():
+        raise FormatError(whole.name, "its shares of the band have no time in common.")
     first, last = int(offsets.max()), int(ends.min())
-    if last <= first:
-        raise FormatError(whole.name, "the ports have no time in common.")
+    first = first if first <= ragged and first < last else 0
+    last = last if whole.length - last <= ragged and first < last else whole.length
     notes = whole.notes
     if last - first < whole.length:
         notes += (
@@ -65,6 +112,31 @@ def side_by_side(parts: Sequence[Recording]) -> Recording:
     band = SideBySide([_as_stored(part) for part in parts], offsets - first, edges)
     whole = replace(whole.between(first, last), nchan=int(edges[-1]), notes=notes)
     return Recording(whole, band.fetch, parts[0].conjugate)
+
+
+def stretch(whole: Recording, first: int, last: int) -> Recording:
+    """Return part of a recording's time."""
+    later = InSequence(
+        [_as_stored(whole)], np.array([-first]), np.array([last - first])
+    )
+    return Recording(
+        whole.description.between(first, last), later.fetch, whole.conjugate
+    )
+
+
+def readable(files: Iterable[F], read: Callable[[F], T]) -> list[T]:
+    """Read each file. Leave out, with a warning, those that fail, unless all do."""
+    results, faults = [], []
+    for file in files:
+        try:
+            results.append(read(file))
+        except FormatError as fault:
+            faults.append(fault)
+    if not results:
+        raise faults[0]
+    for name, cause in (fault.args for fault in faults):
+        caution(name, f"left out as damaged, since {cause}")
+    return results
 
 
 def require_same(parts: Sequence[Recording], what: str, values: Sequence) -> None:
@@ -106,10 +178,10 @@ def _joined(
             )
         offsets.append(round(offset))
     ends = np.add(offsets, [each.length for each in descriptions])
-    paths = tuple(path for each in descriptions for path in each.paths)
+    paths = tuple(dict.fromkeys(p for each in descriptions for p in each.paths))
     whole = replace(
         first,
-        name=f"{first.paths[0].name} and {len(paths) - 1} more",
+        name=f"{paths[0].name} and {len(paths) - 1} more" if paths[1:] else first.name,
         paths=paths,
         start=start,
         length=int(ends.max()),

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -29,11 +30,15 @@ __all__ = [
     "describe",
     "files_of",
     "from_stream",
+    "full_shape",
+    "has_labels",
     "is_closed",
     "is_stream",
     "name_of",
     "plugin_for",
     "require_stream",
+    "shift",
+    "with_labels",
 ]
 
 #: Anything with baseband's stream protocol, of which most members are optional.
@@ -139,17 +144,41 @@ def from_stream(
     shape = tuple(map(int, ih.shape))
     description = Description(input_shape=shape[1:-1], nchan=shape[-1], **fields)
     recording = picked(from_rows(description, partial(borrow, ih)), index)
-    recording = recording.described(polarization=_polarization(ih, index[..., 0]))
+    return replace(recording, description=with_labels(recording.description, ih, index))
+
+
+def has_labels(ih: ForeignStream) -> bool:
+    return any(
+        getattr(ih, key, None) is not None for key in ("frequency", "polarization")
+    )
+
+
+def with_labels(
+    found: Description, ih: ForeignStream, index: np.ndarray
+) -> Description:
+    """Put in the frequency, sideband and polarization that a stream has."""
+    if (polarization := _polarization(ih, index[..., 0])) is not None:
+        found = replace(found, polarization=polarization)
     if (tuning := _tuning(ih, index)) is None:
-        return recording
+        return found
     frequency, sideband = tuning
     if np.ptp(frequency, axis=0).any() or np.ptp(sideband):
         raise ValueError(
-            f"{description.name}: with shape {shape}, its frequency or "
+            f"{found.name}: with shape {tuple(map(int, ih.shape))}, its frequency or "
             "sideband varies across inputs. Set channel_axis (baseband-tasks "
             "streams need 1), or open one band at a time."
         )
-    return recording.described(frequency=frequency[0], sideband=int(sideband[0, 0]))
+    return replace(found, frequency=frequency[0], sideband=int(sideband[0, 0]))
+
+
+def full_shape(reader: ForeignStream) -> tuple[int, ...]:
+    """Return the shape of a baseband reader's samples, before its squeeze and subset."""
+    return tuple(map(int, reader._unsliced_shape))
+
+
+def shift(ih: ForeignStream, other: ForeignStream) -> Fraction:
+    """Return the seconds by which one stream starts after another."""
+    return clock.seconds(ih.start_time - other.start_time, "start_time")
 
 
 def require_stream(ih: ForeignStream) -> None:

@@ -6,13 +6,9 @@ from fractions import Fraction
 from pathlib import Path
 
 from .encoder import Encoder
-from .recording import FormatError, Recording
+from .recording import Recording
 
-__all__ = ["Format", "Hints", "IrregularError"]
-
-
-class IrregularError(FormatError):
-    """Only baseband's own, slower reader can follow this file."""
+__all__ = ["Format", "Hints"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +25,8 @@ class Hints:
     conjugate: bool | None = None
     #: Whether the user gives the start time.
     timed: bool = False
+    #: Cards that overrule the file's own.
+    header: dict[str, str] = field(default_factory=dict)
     channel_axis: int | tuple[int, ...] = -1
     metafits: Path | None = None
     raw_format: str | None = None
@@ -44,6 +42,8 @@ class Format:
     aliases: tuple[str, ...] = ()
     #: Says whether a file is of this format, given its path and its first bytes.
     sniff: Callable[[Path, bytes], bool] | None = None
+    #: Says the same of a file whose beginning is damaged, by looking further.
+    search: Callable[[Path], bool] | None = None
     #: Opens one or more files, in any order, as one recording.
     read: Callable[[list[Path], Hints], Recording] | None = None
     #: Puts right, and describes, the values that baseband's reader of it decodes.
@@ -52,4 +52,6 @@ class Format:
     conjugates: bool = False
     #: Whether baseband's reader takes the ``sample_rate`` that a file may lack.
     takes_rate: bool = False
+    #: Whether `read` acts on ``header``.
+    takes_header: bool = False
     encoder: type[Encoder] | None = None

@@ -4,23 +4,31 @@ After its header a packet has ``(beamlet, 16 spectra, polarization, part)``. It 
 say which subbands the beamlets are.
 """
 
+import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from ..bank.quantizer import uniform
 from ..support import clock
-from .codes import SIGNED
-from .compose import in_sequence, side_by_side
+from ..support.arguments import extra
+from .codes import SIGNED, TWOS_COMPLEMENT, code_table
+from .compose import in_sequence, readable, side_by_side
 from .description import Backend, Description
 from .format import Format, Hints
+from .grid import first_in, marked
 from .labels import Labels
 from .packets import PacketFile, Packets, Payload, Stamps
-from .recording import FormatError, Recording, read_at
+from .recording import FormatError, Recording, caution
+from .spool import Source, spooled
 
-__all__ = ["FORMAT"]
+__all__ = ["FORMAT", "NFFT", "PER_PACKET", "on_station_grid"]
 
 HEADER = np.dtype(
     [
@@ -37,6 +45,14 @@ HEADER = np.dtype(
 ERROR_BIT = 1 << 6
 PER_PACKET = 16
 NFFT = 1024
+#: At four bits the real part is in the low nibble, as in ASTRON's i4complex.
+TABLES = SIGNED | {4: code_table(TWOS_COMPLEMENT, real_high=False)}
+#: The magic bytes of a zstd frame, or of one that is to be skipped.
+COMPRESSED = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")
+#: Spectra by which ports may start or stop apart, and be cut to match.
+RAGGED = 64 * PER_PACKET
+#: Seconds by which packets may begin after the time in the file's name.
+LATEST = 1800
 
 
 @dataclass(frozen=True)
@@ -75,7 +91,7 @@ class Port:
             channel_bits=PER_PACKET * time_bits * np.arange(self.header["beamlets"]),
             slots=np.zeros(2, int),
             bps=self.bps,
-            table=SIGNED[self.bps],
+            table=TABLES[self.bps],
         )
 
     def stamps(self, packets: np.ndarray) -> Stamps:
@@ -92,36 +108,136 @@ class Port:
         return Stamps(counter, np.zeros_like(counter), formed, valid)
 
 
+def on_station_grid(rough: Fraction, rate: Fraction) -> Fraction:
+    """Return the instant of the spectrum that udpPacketManager stamps with a rough one.
+
+    It keeps time as a double-precision MJD, good to 0.6 µs, and in odd seconds at 200 MHz
+    it is half a spectrum early. Spectra are counted from 1970, without leap seconds.
+    """
+    _, day, second, fraction = clock.to_civil(rough)
+    unix = (day - 40587) * clock.DAY + second + fraction
+    return rough + math.ceil(unix * rate - Fraction(1, 4)) / rate - unix
+
+
 def sniff(path: Path, head: bytes) -> bool:
-    """Say whether a file begins with a version 3 packet header."""
+    """Say whether a file, unpacked if need be, begins with a version 3 packet header."""
+    if COMPRESSED.match(head):
+        head = _unpacked_head(path)
+        return _spot(np.frombuffer(head, np.uint8)) is not None
+    return _opens(head, path.stat().st_size)
+
+
+def search(path: Path) -> bool:
+    """Say whether a file has good packets further on."""
+    return first_in(path, _spot) is not None
+
+
+def _opens(head: bytes, total: int) -> bool:
     if len(head) < 16 or head[0] != 3 or head[7] != PER_PACKET or not head[6]:
         return False
     step = Port.from_bytes(head).packet_bytes
-    alone = path.stat().st_size < step + 8
-    return alone or any(head[k * step :][4:8] == head[4:8] for k in (1, 2))
+    return total < step + 8 or any(head[k * step :][4:8] == head[4:8] for k in (1, 2))
+
+
+def _spot(data: np.ndarray) -> int | None:
+    """Return the position of the first header that the next bears out."""
+    for at in np.flatnonzero((data[:-16] == 3) & (data[7:-9] == PER_PACKET)).tolist():
+        header = data[at : at + HEADER.itemsize].tobytes()
+        port = Port.from_bytes(header)
+        following = data[at + port.packet_bytes :][:8].tobytes()
+        if (
+            following == header[:8]
+            and port.header["beamlets"]
+            and port.header["second"] > 10**9
+        ):
+            return at
+    return None
+
+
+def _unpacked_head(path: Path) -> bytes:
+    zstandard = extra("zstandard", "zstd")
+    with path.open("rb") as file, suppress(zstandard.ZstdError):
+        reader = zstandard.ZstdDecompressor().stream_reader(
+            file, read_across_frames=True
+        )
+        return reader.read(1 << 18)
+    return b""
+
+
+def _unpack(path: Path, out: BinaryIO) -> None:
+    """Decompress a file, as far as it is whole."""
+    zstandard = extra("zstandard", "zstd")
+    frame = None
+    with path.open("rb") as file, suppress(zstandard.ZstdError):
+        data = b""
+        while data := data or file.read(1 << 16):
+            frame = frame or zstandard.ZstdDecompressor().decompressobj()
+            out.write(frame.decompress(data))
+            data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    if frame:
+        caution(
+            path,
+            f"its compression is cut or damaged after {out.tell()} unpacked bytes.",
+        )
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open the files of one or more ports, and join them in order of board number."""
     boards: dict[int, list[Recording]] = {}
-    for path in paths:
-        head = read_at(path, 0, np.empty(HEADER.itemsize, np.uint8))
-        port = Port.from_bytes(head.tobytes())
-        boards.setdefault(port.board, []).append(_read_file(path, port))
-    return side_by_side([in_sequence(boards[board]) for board in sorted(boards)])
+    for port, part in readable(paths, partial(_read_file, hints=hints)):
+        boards.setdefault(port.board, []).append(part)
+    return side_by_side(
+        [in_sequence(boards[board]) for board in sorted(boards)], RAGGED
+    )
 
 
-def _read_file(path: Path, port: Port) -> Recording:
+def _first_header(source: Source) -> bytes:
+    at = first_in(source, _spot)
+    with source.open("rb") as file:
+        file.seek(at or 0)
+        head = file.read(1 << 17)
+    if at is None and not _opens(head, source.stat().st_size):
+        raise FormatError(source, "no two of its LOFAR packet headers are alike.")
+    return head[: HEADER.itemsize]
+
+
+def _check_name(path: Path, start: Fraction, stop: Fraction) -> tuple[str, ...]:
+    """A recorder names its file after the time at which it was to begin."""
+    match = re.search(
+        r"20\d\d-[01]\d-[0-3]\dT([0-2]\d):?([0-5]\d):?([0-5]\d)", path.name
+    )
+    try:
+        named = match and clock.from_text(
+            "{}T{}:{}:{}".format(match[0][:10], *match.groups())
+        )
+    except ValueError:
+        return ()
+    if not named or start - LATEST < named < stop + 60:
+        return ()
+    message = (
+        f"its packets begin {float(start - named):.0f} s from the time in its name. Taking "
+        "theirs; pass start_time if that is wrong."
+    )
+    return (caution(path, message),)
+
+
+def _read_file(path: Path, hints: Hints) -> tuple[Port, Recording]:
+    with path.open("rb") as opened:
+        source = spooled(path, _unpack) if COMPRESSED.match(opened.read(4)) else path
+    head = _first_header(source)
+    port = Port.from_bytes(head)
     if port.bps not in SIGNED:
         raise FormatError(
             path, "its LOFAR header gives a sample size other than 4, 8 or 16 bits."
         )
-    packets = Packets.in_file(path, port.packet_bytes)
-    if packets.count > 1 and port.stamps(packets.read(0, 8)).formed.sum() < 2:
-        raise FormatError(path, "its first LOFAR header is unlike those that follow.")
+    packets = Packets.in_file(
+        source, port.packet_bytes, 0, partial(marked, 4, head[4:8])
+    )
     file = PacketFile(packets, port.payload(), port.stamps)
     rate = Fraction(port.clock_rate, NFFT)
     second, rest = divmod(file.first / rate, 1)
+    start = clock.from_unix(second) + rest
+    notes = () if hints.timed else _check_name(path, start, start + file.length / rate)
     description = Description(
         name=str(path),
         format="lofar",
@@ -129,16 +245,16 @@ def _read_file(path: Path, port: Port) -> Recording:
         input_shape=(2,),
         nchan=port.header["beamlets"],
         rate=rate,
-        start=clock.from_unix(second) + rest,
+        start=start,
         polarization=np.array(["X", "Y"]),
         labels=Labels(telescope="LOFAR"),
-        paths=(packets.path,),
+        paths=(path.absolute(),),
         bps=port.bps,
         header0=port.header,
-        notes=file.notes,
+        notes=file.notes + notes,
         backend=Backend(quantizer=uniform(2**port.bps - 1), nfft=NFFT),
     )
-    return Recording(description, file.fetch)
+    return port, Recording(description, file.fetch)
 
 
-FORMAT = Format("lofar", sniff=sniff, read=read)
+FORMAT = Format("lofar", sniff=sniff, search=search, read=read)

@@ -9,7 +9,7 @@ import bisect
 import re
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -19,9 +19,10 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
 from ..support import clock
 from .codes import SIGNED, unpacker
-from .compose import in_sequence, side_by_side
+from .compose import in_sequence, readable, side_by_side
 from .description import Backend, Description
 from .format import Format, Hints
+from .grid import marked
 from .labels import Labels
 from .packets import Packets
 from .recording import MISSING, Decoder, FormatError, Recording, caution, check_span
@@ -130,14 +131,15 @@ class Frames:
     def mapped(self, lo: int, hi: int) -> np.ndarray:
         """Return a view of these frames, of which only what is used is read."""
         packets, framing = self.packets, self.framing
-        if packets.path.stat().st_size < packets.offset + hi * packets.size:
+        payload = ("payload", "u1", (framing.nchan, 2 * framing.nstand))
+        dtype = np.dtype([("header", framing.header), payload])
+        if (offset := packets.position(lo, hi)) is None:
+            return packets.read(lo, hi).view(dtype).ravel()
+        if packets.path.stat().st_size < offset + (hi - lo) * packets.size:
             raise FormatError(
                 packets.name, "it has become shorter since it was opened."
             )
-        payload = ("payload", "u1", (framing.nchan, 2 * framing.nstand))
-        dtype = np.dtype([("header", framing.header), payload])
-        offset = packets.offset + lo * packets.size
-        return np.asarray(np.memmap(packets.path, dtype, "r", offset, hi - lo))
+        return np.asarray(np.memmap(str(packets.path), dtype, "r", offset, hi - lo))
 
     def middle(self, batch: int) -> float:
         """Return the median tag of this batch, or of the next that has a sound frame."""
@@ -367,7 +369,7 @@ def sniff(path: Path, head: bytes) -> bool:
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open dumps that follow each other in time, or that hold different channels."""
     bands: dict[tuple[int, ...], list[Recording]] = {}
-    for part in map(_read_file, paths):
+    for part in readable(paths, _read_file):
         bins = np.asarray(part.description.backend.bins)
         bands.setdefault(tuple(bins.tolist()), []).append(part)
     bins = np.concatenate(sorted(bands))
@@ -399,7 +401,8 @@ def _read_file(path: Path) -> Recording:
             "channels, and no frames of that size follow.",
         )
     offset, framing = found
-    packets = Packets.in_file(path, framing.size, offset)
+    marker = partial(marked, 0, head[offset : offset + 5])
+    packets = Packets.in_file(path, framing.size, offset, marker)
     dump = Dump(Frames(packets, framing))
     notes: tuple[str, ...] = ()
     if offset or packets.rest or dump.strays:
@@ -410,6 +413,7 @@ def _read_file(path: Path) -> Recording:
         if dump.strays:
             message += f" Also left out {dump.strays} damaged frames at its ends."
         notes = (caution(path, message),)
+    notes += packets.damage()
     second, ticks = divmod(dump.first, TICKS_PER_SECOND)
     bins = (dump.channels[:, None] + np.arange(framing.nchan)).ravel()
     description = Description(
@@ -422,7 +426,7 @@ def _read_file(path: Path) -> Recording:
         start=clock.from_unix(second) + Fraction(ticks, TICKS_PER_SECOND),
         polarization=np.tile(["X", "Y"], framing.nstand),
         labels=Labels(telescope="LWA"),
-        paths=(packets.path,),
+        paths=(path.absolute(),),
         bps=4,
         header0={
             "mode": "TBX" if framing.id == TBX else "TBF",

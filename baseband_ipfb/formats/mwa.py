@@ -17,7 +17,7 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
 from ..support import clock
 from .codes import TWOS_COMPLEMENT, code_table, unpacker
-from .compose import in_sequence
+from .compose import in_sequence, readable
 from .description import Backend, Description
 from .format import Format, Hints
 from .labels import Labels, Position
@@ -96,11 +96,9 @@ def read(paths: list[Path], hints: Hints) -> Recording:
     if hints.metafits is not None:
         observation = _read_metafits(hints.metafits, first)
     pfb = PFB.preset("mwa-fine")
+    files = zip(paths, names, strict=True)
     return in_sequence(
-        [
-            _read_file(path, name, observation, pfb)
-            for path, name in zip(paths, names, strict=True)
-        ]
+        readable(files, lambda file: _read_file(*file, observation, pfb))
     )
 
 

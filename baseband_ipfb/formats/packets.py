@@ -6,13 +6,14 @@ time. Positions are only a guide to where to look, so no index is built.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .codes import unpacker
+from .grid import Grid, Headers
 from .recording import Decoder, FormatError, caution, check_span, read_at
+from .spool import Source
 
 __all__ = ["PacketFile", "Packets", "Payload", "Stamps"]
 
@@ -29,33 +30,66 @@ class Stamps(NamedTuple):
     valid: np.ndarray  # Whether it also vouches for the data.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Packets:
-    """A run of ``count`` packets of ``size`` bytes, after ``offset`` bytes of a file."""
+    """The packets, of ``size`` bytes, of a file. They lie in one or more unbroken runs."""
 
     name: str
-    path: Path
-    offset: int
+    path: Source
     size: int
-    count: int
-    #: Bytes after the last whole packet.
+    #: The position of each run, and the packets before each and after the last.
+    positions: np.ndarray
+    edges: np.ndarray
+    #: Bytes that are in no whole packet: before the last run, and after it.
+    skipped: int
     rest: int
 
     @classmethod
-    def in_file(cls, path: Path, size: int, offset: int = 0) -> Self:
+    def in_file(
+        cls, path: Source, size: int, offset: int = 0, headers: Headers | None = None
+    ) -> Self:
+        """Find the packets after ``offset``. Without ``headers`` they are one run."""
         total = path.stat().st_size
-        count, rest = divmod(total - offset, size)
-        if count < 1:
+        starts = Grid(path, total, size, headers).runs(offset) if headers else [offset]
+        counts, spare = np.divmod(np.diff([*starts, total]), size)
+        if counts.sum() < 1:
             raise FormatError(
                 path, f"its {total} bytes hold no whole packet of {size} bytes."
             )
-        return cls(str(path), path.absolute(), offset, size, count, rest)
+        edges = np.append(0, counts.cumsum())
+        skipped, rest = starts[0] - offset + int(spare[:-1].sum()), int(spare[-1])
+        return cls(
+            str(path), path.absolute(), size, np.array(starts), edges, skipped, rest
+        )
+
+    @property
+    def count(self) -> int:
+        return int(self.edges[-1])
+
+    def damage(self) -> tuple[str, ...]:
+        """Report the bytes that lie between runs."""
+        if not self.skipped:
+            return ()
+        return (
+            caution(self.name, f"left out {self.skipped} bytes of damaged packets."),
+        )
+
+    def position(self, lo: int, hi: int) -> int | None:
+        """Return where in the file a range of packets begins, if it is all in one run."""
+        run = np.searchsorted(self.edges[:-1], lo, "right") - 1
+        if hi > self.edges[run + 1]:
+            return None
+        return int(self.positions[run] + (lo - self.edges[run]) * self.size)
 
     def read(self, lo: int, hi: int) -> np.ndarray:
         """Return the packets of this range that exist, as uint8 ``(n, size)``."""
         lo, hi = max(lo, 0), min(hi, self.count)
         out = np.empty((max(hi - lo, 0), self.size), np.uint8)
-        return read_at(self.path, self.offset + lo * self.size, out)
+        for run in np.flatnonzero((self.edges[:-1] < hi) & (self.edges[1:] > lo)):
+            first, last = max(lo, self.edges[run]), min(hi, self.edges[run + 1])
+            position = self.positions[run] + (first - self.edges[run]) * self.size
+            read_at(self.path, int(position), out[first - lo : last - lo])
+        return out
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -127,6 +161,7 @@ class PacketFile:
                 "good packets."
             )
             self.notes = (caution(packets.name, message),)
+        self.notes += packets.damage()
 
     def _trusted(self, stamps: Stamps) -> np.ndarray:
         """Return the indices of the valid packets whose counters can be believed."""

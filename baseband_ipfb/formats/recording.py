@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Protocol, Self
 
 import numpy as np
 
 from ..bank.prior import Saved
 from .description import Description
+from .spool import Source
 
 __all__ = [
     "MISSING",
@@ -123,7 +123,7 @@ def check_span(name: object, length: int, stored: int) -> None:
         )
 
 
-def read_at(path: Path, offset: int | np.ndarray, out: np.ndarray) -> np.ndarray:
+def read_at(path: Source, offset: int | np.ndarray, out: np.ndarray) -> np.ndarray:
     """Fill a contiguous array from a file, or each of its rows from its own offset."""
     pieces = (
         zip(offset, out, strict=True)

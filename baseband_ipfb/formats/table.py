@@ -20,7 +20,7 @@ from . import (
 from .encoder import Encoder
 from .format import Format
 
-__all__ = ["FORMATS", "encoders", "identify", "readers"]
+__all__ = ["FORMATS", "encoders", "identify", "readers", "search"]
 
 #: In the order in which they are asked about a file. VDIF has no magic bytes, so it
 #: comes last. Another package may insert its own.
@@ -63,3 +63,8 @@ def identify(path: Path) -> Format | None:
     with path.open("rb") as file:
         head = file.read(HEAD)
     return next((f for f in FORMATS if f.sniff and f.sniff(path, head)), None)
+
+
+def search(path: Path) -> Format | None:
+    """Return the format of a file whose beginning is damaged."""
+    return next((f for f in FORMATS if f.search and f.search(path)), None)

@@ -86,6 +86,14 @@ def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
                 "overrule the file, give the bank a frequency too, and pass channels."
             )
         sideband = recorded.sideband
+    elif channels is None and sky is not None and sideband != recorded.sideband:
+        said, taken = ("upper", "lower")[:: recorded.sideband]
+        warnings.warn(
+            f"{name}: it says that it is {said} sideband, but {pfb} is {taken}, which is "
+            "taken. If the file is right, pass conjugate=True or choose another pfb; if "
+            "the bank is, conjugate=False.",
+            stacklevel=4,
+        )
     if channels is None and sky is not None and len(sky) > 1:
         spacing = np.diff(np.sort(sky)).min()
         if spacing < 0.98 * step:

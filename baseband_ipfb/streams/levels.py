@@ -6,6 +6,7 @@ from ..bank.pfb import PFB
 from ..bank.window import noise_gain
 from ..formats.description import Description
 from ..formats.recording import Recording
+from ..support.columns import Keys
 from ..support.tables import Table, as_table
 
 __all__ = ["brightest", "measure", "per_channel", "phi_of", "sky_and_noise", "typical"]
@@ -61,7 +62,8 @@ def phi_of(recorded: Description, pfb: PFB, power: np.ndarray) -> float:
 
 def per_channel(name: str, value: Table, recorded: Description) -> np.ndarray:
     """Return a table of the user's as ``(ninput, nchan)``."""
-    table, shape = as_table(name, value), recorded.sample_shape
+    keys = Keys(recorded.width, recorded.backend.bins, recorded.frequency)
+    table, shape = as_table(name, value, keys), recorded.sample_shape
     flat = (recorded.ninput, recorded.width)
     if table.shape == flat[::-1] != flat:  # As text files have it, a column per input.
         table = table.T

@@ -63,7 +63,7 @@ class Settings:
         cg: dict,
     ) -> Self:
         """Check the options of `~baseband_ipfb.InversePFB`."""
-        recorded, saved = recording.description, recording.saved
+        recorded, saved = band.located.labelled(recording.description), recording.saved
         if prior is not None:
             saved = GivenSamples(prior, pfb, recorded.length, recorded.input_shape)
         if method is None:

@@ -69,6 +69,8 @@ def open_spectra(
         Labels for every output. By default those in the file's header.
     metafits : path, optional
         For MWA files: the observation's metafits file, which labels the inputs.
+    header : dict, optional
+        Cards that overrule those of a GUPPI or DADA file, as in ``{'ORDER': 'TFP'}``.
     raw_format : str, optional
         The format of the file, if it is not recognised.
     raw_options : dict, optional

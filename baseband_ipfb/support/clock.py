@@ -9,7 +9,7 @@ import math
 import re
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import astropy.units as u
 from astropy.time import Time, TimeDelta
@@ -23,6 +23,7 @@ __all__ = [
     "from_text",
     "from_time",
     "from_unix",
+    "load_leap_seconds",
     "rate_of",
     "seconds",
     "to_civil",
@@ -33,6 +34,18 @@ __all__ = [
 DAY = 86400
 EPOCH_JD = Fraction(4903089, 2)
 EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
+
+
+@cache
+def load_leap_seconds() -> None:
+    """Have astropy make its one check of leap seconds against the installed table.
+
+    Left alone it would try to download a newer one, which stalls on a cluster's nodes.
+    """
+    from astropy.utils import iers
+
+    with iers.conf.set_temp("auto_download", False):
+        Time(2451545.0, format="jd", scale="tai").utc  # noqa: B018
 
 
 def exact(value: float) -> Fraction:
@@ -61,6 +74,7 @@ def from_time(
     One within 30 ps of a sample at ``rate``, counted from the whole second or the
     epoch, or of a whole nanosecond, is taken to be exactly there.
     """
+    load_leap_seconds()
     try:
         tai = (time if isinstance(time, Time) else Time(time)).tai
         days = Fraction(float(tai.jd1)) + Fraction(float(tai.jd2)) - EPOCH_JD
@@ -80,6 +94,7 @@ def from_time(
 
 def to_time(instant: Fraction) -> Time:
     """Return an instant as a UTC time."""
+    load_leap_seconds()
     days, seconds = divmod(instant + EPOCH_TAI, DAY)
     time = Time(float(EPOCH_JD + days), float(seconds / DAY), format="jd", scale="tai")
     return Time(time.utc, format="isot", precision=9)
@@ -101,6 +116,7 @@ def from_civil(moment: datetime) -> Fraction:
 
     if not 1972 <= moment.year < 2200:
         raise ValueError(f"the date {moment:%Y-%m-%d} is not between 1972 and 2200")
+    load_leap_seconds()
     table = erfa.leap_seconds.get()
     passed = table["year"] * 12 + table["month"] <= moment.year * 12 + moment.month
     civil = (moment.replace(tzinfo=None) - datetime(2000, 1, 1)) // timedelta(seconds=1)

@@ -9,6 +9,8 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .columns import Keys, in_order, role_of, sort_out
+
 __all__ = ["Table", "as_table", "is_path"]
 
 #: Numbers, or the name of a file of them.
@@ -18,6 +20,7 @@ LARGEST = 1 << 28  # Bytes.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 #: A spreadsheet's errors look like comments, but stand where a number should.
 COMMENT = re.compile(r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)|%|//")
+UNSEEN = re.compile("[\"'\ufeff\u200b\x1a]")
 DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
 
@@ -26,14 +29,15 @@ def is_path(value: object) -> TypeGuard[str | os.PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
-def as_table(name: str, value: Table) -> np.ndarray:
+def as_table(name: str, value: Table, keys: Keys | None = None) -> np.ndarray:
     """Return a numeric array, reading it from a file if ``value`` names one.
 
-    A file with one row or one column gives a one-dimensional array.
+    A file with one row or one column of values gives a one-dimensional array. Its channel
+    numbers or frequencies are no values; they match its rows to the channels in ``keys``.
     """
     if is_path(path := value):
         try:
-            value = np.atleast_1d(_load(Path(path)).squeeze())
+            value = np.atleast_1d(_values(name, *_load(Path(path)), keys).squeeze())
             name = f"{path}: {name}"
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path}: cannot read {name}: {error}") from None
@@ -46,40 +50,124 @@ def as_table(name: str, value: Table) -> np.ndarray:
     return table
 
 
-def _load(path: Path) -> np.ndarray:
+def _values(
+    name: str, table: np.ndarray, names: list[str] | None, keys: Keys | None
+) -> np.ndarray:
+    """Leave out what only labels the rows. For ``channels``, that is what is wanted."""
+    if (
+        table.ndim != 2
+        or table.dtype.kind not in "iufc"
+        or not np.isfinite(table).all()
+    ):
+        return table
+    if name == "channels":
+        numbered = [
+            k for k, each in enumerate(names or []) if role_of(each) == "channel"
+        ]
+        return table[:, numbered] if numbered else table
+    if keys and not names and table.shape[1] == keys.nchan != len(table):
+        return in_order(sort_out(table.T, None, keys), keys).T  # A row for each input.
+    return in_order(sort_out(table, names, keys), keys)
+
+
+def _load(path: Path) -> tuple[np.ndarray, list[str] | None]:
+    """Return a file's numbers, and the names of their columns if it has them."""
     if path.stat().st_size > LARGEST:
         raise ValueError(f"it is larger than the {LARGEST >> 20} MiB a table may be.")
     data = path.read_bytes()
     if data.startswith(b"\x93NUMPY"):
         try:  # Mapping checks the header's shape against the file's size.
-            return np.array(np.load(path, mmap_mode="r"))
+            return np.array(np.load(path, mmap_mode="r")), None
         except Exception as error:
             raise ValueError(
                 f"it is not a whole .npy array of numbers ({error})."
             ) from None
+    above, lines = _lines(_decode(data))
+    if not lines:
+        raise ValueError("it holds no numbers.")
+    rows = _split(lines, above[-1] if above else "")
+    names = _names(above, rows)
+    # Remarks may be empty, or look like several cells, so only those at the end can be told.
+    width = len(names) if names else _numeric_width(rows)
+    while names and width > 1 and _is_remark(names[width - 1], rows, width - 1):
+        width -= 1
+    remarked = width < len(names or [])
+    texts = [k for k in range(width) if names and _is_remark(names[k], rows, k)]
+    table = []
+    for (number, _), cells in zip(lines, rows, strict=True):
+        trailing = cells[width:] and (
+            remarked or (not names and not _is_number(cells[width]))
+        )
+        cells = cells[:width] if trailing else cells
+        if len(cells) != width:
+            raise ValueError(
+                f"line {number} has {len(cells)} values and line {lines[0][0]} has "
+                f"{width}; every line needs the same number."
+            )
+        table.append(
+            [_number(cell, number) for k, cell in enumerate(cells) if k not in texts]
+        )
+    kept = names and [name for k, name in enumerate(names[:width]) if k not in texts]
+    return np.array(table), kept or None
+
+
+def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
+    """Return the titles and comments above a table, and its own lines, by number."""
+    above: list[str] = []
     lines: list[tuple[int, str]] = []
-    for number, line in enumerate(_decode(data).replace("−", "-").splitlines(), 1):
-        line = COMMENT.split(line)[0]
+    for number, whole in enumerate(text.replace("−", "-").splitlines(), 1):
+        line = COMMENT.split(whole)[0]
         if re.search(
             '"[-+.\\d]+,[,.\\d]+"', line
         ):  # Quotes keep a comma within its cell.
             line = re.sub('("[^"]*")|,', lambda match: match[1] or ";", line)
-        line = re.sub("[\"'\ufeff\u200b\x1a]", "", line)
+        line = UNSEEN.sub("", line)
         if line.strip(" \t\xa0,;") and (lines or not _is_title(line)):
             lines.append((number, line.strip()))
-    if not lines:
-        raise ValueError("it holds no numbers.")
-    rows = [
-        [_number(cell, number) for cell in cells]
-        for (number, _), cells in zip(lines, _split(lines), strict=True)
-    ]
-    for (number, _), row in zip(lines, rows, strict=True):
-        if len(row) != len(rows[0]):
-            raise ValueError(
-                f"line {number} has {len(row)} values and line {lines[0][0]} has "
-                f"{len(rows[0])}; every line needs the same number."
-            )
-    return np.array(rows)
+        elif not lines and (title := UNSEEN.sub("", whole)).strip(" \t\xa0,;#%/"):
+            above.append(re.sub(r"^ *(#+|%+|//) *", "", title).rstrip(" \t\xa0,;"))
+    return above, lines
+
+
+def _names(above: list[str], rows: list[list[str]]) -> list[str] | None:
+    """Return the names of the columns, from the nearest line above that can be them."""
+    numeric = _numeric_width(rows)
+    for title in reversed(above):
+        if re.search(r"[,;\t]", title):
+            names = re.split(r" *[,;\t] *", title)
+        else:  # A unit in brackets belongs to the name before it.
+            names = re.findall(r"[^\s(\[]+(?:\s*[(\[].*?[)\]])?", title)
+        extra = names[numeric:]
+        fits = len(names) >= numeric and (
+            all(role_of(name) == "remark" for name in extra)
+            or any(len(row) == len(names) for row in rows)
+        )
+        # A sentence about the table is no name for its only column.
+        if fits and (len(names) > 1 or len(names[0].split()) <= 2):
+            return [name.strip() for name in names]
+    return None
+
+
+def _numeric_width(rows: list[list[str]]) -> int:
+    """Return the number of cells in the first row, less any remark that ends it."""
+    width = len(rows[0])
+    for k in range(1, width):
+        column = [row[k] for row in rows if len(row) > k]
+        if not any(map(_is_number, column)) and rows[0][k]:
+            return k
+    return width
+
+
+def _is_remark(name: str, rows: list[list[str]], k: int) -> bool:
+    cells = [row[k] for row in rows if len(row) > k]
+    return role_of(name) == "remark" or not any(map(_is_number, cells))
+
+
+def _is_number(cell: str) -> bool:
+    """Say whether a cell is meant as a number, though it may be mistyped."""
+    return bool(
+        re.match(r"\(?[-+]?(\.?\d|(nan|inf|infinity|n/?a)$)|#|$", cell, re.IGNORECASE)
+    )
 
 
 def _decode(data: bytes) -> str:
@@ -100,7 +188,7 @@ def _is_title(line: str) -> bool:
     return bool(match) and not re.search(data, line, re.IGNORECASE)
 
 
-def _split(lines: list[tuple[int, str]]) -> list[list[str]]:
+def _split(lines: list[tuple[int, str]], title: str) -> list[list[str]]:
     """Cut lines into cells, deciding what a comma means."""
     rows = [
         re.split(r"\s*;\s*|\s+", line.rstrip(";, \t").lstrip(";")) for _, line in lines
@@ -109,7 +197,14 @@ def _split(lines: list[tuple[int, str]]) -> list[list[str]]:
     numeric = [c for c in cells if DECIMAL_COMMA.fullmatch(c) or GROUPED.fullmatch(c)]
     # Commas do not part columns where semicolons or tabs already do.
     parted = any(re.search(r"\d *[;\t] *[-+\d]", line) for _, line in lines)
-    if not cells or (len(numeric) < len(cells) and not parted):
+    worded = [cell for cell in cells if re.search(r"[^\W\deEij]", cell)]
+    if parted:  # A comma in a remark decides nothing.
+        cells = [cell for cell in cells if cell not in worded]
+    # A name for each part settles it, unless the comma could be a decimal one.
+    named = all(line.count(",") == title.count(",") for _, line in lines) and (
+        any("." in cell for cell in cells) or role_of(title.split(",")[0]) == "channel"
+    )
+    if not cells or ((len(numeric) < len(cells) or named) and not parted):
         return [re.split(r"\s*[,;]\s*|\s+", line.strip(",; \t")) for _, line in lines]
     alone = all(len(row) == 1 for row in rows)
     if alone and len(rows) == 1 and cells[0].count(",") > 1:

@@ -47,7 +47,8 @@ def test_guppi_headers(tmp_path, spectra, cards):
 
 def test_the_real_puppi_sample():
     with baseband.open(baseband.data.SAMPLE_PUPPI) as fh:
-        ours = open_spectra(baseband.data.SAMPLE_PUPPI)
+        with pytest.warns(UserWarning, match="3125000 by CHAN_BW"):  # It was edited.
+            ours = open_spectra(baseband.data.SAMPLE_PUPPI)
         assert (ours.shape, ours.sample_rate) == (fh.shape, fh.sample_rate)
         assert abs(ours.start_time - fh.start_time) < 1 * u.ns
         assert_array_equal(ours.read(900), fh.read(900))
@@ -157,7 +158,7 @@ def test_dada_layouts(tmp_path, spectra, cards):
     "cards",
     [
         {"PICOSECONDS": 250 * 10**9},
-        {"UTC_START": "2024-03-01-12:00:00.25", "MJD_START": None},
+        {"UTC_START": "2024-03-01-12:00:00.25", "MJD_START": None, "ORDER": "TPF"},
         {"MJD_START": "60370.500002893518519"},
         {"MJD_START": "60370.500002893518519", "UTC_START": None},
     ],
@@ -175,12 +176,13 @@ def test_dada_start_times(tmp_path, spectra, cards):
         (builders.guppi, {"TBIN": None}, "TBIN is missing"),
         (builders.guppi, {"OBSNCHAN": "many"}, "OBSNCHAN is 'many'"),
         (builders.guppi, {"CHAN_BW": -3.125}, "differ in sign"),
-        (builders.guppi, {"NANTS": 4}, "one antenna"),
+        (builders.guppi, {"NANTS": 3}, "multiple of NANTS"),
         (builders.guppi, {"TBIN": 1e-7}, "critically sampled"),
         (builders.dada, {"NDIM": 1}, "NDIM 1.*complex"),
         (builders.dada, {"MJD_START": "60371.5"}, "UTC_START and MJD_START differ"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cards disagree")
 def test_bad_headers_are_explained(tmp_path, spectra, build, cards, message):
     with pytest.raises(ValueError, match=f"bad: .*{message}"):
         opened(save(tmp_path / "bad", build(spectra, 128, **cards)), PFB(8))

@@ -41,7 +41,10 @@ def test_albatros_counters_wrap_and_join_files(rng, tmp_path):
     fh = open_spectra(paths)
     assert_array_equal(fh.read(), spectra)
     assert seconds(fh.start_time) == pytest.approx(0, abs=1e-11)
-    with pytest.raises(ValueError, match="separate runs"):
+    with (
+        pytest.warns(match="its name"),
+        pytest.raises(ValueError, match="separate runs"),
+    ):
         open_spectra([paths[1], paths[0].rename(tmp_path / f"{UNIX + 999}.raw")])
 
 

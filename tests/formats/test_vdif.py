@@ -27,6 +27,7 @@ def read(tmp_path, frames):
     return open_spectra(save(tmp_path / "a.vdif", frames), "chime").read()
 
 
+@pytest.mark.filterwarnings("ignore:.*without leap seconds")
 def test_the_real_aro_sample():
     name = baseband.data.SAMPLE_AROCHIME_VDIF
     spectra = open_spectra(name, "aro").read()
@@ -125,7 +126,7 @@ def test_a_thread_that_starts_late(rng, tmp_path):
     assert_array_equal(read(tmp_path, frames), spectra)
 
 
-def test_bytes_lost_between_frames_fall_back_to_baseband(tmp_path, spectra):
+def test_bytes_lost_between_frames_cost_one_frame(tmp_path, spectra):
     frames = builders.vdif(spectra)
     frames[51] = frames[51][:500]
     with (
@@ -135,7 +136,7 @@ def test_bytes_lost_between_frames_fall_back_to_baseband(tmp_path, spectra):
         found = fh.read()
     lost = np.isnan(found)
     assert lost[25, 1].all()
-    assert lost.mean() < 0.04
+    assert lost.sum() == 1024
     assert_allclose(found[~lost], spectra[~lost], atol=1e-6)
 
 

@@ -3,7 +3,16 @@
 from ..format import Format
 from .encoder import DadaEncoder
 from .reader import adopt, read, sniff
+from .syntax import SYNTAX
 
 __all__ = ["FORMAT"]
 
-FORMAT = Format("dada", sniff=sniff, read=read, adopt=adopt, encoder=DadaEncoder)
+FORMAT = Format(
+    "dada",
+    sniff=sniff,
+    search=SYNTAX.occurs_in,
+    takes_header=True,
+    read=read,
+    adopt=adopt,
+    encoder=DadaEncoder,
+)

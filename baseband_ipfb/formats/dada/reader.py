@@ -1,43 +1,42 @@
 """Read DADA files."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from ...bank.quantizer import uniform
-from ...support import clock
-from ..cards import Cards, tune
-from ..codes import SIGNED, unpacker
-from ..compose import in_sequence
+from ..cards import Cards
+from ..codes import SIGNED, float_unpacker, unpacker
+from ..compose import in_band, readable
 from ..description import Backend, Description
 from ..format import Hints
-from ..frames import Frames, check_date
-from ..recording import Decoder, FormatError, Recording, read_at
-from .layout import Layout, day_length
+from ..frames import Frame, Frames, check_date, consensus, left_out, placed
+from ..guppi.blocks import Blocks
+from ..guppi.layout import Layout as BlockLayout
+from ..lofar import NFFT, PER_PACKET
+from ..picking import picked, sample_index
+from ..recording import Decoder, Fetch, FormatError, Recording, read_at
+from . import dialect
+from .layout import Layout
+from .syntax import SYNTAX, is_header
 
 __all__ = ["adopt", "read", "sniff"]
 
-
-LONGEST_HEADER = 1 << 20
-#: Cards that must not change from frame to frame.
-FIXED = (
-    *("HDR_SIZE", "FILE_SIZE", "NCHAN", "NPOL", "NBIT", "TSAMP", "FREQ", "BW"),
-    "UTC_START",
-)
+OFFSET_BINARY = np.arange(-128, 128).astype(np.complex64)
 
 
 def sniff(path: Path, head: bytes) -> bool:
     """Say whether a file begins with the lines of a DADA header."""
-    return _is_header(head)
+    return is_header(head)
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open channelized files. Frames are placed by their ``OBS_OFFSET``."""
-    return in_sequence([_read_file(path, hints) for path in paths])
+    files = readable(paths, partial(_read_file, hints=hints))
+    return in_band([part for parts in files for part in parts])
 
 
 def adopt(recording: Recording, hints: Hints) -> Recording:
@@ -45,157 +44,121 @@ def adopt(recording: Recording, hints: Hints) -> Recording:
     return recording.described(backend=Backend(quantizer=uniform(255)))
 
 
-def _read_file(path: Path, hints: Hints) -> Recording:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        cards = _read_cards(file)
-        if cards is None:
-            raise FormatError(path, "it does not begin with a DADA header.")
-        layout = Layout.from_cards(cards)
-        payload = _payload_bytes(cards, layout, size - file.tell())
-        centre = cards.number("FREQ") if "FREQ" in cards else None
-        interval = cards.number("TSAMP") / 1e6
-        tuning = tune(path, layout.nchan, interval, centre, cards.number("BW", 0))
-        firsts, positions = _scan(file, size, cards, layout, payload)
+def _read_file(path: Path, hints: Hints) -> list[Recording]:
+    usual, *short = SYNTAX.scan(path, hints.header)
+    cards = consensus(usual)
+    notes: list[str] = []
+    layout = dialect.layout_of(cards, notes)
+    frames, firsts = _placed(path, [*usual, *(group[0] for group in short)], layout)
+    tuning = dialect.tuning_of(cards, layout, hints)
     rate = hints.rate or tuning.rate
-    start = check_date(path, _epoch(cards) + firsts[0] / rate)
-    frames = Frames.listed(path, firsts, positions, payload // layout.spectrum_bytes)
-    description = Description(
+    epoch = dialect.epoch(cards, tuning.rate, hints, notes)
+    template = Description(
         name=str(path),
         format="dada",
-        length=frames.length,
+        length=0,
         input_shape=(layout.npol,),
         nchan=layout.nchan,
         rate=rate,
-        start=start,
+        start=epoch,
         frequency=tuning.frequency,
         sideband=tuning.sideband,
         labels=cards.labels(),
-        paths=(frames.path,),
-        bps=8,
-        header0=cards,
-        notes=frames.notes_on_rest(path, payload),
+        paths=(path.absolute(),),
+        bps=layout.bps,
+        header0=frames[0].cards,
+        notes=(*notes, *tuning.notes, *left_out(path, frames)),
         backend=_backend(cards, layout, tuning.rate),
     )
-    return Recording(description, Payloads(layout, frames).fetch)
+    parts = []
+    for first, length, fetch in _stretches(path, cards, layout, frames, firsts):
+        start = check_date(path, epoch + first / rate)
+        part = Recording(replace(template, start=start, length=length), fetch)
+        parts.append(_upright(part) if dialect.from_lofar(cards) else part)
+    return parts
 
 
-def _is_header(text: bytes) -> bool:
-    lines = rb"(?:[\t\r -~]*\n)*?[ \t]*HDR_(?:SIZE|VERSION)\s"
-    return bool(re.match(lines, text[:8192]))
+def _placed(
+    path: Path, frames: list[Frame], layout: Layout
+) -> tuple[list[Frame], list[Fraction]]:
+    """Return the good frames, cut to whole heaps, and the first spectrum of each."""
+    unit, size = layout.heap_bytes, frames[0].size
+    if size < unit:
+        raise FormatError(
+            path,
+            f"{size} bytes follow its header, and the least that can be read is {unit}.",
+        )
+    if size % unit and frames[0].end < path.stat().st_size:
+        raise FormatError(path, f"FILE_SIZE {size} is not a multiple of {unit} bytes.")
+    last = frames[-1]
+    spare = last.size % unit
+    frames = [*frames[:-1], last._replace(size=last.size - spare, end=last.end - spare)]
+    firsts = [_first_spectrum(frame.cards, layout, len(frames)) for frame in frames]
+    if not any(first is not None for first in firsts):
+        raise FormatError(path, f"its OBS_OFFSET is not a multiple of {unit} bytes.")
+    return placed(path, frames, firsts, frames[0].size // layout.spectrum_bytes)
 
 
-def _read_cards(file: BinaryIO) -> Cards | None:
-    """Read a header and move to its payload; return None if none is here."""
-    start = file.tell()
-    text = file.read(8192)
-    if not _is_header(text):
+def _first_spectrum(cards: Cards, layout: Layout, count: int) -> Fraction | None:
+    try:
+        offset = cards.whole("OBS_OFFSET", 0 if count == 1 else None)
+    except FormatError:
         return None
-    stated = re.search(rb"^\s*HDR_SIZE\s+(\d{1,18})", text, re.MULTILINE)
-    size = int(stated[1]) if stated else 0
-    if not 64 <= size <= LONGEST_HEADER:
-        raise FormatError(
-            file.name, f"HDR_SIZE is {size}; it must be 64 to {LONGEST_HEADER}."
-        )
-    file.seek(start)
-    text = re.sub(rb"#.*", b"", file.read(size).partition(b"\0")[0])
-    file.seek(start + size)
-    # Free text may be in any encoding, but junk elsewhere can hide a card.
-    free = rb"(?m)^\s*(SOURCE|OBSERVER|TELESCOPE|COMMENT|DESCRIPTION)[ \t].*"
-    if junk := re.search(rb".{0,20}[^\t\n\r -~]", re.sub(free, b"", text)):
-        raise FormatError(
-            file.name, f"its header at byte {start} is damaged, at {junk[0]!r}."
-        )
-    words = (line.split(None, 1) for line in text.decode("latin-1").split("\n"))
-    return Cards(file.name, {pair[0]: pair[1].strip() for pair in words if pair[1:]})
+    return (
+        None if offset % layout.heap_bytes else Fraction(offset, layout.spectrum_bytes)
+    )
 
 
-def _payload_bytes(cards: Cards, layout: Layout, room: int) -> int:
-    """Return the size of a payload, given the bytes that follow the first header."""
-    unit = layout.heap_bytes
-    if room < unit:
-        raise FormatError(
-            cards.name,
-            f"{max(room, 0)} bytes follow its header, and the least that can be "
-            f"read is {unit}.",
-        )
-    # FILE_SIZE is only an upper limit for the last file of an observation.
-    payload = min(cards.whole("FILE_SIZE", 0) or room, room)
-    if payload < room and payload % unit:
-        raise FormatError(
-            cards.name, f"FILE_SIZE {payload} is not a multiple of {unit} bytes."
-        )
-    return payload - payload % unit
+def _stretches(
+    path: Path,
+    cards: Cards,
+    layout: Layout,
+    frames: list[Frame],
+    firsts: list[Fraction],
+) -> list[tuple[Fraction, int, Fetch]]:
+    """Return the first spectrum, length and fetch of each run of equal blocks."""
+    size = layout.spectrum_bytes
+    by_channel = layout.order == "FTP"
+    runs: dict[int, list[tuple[Fraction, int]]] = {}
+    for frame, first in zip(frames, firsts, strict=True):
+        count = step = frame.size // size
+        if by_channel:  # udpPacketManager transposes so many packets at a time.
+            step = PER_PACKET * cards.whole("UPM_PKTPERITR", least=1)
+        for skip in range(0, count, max(step, 1)):
+            block = first + skip, frame.start + skip * size
+            runs.setdefault(min(step, count - skip), []).append(block)
+    stretches = []
+    for length, blocks in runs.items():
+        spectra, positions = zip(*blocks, strict=True)
+        listed = Frames.listed(path, spectra, positions, length)
+        fetch: Fetch = Payloads(layout, listed).fetch
+        if by_channel:
+            shape = layout.nchan, layout.npol, length, layout.bps
+            transposed = BlockLayout(*shape, floating=layout.floating)
+            fetch = Blocks(transposed, listed, np.zeros(len(blocks), bool)).fetch
+        stretches.append((spectra[0], listed.length, fetch))
+    return stretches
+
+
+def _upright(recording: Recording) -> Recording:
+    """udpPacketManager can reverse the channels, but it never conjugates them."""
+    if recording.description.sideband > 0:
+        return recording
+    index = sample_index(recording.description.sample_shape)[..., ::-1]
+    return picked(recording, index).described(sideband=1)
 
 
 def _backend(cards: Cards, layout: Layout, rate: Fraction) -> Backend:
     """MeerKAT tells the length of its bank, and sometimes the bins."""
-    nfft = bins = None
-    if layout.heap > 1 and "ADC_SAMPLE_RATE" in cards:
-        nfft = round(cards.number("ADC_SAMPLE_RATE") / rate)
+    quantizer = None if layout.floating else uniform(2**layout.bps - 1)
+    if dialect.from_lofar(cards):
+        return Backend(quantizer=quantizer, nfft=NFFT, share=True)
+    nfft, bins = dialect.meerkat_nfft(cards, rate), None
+    if nfft:
         first = cards.whole("START_CHANNEL", 0)
         if cards.whole("END_CHANNEL", 0) - first + 1 == layout.nchan:
             bins = first + np.arange(layout.nchan)
-    return Backend(quantizer=uniform(255), nfft=nfft, bins=bins)
-
-
-def _scan(
-    file: BinaryIO, size: int, first: Cards, layout: Layout, payload: int
-) -> tuple[list[int], list[int]]:
-    """Return each frame's first spectrum, and the position of its payload."""
-    cards: Cards | None = first
-    firsts, positions = [], []
-    end = 0
-    while cards is not None and file.tell() + payload <= size:
-        offset = cards.whole("OBS_OFFSET", 0)
-        changed = any(cards.get(key) != first.get(key) for key in FIXED)
-        if changed or offset % layout.heap_bytes:
-            raise FormatError(
-                first.name,
-                f"the header at byte {end} differs from the first in one of "
-                f"{', '.join(FIXED)}, or its OBS_OFFSET {offset} is not a multiple of "
-                f"{layout.heap_bytes}.",
-            )
-        firsts.append(offset // layout.spectrum_bytes)
-        positions.append(file.tell())
-        end = file.seek(payload, 1)
-        cards = _read_cards(file)
-    return firsts, positions
-
-
-def _epoch(cards: Cards) -> Fraction:
-    """Return the instant from which ``OBS_OFFSET`` counts."""
-    picoseconds = cards.whole("PICOSECONDS", 0, least=-(10**12))
-    try:
-        return _stated_epoch(cards, Fraction(picoseconds, 10**12))
-    except ValueError as error:
-        raise FormatError(cards.name, f"cannot read its start time: {error}.") from None
-
-
-def _stated_epoch(cards: Cards, fraction: Fraction) -> Fraction:
-    utc = mjd = None
-    if "UTC_START" in cards:
-        second, _, decimals = cards["UTC_START"].partition(".")
-        utc = clock.from_text(second)
-        if "PICOSECONDS" in cards:
-            return utc + fraction
-        utc += _decimal(decimals)
-    if "MJD_START" in cards:
-        day, _, decimals = cards["MJD_START"].partition(".")
-        mjd = clock.from_mjd(int(day)) + _decimal(decimals) * day_length(int(day))
-    if utc is None or mjd is None:
-        if (either := utc if mjd is None else mjd) is None:
-            raise ValueError("it has neither UTC_START nor MJD_START")
-        return either
-    # UTC_START is exact unless MJD_START adds to it more than its own rounding.
-    rounding = Fraction(clock.DAY, 10 ** min(len(decimals), 15))
-    if abs(mjd - utc) > 1 + rounding:
-        raise ValueError(f"UTC_START and MJD_START differ by {float(mjd - utc):.3g} s")
-    return utc if abs(mjd - utc) <= rounding else mjd
-
-
-def _decimal(digits: str) -> Fraction:
-    return Fraction(int(digits or 0), 10 ** len(digits))
+    return Backend(quantizer=quantizer, nfft=nfft, bins=bins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +177,7 @@ class Payloads:
         heaps, within = np.divmod(np.arange(hi - lo), layout.heap)
         if layout.swapped:
             within ^= 1
-        places = heaps * layout.heap_bytes + layout.ndim * within
+        places = heaps * layout.heap_bytes + layout.sample_bytes * within
         input_stride, channel_stride = layout.strides
         starts = np.full((hi - lo, len(inputs)), -1)
         for _, position, skip, rows in self.frames.pieces(lo, hi):
@@ -222,4 +185,8 @@ class Payloads:
                 self.frames.path, position + skip * layout.spectrum_bytes, raw[rows]
             )
             starts[rows] = 8 * (places[rows, None] + input_stride * inputs)
-        return unpacker(raw, lo, starts, 8 * channel_stride * columns, 8, SIGNED[8])
+        offsets = 8 * channel_stride * columns
+        if layout.floating:
+            return float_unpacker(raw, lo, starts, offsets, layout.bps)
+        table = OFFSET_BINARY if layout.offset_binary else SIGNED[layout.bps]
+        return unpacker(raw, lo, starts, offsets, layout.bps, table)

@@ -3,9 +3,17 @@
 from ..format import Format
 from .encoder import GuppiEncoder
 from .reader import adopt, read, sniff
+from .syntax import SYNTAX
 
 __all__ = ["FORMAT"]
 
 FORMAT = Format(
-    "guppi", aliases=("raw",), sniff=sniff, read=read, adopt=adopt, encoder=GuppiEncoder
+    "guppi",
+    aliases=("raw",),
+    sniff=sniff,
+    search=SYNTAX.occurs_in,
+    takes_header=True,
+    read=read,
+    adopt=adopt,
+    encoder=GuppiEncoder,
 )

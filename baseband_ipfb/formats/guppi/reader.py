@@ -1,45 +1,63 @@
 """Read GUPPI raw files."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import BinaryIO
+from typing import NamedTuple
 
 import numpy as np
 
-from ...bank.quantizer import uniform
-from ...support import clock
-from ..cards import Cards, Tuning, tune
-from ..codes import SIGNED, unpacker
-from ..compose import in_sequence
+from ...bank.quantizer import Quantizer, uniform
+from ..cards import Cards
+from ..compose import in_band, readable
 from ..description import Backend, Description
 from ..format import Hints
-from ..frames import Frames, check_date
-from ..recording import MISSING, Decoder, FormatError, Recording, caution, read_at
-from .layout import CARD, Layout
+from ..frames import Frame, Frames, check_date, consensus, left_out, placed
+from ..lofar import PER_PACKET
+from ..recording import FormatError, Recording, caution
+from ..tuning import MEGA, Tuning, claim, tune
+from . import dialect
+from .blocks import TWO_BIT_LEVELS, Blocks
+from .layout import Layout
+from .syntax import FIRST_CARD, SYNTAX
 
 __all__ = ["adopt", "read", "sniff"]
 
-
-MOST_CARDS = 2560
-#: Cards that must not change from block to block.
-FIXED = (
-    *("BLOCSIZE", "OBSNCHAN", "NPOL", "NBITS", "OVERLAP", "PKTSIZE", "PKTFMT", "TBIN"),
-    *("OBSFREQ", "OBSBW", "STT_IMJD", "STT_SMJD", "STT_OFFS", "DIRECTIO"),
-)
 POLARIZATIONS = {"linear": ["X", "Y"], "circular": ["L", "R"]}
+#: Packet formats that are known to be stored as `Layout` says.
+FAMILIAR = ("1SFA", "SIMPLE", "GUPPI", "SPEAD", "ATASNAPV", "S6", "S6MB")
+#: Thresholds midway between the levels, for want of the writer's own.
+TWO_BITS = Quantizer(
+    TWO_BIT_LEVELS[::-1], np.array([-1, 0, 1]) * TWO_BIT_LEVELS[:2].mean()
+)
+
+
+class File(NamedTuple):
+    """The blocks of a file: those of the usual size, and any short last one."""
+
+    path: Path
+    groups: list[list[Frame]]
+    cards: Cards
+
+    @property
+    def counters(self) -> list[int]:
+        blocks = (block for group in self.groups for block in group)
+        return [n for n in map(_counter, blocks) if n is not None]
 
 
 def sniff(path: Path, head: bytes) -> bool:
     """Say whether a file begins with a FITS-like card."""
-    return bool(re.match(rb"[A-Z_][A-Z0-9_ -]{7}=[ -~]{71}", head))
+    return bool(FIRST_CARD.match(head))
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
-    """Open files. A block absent from the ``PKTIDX`` sequence is missing data."""
-    parts, layouts = zip(*(_read_file(path, hints) for path in paths), strict=True)
-    return in_sequence(parts, layouts[0].overlap)
+    """Open the files of one or more nodes. An absent block is missing data."""
+    files = readable(paths, partial(_scan, hints=hints))
+    opened = readable(files, partial(_read_file, steps=_steps(files), hints=hints))
+    parts = [part for parts, _ in opened for part in parts]
+    return in_band(parts, overlap=opened[0][1].overlap)
 
 
 def adopt(recording: Recording, hints: Hints) -> Recording:
@@ -47,165 +65,144 @@ def adopt(recording: Recording, hints: Hints) -> Recording:
     return recording.described(backend=Backend(quantizer=uniform(255), share=True))
 
 
-def _read_file(path: Path, hints: Hints) -> tuple[Recording, Layout]:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        cards = _read_cards(file)
-        if cards is None:
-            raise FormatError(
-                path, f"no END card closes a GUPPI header in {MOST_CARDS} cards."
-            )
-        needed, room = cards.whole("BLOCSIZE", least=1), max(size - file.tell(), 0)
-        if needed > room:
-            raise FormatError(
-                path, f"its first block needs {needed} bytes and only {room} follow."
-            )
-        layout = Layout.from_cards(cards)
-        tuning = _tuning(cards, layout)
-        firsts, positions, lossy = _scan(file, size, cards, layout)
-    frames = Frames.listed(path, firsts, positions, layout.per_block, layout.overlap)
+def _scan(path: Path, hints: Hints) -> File:
+    groups = SYNTAX.scan(path, hints.header)
+    file = File(path, groups, consensus(groups[0]))
+    if not file.counters:
+        groups[0][0].cards.whole("PKTIDX")  # Raises, and says why.
+    return file
+
+
+def _counter(block: Frame) -> int | None:
+    try:
+        return block.cards.whole("PKTIDX")
+    except FormatError:
+        return None
+
+
+def _steps(files: Sequence[File]) -> list[int]:
+    """Return the steps of ``PKTIDX`` between the blocks of each node's scan."""
+    scans: dict[tuple, set[int]] = {}
+    for file in files:
+        scan = tuple(
+            map(file.cards.get, ("OBSFREQ", "STT_IMJD", "STT_SMJD", "STT_OFFS"))
+        )
+        scans.setdefault(scan, set()).update(file.counters)
+    return [b - a for counters in scans.values() for a, b in pairwise(sorted(counters))]
+
+
+def _read_file(
+    file: File, steps: list[int], hints: Hints
+) -> tuple[list[Recording], Layout]:
+    path, groups, cards = file
+    notes: list[str] = []
+    npol = dialect.polarizations(cards, steps, notes)
+    layouts = [Layout.from_cards(cards, npol, group[0].size) for group in groups]
+    usual = layouts[0]
+    tuning = _tuning(cards, usual.nchan, hints)
     rate = hints.rate or tuning.rate
-    start = check_date(path, _epoch(cards) + firsts[0] / rate)
-    notes = frames.notes_on_rest(path, layout.block_bytes)
-    if (order := cards.get("PKTFMT", "1SFA")) not in ("1SFA", "SIMPLE"):
+    first = file.counters[0]
+    unit, zero = dialect.timing(cards, usual, steps, first, tuning.rate, hints, notes)
+    blocks = [block for group in groups for block in group]
+    firsts = [None if n is None else n * unit for n in map(_counter, blocks)]
+    blocks, spectra = placed(path, blocks, firsts, usual.stride)
+    notes += (*tuning.notes, *left_out(path, blocks), *_check_packets(cards, blocks))
+
+    labels = cards.labels()
+    feeds = POLARIZATIONS.get(labels.basis or "") if npol == 2 else None
+    origin = cards.whole("PKTSTART", 0) * unit if hints.rate else 0
+    parts = []
+    for layout in layouts:
+        own = [i for i, block in enumerate(blocks) if block.size == layout.block_bytes]
+        if not own:
+            continue
+        positions = [blocks[i].start for i in own]
+        frames = Frames.listed(
+            path, [spectra[i] for i in own], positions, layout.per_block
+        )
+        # The user's rate counts from the stated start.
+        start = zero + origin / tuning.rate + (spectra[own[0]] - origin) / rate
+        description = Description(
+            name=str(path),
+            format="guppi",
+            length=frames.length,
+            input_shape=(layout.nants, npol) if layout.nants > 1 else (npol,),
+            nchan=layout.nchan,
+            rate=rate,
+            start=check_date(path, start),
+            frequency=tuning.frequency,
+            sideband=tuning.sideband,
+            polarization=None if feeds is None else np.tile(feeds, layout.nants),
+            labels=labels,
+            paths=(frames.path,),
+            bps=layout.bps,
+            header0=blocks[0].cards,
+            notes=tuple(notes),
+            backend=Backend(quantizer=_quantizer(layout), share=True),
+        )
+        lossy = np.array([_lossy(blocks[i].cards) for i in own])
+        payloads = Blocks(layout, frames, lossy, _heap(cards, layout))
+        parts.append(Recording(description, payloads.fetch))
+    return parts, usual
+
+
+def _tuning(cards: Cards, nchan: int, hints: Hints) -> Tuning:
+    cards.number("TBIN")  # It must be there.
+    rates = [claim(cards, "TBIN", 1, -1)]
+    spacings = [
+        claim(cards, "OBSBW", Fraction(MEGA, nchan)),
+        claim(cards, "CHAN_BW", MEGA),
+    ]
+    centre = cards.number("OBSFREQ") * MEGA if "OBSFREQ" in cards else None
+    tuning = tune(cards, hints, nchan, rates, spacings, centre)
+    if tuning.frequency is None or not {"FECENTER", "FENCHAN", "SCHAN"} <= cards.keys():
+        return tuning
+    # MeerKAT's recorder also says which of the F-engine's channels these are.
+    channels = cards.whole("SCHAN") + np.arange(nchan) - cards.whole("FENCHAN") / 2
+    spacing = tuning.sideband * float(tuning.rate)
+    numbered = cards.number("FECENTER") * MEGA + spacing * channels
+    stated = claim(cards, "OBSFREQ", MEGA)
+    if "OBSFREQ" in cards.given or stated is None:
+        return tuning
+    if stated.allows(Fraction(numbered.mean()), 1e-12):
+        return tuning._replace(frequency=numbered)
+    message = (
+        f"FECENTER and SCHAN put its centre at {numbered.mean() / MEGA:.6f} MHz, but "
+        f"OBSFREQ is {cards['OBSFREQ']}. Taking OBSFREQ; overrule it with header= or --header."
+    )
+    return tuning._replace(notes=(*tuning.notes, caution(cards.name, message)))
+
+
+def _quantizer(layout: Layout) -> Quantizer | None:
+    if layout.floating:
+        return None
+    return TWO_BITS if layout.bps == 2 else uniform(2**layout.bps - 1)
+
+
+def _lossy(cards: Cards) -> bool:
+    key = "DROPBLK" if dialect.from_lofar(cards) else "NDROP"
+    return any(digit in "123456789" for digit in cards.get(key, ""))
+
+
+def _heap(cards: Cards, layout: Layout) -> int:
+    """Return the spectra in a packet, where packets hold only some of the channels."""
+    heap = (
+        PER_PACKET if dialect.from_lofar(cards) else cards.whole("HNTIME", 1, least=1)
+    )
+    return 1 if layout.stride % heap else heap
+
+
+def _check_packets(cards: Cards, blocks: list[Frame]) -> tuple[str, ...]:
+    order = cards.get("PKTFMT", "1SFA")
+    if order not in FAMILIAR:
         message = (
             f"PKTFMT {order!r} is unfamiliar; reading it channel by channel, as 1SFA."
         )
-        notes += (caution(path, message),)
-    labels = cards.labels()
-    polarization = POLARIZATIONS.get(labels.basis or "") if layout.npol == 2 else None
-    description = Description(
-        name=str(path),
-        format="guppi",
-        length=frames.length,
-        input_shape=(layout.npol,),
-        nchan=layout.nchan,
-        rate=rate,
-        start=start,
-        frequency=tuning.frequency,
-        sideband=tuning.sideband,
-        polarization=None if polarization is None else np.array(polarization),
-        labels=labels,
-        paths=(frames.path,),
-        bps=layout.bps,
-        header0=cards,
-        notes=notes,
-        backend=Backend(quantizer=uniform(2**layout.bps - 1), share=True),
-    )
-    blocks = Blocks(layout, frames, np.array(lossy))
-    return Recording(description, blocks.fetch), layout
-
-
-def _read_cards(file: BinaryIO) -> Cards | None:
-    """Read a header and move to its payload; return None if none is here."""
-    cards = Cards(file.name)
-    start = file.tell()
-    for count in range(1, MOST_CARDS):
-        card = file.read(CARD).decode("latin-1")
-        if card.rstrip() == "END":
-            padding = -CARD * count % 512 if cards.whole("DIRECTIO", 0) else 0
-            file.seek(start + CARD * count + padding)
-            return cards
-        if len(card) < CARD or card[8] not in "= ":
-            break
-        value = card[9:].strip()
-        quoted = value.startswith("'")
-        value = value[1:].partition("'")[0] if quoted else value.partition("/")[0]
-        cards[card[:8].strip()] = value.strip()
-    return None
-
-
-def _tuning(cards: Cards, layout: Layout) -> Tuning:
-    width = cards.number("OBSBW", cards.number("CHAN_BW", 0) * layout.nchan)
-    if width * cards.number("CHAN_BW", width) < 0:
-        raise FormatError(
-            cards.name, "OBSBW and CHAN_BW differ in sign, so the sideband is unknown."
+    elif order == "ATASNAPV" and (lossy := sum(_lossy(b.cards) for b in blocks)):
+        message = (
+            f"{lossy} of its {len(blocks)} blocks lost packets. The ATA's recorder leaves "
+            "old data in their place, which cannot be told from good data."
         )
-    centre = cards.number("OBSFREQ") if "OBSFREQ" in cards else None
-    return tune(cards.name, layout.nchan, cards.number("TBIN"), centre, width)
-
-
-def _epoch(cards: Cards) -> Fraction:
-    """Return the instant from which ``PKTIDX`` counts."""
-    number = cards.whole("STT_IMJD")
-    try:
-        day = clock.from_mjd(number)
-    except ValueError as error:
-        raise FormatError(cards.name, f"STT_IMJD is not a date: {error}.") from None
-    second = clock.exact(cards.number("STT_SMJD"))
-    return day + second + clock.exact(cards.number("STT_OFFS", 0))
-
-
-def _scan(
-    file: BinaryIO, size: int, first: Cards, layout: Layout
-) -> tuple[list[int], list[int], list[bool]]:
-    """Return each block's first spectrum, its position, and whether it lost packets."""
-    if "PIPERBLK" in first:
-        stride = layout.per_block - layout.overlap
-        per_index = Fraction(stride, first.whole("PIPERBLK", least=1))
     else:
-        per_index = Fraction(first.whole("PKTSIZE", least=1), layout.spectrum_bytes)
-    cards: Cards | None = first
-    firsts, positions, lossy = [], [], []
-    end = 0
-    while cards is not None and file.tell() + layout.block_bytes <= size:
-        for key in FIXED:
-            if cards.get(key) != first.get(key):
-                raise FormatError(
-                    first.name,
-                    f"{key} changes from {first.get(key)} to {cards.get(key)} at byte "
-                    f"{end}. Split the file there.",
-                )
-        firsts.append(int(cards.whole("PKTIDX") * per_index))
-        positions.append(file.tell())
-        lossy.append(cards.number("NDROP", 0) > 0)
-        end = file.seek(layout.block_bytes, 1)
-        cards = _read_cards(file)
-    return firsts, positions, lossy
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """The payloads of one file, and whether each has lost packets."""
-
-    layout: Layout
-    frames: Frames
-    lossy: np.ndarray
-
-    def fetch(
-        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> Decoder:
-        layout, path = self.layout, self.frames.path
-        count = stop - start
-        if layout.time_first:
-            raw = np.empty((count, layout.spectrum_bytes), np.uint8)
-            stride = layout.spectrum_bytes
-            offsets = columns * layout.sample_bytes
-        else:  # The odd length keeps the channels from colliding in the cache.
-            stride = layout.sample_bytes
-            raw = np.empty((len(columns), (count + 15) | 16, stride), np.uint8)
-            offsets = np.arange(len(columns)) * raw.strides[0]
-        present, lossy = np.zeros((2, count), bool)
-        # Later blocks overwrite the overlap of earlier ones, so each spectrum counts once.
-        for frame, position, skip, rows in self.frames.pieces(start, stop):
-            present[rows] = True
-            lossy[rows] = self.lossy[frame]
-            position += skip * stride
-            if layout.time_first:
-                read_at(path, position, raw[rows])
-            else:
-                read_at(
-                    path, position + columns * layout.per_block * stride, raw[:, rows]
-                )
-        starts = 8 * stride * np.arange(count)[:, None] + 2 * layout.bps * inputs
-        starts[~present] = -1
-        inner = unpacker(
-            raw, start, starts, 8 * offsets, layout.bps, SIGNED[layout.bps]
-        )
-
-        def decode(t: int, out: np.ndarray) -> None:
-            inner(t, out)
-            # The recorder fills lost packets with zeros, and counts them in NDROP.
-            out[lossy[t - start :][: len(out)] & ~out.any((1, 2))] = MISSING
-
-        return decode if lossy.any() else inner
+        return ()
+    return (caution(cards.name, message),)

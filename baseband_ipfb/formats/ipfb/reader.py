@@ -8,7 +8,7 @@ import numpy as np
 
 from ...bank.prior import Samples
 from ..codes import SIGNED, TWOS_COMPLEMENT, code_table, unpacker
-from ..compose import in_sequence
+from ..compose import in_sequence, readable
 from ..description import Backend, Description
 from ..format import Hints
 from ..magic import MAGIC
@@ -32,7 +32,7 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open containers that follow each other in time."""
-    return in_sequence([_read_file(path) for path in paths])
+    return in_sequence(readable(paths, _read_file))
 
 
 def _read_file(path: Path) -> Recording:

@@ -2,16 +2,18 @@
 
 from ..format import Format
 from .encoder import VDIFEncoder
-from .reader import adopt, read, sniff
+from .reader import adopt, read, search, sniff
 
 __all__ = ["FORMAT"]
 
 FORMAT = Format(
     "vdif",
     sniff=sniff,
+    search=search,
     read=read,
     adopt=adopt,
     conjugates=True,
     takes_rate=True,
+    takes_header=True,
     encoder=VDIFEncoder,
 )

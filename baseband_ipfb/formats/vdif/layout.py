@@ -35,18 +35,25 @@ FIELDS = {
     "in_megahertz": Field(4, 23, 1),
     "bandwidth": Field(4, 0, 23),
     "sync": Field(5, 0, 32),
+    # CHIME/Pulsar's use of the extended data.
+    "other_bins": Field(6, 0, 30),
+    "pointing": Field(7, 0, 32),
 }
 
 
 class Words:
-    """The fields of the first four words of frames, uint8 ``(n, size)``, by name."""
+    """The fields of the headers of frames, uint8 ``(n, size)``, by name."""
 
     def __init__(self, frames: np.ndarray) -> None:
-        self.words = frames[:, :16].copy().view("<u4").T.astype(np.int64)
+        self.words = frames[:, :HEADER_BYTES].copy().view("<u4").T.astype(np.int64)
 
     def __getitem__(self, name: str) -> np.ndarray:
         word, shift, bits = FIELDS[name]
         return self.words[word] >> shift & (1 << bits) - 1
+
+    def blank(self) -> np.ndarray:
+        """Say which frames are flagged as invalid and have nothing else in their header."""
+        return (self["invalid"] == 1) & ~self.words[1:4].any(axis=0)
 
     def like(self, other: "Words") -> np.ndarray:
         """Say which frames have the size and the coding of ``other``."""

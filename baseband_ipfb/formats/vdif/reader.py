@@ -1,37 +1,83 @@
-"""Complex VDIF, decoded in bulk, and the conventions of CHIME and ARO."""
+"""Complex VDIF, decoded in bulk."""
 
 import io
 import math
+from bisect import bisect
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from baseband import vdif
 from baseband.base import encoding
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...bank.quantizer import Quantizer, uniform
 from ...support import clock
 from ..arrays import scaled
 from ..codes import code_table
-from ..compose import in_sequence, require_same
+from ..compose import in_sequence, readable, require_same
 from ..description import Backend, Description
-from ..format import Hints, IrregularError
+from ..format import Hints
+from ..grid import first_in, marked
 from ..packets import PacketFile, Packets, Payload, Stamps
-from ..recording import FormatError, Recording
+from ..picking import picked
+from ..recording import FormatError, Recording, read_at
+from .chime import BEAM_CHANNELS, beam_of, check_epoch
 from .layout import HEADER_BYTES, Words, epoch_start
 
-__all__ = ["adopt", "read", "sniff"]
+__all__ = ["adopt", "read", "search", "sniff"]
 
 
 def sniff(path: Path, head: bytes) -> bool:
-    """Say whether a file begins with what could be a VDIF header."""
+    """Say whether a file begins with a VDIF header, and has any more in their places."""
     if len(head) < HEADER_BYTES:
         return False
     words = Words(np.frombuffer(head, np.uint8)[None])
-    size = 8 * words["length"][0]
-    return bool(HEADER_BYTES <= size <= path.stat().st_size and words["version"] <= 1)
+    size = int(8 * words["length"][0])
+    if not (HEADER_BYTES <= size <= path.stat().st_size and words["version"] <= 1):
+        return False
+    with path.open("rb") as file:
+        file.seek(size)
+        following = file.read(12)
+    return len(following) < 12 or following[8:] == head[8:12]
+
+
+def search(path: Path) -> bool:
+    """Say whether a file has good frames further on."""
+    return first_in(path, _spot) is not None
+
+
+def _spot(data: np.ndarray) -> int | None:
+    """Return the position of the first valid header that a later one bears out."""
+    if len(data) < 2 * HEADER_BYTES:
+        return None
+    headers = sliding_window_view(data, HEADER_BYTES)
+    at = np.flatnonzero(
+        (headers[:, 3] < 128) & (headers[:, 11] < 64) & (headers[:, 10] == 0)
+    )
+    size = 8 * (headers[at, 8] + 256 * headers[at, 9].astype(int))
+    found = []
+    for apart in (1, 2):  # One of two threads may be lost.
+        fits = (size > HEADER_BYTES) & (at + apart * size < len(headers))
+        first, other = (
+            Words(headers[at[fits]]),
+            Words(headers[(at + apart * size)[fits]]),
+        )
+        alike = other.like(first) & (other["epoch"] == first["epoch"])
+        alike &= (other["invalid"] == 0) & (
+            abs(other["seconds"] - first["seconds"]) <= 2
+        )
+        alike &= (other.words[:4] != first.words[:4]).any(
+            axis=0
+        )  # Data can be constant.
+        alike &= other["station"] == first["station"]
+        found += at[fits][alike][:1].tolist()
+    return min(found, default=None)
 
 
 @cache
@@ -57,20 +103,41 @@ def _convention(bps: int, hints: Hints) -> tuple[complex, bool, Quantizer]:
 
 def adopt(recording: Recording, hints: Hints) -> Recording:
     """Give the values that baseband decodes the instrument's convention."""
-    factor, conjugate, quantizer = _convention(recording.description.bps, hints)
+    found = recording.description
+    factor, conjugate, quantizer = _convention(found.bps, hints)
     fetch = scaled(recording.fetch_stored, factor)
     adopted = replace(recording, fetch_stored=fetch, conjugate=conjugate)
-    return adopted.described(backend=Backend(quantizer=quantizer))
+    notes = found.notes
+    if isinstance(header := found.header0, vdif.VDIFHeader):
+        notes += check_epoch(found.name, header["ref_epoch"], found.start, hints)
+    return adopted.described(backend=Backend(quantizer=quantizer), notes=notes)
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files that follow each other in time. Threads are the inputs."""
-    parts, framings = zip(*(_read_file(path, hints) for path in paths), strict=True)
+    files = readable(paths, _survey)
+    rate = hints.rate or hints.stream_rate or _stated_rate(files, hints)
+    opened = readable(files, partial(_read_file, rate=rate, hints=hints))
+    parts, framings = zip(*opened, strict=True)
     # A file may end between the threads of one instant.
     split = len(framings[0].threads) > 1
     whole = in_sequence(parts, framings[0].per_frame if split else 0)
     require_same(parts, "threads", [framing.threads for framing in framings])
-    return whole
+    found, epoch = whole.description, int(framings[0].first["epoch"][0])
+    return whole.described(
+        notes=found.notes + check_epoch(found.name, epoch, found.start, hints)
+    )
+
+
+class File(NamedTuple):
+    """A file's frames, a good header, and the headers near its ends that are like it."""
+
+    path: Path
+    packets: Packets
+    header: vdif.VDIFHeader
+    first: Words
+    per_frame: int
+    ends: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +153,7 @@ class Framing:
 
     def stamps(self, frames: np.ndarray) -> Stamps:
         words = Words(frames)
-        formed = words.like(self.first)
+        formed = words.like(self.first) | words.blank()
         valid = formed & (words["invalid"] == 0)
         slots = np.full(1024, -1)
         slots[self.threads] = np.arange(len(self.threads))
@@ -105,58 +172,87 @@ class Framing:
         return Stamps(frame * self.per_frame, slot, formed, valid)
 
 
-def _read_file(path: Path, hints: Hints) -> tuple[Recording, Framing]:
-    with path.open("rb") as stream:
-        head = stream.read(HEADER_BYTES)
-    header = vdif.VDIFHeader.fromfile(io.BytesIO(head), verify=False)
-    packets = Packets.in_file(path, header.frame_nbytes)
+def _survey(path: Path) -> File:
+    """Find a good header. A lost frame's is stale, so the first may not be one."""
+    size = path.stat().st_size
+    if size < HEADER_BYTES:
+        raise FormatError(path, f"its {size} bytes hold no VDIF header.")
+    head = read_at(path, 0, np.empty(HEADER_BYTES, np.uint8))
+    sound = sniff(path, head.tobytes())
+    long = (
+        sound and Words(head[None])["length"] >= 2**12
+    )  # Too long to be searched for.
+    at = None if long else first_in(path, _spot)
+    if at is None and not sound:
+        raise FormatError(path, "no two of its VDIF headers are alike and valid.")
+    head = read_at(path, at or 0, head)
+    header = vdif.VDIFHeader.fromfile(io.BytesIO(head.tobytes()), verify=False)
     per_frame = _spectra_per_frame(path, header)
-    first = Words(np.frombuffer(head, np.uint8)[None])
-    ends = _ends(packets, first, head)
-    rate = (
-        hints.rate
-        or hints.stream_rate
-        or _header_rate(header)
-        or hints.usual_rate
-        or _counted_rate(path) * per_frame
-    )
-    valid = ends.like(first) & (ends["invalid"] == 0)
-    if valid.any() and np.median(ends["epoch"][valid]) != first["epoch"]:
+    marker = partial(marked, 8, head[8:12].tobytes())
+    packets = Packets.in_file(path, header.frame_nbytes, headers=marker)
+    first = Words(head[None])
+    chunk = max(8, min(4096, 2**21 // packets.size))
+    middle = (at or 0) // packets.size
+    tail = packets.read(max(middle + chunk, packets.count - chunk), packets.count)
+    frames = [packets.read(middle, middle + chunk), tail]
+    ends = np.concatenate([each[:, :HEADER_BYTES] for each in frames])
+    return File(path, packets, header, first, per_frame, ends[Words(ends).like(first)])
+
+
+def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Framing]:
+    path, packets, header, first, per_frame, _ = file
+    ends = Words(file.ends)
+    valid = ends["invalid"] == 0
+    if not valid.any():
+        raise FormatError(path, "no packet has a valid header.")
+    if np.median(ends["epoch"][valid]) != first["epoch"]:
         raise FormatError(
             path, "its first VDIF header has a different epoch from the rest."
         )
     _check_rate(path, rate, per_frame, ends["seconds"][valid], ends["number"][valid])
-    threads = _threads(ends["thread"], ends.like(first), valid)
+    threads = _threads(ends["thread"], valid)
     framing = Framing(str(path), first, per_frame, math.ceil(rate / per_frame), threads)
+    second = epoch_start(header["ref_epoch"]) + header["seconds"]
+    beam = beam_of(str(path), Words(file.ends[valid]), threads, second, hints)
 
     factor, conjugate, quantizer = _convention(header.bps, hints)
+    npol, nchan = (2, BEAM_CHANNELS) if beam else (1, header.nchan)
+    sample_bits = 2 * header.bps
+    time_bits, channel_bits = (
+        beam.strides if beam else (sample_bits * nchan, sample_bits)
+    )
     payload = Payload(
         per_packet=per_frame,
-        time_bits=2 * header.bps * header.nchan,
-        input_bits=np.full(len(threads), 8 * header.nbytes),
-        channel_bits=2 * header.bps * np.arange(header.nchan),
-        slots=np.arange(len(threads)),
+        time_bits=time_bits,
+        input_bits=np.tile(
+            8 * header.nbytes + sample_bits * np.arange(npol), len(threads)
+        ),
+        channel_bits=channel_bits * np.arange(nchan),
+        slots=np.arange(len(threads)).repeat(npol),
         bps=header.bps,
         table=_table(header.bps, factor, conjugate),
     )
-    file = PacketFile(packets, payload, framing.stamps)
-    seconds, spectra = divmod(file.first, framing.frame_rate * per_frame)
-    second = epoch_start(header["ref_epoch"]) + header["seconds"] + seconds
+    frames = PacketFile(packets, payload, framing.stamps)
+    seconds, spectra = divmod(frames.first, framing.frame_rate * per_frame)
     description = Description(
         name=str(path),
         format="vdif",
-        length=file.length,
-        input_shape=(len(threads),),
-        nchan=header.nchan,
+        length=frames.length,
+        input_shape=(len(threads) * npol,),
+        nchan=nchan,
         rate=rate,
-        start=second + spectra / rate,
-        paths=(packets.path,),
+        start=second + seconds + spectra / rate,
+        paths=(path.absolute(),),
         bps=header.bps,
         header0=header,
-        notes=file.notes,
+        notes=frames.notes + (beam.notes if beam else ()),
         backend=Backend(quantizer=quantizer),
     )
-    return Recording(description, file.fetch, conjugate and header.bps == 8), framing
+    recording = Recording(description, frames.fetch, conjugate and header.bps == 8)
+    if beam:
+        backend = Backend(quantizer=quantizer, bins=np.sort(beam.bins, axis=None))
+        recording = picked(recording, beam.order()).described(backend=backend)
+    return recording, framing
 
 
 def _table(bps: int, factor: complex, conjugate: bool) -> np.ndarray:
@@ -190,62 +286,54 @@ def _spectra_per_frame(path: Path, header: vdif.VDIFHeader) -> int:
     return count
 
 
-def _ends(packets: Packets, first: Words, head: bytes) -> Words:
-    """Return the headers near both ends of a file, if they show it to be regular."""
-    chunk = max(8, min(4096, 2**21 // packets.size))
-    tail = packets.read(max(chunk, packets.count - chunk), packets.count)
-    frames = [packets.read(0, chunk)[:, :16], tail[:, :16]]
-    ends = Words(np.concatenate(frames))
-    formed = ends.like(first)
-    if not formed[-1] or packets.rest:
-        _check_grid(packets, head)
-    if packets.count > 1 and formed.sum() < 2:
-        raise FormatError(
-            packets.name,
-            "its first 32 bytes could be a VDIF header, but no other is like it.",
-        )
-    return ends
-
-
-def _check_grid(packets: Packets, head: bytes) -> None:
-    """Raise if the last headers are there, but not where the first implies."""
-    with packets.path.open("rb") as file:
-        start = file.seek(max(0, (packets.count - 4) * packets.size + packets.rest))
-        tail = file.read()
-    marker = head[8:14]
-    found = tail.find(marker)
-    while found >= 0:
-        following = tail[found + packets.size :][:6]
-        if following == marker and (start + found - 8) % packets.size:
-            raise IrregularError(packets.name, "bytes are missing between its frames.")
-        found = tail.find(marker, found + 1)
-
-
-def _threads(thread: np.ndarray, formed: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def _threads(thread: np.ndarray, valid: np.ndarray) -> np.ndarray:
     # An id seen once among many is a flipped bit, not an input.
-    ids, seen = np.unique(thread[formed], return_counts=True)
+    ids, seen = np.unique(thread, return_counts=True)
     real = (seen > 1) | (seen.max() < 3)
     real &= np.isin(ids, thread[valid]) | (2 * seen > seen.max())
     return ids[real]
 
 
-def _header_rate(header: vdif.VDIFHeader) -> Fraction | None:
-    if header.edv not in (1, 3) or not header["sampling_rate"]:
-        return None
-    return clock.rate_of("sample_rate", header.sample_rate)
-
-
-def _counted_rate(path: Path) -> Fraction:
-    """Return the frames in a second, by counting them."""
-    try:
-        with vdif.open(str(path), "rb") as file:
-            return clock.rate_of("frame rate", file.get_frame_rate())
-    except Exception:
+def _stated_rate(files: list[File], hints: Hints) -> Fraction:
+    """Return the spectra per second, from a header, the preset, or a count of frames."""
+    header = files[0].header
+    if header.edv in (1, 3) and header["sampling_rate"]:
+        return clock.rate_of("sample_rate", header.sample_rate)
+    if hints.usual_rate:
+        return hints.usual_rate
+    # A second's last frames may be lost, so several seconds are counted.
+    counts = list(islice((n for file in files for n in _frames_in_seconds(file)), 4))
+    if not counts:
         raise FormatError(
-            path,
+            files[0].path,
             "its VDIF headers give no rate and it does not cross a whole second. Pass "
             "sample_rate, the number of spectra per second, or a pfb such as 'chime'.",
-        ) from None
+        )
+    return Fraction(max(counts) * files[0].per_frame)
+
+
+def _frames_in_seconds(file: File) -> Iterator[int]:
+    """Yield one more than the last frame number of each second that ends in a file."""
+
+    def valid(lo: int, hi: int) -> Words:
+        frames = file.packets.read(lo, hi)
+        words = Words(frames)
+        return Words(frames[words.like(file.first) & (words["invalid"] == 0)])
+
+    def second_at(index: int) -> int:
+        seconds = np.sort(valid(index, index + 3)["seconds"])
+        return seconds[(len(seconds) - 1) // 2] if len(seconds) else -1
+
+    ends = Words(file.ends)
+    seconds = ends["seconds"][ends["invalid"] == 0]
+    for second in (
+        range(seconds[0], min(seconds[-1], seconds[0] + 8)) if len(seconds) else ()
+    ):
+        index = bisect(range(file.packets.count), second, key=second_at)
+        near = valid(index - 16, index + 16)
+        numbers = near["number"][near["seconds"] == second]
+        if len(numbers) and (near["seconds"] == second + 1).any():
+            yield int(numbers[-1]) + 1
 
 
 def _check_rate(

@@ -1,0 +1,110 @@
+"""Tables as people save them: with channel numbers, frequencies, names and remarks."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from recorders import noise
+
+import baseband_ipfb as ipfb
+
+BANK = ipfb.PFB(16, 4)
+SPECTRA = noise((100, 2, 9))
+GAIN = np.array([1.31, 1.05, 1.72, 1.4, 1.18, 1.93, 1.66, 1.27, 1.5])
+OTHER = GAIN[::-1]
+INDEX = np.arange(9)
+MHZ = 800 - 0.390625 * INDEX
+REMARKS = ["ok", "RFI", "ok", "ok", "weak", "ok", "ok", "ok", "edge"]
+
+
+def table(folder, title, *columns, separator=","):
+    rows = [separator.join(map(str, row)) for row in zip(*columns, strict=True)]
+    path = folder / "table.csv"
+    path.write_text("\n".join([title, *rows]) + "\n")
+    return path
+
+
+def inverse(**options):
+    return ipfb.invert(SPECTRA, BANK, phi=0.1, **options)
+
+
+@pytest.mark.parametrize(
+    ("title", "columns", "gain"),
+    [
+        ("channel,gain", (INDEX, GAIN), GAIN),
+        ("# chan,gain", (INDEX + 1, GAIN), GAIN),
+        ("gain,channel", (GAIN, INDEX), GAIN),
+        (",gain", (INDEX, GAIN), GAIN),
+        ("Frequency (MHz),Gain", (MHZ, GAIN), GAIN),
+        ("bin,freq_mhz,gain_x,gain_y", (INDEX, MHZ, GAIN, OTHER), [GAIN, OTHER]),
+        ("channel,X,Y", (INDEX, GAIN, OTHER), [GAIN, OTHER]),
+        ("channel,gain,remark", (INDEX, GAIN, REMARKS), GAIN),
+        ("channel,gain,remark", (INDEX, GAIN, ["", "a b, c", *[""] * 7]), GAIN),
+        ("channel,gain,gain_error", (INDEX, GAIN, OTHER / 50), GAIN),
+        ("channel,real,imag", (INDEX, GAIN, OTHER), GAIN + 1j * OTHER),
+        (
+            "amplitude,phase (deg)",
+            (GAIN, 30 * OTHER),
+            GAIN * np.exp(OTHER * np.pi * 1j / 6),
+        ),
+        ("channel,gain (dB)", (INDEX, OTHER), 10 ** (OTHER / 20)),
+        ("channel,gain", (INDEX[::-1], OTHER), GAIN),
+        ("", (GAIN, REMARKS), GAIN),
+        ("", (INDEX, GAIN), GAIN),
+        ("", (GAIN, OTHER), [GAIN, OTHER]),
+    ],
+)
+def test_gains(tmp_path, title, columns, gain):
+    got = inverse(gain=table(tmp_path, title, *columns))
+    assert_allclose(got, inverse(gain=np.array(gain)), atol=1e-4)
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ";"])
+def test_other_separators(tmp_path, separator):
+    title = separator.join(["#channel", "gain", "note"])
+    name = table(tmp_path, title, INDEX, GAIN, REMARKS, separator=separator)
+    assert_allclose(inverse(gain=name), inverse(gain=GAIN), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("title", "columns"),
+    [
+        ("", (MHZ, GAIN)),
+        ("", (INDEX + 1, GAIN)),
+        ("", (np.r_[500:505, 1830:1834], GAIN)),
+        ("channel,frequency", (INDEX, MHZ)),
+        ("channel,gain", (INDEX + 500, GAIN)),
+        ("", (INDEX,)),
+        ("", (INDEX + 500,)),
+        ("amplitude,phase", (GAIN, OTHER)),
+        ("", (GAIN, [*OTHER[:8], "oops"])),
+    ],
+)
+def test_what_is_ambiguous_is_refused(tmp_path, title, columns):
+    with pytest.raises(ValueError, match=r"table\.csv"):
+        inverse(gain=table(tmp_path, title, *columns))
+
+
+@pytest.mark.parametrize("title", ["MHz,gain", ""])
+def test_frequencies_match_rows_to_channels(tmp_path, title):
+    """The table rises in frequency, and the channels fall."""
+    bank = ipfb.PFB(16, 4, frequency=800 * u.MHz, sideband=-1)
+    options = {"phi": 0.1, "sample_rate": 0.390625 * u.MHz}
+    name = table(tmp_path, title, MHZ[::-1], GAIN[::-1])
+    got, right = (ipfb.invert(SPECTRA, bank, gain=g, **options) for g in (name, GAIN))
+    assert_allclose(got, right)
+
+
+def test_window_beside_its_index(tmp_path):
+    name = table(tmp_path, "n,coefficient", range(64), BANK.window.ravel())
+    assert_allclose(ipfb.PFB.from_window(name, nfft=16).window, BANK.window)
+
+
+def test_channels_beside_their_frequencies(tmp_path):
+    bins = [1, 2, 3, 6, 7]
+    name = table(tmp_path, "channel,frequency", bins, MHZ[bins])
+    got, right = (
+        ipfb.invert(SPECTRA[..., bins], BANK, phi=0.1, channels=channels)
+        for channels in (name, bins)
+    )
+    assert_allclose(got, right)

@@ -1,0 +1,43 @@
+"""CHIME/FRB's beamformed HDF5: baseband_analysis, core/bbdata.py and dedispersion.py."""
+
+import h5py
+import numpy as np
+
+
+def dedisperse(beam, centres, dm):
+    """Filter each channel of (channel, beam, time), up to its first missing sample."""
+    out = np.full_like(beam, np.nan)
+    for channel, centre in enumerate(centres):
+        missing = np.flatnonzero(np.isnan(beam[channel]).any(axis=0))
+        length = missing[0] if len(missing) else beam.shape[2]
+        if length:
+            offset = np.fft.fftfreq(length, 2.56)
+            turns = 1e6 / 2.41e-4 * dm * offset**2 / (offset + centre) / centre**2
+            spectrum = np.fft.fft(beam[channel, :, :length])
+            spectrum *= np.exp(2j * np.pi * turns)
+            out[channel, :, :length] = np.fft.ifft(spectrum)
+    return out
+
+
+def beamformed(path, counts, ids, starts=None, dm=None, conjugate_beamform=1):
+    """Write a file. ``starts`` are the channels' first spectra, from the earliest."""
+    ids = np.array(ids)
+    starts = np.zeros(len(ids), int) if starts is None else np.array(starts)
+    centres = 800 - 0.390625 * ids
+    beam = counts.transpose(2, 1, 0).astype("c8")
+    if not conjugate_beamform:
+        beam = beam.conj()
+    with h5py.File(path, "w") as file:
+        file.attrs["delta_time"] = 2.56e-6
+        file["tiedbeam_baseband"] = dedisperse(beam, centres, dm) if dm else beam
+        file["tiedbeam_baseband"].attrs["conjugate_beamform"] = conjugate_beamform
+        if dm is not None:
+            file["tiedbeam_baseband"].attrs["DM"] = dm
+        file["index_map/freq"] = np.rec.fromarrays(
+            [centres, ids], dtype=[("centre", "f8"), ("id", "u4")]
+        )
+        file["time0"] = np.rec.fromarrays(
+            [10**9 + starts, np.full(len(ids), 1.6e9), starts * 2.56e-6],
+            dtype=[("fpga_count", "u8"), ("ctime", "f8"), ("ctime_offset", "f8")],
+        )
+    return path
