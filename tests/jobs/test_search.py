@@ -64,8 +64,8 @@ def test_stokes_parameters(rng, tmp_path, sideband, feeds, name, bps):
     fine = Rechannelize(polarized(rng, sideband, feeds), 2)
     options = labels(name) | ({"bps": bps} if bps else {})
     write(fine, tmp_path / name, products="IQUV", average=8, **options)
-    total, *others = stored(tmp_path / name).mean((0, 2))
-    # Each has a standard error of 0.002.
+    total, *others = stored(tmp_path / name)[..., 1:-1].mean((0, 2))
+    # Each has a standard error of 0.002. One outer channel is real, and so has no V.
     assert_allclose(others / total, [0.2, 0.2 * 3**0.5, 0.3], atol=0.01)
 
 

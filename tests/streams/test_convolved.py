@@ -51,10 +51,12 @@ def test_a_dispersed_spike_is_sharp_and_has_no_ghosts(sideband, part, nchan):
     assert (fine.shape[-1], fine.dm) == (nchan, dm)
     power, late = arrivals(fine, dm, instant, top)
     assert abs(late[power.argmax(0), np.arange(nchan)]).max() < 1
-    # A channel's neighbours leak in, a whole channel's delay away unless put right first.
-    # Fine channels on a recorded one's edge have the inverse's own echoes instead.
+    # 5% of a channel's power leaks in from its neighbours, and would come a channel's delay
+    # away if it were not dedispersed first. Left out are the outer channels, which ring
+    # where the band ends, and fine ones on a recorded edge, which have the inverse's echoes.
     far = (power * (abs(late) > 3)).sum(0) / power.sum(0)
-    assert (far.max() if nchan < 25 else np.percentile(far, 25)) < 0.02
+    inner = far[1:-1] if nchan > 2 else far
+    assert (inner.max() if nchan < 25 else np.percentile(inner, 25)) < 0.02
 
 
 @pytest.mark.parametrize("band", ["recorded", (578, 590) * u.MHz])
