@@ -31,11 +31,11 @@ def sampled(envelopes, sideband):
     return (np.array(envelopes) * np.exp(2j * np.pi * turns)).real.T
 
 
-def inverted(x, sideband=1, lost=slice(0), **options):
+def inverted(x, sideband=1, lost=slice(0), nchan=32, **options):
     """Pass real voltages through a bank of 32 channels, lose some, and invert them."""
     edge = CENTRES[sideband] - sideband * RATE / 4
     pfb = ipfb.PFB(64, frequency=edge * u.Hz, sideband=sideband)
-    spectra = forward(x, pfb.window)[..., :32]
+    spectra = forward(x, pfb.window)[..., :nchan]
     spectra[lost] = np.nan
     timing = {"sample_rate": RATE / 64 * u.Hz, "start_time": START}
     return ipfb.InversePFB(spectra, pfb, phi=0.05, **timing, **options)

@@ -46,7 +46,8 @@ def test_a_dispersed_spike_is_sharp_and_has_no_ghosts(sideband, part, nchan):
     edge, top = centre - sideband * 8e6, centre + 8e6
     x = spike(64 * 6000, RATE, edge, sideband, dm, instant + 3e-6, top)
     band = {"band": (centre - 6e6, centre + 6.5e6) * u.Hz} if part else {}
-    stream = inverted(x[:, None], sideband, **band)
+    # Without the Nyquist channel, the inverse itself would leave ghosts near it.
+    stream = inverted(x[:, None], sideband, nchan=33, **band)
     fine = Rechannelize(stream, nchan=nchan, dm=dm * u.pc / u.cm**3)
     assert (fine.shape[-1], fine.dm) == (nchan, dm)
     power, late = arrivals(fine, dm, instant, top)
