@@ -26,6 +26,7 @@ __all__ = [
     "ForeignStream",
     "baseband_format",
     "borrow",
+    "cards_of",
     "chain",
     "describe",
     "files_of",
@@ -224,7 +225,12 @@ def _labels(header: Any) -> Labels:
     """Read the labels from a DADA, GUPPI or HDF5 header, as baseband holds it."""
     if not isinstance(header, Mapping) and not hasattr(header, "cards"):
         return Labels()
-    return Cards("", {str(key).upper(): str(header[key]) for key in header}).labels()
+    return cards_of(header).labels()
+
+
+def cards_of(header: Any) -> Cards:
+    """Return the cards of a header that baseband has read."""
+    return Cards("", {str(key).upper(): str(header[key]).strip() for key in header})
 
 
 def _spread(ih: ForeignStream, values: object, index: np.ndarray) -> np.ndarray:

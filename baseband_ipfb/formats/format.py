@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
+from .cards import Cards
 from .encoder import Encoder
 from .recording import Recording
 
@@ -48,6 +49,8 @@ class Format:
     read: Callable[[list[Path], Hints], Recording] | None = None
     #: Puts right, and describes, the values that baseband's reader of it decodes.
     adopt: Callable[[Recording, Hints], Recording] | None = None
+    #: Returns those of a header's cards that baseband's reader gets wrong.
+    misread: Callable[[Cards], list[str]] | None = None
     #: Whether `read` and `adopt` act on ``conjugate``; if not, the opener does.
     conjugates: bool = False
     #: Whether baseband's reader takes the ``sample_rate`` that a file may lack.

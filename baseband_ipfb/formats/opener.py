@@ -20,15 +20,11 @@ from ..support import clock
 from ..support.arguments import choice
 from ..support.tables import is_path
 from . import foreign, table, wrappers
-from .arrays import from_array, require_spectra
-from .compose import stretch
-from .foreign import ForeignStream
-from .format import Format, Hints
+from .arrays import from_array
+from .doors import from_stream, of_unknown_origin, read_files, refuse_header, wrapped
+from .format import Hints
 from .picking import channels_last, picked, sample_index
-from .recording import FormatError, Recording, caution
-from .vdif import reader as vdif
-from .vdif.chime import looks_decoded
-from .wrappers import Under
+from .recording import FormatError, Recording
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -132,15 +128,15 @@ def _one_each(polarization: Sequence[str], ninput: int) -> np.ndarray:
 def _open(ih: object, hints: Hints) -> Recording:
     """Return a recording with its channels last."""
     if isinstance(ih, np.ndarray):
-        _refuse_header("array", hints)
+        refuse_header("array", hints)
         array = from_array(ih, hints.rate or hints.usual_rate or Fraction(1))
-        return _of_unknown_origin(_arranged(array, hints), hints)
+        return of_unknown_origin(_arranged(array, hints), hints)
     if isinstance(ih, Recording):
-        _refuse_header(ih.description.name, hints)
+        refuse_header(ih.description.name, hints)
         flipped = replace(ih, conjugate=ih.conjugate != bool(hints.conjugate))
         return _arranged(flipped, hints)
     if foreign.is_stream(ih):
-        return _from_stream(ih, hints)
+        return from_stream(ih, hints)
     if paths := _paths(ih):
         return _from_files(paths, hints)
     return _through_baseband(ih, hints.raw_format, hints)
@@ -189,7 +185,7 @@ def _from_files(paths: list[Path], hints: Hints) -> Recording:
             raise FormatError(
                 path, f"expected {format.name}, found {found and found.name}."
             )
-    return _arranged(_read(format, paths, hints), hints)
+    return _arranged(read_files(format, paths, hints), hints)
 
 
 def _unrecognised(paths: list[Path]) -> str | None:
@@ -202,160 +198,6 @@ def _unrecognised(paths: list[Path]) -> str | None:
 
 def _names(paths: list[Path]) -> str | list[str]:
     return [str(path) for path in paths] if paths[1:] else str(paths[0])
-
-
-def _read(format: Format, paths: list[Path], hints: Hints) -> Recording:
-    """Read files with our own reader."""
-    if not format.takes_header:
-        _refuse_header(paths[0], hints)
-    if format.read is None:
-        raise FormatError(paths[0], f"{format.name} files cannot be read.")
-    recording = _conjugated(format.read(paths, hints), format, hints)
-    found = recording.description
-    used = set(found.paths)
-    unused = tuple(path.absolute() for path in paths if path.absolute() not in used)
-    notes = tuple(f"{path.name} is left out." for path in unused)
-    return recording.described(paths=found.paths + unused, notes=found.notes + notes)
-
-
-def _refuse_header(name: object, hints: Hints) -> None:
-    if hints.header:
-        raise ValueError(
-            f"{name}: header overrules the cards of a GUPPI or DADA file that is opened by "
-            "name. For anything else, pass sample_rate, start_time or channels."
-        )
-
-
-def _conjugated(recording: Recording, format: Format | None, hints: Hints) -> Recording:
-    if hints.conjugate is None or (format and format.conjugates):
-        return recording
-    return replace(recording, conjugate=hints.conjugate)
-
-
-def _from_stream(ih: ForeignStream, hints: Hints) -> Recording:
-    """Take a stream through our reader for its files, if it only passes them on."""
-    if foreign.is_closed(ih):
-        raise ValueError("The stream is closed.")
-    foreign.require_stream(ih)
-    below = wrappers.under(ih)
-    format = table.readers().get(
-        (below and foreign.baseband_format(below.reader)) or ""
-    )
-    paths = foreign.files_of(below.reader) if below and format else []
-    ours = all(path.is_file() and table.identify(path) is format for path in paths)
-    if not (below and format and paths and ours):
-        return _wrapped(ih, below, hints)
-    reader = below.reader
-    rate = clock.rate_of("sample_rate", reader.sample_rate)
-    if not below.in_place:
-        if format.name != "vdif":
-            _check_reader(reader, _read(format, paths, replace(hints, header={})))
-        return _wrapped(ih, below, hints)
-    # A wrapper that moves the start settles it as the user's start_time would.
-    moved = foreign.shift(ih, reader) - below.offset / rate
-    moved = moved if abs(moved) > 1e-9 else Fraction(0)
-    recording = _read(
-        format,
-        paths,
-        replace(hints, stream_rate=rate, timed=hints.timed or bool(moved)),
-    )
-    return _as_shown_by(ih, below, recording, moved, hints)
-
-
-def _as_shown_by(
-    ih: ForeignStream, below: Under, recording: Recording, moved: Fraction, hints: Hints
-) -> Recording:
-    """Give our reading of a stream's files its subset and span, and its wrappers' labels."""
-    reader, found = below.reader, recording.description
-    sliced = ih.shape[0] != reader.shape[0]
-    labelled = ih is not reader and foreign.has_labels(ih)
-    if (reader.subset or sliced or labelled) and foreign.full_shape(
-        reader
-    ) != found.sample_shape:
-        raise ValueError(
-            f"{found.name}: baseband takes its samples to have shape "
-            f"{foreign.full_shape(reader)}, but they have {found.sample_shape}. Pass the "
-            "file's name instead."
-        )
-    index = sample_index(found.sample_shape, reader.squeeze, reader.subset)
-    recording = picked(recording, channels_last(index, hints.channel_axis))
-    if ih is reader:
-        return recording
-    if sliced:
-        recording = stretch(recording, below.offset, below.offset + int(ih.shape[0]))
-    found = recording.description
-    if ih.sample_rate != reader.sample_rate:
-        found = replace(found, rate=clock.rate_of("sample_rate", ih.sample_rate))
-    if moved:
-        found = replace(found, start=clock.from_time(ih.start_time, found.rate))
-    if labelled:
-        own = channels_last(sample_index(tuple(ih.shape[1:])), hints.channel_axis)
-        found = foreign.with_labels(found, ih, own)
-    return replace(recording, description=found)
-
-
-def _check_reader(reader: ForeignStream, ours: Recording) -> None:
-    """Warn if baseband's reader, on which a task depends, misreads its files."""
-    found = ours.description
-    same = foreign.full_shape(reader) == found.sample_shape
-    same = (
-        same
-        and abs(clock.from_time(reader.start_time, found.rate) - found.start) < 1e-9
-    )
-    if same:
-        theirs = wrappers.leading(reader, most=found.length)
-        index = sample_index(found.sample_shape, reader.squeeze, reader.subset)
-        mine = ours.read(
-            0, len(theirs), np.arange(found.ninput), np.arange(found.width)
-        )
-        mine = mine.reshape(len(theirs), -1)[:, index]
-        same = bool(((mine == theirs) | np.isnan(mine)).all())
-    if not same:
-        caution(
-            found.name,
-            "baseband, which this stream is built on, does not read its order, shape or "
-            "start as its recorder wrote them. Build the stream on open_spectra instead.",
-        )
-
-
-def _wrapped(ih: ForeignStream, below: Under | None, hints: Hints) -> Recording:
-    """Read a stream through its own methods."""
-    _refuse_header(foreign.name_of(ih), hints)
-    require_spectra(foreign.name_of(ih), tuple(ih.shape), np.dtype(ih.dtype))
-    index = channels_last(sample_index(tuple(ih.shape[1:])), hints.channel_axis)
-    recording = foreign.from_stream(ih, index, hints.rate)
-    format = table.readers().get(
-        (below and foreign.baseband_format(below.reader)) or ""
-    )
-    if below and below.unchanged and format and format.adopt:
-        reader = below.reader
-        recording = recording.described(bps=reader.bps, header0=reader.header0)
-        return _conjugated(format.adopt(recording, hints), format, hints)
-    changed = bool(below and format and format.conjugates and below.reader.bps == 4)
-    return _of_unknown_origin(recording, hints, changed)
-
-
-def _of_unknown_origin(
-    recording: Recording, hints: Hints, suspect: bool = False
-) -> Recording:
-    """Baseband swaps the parts of CHIME's samples, which bare values may still show."""
-    found = recording.description
-    if hints.instrument == "chime" and hints.conjugate is not False:
-        count = min(found.length, max(2**14 // found.width, 1))
-        decoded = looks_decoded(
-            recording.read(0, count, np.arange(1), np.arange(found.width))
-        )
-        if decoded and hints.conjugate:
-            return vdif.adopt(recording.described(bps=4), hints)
-        if (decoded or suspect) and hints.conjugate is None:
-            caution(
-                found.name,
-                "its values seem to come from baseband's 4-bit VDIF reader, which swaps the "
-                "real and imaginary parts of CHIME's. Whether that was undone is unknown, "
-                "and they are taken as they are. Pass conjugate=False if it was; if not, "
-                "conjugate=True undoes it in unscaled values, as does 2.95j * data.conj().",
-            )
-    return _conjugated(recording, None, hints)
 
 
 def _through_baseband(name: object, format: str | None, hints: Hints) -> Recording:
@@ -376,7 +218,7 @@ def _through_baseband(name: object, format: str | None, hints: Hints) -> Recordi
         options.setdefault("sample_rate", clock.to_quantity(rate))
     try:
         ih = baseband.open(name, "rs", format=format, squeeze=False, **options)
-        recording = _wrapped(ih, wrappers.under(ih), hints)
+        recording = wrapped(ih, wrappers.under(ih), hints)
     except (OSError, EOFError, AssertionError, LookupError) as error:
         cause = str(error) if isinstance(error, OSError) else repr(error)
         raise FormatError(

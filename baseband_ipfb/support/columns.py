@@ -62,8 +62,14 @@ def sort_out(table: np.ndarray, names: list[str] | None, keys: Keys | None) -> C
     roles = [role_of(name) for name in names or []]
     if not names or set(roles) == {"value"}:
         unnamed = _by_looks(table, keys)
-        return unnamed._replace(values=_in_decibels(unnamed.values, names or []))
-    chosen = {role: [k for k, r in enumerate(roles) if r == role] for role in ROLES}
+        values = unnamed.values
+        if names and values.shape == table.shape:
+            values = values[:, _by_input(list(range(len(names))), names)]
+        return unnamed._replace(values=_in_decibels(values, names or []))
+    chosen = {
+        role: _by_input([k for k, each in enumerate(roles) if each == role], names)
+        for role in ROLES
+    }
     values = _in_decibels(
         table[:, chosen["value"]], [names[k] for k in chosen["value"]]
     )
@@ -81,6 +87,19 @@ def sort_out(table: np.ndarray, names: list[str] | None, keys: Keys | None) -> C
         for found in (chosen["channel"] or chosen["row"], chosen["frequency"])
     )
     return Columns(values, numbers, frequency)
+
+
+def _by_input(columns: list[int], names: list[str]) -> list[int]:
+    """Put columns in the order of the inputs, if X and Y, or numbers, name those."""
+    found = [
+        re.findall(r"(?<![a-z])[xy](?![a-z])|\d+", names[k].lower()) for k in columns
+    ]
+    if any(len(tags) != 1 for tags in found):
+        return columns
+    ranks = [int(tag) if tag.isdigit() else ord(tag) for (tag,) in found]
+    if len(set(ranks)) < len(ranks):
+        return columns
+    return [k for _, k in sorted(zip(ranks, columns, strict=True))]
 
 
 def _in_decibels(values: np.ndarray, names: list[str]) -> np.ndarray:

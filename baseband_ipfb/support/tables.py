@@ -189,23 +189,25 @@ def _is_title(line: str) -> bool:
 
 
 def _split(lines: list[tuple[int, str]], title: str) -> list[list[str]]:
-    """Cut lines into cells, deciding what a comma means."""
-    rows = [
-        re.split(r"\s*;\s*|\s+", line.rstrip(";, \t").lstrip(";")) for _, line in lines
-    ]
-    cells = [cell for row in rows for cell in row if "," in cell]
-    numeric = [c for c in cells if DECIMAL_COMMA.fullmatch(c) or GROUPED.fullmatch(c)]
+    """Cut lines into cells, deciding what a comma and a space mean."""
     # Commas do not part columns where semicolons or tabs already do.
     parted = any(re.search(r"\d *[;\t] *[-+\d]", line) for _, line in lines)
-    worded = [cell for cell in cells if re.search(r"[^\W\deEij]", cell)]
+    # Nor do spaces, under a title that is parted otherwise.
+    gap = r" *(?:;|\t+) *" if parted and re.search("[;\t]", title) else r"\s*;\s*|\s+"
+    rows = [re.split(gap, line.rstrip(";, \t").lstrip(";")) for _, line in lines]
+    cells = [cell for row in rows for cell in row if "," in cell]
     if parted:  # A comma in a remark decides nothing.
-        cells = [cell for cell in cells if cell not in worded]
+        cells = [cell for cell in cells if not re.search(r"[^\W\deEij]", cell)]
+    numeric = [c for c in cells if DECIMAL_COMMA.fullmatch(c) or GROUPED.fullmatch(c)]
     # A name for each part settles it, unless the comma could be a decimal one.
-    named = all(line.count(",") == title.count(",") for _, line in lines) and (
-        any("." in cell for cell in cells) or role_of(title.split(",")[0]) == "channel"
-    )
-    if not cells or ((len(numeric) < len(cells) or named) and not parted):
-        return [re.split(r"\s*[,;]\s*|\s+", line.strip(",; \t")) for _, line in lines]
+    titled = "," in title and all("," in line for _, line in lines)
+    named = titled and all(line.count(",") == title.count(",") for _, line in lines)
+    named &= any("." in c for c in cells) or role_of(title.split(",")[0]) == "channel"
+    if not parted and (not cells or len(numeric) < len(cells) or named):
+        gap = r"\s*,\s*" if titled else r"\s*[,;]\s*|\s+"
+        return [re.split(gap, line.strip(",; \t")) for _, line in lines]
+    if not cells:
+        return rows
     alone = all(len(row) == 1 for row in rows)
     if alone and len(rows) == 1 and cells[0].count(",") > 1:
         return [cells[0].split(",")]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.time import Time
 from baseband import dada
+from baseband_tasks.base import SetAttribute, Task
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import analyse, read, rounded, strongest_frequency, without
 from recorders import noise, psrdada, save, udp_packet_manager
@@ -179,3 +180,25 @@ class TestDamage:
             got = read(names)
         expected = without(COUNTS, np.s_[128 * bad : 128 * bad + 128])
         assert_array_equal(got.values, expected if bad else expected[128:])
+
+
+class TestDoors:
+    @pytest.fixture
+    def stream(self, path):
+        cards = {"HEADER": "DADA", "DADA_VERSION": 1, "ORDER": "TFP"}
+        cards["MJD_START"] = "60000.041666666666667"
+        with dada.open(save(path, psrdada.generic(COUNTS, **cards))) as fh:
+            yield fh
+
+    def test_wrapper_reads_as_the_file_does(self, path, stream):
+        got = read(SetAttribute(stream)[100:])
+        assert_array_equal(got.values, COUNTS[100:])
+        assert_array_equal(got.frequency, read(path).frequency)
+
+    def test_task_on_basebands_misreading_says_so(self, stream):
+        with pytest.warns(UserWarning, match="does not take ORDER"):
+            read(Task(stream, lambda data: 2 * data, samples_per_frame=8))
+
+    def test_basebands_reader_by_request_says_so(self, path, stream):
+        with pytest.warns(UserWarning, match="does not take ORDER"):
+            read(path, raw_options={"verify": False})

@@ -360,3 +360,11 @@ def test_header_by_every_door(path):
     plugged = baseband.open(path, "rs", format="ipfb", **options)
     assert abs(direct.frequency - 820 * u.MHz) < 3.125 * u.MHz
     assert plugged.frequency == direct.frequency
+
+
+def test_baseband_stream_of_an_array(path):
+    save(path, hpguppi.meerkat(ARRAY, 256, PKTSIZE=8192, PKTFMT="1SFA"))
+    with guppi.open(path) as fh:
+        got = read(fh)
+    assert_array_equal(got.values, flat(ARRAY))
+    assert got.start == read(path).start

@@ -50,6 +50,14 @@ class TestLofar:
         expected = without(COUNTS, np.s_[16 * bad : 16 * bad + 16])
         assert_array_equal(got, expected if bad else expected[16:])
 
+    def test_a_port_that_stops_early_costs_only_its_own_channels(self, tmp_path):
+        counts = noise((2048, 2, 8))
+        names = [
+            save(tmp_path / f"udp{k}", lofar_station.packets(part, SECOND, board=k))
+            for k, part in enumerate([counts[..., :4], counts[:512, :, 4:]])
+        ]
+        assert_array_equal(read(names).values, without(counts, np.s_[512:, :, 4:]))
+
     def test_name_of_another_time(self, tmp_path):
         packets = lofar_station.packets(COUNTS, SECOND)
         read(save(tmp_path / "udp_16130.ucc1.2022-06-29T01:30:00.000", packets))
@@ -93,3 +101,11 @@ class TestAlbatros:
         with pytest.warns(UserWarning, match=names[1].name):
             got = read(names, "albatros")
         assert_array_equal(got.values, without(COUNTS[:384], np.s_[128:256]))
+
+    def test_missing_bytes_cost_only_their_packets(self, tmp_path):
+        packets = sparrow.packets(COUNTS, 16)
+        packets[9], packets[20] = packets[9][:-7], packets[20][:-100]
+        header = sparrow.header(range(500, 508), 16)
+        with pytest.warns(UserWarning, match="damaged packets"):
+            got = read(save(tmp_path / f"{SECOND}.raw", [header, *packets]))
+        assert_array_equal(got.values, without(COUNTS, np.s_[144:160], np.s_[320:336]))

@@ -59,7 +59,7 @@ def test_gains_channels_and_powers_from_files(rng, tmp_path):
         (b"1;;2\n3;4;5\n", "line 1 has an empty cell"),
         (b"1,25;0,75\n1.200,5;3,25\n", "could mark decimals, thousands"),
         (b"#DIV/0!,2\n3,4.5\n", "line 1 has '#DIV/0!'"),
-        (b"x, y\nabout 1.5, 2\n3, 4\n", "line 2 has 'about'"),
+        (b"x, y\nabout 1.5, 2\n3, 4\n", "line 2 has 'about 1.5'"),
         (b"1 nan\n3 4\n", r"NaN or infinity at \[0, 1\]"),
         (b"title\n", "no numbers"),
         (b"\x93NUMPY\1\0junk", "not a whole .npy"),

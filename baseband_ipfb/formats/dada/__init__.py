@@ -1,6 +1,7 @@
 """DADA: spectra are read, and spectra or timestreams are written."""
 
 from ..format import Format
+from .dialect import misread
 from .encoder import DadaEncoder
 from .reader import adopt, read, sniff
 from .syntax import SYNTAX
@@ -14,5 +15,6 @@ FORMAT = Format(
     takes_header=True,
     read=read,
     adopt=adopt,
+    misread=misread,
     encoder=DadaEncoder,
 )

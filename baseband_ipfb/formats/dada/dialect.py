@@ -14,7 +14,7 @@ from ..recording import FormatError, caution
 from ..tuning import MEGA, Tuning, claim, tune
 from .layout import HEAP, Layout, day_length
 
-__all__ = ["epoch", "from_lofar", "layout_of", "meerkat_nfft", "tuning_of"]
+__all__ = ["epoch", "from_lofar", "layout_of", "meerkat_nfft", "misread", "tuning_of"]
 
 #: The cards with which baseband begins a header of its own.
 BASEBAND = ["HEADER", "HDR_VERSION", "HDR_SIZE", "DADA_VERSION"]
@@ -42,6 +42,18 @@ def from_lofar(cards: Cards) -> bool:
 def _from_meerkat(cards: Cards) -> bool:
     instrument = cards.get("INSTRUMENT", "")
     return instrument.startswith("MKBF") or instrument == "MeerKAT"
+
+
+def misread(cards: Cards) -> list[str]:
+    """Return the cards that baseband takes otherwise than this header's writer meant."""
+    ordered = min(cards.whole("NCHAN", 1), cards.whole("NPOL", 1)) > 1
+    doubts = {
+        "ORDER": ordered and cards.get("ORDER", "TPF") != "TPF",
+        "INSTRUMENT": _from_meerkat(cards)
+        or cards.get("INSTRUMENT") in (*FOREIGN, "LOFAR"),
+        "PICOSECONDS": "MJD_START" not in cards and cards.number("PICOSECONDS", 0) != 0,
+    }
+    return [key for key, doubted in doubts.items() if doubted]
 
 
 def layout_of(cards: Cards, notes: list[str]) -> Layout:

@@ -1,6 +1,7 @@
 """GUPPI raw files: blocks of channelized voltages."""
 
 from ..format import Format
+from .dialect import misread
 from .encoder import GuppiEncoder
 from .reader import adopt, read, sniff
 from .syntax import SYNTAX
@@ -15,5 +16,6 @@ FORMAT = Format(
     takes_header=True,
     read=read,
     adopt=adopt,
+    misread=misread,
     encoder=GuppiEncoder,
 )

@@ -16,7 +16,7 @@ from ..lofar import PER_PACKET, on_station_grid
 from ..recording import FormatError, caution
 from .layout import Layout
 
-__all__ = ["Timing", "from_lofar", "polarizations", "timing"]
+__all__ = ["Timing", "from_lofar", "misread", "polarizations", "timing"]
 
 #: The cards with which baseband begins a header of its own.
 BASEBAND = ["BACKEND", "BLOCSIZE", "STT_OFFS", "PKTIDX", "OVERLAP"]
@@ -42,6 +42,22 @@ def _from_baseband(cards: Cards) -> bool:
 
 def _from_setigen(cards: Cards) -> bool:
     return "SETIGEN" in cards.get("TELESCOP", "") + cards.get("OBSERVER", "")
+
+
+def misread(cards: Cards) -> list[str]:
+    """Return the cards that baseband takes otherwise than this header's writer meant."""
+    if _from_baseband(cards):
+        return []
+    own_unit = from_lofar(cards) or _from_setigen(cards) or "PIPERBLK" in cards
+    half_spectra = cards.whole("PKTSIZE", 0) == 2 * cards.whole("OBSNCHAN")
+    doubts = {
+        "NPOL": cards.get("NPOL") == "2" and not half_spectra,
+        "NANTS": cards.whole("NANTS", 1) > 1,
+        "NBITS": cards.whole("NBITS", 8) != 8,
+        "PKTSTART": cards.whole("PKTSTART", 0) > 0,
+        "PKTIDX": own_unit,
+    }
+    return [key for key, doubted in doubts.items() if doubted]
 
 
 def polarizations(cards: Cards, steps: Sequence[int], notes: list[str]) -> int:
