@@ -131,7 +131,7 @@ def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
 
 def _names(above: list[str], rows: list[list[str]]) -> list[str] | None:
     """Return the names of the columns, from the nearest line above that can be them."""
-    numeric = _numeric_width(rows)
+    numeric = min(_numeric_width(rows), *map(len, rows))
     for title in reversed(above):
         if re.search(r"[,;\t]", title):
             names = re.split(r" *[,;\t] *", title)

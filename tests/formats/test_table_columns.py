@@ -41,6 +41,7 @@ def inverse(**options):
         ("pol1,pol0", (OTHER, GAIN), [GAIN, OTHER]),
         ("channel,X,Y", (INDEX, GAIN, OTHER), [GAIN, OTHER]),
         ("channel,gain,remark", (INDEX, GAIN, REMARKS), GAIN),
+        ("channel,gain,note", (INDEX, GAIN, ['"55 K, 8 dB"', *REMARKS[1:]]), GAIN),
         ("channel,remark,gain", (INDEX, ["a bit weak"] * 9, GAIN), GAIN),
         ("channel,gain,remark", (INDEX, GAIN, ["", "a b, c", *[""] * 7]), GAIN),
         ("channel,gain,gain_error", (INDEX, GAIN, OTHER / 50), GAIN),
