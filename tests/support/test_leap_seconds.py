@@ -1,4 +1,4 @@
-"""A cluster's nodes have no network."""
+"""A cluster's nodes have no network. Before version 8, astropy would try it."""
 
 import subprocess
 import sys
