@@ -1,5 +1,6 @@
 """Files of noise to time the readers on. Their content repeats; their stamps do not."""
 
+import struct
 from functools import cache
 
 import astropy.units as u
@@ -14,17 +15,29 @@ START = Time("2024-03-01T12:00:00")
 PIECE = 256  # Spectra made at a time.
 
 
-def _noise(rms, limit, *shape):
-    values = np.random.default_rng(0).normal(0, rms, shape)
-    return values.round().clip(-limit, limit).astype(np.int8)
+def _spectra(pfb, rms, limit, ninput, nchan, troubled=False):
+    """Return the parts of quantized spectra of noise, which may follow themselves."""
+    rng, window = np.random.default_rng(0), ipfb.PFB.preset(pfb).window
+    x = rng.standard_normal((PIECE, ninput, window.shape[1]), np.float32)
+    if troubled:  # Eight lines, each ten times a channel's noise.
+        cycles = rng.integers(PIECE * nchan, size=8)
+        turns = np.outer(np.arange(x[:, 0].size), cycles) / x[:, 0].size
+        lines = np.cos(2 * np.pi * turns).sum(1) * (40 / window.shape[1]) ** 0.5
+        x += lines.reshape(PIECE, 1, -1)
+    sums = sum(np.roll(x, -r, 0) * tap.astype("f4") for r, tap in enumerate(window))
+    spectra = np.fft.rfft(sums)[..., :nchan] * rms / np.sqrt((window**2).sum() / 2)
+    if troubled:  # A quarter of the channels, scattered.
+        spectra[..., rng.permutation(nchan)[: nchan // 4]] = 0
+    return np.round([spectra.real, spectra.imag]).clip(-limit, limit).astype(np.int8)
 
 
-def aro(path, nspectra, ninput=2):
+def aro(path, nspectra, ninput=2, troubled=False):
     """Four-bit VDIF with one spectrum of one input per frame."""
     header = vdif.VDIFHeader.fromvalues(
         edv=0, time=START, nchan=1024, bps=4, complex_data=True, samples_per_frame=1
     )
-    high, low = (_noise(2.83, 7, 2, PIECE, ninput, 1024) + 8).view(np.uint8)
+    parts = _spectra("chime", 2.83, 7, min(ninput, 2), 1024, troubled)
+    high, low = np.tile(parts + 8, (-(-ninput // 2), 1))[:, :, :ninput].view(np.uint8)
     with path.open("wb") as file:
         for first in range(0, nspectra, PIECE):
             second, number = np.divmod(first + np.arange(PIECE, dtype="u4"), 390625)
@@ -35,18 +48,57 @@ def aro(path, nspectra, ninput=2):
     return path
 
 
-def dada(path, nspectra, nchan, rate):
-    """Eight-bit DADA with two polarizations."""
-    piece = _noise(20, 127, PIECE, 2, nchan, 2)
+def meerkat(path, nspectra):
+    """A beam of 1024 channels at eight bits, in heaps of 256 spectra."""
+    heap = _spectra("meerkat-1k", 20, 127, 2, 1024).transpose(2, 3, 1, 0)
     cards = {
-        **{"HDR_VERSION": 1.0, "HDR_SIZE": 4096, "NBIT": 8, "NDIM": 2, "NPOL": 2},
-        **{"NCHAN": nchan, "TSAMP": 1e6 / rate, "UTC_START": "2024-03-01-12:00:00"},
+        **{"HDR_VERSION": 1.0, "HDR_SIZE": 4096, "INSTRUMENT": "MKBF", "ORDER": "FTP"},
+        **{"NBIT": 8, "NDIM": 2, "NPOL": 2, "NCHAN": 1024, "RESOLUTION": heap.size},
+        **{"TSAMP": 1e6 / 531250, "UTC_START": "2024-03-01-12:00:00"},
     }
     with path.open("wb") as file:
         text = "".join(f"{key} {value}\n" for key, value in cards.items())
         file.write(text.encode().ljust(4096, b"\0"))
         for _ in range(0, nspectra, PIECE):
-            piece.tofile(file)
+            file.write(heap.tobytes())
+    return path
+
+
+def guppi(path, nspectra, per_block=1 << 16):
+    """One node's 32 channels at eight bits, by channel, time and polarization."""
+    piece = _spectra("guppi", 20, 127, 2, 32).transpose(3, 1, 2, 0)
+    block = np.tile(piece, (1, per_block // PIECE, 1, 1)).tobytes()
+    cards = {
+        **{
+            "BACKEND": "'GUPPI'",
+            "PKTFMT": "'1SFA'",
+            "OBSNCHAN": 32,
+            "NPOL": 4,
+            "NBITS": 8,
+        },
+        **{"OBSFREQ": 1400, "OBSBW": 100, "TBIN": 3.2e-7, "OVERLAP": 0},
+        **{"STT_IMJD": 60370, "STT_SMJD": 43200, "STT_OFFS": 0},
+        **{"BLOCSIZE": len(block), "PKTSIZE": 8192},
+    }
+    with path.open("wb") as file:
+        for index in range(-(-nspectra // per_block)):
+            cards["PKTIDX"] = index * len(block) // 8192
+            lines = [*(f"{key:8}= {value}" for key, value in cards.items()), "END"]
+            file.write("".join(line.ljust(80) for line in lines).encode() + block)
+    return path
+
+
+def lofar(path, nspectra, nchan=122):
+    """One port's packets of 16 spectra at eight bits."""
+    piece = _spectra("lofar", 20, 127, 2, nchan).reshape(2, -1, 16, 2, nchan)
+    payloads = piece.transpose(1, 4, 2, 3, 0).reshape(PIECE // 16, -1)
+    with path.open("wb") as file:
+        for n in range(nspectra // 16):
+            second, number = divmod(16 * n, 390625)  # Two seconds hold a whole number.
+            fields = (3, 0x180, 0, 613, nchan, 16, int(START.unix) + 2 * second, number)
+            if number >= 195313:
+                fields = (*fields[:6], fields[6] + 1, number - 195313)
+            file.write(struct.pack("<BHBHBBII", *fields) + payloads[n % 16].tobytes())
     return path
 
 
@@ -55,7 +107,8 @@ def albatros(path, nspectra, nchan=64):
     size, npacket = 4 + 10 * 2 * nchan, nspectra // 10
     words = [8 * (17 + 3 * nchan), 0, 1, 0, size, nchan, 10, 4, 250, 4096, 1, 1]
     words += [int(START.unix), 0, 0, 0, 0, *range(500, 500 + nchan), *[1] * 2 * nchan]
-    high, low = _noise(2.83, 7, 2, npacket, size - 4).view(np.uint8)
+    values = np.random.default_rng(0).normal(0, 2.83, (2, npacket, size - 4))
+    high, low = values.round().clip(-7, 7).astype(np.int8).view(np.uint8)
     counters = (10 * np.arange(npacket)).astype(">u4")[:, None].view(np.uint8)
     packets = np.hstack([counters, high << 4 | low & 15])
     path.write_bytes(np.array(words, ">u8").tobytes() + packets.tobytes())

@@ -3,26 +3,70 @@
 import argparse
 import tempfile
 import warnings
+from collections import defaultdict
 from pathlib import Path
+from statistics import median
 
+import accuracy
+import cores
 import processes
 import speed
 
 GROUPS = {
     group.__name__: group
     for group in (
-        *(speed.headline, speed.banks, speed.part_band, speed.solvers, speed.export),
-        *(speed.libraries, processes.start_up, processes.scaling),
+        *(speed.headline, speed.inputs, speed.banks, speed.solvers),
+        *(cores.limits, processes.start_up, processes.memory),
+        *(accuracy.skies, accuracy.lines, accuracy.real),
     )
 }
+OVER_PEER = ": speed over the peer's"
+
+
+def draw(figures, name):
+    """Save the speed of each job against the peer."""
+    from matplotlib.figure import Figure
+
+    jobs = {"baseband-tasks, inverting only": [1]}
+    jobs |= {k.removesuffix(OVER_PEER): v for k, v in figures.items() if OVER_PEER in k}
+    middle = [median(values) for values in jobs.values()]
+    ranges = [
+        (m - min(v), max(v) - m) for m, v in zip(middle, jobs.values(), strict=True)
+    ]
+    figure = Figure(figsize=(8, 2.6), layout="constrained")
+    ax = figure.subplots()
+    colours = ["0.5"] + ["C0"] * (len(jobs) - 1)
+    bars = ax.barh(
+        list(jobs), middle, xerr=list(zip(*ranges, strict=True)), color=colours
+    )
+    ax.bar_label(bars, fmt="{:.0f}×", padding=4)
+    ax.set(
+        xlabel="Speed on two cores, over baseband-tasks'", xlim=(0, 1.25 * max(middle))
+    )
+    ax.invert_yaxis()
+    figure.savefig(name, dpi=100)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}")
-    parser.add_argument("--spectra", type=int, default=32768, help="the usual length")
+    parser.add_argument("--spectra", type=int, default=65536, help="the usual length")
+    parser.add_argument("--runs", type=int, default=1, help="to take the median of")
+    parser.add_argument(
+        "--plot", metavar="FOLDER", type=Path, help="save the manual's figures there"
+    )
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "COPY_IF_NEEDED")
+    warnings.simplefilter("ignore")
     for name in arguments.groups or GROUPS:
-        with tempfile.TemporaryDirectory() as folder:
-            for label, value, aim in GROUPS[name](Path(folder), arguments.spectra):
-                print(f"{label:62}{value:9.2f}  {aim}", flush=True)
+        figures = defaultdict(list)
+        for _ in range(arguments.runs):
+            with tempfile.TemporaryDirectory() as folder:
+                for label, value in GROUPS[name](Path(folder), arguments.spectra):
+                    figures[label].append(value)
+        for label, values in figures.items():
+            spread = f"{min(values):.2f} to {max(values):.2f}"
+            print(f"{label:78}{median(values):9.2f}  {spread}", flush=True)
+        if arguments.plot and name == "headline":
+            draw(figures, arguments.plot / "speed.png")
+        if arguments.plot and name == "real" and figures:
+            accuracy.draw(arguments.plot / "lofar.png")

@@ -2,18 +2,16 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 
 import astropy.units as u
 import baseband
 import numpy as np
+import pyfftw
 import recordings
-import scipy.fft
+from streams import drain, inverse, reading
 
 import baseband_ipfb as ipfb
-
-CHUNK = 1 << 24  # Values per read.
-buffer = cache(np.empty)  # Reused, so that only the first run pays for fresh memory.
 
 
 def race(repeat=5, **runners):
@@ -27,42 +25,36 @@ def race(repeat=5, **runners):
     return best
 
 
-def drain(stream, limit=None):
-    """Read a stream from start to end."""
-    length = min(stream.shape[0], limit or stream.shape[0])
-    count = max(1, CHUNK * stream.shape[0] // stream.size)
-    out = buffer((count, *stream.shape[1:]), stream.dtype)
-    stream.seek(0)
-    for start in range(0, length, count):
-        stream.read(out=out[: length - start])
+def bare_fft(samples, nfft):
+    """Return a runner of FFTW alone, in cache, on as many real samples.
 
-
-def inverse(path, pfb="chime", **options):
-    return baseband.open(path, "rs", format="ipfb", pfb=pfb, **options)
-
-
-def reading(*arguments, **options):
-    """Return a runner that opens a file and reads all of its timestream."""
-    return lambda: drain(inverse(*arguments, **options))
-
-
-def bare_fft(nspectra, nfft, ninput=2):
-    """Return a runner of scipy's inverse FFT on as many spectra, which stay in cache."""
-    rows = max(1, 2**16 // (nfft * ninput))
-    tile = np.ones((rows, ninput, nfft // 2 + 1), np.complex64)
+    It takes two real frames as one complex, and measures its plan: its very best.
+    """
+    shape = (max(1, 2**15 // nfft), nfft)
+    arrays = [pyfftw.zeros_aligned(shape, np.complex64) for _ in range(2)]
+    plan = pyfftw.FFTW(*arrays, direction="FFTW_BACKWARD", flags=["FFTW_MEASURE"])
 
     def run():
-        for _ in range(nspectra // rows):
-            scipy.fft.irfft(tile)
+        for _ in range(samples // (2 * arrays[0].size)):
+            plan.execute()
 
     return run
 
 
-def twice_at_once(runner):
-    """Run on two threads, which shows how much of a second core the machine gives."""
-    with ThreadPoolExecutor(2) as pool:
-        pool.submit(runner)
-        pool.submit(runner)
+def at_once(*runners):
+    """Run each on a thread, which shows how much of a second core the machine gives."""
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda runner: runner(), runners))
+
+
+def writing(path, stream, **options):
+    """Return a runner that writes what ``stream()`` opens."""
+
+    def run():
+        ipfb.write(stream(), path, **options)
+        path.unlink()
+
+    return run
 
 
 def peer(path, maker):
@@ -93,107 +85,89 @@ def peer(path, maker):
 
 def headline(folder, n):
     path = recordings.aro(folder / "aro.vdif", n)
+    troubled = recordings.aro(folder / "sky.vdif", n, troubled=True)
     part = 8 * (512 - 67)  # The peer is slow, so it reads only these spectra.
     peers = {m: partial(drain, peer(path, m), 2048 * part) for m in ("numpy", "pyfftw")}
+    opened = partial(inverse, path, workers=2)
+    bands = [(low, low + 16) * u.MHz for low in range(536, 664, 16)]
+    jobs = {
+        "Reading": reading(path, workers=2),
+        "Reading a sky with bright lines and absent channels": reading(
+            troubled, workers=2
+        ),
+        "Eight adjacent 16 MHz bands to VDIF": writing(
+            folder / "a.vdif", opened, bands=bands
+        ),
+        "The whole band to VDIF": writing(folder / "a.vdif", opened),
+        ".fil, factor 16, average 8": writing(
+            folder / "a.fil", lambda: ipfb.Rechannelize(opened(), 16), average=8
+        ),
+    }
+    halves = [bare_fft(n * 2048, 2048) for _ in range(2)]
     t = race(
-        12,
         one=reading(path, workers=1),
-        two=reading(path, workers=2),
-        fft=bare_fft(n, 2048),
-        shared=partial(twice_at_once, bare_fft(n // 2, 2048)),
+        fft=bare_fft(n * 4096, 2048),
+        shared=partial(at_once, *halves),
+        **jobs,
         **peers,
     )
-    best = min(peers, key=t.get)
-    yield (
-        f"baseband-tasks ({best}) / ours, two cores",
-        t[best] / part * n / t["two"],
-        ">= 15",
-    )
-    yield "ours, one core / bare irfft", t["one"] / t["fft"], "<= 1.6"
-    yield "one thread / two", t["one"] / t["two"], ""
-    yield "one thread / two, for the bare irfft", t["fft"] / t["shared"], ""
-    yield "million samples a second, two cores", n * 4096 / t["two"] / 1e6, ""
+    theirs = min(t[maker] for maker in peers) / part * n
+    for name in jobs:
+        yield f"{name}: speed over the peer's", theirs / t[name]
+    yield "One core: time over FFTW's", t["one"] / t["fft"]
+    ours, fftw = t["one"] / t["Reading"], t["fft"] / t["shared"]
+    yield "Gain from a second thread, over FFTW's", ours / fftw
+    yield "FFTW's gain from a second thread", fftw
+    yield "Million samples a second, on two cores", n * 4096 / t["Reading"] / 1e6
+
+
+def inputs(folder, n):
+    few = recordings.aro(folder / "a.vdif", n)
+    many = recordings.aro(folder / "b.vdif", n // 32, 256)
+    t = race(2, few=reading(few, workers=2), many=reading(many, workers=2))
+    yield "256 inputs: cost per sample over that of 2", t["many"] / 4 / t["few"]
 
 
 def banks(folder, n):
+    station = {"pfb": "lofar", "channels": range(100, 222)}
     cases = {
-        "16 taps, 8 bits": (
-            recordings.dada(folder / "a.dada", n, 1024, 531250),
-            "meerkat-1k",
-            n,
-            2,
-        ),
-        "64 points, 12 taps": (
-            recordings.dada(folder / "b.dada", 32 * n, 32, 3125000),
-            "guppi",
-            32 * n,
-            2,
-        ),
-        "32 inputs": (
-            recordings.aro(folder / "c.vdif", n // 8, 32),
-            "chime",
-            n // 8,
-            32,
-        ),
+        "MeerKAT": (recordings.meerkat(folder / "a.dada", n), {"pfb": "meerkat-1k"}),
+        "LOFAR": (recordings.lofar(folder / "udp", 4 * n), station),
+        "GUPPI": (recordings.guppi(folder / "a.raw", 16 * n), {"pfb": "guppi"}),
     }
-    for name, (path, pfb, count, ninput) in cases.items():
-        fft = bare_fft(count, ipfb.PFB.preset(pfb).nfft, ninput)
-        t = race(3, ours=reading(path, pfb, workers=1), fft=fft)
-        yield f"{name}: one core / bare irfft", t["ours"] / t["fft"], ""
-
-
-def part_band(folder, n):
-    path = recordings.albatros(folder / "1709294400.raw", 2 * n)
-    t = race(
-        3, part=reading(path, "albatros"), full=reading(path, "albatros", band="full")
-    )
-    yield "64 of 2048 channels: band='full' / recorded", t["full"] / t["part"], ">= 15"
+    for name, (path, options) in cases.items():
+        stream = inverse(path, **options)
+        nfft, samples = (
+            stream.samples_per_frame,
+            stream.size * (1 + stream.complex_data),
+        )
+        t = race(
+            2,
+            default=reading(path, workers=1, **options),
+            fixed=reading(path, workers=1, method="wiener", **options),
+            fft=bare_fft(samples, nfft),
+        )
+        yield f"{name}, one core: time over FFTW's", t["default"] / t["fft"]
+        yield f"{name}, the fixed filter: the same", t["fixed"] / t["fft"]
 
 
 def solvers(folder, n):
-    path, saved = (
-        recordings.aro(folder / "aro.vdif", n),
-        recordings.container(folder / "a.ipfb", n, 0.03),
-    )
+    path = recordings.aro(folder / "aro.vdif", n)
+    saved = recordings.container(folder / "a.ipfb", n, 0.03)
+    part = recordings.albatros(folder / "1709294400.raw", n)
     t = race(
-        3,
-        white=reading(path),
-        aware=reading(path, spectrum="auto"),
+        2,
+        default=reading(path),
+        fixed=reading(path, method="wiener"),
         fft=reading(path, method=lambda w: abs(w) ** 2 / (abs(w) ** 2 + 0.01)),
+        fine=lambda: drain(ipfb.Rechannelize(inverse(path), 64)),
         wiener=reading(saved, method="wiener"),
         cg=reading(saved),
+        part=reading(part, "albatros"),
+        full=reading(part, "albatros", band="full"),
     )
-    yield "CG with 3% saved / Wiener", t["cg"] / t["wiener"], "<= 4"
-    yield "spectrum-aware / white", t["aware"] / t["white"], "<= 5"
-    yield "FFT form / recursion", t["fft"] / t["white"], ""
-
-
-def export(folder, n):
-    path, band = recordings.aro(folder / "aro.vdif", n), (600, 616) * u.MHz
-
-    def written(name, stream, **options):
-        ipfb.write(stream, folder / name, **options)
-        (folder / name).unlink()
-
-    t = race(
-        read=reading(path),
-        fine=lambda: drain(ipfb.Rechannelize(inverse(path), 64)),
-        fil=lambda: written("a.fil", ipfb.Rechannelize(inverse(path), 64)),
-        vdif=lambda: written("a.vdif", inverse(path), bands=[band]),
-    )
-    yield "Rechannelize by 64 / reading", t["fine"] / t["read"], ""
-    yield "to .fil at factor 64 / reading", t["fil"] / t["read"], "<= 3"
-    yield "to one 16 MHz VDIF band / reading", t["vdif"] / t["read"], "<= 3"
-
-
-def libraries(folder, n):
-    import pyfftw
-
-    for size in (1024, 65536):
-        rows = max(1, 2**15 // size)
-        tile = pyfftw.zeros_aligned((rows, size), np.complex64)
-        plan = pyfftw.FFTW(
-            tile, pyfftw.empty_aligned(tile.shape, tile.dtype), flags=["FFTW_ESTIMATE"]
-        )
-        t = race(200, fftw=plan.execute, scipy=partial(scipy.fft.fft, tile))
-        yield f"FFT of {size} points: scipy / FFTW", t["scipy"] / t["fftw"], ""
+    yield "The default over the fixed filter, on a white sky", t["default"] / t["fixed"]
+    yield "A filter function over the fixed filter", t["fft"] / t["fixed"]
+    yield "CG with 3% saved over the fixed filter", t["cg"] / t["wiener"]
+    yield "Rechannelize by 64 over reading", t["fine"] / t["default"]
+    yield "64 of 2048 channels: band='full' over the default", t["full"] / t["part"]

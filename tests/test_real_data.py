@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*not every port has")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*not every port has", "error:.*does not fit"
+)
 LOFAR = {"pfb": PFB.preset("lofar", frequency=100 * u.MHz), "channels": range(12, 500)}
 
 
@@ -38,7 +40,6 @@ def test_meerkat_golden_values(meerkat):
     assert fh.start_time.isot[:26] == "2023-07-19T15:27:16.197919"
 
 
-@pytest.mark.filterwarnings("ignore:.*times the power")
 def test_meerkat_becomes_flat(meerkat):
     def folded(power):
         rows = power[1600:11200].reshape(600, 16)
@@ -50,7 +51,7 @@ def test_meerkat_becomes_flat(meerkat):
     fine = ipfb.Rechannelize(opened(meerkat, "meerkat-1k", subset=0), 16)
     after = folded((abs(fine.read()) ** 2).mean(0))
     assert 1 - before.min() / before.max() == pytest.approx(0.82, abs=0.03)
-    assert abs(after - 1).max() < 0.03
+    assert abs(after - 1).max() < 0.025
 
 
 def test_the_check_finds_meerkats_window(meerkat):
@@ -104,11 +105,11 @@ def test_lofar_lines_and_ghosts(lofar):
         return line, quiet.max() / np.median(quiet)
 
     with pytest.warns(UserWarning, match="spectrum='auto'"):
-        white = spectrum()
-    aware = spectrum(spectrum="auto")
+        white = spectrum(spectrum="white")
+    aware = spectrum()
     assert_allclose([white[0], aware[0]], 105.6, atol=0.015)
     assert white[1] > 200
-    assert aware[1] < 8
+    assert aware[1] < 3
 
 
 def test_the_check_passes_lofar(lofar):

@@ -7,7 +7,6 @@ arguments, ``*name`` is keyword-only and ``**name`` takes any keyword.
 import inspect
 import json
 from functools import reduce
-from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 
@@ -107,11 +106,3 @@ def test_fixed_filters_give_the_same_samples(solver, options):
 
 def test_saved_samples_give_the_same_samples():
     assert mismatch(baseband.open(FOLDER / "saved.ipfb").read(), VALUES["cg"]) < 1e-10
-
-
-@pytest.mark.parametrize(
-    "path", ["diagnose.Diagnosis", "export.Written", "writers.ipfb.ContainerWriter"]
-)
-def test_the_paths_in_the_first_reference_still_import(path):
-    module, _, name = path.rpartition(".")
-    assert getattr(import_module(f"baseband_ipfb.{module}"), name).__name__ == name

@@ -21,12 +21,17 @@ class Quantizer:
 
     def moments(self, sigma: float) -> tuple[float, float]:
         """Return the gain and the output power for input of rms ``sigma``."""
+        chance, moment = self.shares(sigma)
+        return float(self.levels @ moment / sigma**2), float(chance @ self.levels**2)
+
+    def shares(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each level's chance, and that times the mean of the input that gives it."""
         from scipy.special import ndtr
 
         z = self.thresholds / sigma
-        gain = np.diff(self.levels) @ np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * sigma)
-        power = np.diff(ndtr(z), prepend=0, append=1) @ self.levels**2
-        return float(gain), float(power)
+        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        chance = np.diff(ndtr(z), prepend=0, append=1)
+        return chance, -sigma * np.diff(density, prepend=0, append=0)
 
     def distortion(self, sigma: float) -> float:
         """Return noise over signal power in the output, clipping included."""

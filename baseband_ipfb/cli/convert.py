@@ -97,8 +97,9 @@ def _convert(
         written = write(stream, name, progress=not quiet, **extra)
         for kind, draft in drafts.items():
             draft.write_text(str(written.vex if kind == "vex" else written.v2d))
+        solver = inverse.solver
     if not quiet:
-        click.echo(written)
+        click.echo(f"{written}\nSolver: {solver}.")
 
 
 @click.command()

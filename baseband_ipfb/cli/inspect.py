@@ -68,6 +68,7 @@ def info(as_json: bool, **options: Any) -> None:
             summary |= {
                 "pfb": repr(inverse.pfb).strip("<>"),
                 "method": inverse.method,
+                "solver": inverse.solver,
                 "phi": inverse.phi,
                 "shape": inverse.shape,
                 "complex_data": inverse.complex_data,

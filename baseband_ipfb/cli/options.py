@@ -167,19 +167,25 @@ recording = group(
     ),
     option("--raw-format", help="Format of the files, if it is not recognised."),
     option(
-        "--gain", metavar="FILE", help="Table of digital gains to undo, or 1 for none."
+        "--gain",
+        metavar="FILE|auto",
+        help="Table of digital gains to undo, 1 for none, or auto to find phases.",
     ),
 )
 solver = group(
     option(
         "--method",
         type=click.Choice(["wiener", "naive", "cg"]),
-        help="[default: wiener, or cg with saved samples]",
+        help="A fixed filter. [default: follow the data, or cg with saved samples]",
     ),
     option(
         "--phi", type=float, help="Quantization noise over signal. [default: measured]"
     ),
-    option("--spectrum", metavar="auto|FILE", help="Use the spectrum-aware solver."),
+    option(
+        "--spectrum",
+        metavar="white|auto|FILE",
+        help="The power of the sky in each channel.",
+    ),
     option(
         "--full-band",
         is_flag=True,
@@ -188,7 +194,12 @@ solver = group(
     option("--tolerance", type=float, help="For cg: the residual at which to stop."),
     option("--max-steps", type=int, help="For cg."),
     option("--strict", is_flag=True, help="Stop at missing data."),
-    option("--workers", type=int, help="Threads. [default: one per core, up to 4]"),
+    option("--workers", type=int, help="Threads. [default: one per core]"),
+    option(
+        "--memory",
+        type=Quantity("size", "512MB"),
+        help="For blocks and threads, as 2GB.",
+    ),
 )
 band = option(
     "--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky."

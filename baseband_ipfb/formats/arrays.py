@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .description import Description
-from .recording import Decoder, Fetch, Recording
+from .recording import ALL, Decoder, Fetch, Recording
 
 __all__ = ["from_array", "from_rows", "require_spectra", "scaled"]
 
@@ -65,9 +65,12 @@ class Rows:
         index = inputs[:, None] * self.nchan + columns
         everything = np.array_equal(index.ravel(), np.arange(data.shape[1]))
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             rows = data[t - start :][: len(out)]
-            out[...] = rows.reshape(out.shape) if everything else rows[:, index]
+            if everything:
+                out[...] = rows.reshape(len(out), *index.shape)[:, which]
+            else:
+                out[...] = rows[:, index[which]]
 
         return decode
 
@@ -82,8 +85,8 @@ class Scaled:
     ) -> Decoder:
         inner = self.unscaled(start, stop, inputs, columns)
 
-        def decode(t: int, out: np.ndarray) -> None:
-            inner(t, out)
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            inner(t, out, which)
             out *= self.factor
 
         return decode

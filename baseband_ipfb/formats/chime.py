@@ -16,7 +16,15 @@ from .compose import in_sequence, readable
 from .description import Backend, Description
 from .format import Format, Hints
 from .labels import Labels, Position
-from .recording import MISSING, Decoder, FormatError, Recording, check_span, read_at
+from .recording import (
+    ALL,
+    MISSING,
+    Decoder,
+    FormatError,
+    Recording,
+    check_span,
+    read_at,
+)
 from .spool import Spool, spooled
 
 if TYPE_CHECKING:
@@ -204,9 +212,11 @@ class Series:
                     read_at(self.filtered, 8 * samples, row[:, lo - first : hi - first])
                 elif lo < hi:
                     row[:, lo - first : hi - first] = data[column, :, lo:hi][inputs]
-        return lambda t, out: np.copyto(
-            out, series[..., t - start :][..., : len(out)].T
-        )
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            out[...] = series[:, which, t - start :][..., : len(out)].T
+
+        return decode
 
 
 FORMAT = Format("chime-frb", sniff=sniff, read=read)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .recording import MISSING, Decoder
+from .recording import ALL, MISSING, Decoder
 
 __all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "float_unpacker", "unpacker"]
 
@@ -41,8 +41,12 @@ def unpacker(
     from ..kernels.unpack import unpack
 
     raw = raw.reshape(-1)
-    starts = np.ascontiguousarray(starts, np.int64)
-    return lambda t, out: unpack(raw, starts[t - first :], offsets, bps, table, out)
+
+    def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+        rows = starts[t - first : t - first + len(out), which]
+        unpack(raw, np.ascontiguousarray(rows, np.int64), offsets, bps, table, out)
+
+    return decode
 
 
 def float_unpacker(
@@ -51,8 +55,8 @@ def float_unpacker(
     """As `unpacker`, for pairs of little-endian floats of 16 or 32 bits."""
     pairs = raw.reshape(-1).view(f"<u{bps // 4}")
 
-    def decode(t: int, out: np.ndarray) -> None:
-        rows = starts[t - first :][: len(out)]
+    def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+        rows = starts[t - first :][: len(out), which]
         chosen = pairs.take((rows[..., None] + offsets) // (2 * bps), mode="clip")
         parts = chosen.view(f"<f{bps // 8}")
         with np.errstate(invalid="ignore"):  # What was not read may be anything.

@@ -9,7 +9,15 @@ import numpy as np
 
 from ..bank.prior import Samples, Saved
 from .description import Description
-from .recording import MISSING, Decoder, FormatError, Recording, caution, check_span
+from .recording import (
+    ALL,
+    MISSING,
+    Decoder,
+    FormatError,
+    Recording,
+    caution,
+    check_span,
+)
 
 __all__ = [
     "in_band",
@@ -207,15 +215,15 @@ class InSequence:
             inner = self.parts[i].fetch(start - lo, stop - lo, inputs, columns)
             pieces.append((lo, hi, inner))
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             touching = [(lo, f) for lo, hi, f in pieces if lo < t + len(out) and hi > t]
             if not touching:
                 out[...] = MISSING
             for lo, inner in touching[:1]:
-                inner(t - lo, out)
+                inner(t - lo, out, which)
             for lo, inner in touching[1:]:
                 piece = np.empty_like(out)
-                inner(t - lo, piece)
+                inner(t - lo, piece, which)
                 np.copyto(out, piece, where=~np.isnan(piece))
 
         return decode
@@ -241,10 +249,10 @@ class SideBySide:
             inner = self.parts[i].fetch(start - offset, stop - offset, inputs, own)
             pieces.append((offset, places, inner))
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             for offset, places, inner in pieces:
                 piece = np.empty((*out.shape[:2], len(places)), np.complex64)
-                inner(t - offset, piece)
+                inner(t - offset, piece, which)
                 if np.ptp(places) == len(places) - 1:  # A slice is much faster.
                     out[..., places[0] : places[-1] + 1] = piece
                 else:

@@ -25,7 +25,15 @@ from .format import Format, Hints
 from .grid import marked
 from .labels import Labels
 from .packets import Packets
-from .recording import MISSING, Decoder, FormatError, Recording, caution, check_span
+from .recording import (
+    ALL,
+    MISSING,
+    Decoder,
+    FormatError,
+    Recording,
+    caution,
+    check_span,
+)
 
 __all__ = ["FORMAT"]
 
@@ -307,8 +315,8 @@ class Dump:
         offsets = channel_bytes * np.arange(len(columns))
         unpack = unpacker(codes, start, 8 * starts, 8 * offsets, 4, SIGNED[4])
 
-        def decode(t: int, out: np.ndarray) -> None:
-            unpack(t, out)
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            unpack(t, out, which)
             if (gaps := absent[t - start :][: len(out)]).any():
                 out.swapaxes(1, 2)[gaps] = MISSING
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .recording import Decoder, Recording
+from .recording import ALL, Decoder, Recording
 
 __all__ = ["Subset", "channels_last", "picked", "sample_index"]
 
@@ -119,9 +119,9 @@ class Shuffled:
         inner = self.whole.fetch_stored(start, stop, *map(np.arange, shape))
         index = self.index[np.ix_(inputs, columns)]
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             piece = np.empty((len(out), *shape), np.complex64)
             inner(t, piece)
-            np.take(piece.reshape(len(out), -1), index, 1, out, "clip")
+            np.take(piece.reshape(len(out), -1), index[which], 1, out, "clip")
 
         return decode

@@ -12,6 +12,7 @@ from .description import Description
 from .spool import Source
 
 __all__ = [
+    "ALL",
     "MISSING",
     "Decoder",
     "Fetch",
@@ -22,9 +23,16 @@ __all__ = [
     "read_at",
 ]
 
-#: ``decode(t, out)`` fills ``out``, complex64 ``(n, ninput, nchan)``, from spectrum t.
-Decoder = Callable[[int, np.ndarray], None]
 MISSING = complex(np.nan, np.nan)
+ALL = slice(None)
+
+
+class Decoder(Protocol):
+    def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        """Fill ``out``, complex64 ``(n, ninput, nchan)``, from spectrum t on.
+
+        ``which`` picks among the inputs that were fetched.
+        """
 
 
 class Fetch(Protocol):
@@ -76,12 +84,12 @@ class Recording:
         if start < stop:
             stored = self.fetch_stored(start, stop, inputs, columns)
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             lo, hi = max(t, start), min(t + len(out), stop)
             if hi - lo < len(out):
                 out[...] = MISSING
             if stored and lo < hi:
-                stored(lo, out[lo - t : hi - t])
+                stored(lo, out[lo - t : hi - t], which)
                 if self.conjugate:
                     np.conjugate(out, out=out)
 

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 __all__ = ["Job", "Scheduler", "run"]
 
 Scheduler: TypeAlias = "Client | Cluster | str | None"
-#: A Dask task holds at least this many batches, since it also computes their surroundings.
-LEAST_BATCHES = 8
+#: A Dask task holds at least this many blocks, since it also computes their surroundings.
+LEAST_BLOCKS = 8
 MOST_TASKS = 20_000
 
 
@@ -44,22 +44,39 @@ class Job:
     offset: int
 
     @property
-    def batch(self) -> int:
-        """Records that are encoded at a time."""
-        return max(1, self.signal.block // self.encoder.per_record)
+    def blocks(self) -> range:
+        """The blocks of the signal in which records end."""
+        signal = self.signal
+        stop = self.encoder.samples(0, self.encoder.count)[1]
+        return range(-(-(signal.lead + stop) // signal.block))
 
-    def store(self, piece: range) -> Report:
-        """Write these records, a batch at a time."""
-        tallies = [self._store(batch) for batch in _pieces(piece, self.batch)]
+    def _before(self, block: int) -> int:
+        """Count the records that end before a block begins."""
+        samples = block * self.signal.block - self.signal.lead - self.encoder.skip
+        return min(max(samples // self.encoder.per_record, 0), self.encoder.count)
+
+    def store(self, blocks: range) -> Report:
+        """Write the records that end in these blocks."""
+        tallies, count = [Tally()], 0
+        for block in blocks:
+            records = range(self._before(block), self._before(block + 1))
+            begin = (
+                self.encoder.samples(records.start, records.stop)[0] + self.signal.lead
+            )
+            # One that began in the last block is done apart, so that the rest need no copy.
+            apart = int(begin < block * self.signal.block)
+            tallies += [
+                self._store(part) for part in (records[apart:], records[:apart]) if part
+            ]
+            count += len(records)
         total = Tally(*map(sum, zip(*tallies, strict=True)))
-        return Report(len(piece), total, self.signal.concerns())
+        return Report(count, total, self.signal.concerns())
 
     def _store(self, batch: range) -> Tally:
         chunk = self.signal.chunk(*self.encoder.samples(batch.start, batch.stop))
         records, tally = self.encoder.encode(batch.start, chunk)
-        with self.path.open(
-            "r+b"
-        ) as file:  # Never creates it, should the job be abandoned.
+        # This mode never creates the file, should the job be abandoned.
+        with self.path.open("r+b") as file:
             file.seek(self.offset + batch.start * self.encoder.record_bytes)
             file.write(np.ascontiguousarray(records).data)
         return tally
@@ -67,12 +84,12 @@ class Job:
 
 def run(job: Job, scheduler: Scheduler) -> Generator[Report, None, None]:
     """Write all records, and report on each piece of the work."""
-    records = range(job.encoder.count)
     if scheduler is None:
-        yield from in_order(job.store, _pieces(records, job.batch), job.signal.workers)
+        yield from in_order(
+            job.store, _pieces(job.blocks, 1), job.signal.allowance().blocks
+        )
         return
-    batches = max(LEAST_BATCHES, len(records) // job.batch // MOST_TASKS)
-    pieces = list(_pieces(records, batches * job.batch))
+    pieces = list(_pieces(job.blocks, max(LEAST_BLOCKS, len(job.blocks) // MOST_TASKS)))
     dask = extra("dask", "dask")
     if scheduler in ("threads", "processes", "synchronous"):
         blob = dask.delayed(pickled(job))

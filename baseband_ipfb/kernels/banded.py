@@ -9,7 +9,16 @@ import numpy as np
 
 from .jit import jit
 
-__all__ = ["STRIP", "adjoint", "factorize", "forward", "inverse_diagonal", "solve"]
+__all__ = [
+    "STRIP",
+    "adjoint",
+    "factorize",
+    "forward",
+    "inverse_diagonal",
+    "mend",
+    "solve",
+    "stretches",
+]
 
 #: Paths per strip: enough to vectorise, few enough that a factor stays in cache.
 STRIP = 64
@@ -126,3 +135,69 @@ def inverse_diagonal(factor: np.ndarray) -> np.ndarray:
                     other = band[i + min(k, m), abs(k - m), j]
                     band[i, k, j] -= factor[i + m, m, j] * other
     return band[:, 0].copy()
+
+
+@jit
+def mend(
+    d: np.ndarray,
+    present: np.ndarray,
+    taps: np.ndarray,
+    nband: int,
+    reach: np.ndarray,
+    noise: float,
+    gain: float,
+    gaps: np.ndarray,
+    start: int,
+    out: np.ndarray,
+) -> None:
+    """Solve again, exactly, those frames of one real series that feel a gap.
+
+    Parameters
+    ----------
+    d : float32 ndarray, shape (n, npath)
+    present : bool ndarray, shape (n,)
+    taps : ndarray, shape (p, npath)
+        Centred: spectrum t depends on the frames around t.
+    nband : int
+    reach : int ndarray, shape (npath,)
+        The frames that each path remembers.
+    noise, gain : float
+        The diagonal, and a factor on the result.
+    gaps : int ndarray
+        Numbers of missing spectra, rising. They may lie beyond the ends of d.
+    start : int
+    out : float32 ndarray, shape (any, npath)
+        The frames from ``start`` on.
+    """
+    for first in range(0, taps.shape[1], STRIP):
+        strip = slice(first, first + STRIP)
+        own = taps[:, strip].copy()
+        diagonal = np.full((1, own.shape[1]), noise)
+        # Most paths forget much sooner than the worst, which sets the padding.
+        span = reach[strip].max() + len(taps)
+        for lo, hi in stretches(gaps, span, start, start + len(out)):
+            begin, end = max(0, lo - span), min(hi + span, len(d))
+            known = np.zeros((max(end - begin, 0), own.shape[1]))
+            for t in range(begin, end):
+                for j in range(own.shape[1] if present[t] else 0):
+                    known[t - begin, j] = d[t, first + j]
+            factor = factorize(own, nband, present[begin:end], diagonal, span)
+            x = solve(factor, adjoint(own, known))
+            for t in range(lo, hi):
+                for j in range(own.shape[1]):
+                    out[t - start, first + j] = gain * x[t - begin + len(taps) // 2, j]
+
+
+@jit
+def stretches(
+    gaps: np.ndarray, reach: int, start: int, stop: int
+) -> list[tuple[int, int]]:
+    """Return the stretches, within a range, that hold all frames in reach of a gap."""
+    found, first = [], 0
+    for n in range(len(gaps)):
+        if n + 1 == len(gaps) or gaps[n + 1] - gaps[n] > 4 * reach + 64:
+            lo, hi = max(gaps[first] - reach, start), min(gaps[n] + reach + 1, stop)
+            if lo < hi:
+                found.append((lo, hi))
+            first = n + 1
+    return found

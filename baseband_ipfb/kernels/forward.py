@@ -4,10 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .jit import jit
+from .jit import jit, loop, unsigned
 from .real_fft import tangle, twiddles
+from .recursion import by_strip
 from .scratch import Scratch, tile_rows
-from .sweeps import by_strip, sweep, transpose
+from .transpose import transpose
+from .vector import WIDE, load_wide, prefetch, store
 
 __all__ = ["Channelizer"]
 
@@ -31,7 +33,6 @@ class Channelizer:
         nfft = window.shape[1]
         self.real, self.bins = real, bins % nfft
         self.taps = by_strip(window / (1 + real), ninput * (2 - real))
-        self.poles = np.empty((len(self.taps), 0, self.taps.shape[2]), np.float32)
         self.twiddle = twiddles(nfft, -1)
         self.leading = np.array_equal(bins, np.arange(len(bins)))
 
@@ -57,28 +58,29 @@ class Channelizer:
         self, x: Iterable[np.ndarray], scratch: Scratch
     ) -> Iterator[np.ndarray]:
         """Yield the tap sums, in pieces."""
-        nstrip, ntap, width = self.taps.shape
-        state = scratch.array("state", (nstrip, ntap - 1, width), np.float32)
-        t = 1 - ntap
+        overlap, carried = self.taps.shape[1] - 1, None
         for piece in x:
-            lanes = piece.reshape(len(piece), -1).view(np.float32)
-            # Folding several long frames at once reads each tap from memory only once.
-            group = tile_rows(lanes[0].nbytes, min(16, 1 + 2**24 // lanes[0].nbytes))
-            folded = scratch.array("folded", (group, *piece.shape[1:]), piece.dtype)
-            sums = folded.reshape(group, -1).view(np.float32)
-            while len(lanes):
-                count = min(len(lanes), -t if t < 0 else group)
-                sweep(
-                    lanes[:count],
-                    sums[: count * (t >= 0)],
-                    self.poles,
-                    self.taps,
-                    state,
-                    1,
-                )
-                if t >= 0:
-                    yield folded[:count]
-                lanes, t = lanes[count:], t + count
+            if carried is not None and overlap:
+                joint = np.concatenate([carried, piece[:overlap]])
+                yield from self._sums(joint, scratch)
+                carried = joint if len(piece) < overlap else piece
+            else:
+                carried = piece
+            yield from self._sums(piece, scratch)
+            carried = carried[-overlap:]
+
+    def _sums(self, frames: np.ndarray, scratch: Scratch) -> Iterator[np.ndarray]:
+        """Yield the tap sums of all spectra that lie within some frames."""
+        lanes = frames.reshape(len(frames), -1).view(np.float32)
+        # Folding several long frames at once reads each from memory only once or twice.
+        group = tile_rows(lanes[0].nbytes, min(4, 1 + 2**24 // lanes[0].nbytes))
+        folded = scratch.array("folded", (group, *frames.shape[1:]), frames.dtype)
+        sums = folded.reshape(group, -1).view(np.float32)
+        total = len(frames) - self.taps.shape[1] + 1
+        for t in range(0, total, group):
+            count = min(group, total - t)
+            _fold(lanes[t:], self.taps, sums[:count])
+            yield folded[:count]
 
     def _transformed(
         self, x: Iterable[np.ndarray], scratch: Scratch
@@ -101,6 +103,29 @@ class Channelizer:
             z = full
         if z is not out:
             np.take(z, self.bins, 2, out, "wrap")
+
+
+@loop
+def _fold(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out[t] = Σ_r taps[r] · x[t + r]``, with the taps laid out by strip."""
+    lanes, ntap = x.shape[1], taps.shape[1]
+    for strip in range(lanes // WIDE):
+        first, lane = strip * ntap * WIDE, strip * WIDE
+        for t in range(len(out) + ntap - 1):
+            prefetch(x, t * lanes + lane + 2 * WIDE)
+        for t in range(len(out)):
+            total = load_wide(taps, first) * load_wide(x, t * lanes + lane)
+            for r in range(1, ntap):
+                tap = load_wide(taps, first + r * WIDE)
+                total = total + tap * load_wide(x, (t + r) * lanes + lane)
+            store(out, t * lanes + lane, total)
+    lane = lanes // WIDE * WIDE
+    for t in range(len(out)):
+        for r in range(ntap):
+            for j in range(lanes - lane):
+                product = taps[len(taps) - 1, r, j] * x[t + r, unsigned(lane + j)]
+                at = unsigned(lane + j)
+                out[t, at] = out[t, at] + product if r else product
 
 
 @jit

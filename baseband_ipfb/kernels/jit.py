@@ -1,20 +1,45 @@
 """The one set of options with which hot loops are compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 
-__all__ = ["jit", "unsigned"]
+__all__ = ["inner", "jit", "loop", "summing", "unsigned"]
 
 #: Cast for indices: unsigned ones need no wrap-around test, so loops vectorise.
 unsigned: Any = numba.uint64
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+Function: TypeAlias = Callable[..., Any]
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+}
+
+
+def jit(function: Function, **options: Any) -> Function:
     """Compile on first call, releasing the GIL and keeping NaN meaningful."""
-    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options = OPTIONS | {"no_cfunc_wrapper": True} | options
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # Numba found nowhere to write its cache.
         return numba.njit(function, **options)
+
+
+def loop(function: Function) -> Function:
+    """The same, for one that makes no array. Without reference counts it is faster."""
+    return jit(function, _nrt=False)
+
+
+def inner(function: Function, **options: Any) -> Function:
+    """Compile a `loop` that only compiled code calls, which takes much less time."""
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = OPTIONS | bare | options
+    return numba.njit(function, **options)
+
+
+def summing(function: Function) -> Function:
+    """The same, for a loop whose sum may be taken in any fixed order."""
+    return inner(function, fastmath={"contract", "reassoc"})

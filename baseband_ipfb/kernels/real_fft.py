@@ -10,7 +10,7 @@ The upper sign gives Z.
 
 import numpy as np
 
-from .jit import jit, unsigned
+from .jit import inner, unsigned
 
 __all__ = ["tangle", "twiddles"]
 
@@ -21,7 +21,7 @@ def twiddles(nfft: int, sign: int) -> np.ndarray:
     return np.array([factor.real, factor.imag], np.float32)
 
 
-@jit
+@inner
 def tangle(
     re: np.ndarray, im: np.ndarray, twiddle: np.ndarray, out: np.ndarray
 ) -> None:

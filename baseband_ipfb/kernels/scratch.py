@@ -1,14 +1,16 @@
 """Buffers and FFT plans that one thread reuses from block to block."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from . import fft
+
 __all__ = ["Scratch", "aligned", "fast_length", "tile_rows"]
 
 TILE_BYTES = 1 << 19
+SLACK = 256
 
 
 def tile_rows(row_bytes: int, least: int = 1) -> int:
@@ -24,9 +26,13 @@ def fast_length(least: int) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Return an empty array that starts on a cache line."""
+    """Return an empty array that starts on a cache line.
+
+    A wide vector may be loaded from any of its elements.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
+    raw = np.empty(size + 64 + SLACK, np.uint8)
+    raw[size:] = 0
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
@@ -36,7 +42,7 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[str, np.ndarray] = {}
-        self._plans: dict[tuple, Any] = {}
+        self._transforms: dict[tuple, Transform] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array, valid until ``name`` is next asked for."""
@@ -46,34 +52,24 @@ class Scratch:
             self._buffers[name] = aligned((size,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
 
-    def real_fft(self, shape: tuple[int, ...]) -> Any:
-        """Return a plan, as `fft` does, from float32 to frequencies up to Nyquist."""
-        if shape not in self._plans:
-            import pyfftw
+    def fft(self, shape: tuple[int, ...], sign: int, real: bool = False) -> "Transform":
+        """Return an FFT along the last axis, as `.fft.plan` describes."""
+        if (shape, sign, real) not in self._transforms:
+            self._transforms[shape, sign, real] = Transform(shape, sign, real)
+        return self._transforms[shape, sign, real]
 
-            bins = aligned((*shape[:-1], shape[-1] // 2 + 1), np.complex64)
-            self._plans[shape] = pyfftw.FFTW(
-                aligned(shape, np.float32), bins, axes=(-1,), flags=("FFTW_ESTIMATE",)
-            )
-        return self._plans[shape]
 
-    def fft(self, shape: tuple[int, ...], sign: int) -> Any:
-        """Return a plan for an unnormalised complex64 FFT with this exponent sign.
+class Transform:
+    """Fill its ``input_array``, call `execute` and read ``output_array``."""
 
-        Fill its ``input_array``, call ``execute()`` and read ``output_array``.
-        """
-        key = (shape, sign)
-        if key not in self._plans:
-            import pyfftw
+    def __init__(self, shape: tuple[int, ...], sign: int, real: bool) -> None:
+        *rows, length = shape
+        self.plan = fft.plan(math.prod(rows), length, sign, real)
+        self.input_array = aligned(shape, np.float32 if real else np.complex64)
+        self.output_array = aligned(
+            (*rows, length // 2 + 1 if real else length), np.complex64
+        )
+        self.input_array[...] = self.output_array[...] = 0
 
-            source = aligned(shape, np.complex64)
-            source[...] = 0
-            self._plans[key] = pyfftw.FFTW(
-                source,
-                aligned(shape, np.complex64),
-                axes=(-1,),
-                direction="FFTW_BACKWARD" if sign > 0 else "FFTW_FORWARD",
-                # A measured plan would depend on timing, and the rounding with it.
-                flags=("FFTW_ESTIMATE",),
-            )
-        return self._plans[key]
+    def execute(self) -> None:
+        fft.run(self.plan, self.input_array, self.output_array)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .jit import jit, unsigned
+from .jit import inner, loop, unsigned
 
 __all__ = ["unpack"]
 
 
-@jit
+@loop
 def unpack(
     raw: np.ndarray,
     starts: np.ndarray,
@@ -65,6 +65,13 @@ def unpack(
                     out[t, i, k] = complex(
                         np.float32(np.int8(re)), np.float32(np.int8(im))
                     )
+            elif bps == 8 and not len(table):
+                for k in range(nchan):
+                    at = (start + offsets[k]) >> 3
+                    re, im = raw[unsigned(at)], raw[unsigned(at + 1)]
+                    out[t, i, k] = complex(
+                        np.float32(np.int8(re)), np.float32(np.int8(im))
+                    )
             else:
                 for k in range(nchan):
                     at = (start + offsets[k]) >> 3
@@ -74,7 +81,7 @@ def unpack(
                     )
 
 
-@jit
+@inner
 def _level(code: int, high: np.complex64, low: np.complex64) -> complex:
     """Return the value of two offset-binary nibbles, given a step of each."""
     a = np.float32(np.int32((np.int32(code) >> 4 & 15) - 8))
@@ -82,7 +89,7 @@ def _level(code: int, high: np.complex64, low: np.complex64) -> complex:
     return complex(a * high.real + b * low.real, a * high.imag + b * low.imag)
 
 
-@jit
+@inner
 def _linear(table: np.ndarray) -> int:
     """Return the bits to flip so that `_level` gives this table exactly, or else −1.
 
@@ -96,7 +103,7 @@ def _linear(table: np.ndarray) -> int:
     return flip if same else -1
 
 
-@jit
+@inner
 def _component(raw: np.ndarray, at: int, bps: int, table: np.ndarray) -> np.float32:
     low = raw[unsigned(at)]
     if bps == 16:

@@ -1,24 +1,26 @@
 """The unit of work: a stretch of spectra, and the inverse FFT that gives its paths."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ..bank.window import centred
-from ..kernels.jit import jit, unsigned
-from ..kernels.real_fft import tangle, twiddles
+from ..kernels.real_fft import twiddles
 from ..kernels.scratch import Scratch, tile_rows
-from ..kernels.sweeps import transpose
+from ..kernels.spectra import Synthesis, tally, tap_sums, unclip
 
-__all__ = ["Bank", "Block", "Solver", "weighted"]
+__all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
+
+#: Bytes that go through the FFT at a time, so that they stay in the first cache.
+SYNTHESIS_BYTES = 1 << 14
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bank:
-    """A filter bank as the solvers see it.
+    """A filter bank as the solvers see it. Equal ones share their tables.
 
     Attributes
     ----------
@@ -28,27 +30,34 @@ class Bank:
         Whether the timestream is real.
     bins : ndarray, shape (nchan,)
         FFT bin of each channel, from 0 to ``nfft − 1``.
-    weight : complex64 ndarray, shape (ninput, nchan)
-        Factors after which an unnormalised inverse FFT gives the tap sums of the
-        centred window.
     """
 
     window: np.ndarray
     real: bool
     bins: np.ndarray
-    weight: np.ndarray
+
+    @cached_property
+    def _key(self) -> tuple:
+        return self.window.shape, self.window.tobytes(), self.real, self.bins.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bank) and self._key == other._key
 
     @property
     def nfft(self) -> int:
         return self.window.shape[1]
 
     @property
-    def ninput(self) -> int:
-        return len(self.weight)
-
-    @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float32 if self.real else np.complex64)
+
+    @property
+    def lanes(self) -> int:
+        """Real numbers in one input's frame."""
+        return self.nfft if self.real else 2 * self.nfft
 
     @property
     def half(self) -> int:
@@ -61,19 +70,63 @@ class Bank:
         return centred(self.window)
 
     @cached_property
-    def runs(self) -> np.ndarray:
-        """First channel, first bin and length of each run of consecutive bins."""
+    def _constants(self) -> tuple[np.ndarray, bool, np.ndarray]:
         first = np.flatnonzero(np.diff(self.bins, prepend=-2) != 1)
         length = np.diff(first, append=len(self.bins))
-        return np.stack([first, self.bins[first], length], axis=1)
+        runs = np.stack([first, self.bins[first], length], axis=1)
+        return runs, self.real, twiddles(self.nfft, +1)
 
-    @cached_property
-    def twiddle(self) -> np.ndarray:
-        return twiddles(self.nfft, +1)
+    def synthesis(self, weight: np.ndarray, scratch: Scratch) -> Synthesis:
+        """Return what the compiled loops need to turn weighted spectra into tap sums."""
+        size, rows = self.lanes // 2, max(2, SYNTHESIS_BYTES // (4 * self.lanes))
+        fft = scratch.fft((rows, size), +1)
+        bins = scratch.array("bins", (2, size + 16 - size % 16), np.float32)
+        bins[...] = 0
+        parts = np.stack([weight.real, weight.imag], axis=1)
+        buffers = (
+            array.view(np.float32) for array in (fft.input_array, fft.output_array)
+        )
+        return Synthesis(parts, *self._constants, bins, fft.plan, *buffers)
 
-    @cached_property
-    def weight_parts(self) -> np.ndarray:
-        return np.stack([self.weight.real, self.weight.imag], axis=1)
+
+class Totals:
+    """What the spectra that were added so far hold.
+
+    ``beyond``, ``(ninput,)``, counts their parts that are larger than ``limit``.
+    """
+
+    def __init__(self, ninput: int, nchan: int, limit: float = np.inf) -> None:
+        self.limit = np.float32(min(limit, 1e38))
+        self.count = 0
+        self.beyond = np.zeros(ninput, int)
+        self._squares = np.zeros((ninput, 2 * nchan), np.float32)
+        self._absent = np.zeros((ninput, nchan), int)
+
+    def add(self, spectra: np.ndarray, lost: np.ndarray) -> None:
+        """Add ``(n, ninput, nchan)``, and set ``lost`` to the share of each that is NaN."""
+        parts = spectra.view(np.float32)
+        tally(parts, self.limit, self._squares, self._absent, self.beyond, lost)
+        self.count += len(spectra)
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The number of values of each channel, ``(ninput, nchan)``."""
+        return self.count - self._absent
+
+    @property
+    def power(self) -> np.ndarray:
+        """Their mean power; zero if there are none."""
+        return (self._squares[:, ::2] + self._squares[:, 1::2]) / np.maximum(
+            self.seen, 1
+        )
+
+
+class Unclipping(NamedTuple):
+    """The arguments of `~baseband_ipfb.kernels.spectra.unclip`, for a whole block."""
+
+    top: np.float32
+    scale: np.ndarray
+    extra: np.ndarray
 
 
 @dataclass
@@ -81,80 +134,97 @@ class Block:
     """Spectra ``first`` to ``last`` of a recording that has ``nspectra``.
 
     ``decode(t, out)`` fills ``out``, complex64 ``(n, ninput, nchan)``, from spectrum
-    t on, with NaN for what is missing or beyond the recording. Reading notes in
-    ``lost[t − first, input]`` the fraction of channels that were NaN.
+    t on, with NaN for what is missing or beyond the recording. The first pass over
+    them fills ``totals``, and notes in ``lost[t − first, input]`` the share that is NaN.
+    After the factors ``weight``, complex64 ``(ninput, nchan)``, an unnormalised inverse
+    FFT gives the tap sums of the centred window.
     """
 
     bank: Bank
+    weight: np.ndarray
     decode: Callable[[int, np.ndarray], None]
     first: int
     last: int
     nspectra: int
     scratch: Scratch
+    unclipping: Unclipping | None = None
     lost: np.ndarray = field(init=False)
+    totals: Totals = field(init=False)
 
     def __post_init__(self) -> None:
-        self.lost = np.ones((self.last - self.first, self.bank.ninput), np.float32)
+        self.lost = np.ones((self.last - self.first, len(self.weight)), np.float32)
+        self.totals = Totals(*self.weight.shape)
 
     @property
-    def tile(self) -> int:
-        """Number of spectra handled at a time."""
-        bank = self.bank
-        row_bytes = bank.nfft * bank.ninput * bank.dtype.itemsize
-        return tile_rows(row_bytes, 8)
+    def ninput(self) -> int:
+        return len(self.weight)
 
-    def tiles(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Yield the start and stop of each tile in a range of spectra."""
-        tile = self.tile
-        return ((t, min(t + tile, stop)) for t in range(start, stop, tile))
+    @property
+    def recorded(self) -> tuple[int, int]:
+        """The range of its spectra that lie within the recording."""
+        return max(self.first, 0), min(self.last, self.nspectra)
+
+    def holding(self, spectra: np.ndarray, weight: np.ndarray | None = None) -> Self:
+        """Return a block like this one, whose spectra are those of an array."""
+        decode = partial(_copy_rows, spectra, self.first)
+        weight = self.weight if weight is None else weight
+        return replace(self, weight=weight, decode=decode, unclipping=None)
 
     def present(self, start: int, stop: int) -> np.ndarray:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""
         return self.lost[start - self.first : stop - self.first] < 1
 
-    def reader(self) -> Callable[..., np.ndarray]:
-        """Return ``read(start, stop, out=None)``, which gives the tap sums of a tile.
+    def tiles(
+        self, start: int, stop: int, out: np.ndarray | None = None
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield a range of spectra in pieces that fit the cache, each with its start.
 
-        They have shape ``(n, nfft, ninput)``, with absent channels as zeros. Without
-        ``out`` they are valid until the next call.
+        Without ``out``, for the whole range, a piece is valid until the next.
         """
-        bank, shape = self.bank, (self.tile, self.bank.ninput)
-        plan = self.scratch.fft((*shape, bank.nfft // (1 + bank.real)), +1)
-        packed, paths = (
-            plan.input_array.view(np.float32),
-            plan.output_array.view(bank.dtype),
-        )
-        # The steps take turns with the plan's two buffers, which then stay in cache.
-        frames = packed.view(bank.dtype).reshape(self.tile, bank.nfft, bank.ninput)
-        size, spectra = self.tile * bank.weight.size, plan.output_array.reshape(-1)
-        if size > spectra.size:
-            spectra = self.scratch.array("spectra", (size,), np.complex64)
-        spectra = spectra[:size].reshape(*shape, -1)
-        pairs = spectra.view(np.float32)
-        constants = (bank.weight_parts, bank.runs, bank.twiddle, bank.real)
+        shape = self.weight.shape
+        rows = tile_rows(16 * shape[1], 4)
+        tile = self.scratch.array("spectra", (rows, *shape), np.complex64)
+        for lo in range(start, stop, rows):
+            count = min(rows, stop - lo)
+            spectra = tile[:count] if out is None else out[lo - start :][:count]
+            self.decode(lo, spectra)
+            at = lo - self.first
+            if lo == self.recorded[0] + self.totals.count:
+                self.totals.add(spectra, self.lost[at:])
+            if self.unclipping:
+                top, scale, extra = self.unclipping
+                unclip(spectra.view(np.float32), top, scale[at:], extra[at:])
+            yield lo, spectra
 
-        def read(start: int, stop: int, out: np.ndarray | None = None) -> np.ndarray:
-            count, out = stop - start, frames[: stop - start] if out is None else out
-            self.decode(start, spectra[:count])
-            _pack(pairs[:count], *constants, packed, self.lost[start - self.first :])
-            plan.execute()
-            transpose(paths, out)
-            return out
-
-        return read
+    def spectra(self, name: str) -> np.ndarray:
+        """Return all spectra, ``(n, ninput, nchan)``, in the work space of this name."""
+        shape = (self.last - self.first, *self.weight.shape)
+        out = self.scratch.array(name, shape, np.complex64)
+        lo, hi = (t - self.first for t in self.recorded)
+        out[:lo] = out[hi:] = complex(np.nan, np.nan)
+        for _ in self.tiles(*self.recorded, out[lo:hi]):
+            pass
+        return out
 
     def paths(self, start: int, stop: int) -> np.ndarray:
-        """Return the tap sums of a range of spectra, as ``(n, nfft, ninput)``."""
-        bank, read = self.bank, self.reader()
-        shape = (stop - start, bank.nfft, bank.ninput)
-        out = self.scratch.array("paths", shape, bank.dtype)
-        for lo, hi in self.tiles(start, stop):
-            read(lo, hi, out[lo - start : hi - start])
-        return out
+        """Return the tap sums of a range, ``(n, ninput, nfft)``, with zeros for NaN."""
+        bank, how = self.bank, self.bank.synthesis(self.weight, self.scratch)
+        out = self.scratch.array(
+            "paths", (stop - start, len(self.weight), bank.lanes), np.float32
+        )
+        lo, hi = max(start, 0), min(stop, self.nspectra)
+        out[: lo - start] = out[hi - start :] = 0
+        for t, spectra in self.tiles(lo, hi):
+            tap_sums(spectra.view(np.float32), how, out[t - start :])
+        return out.view(bank.dtype)
+
+
+def _copy_rows(spectra: np.ndarray, first: int, t: int, out: np.ndarray) -> None:
+    out[...] = spectra[t - first :][: len(out)]
 
 
 class Solver(Protocol):
-    """Turns a block of spectra into frames of the timestream."""
+    """Turns a block of spectra, of one or two inputs, into frames of the timestream."""
 
     #: Spectra needed on either side of the frames asked for.
     pad: int
@@ -165,65 +235,3 @@ class Solver(Protocol):
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-
-
-@jit
-def _pack(
-    spectra: np.ndarray,
-    weight: np.ndarray,
-    runs: np.ndarray,
-    twiddle: np.ndarray,
-    real: bool,
-    out: np.ndarray,
-    lost: np.ndarray,
-) -> None:
-    """Weight the channels and lay them out as the input of a complex FFT.
-
-    Complex values are pairs of floats here, and ``weight`` is ``(ninput, part, nchan)``.
-    """
-    size = out.shape[2] // 2
-    re, im = np.zeros(size + 1, np.float32), np.zeros(size + 1, np.float32)
-    for t in range(len(spectra)):
-        for i in range(spectra.shape[1]):
-            missing = 0
-            for run in range(len(runs)):
-                channel, k, count = runs[run, 0], runs[run, 1], runs[run, 2]
-                missing += _weigh(spectra[t, i], weight[i], channel, count, re, im, k)
-            lost[t, i] = missing / weight.shape[2]
-            if real:
-                im[0] = im[size] = 0
-                tangle(re, im, twiddle, out[t, i])
-            else:
-                for j in range(size):
-                    out[t, i, 2 * j], out[t, i, 2 * j + 1] = re[j], im[j]
-
-
-@jit
-def _weigh(
-    pairs: np.ndarray,
-    weight: np.ndarray,
-    channel: int,
-    count: int,
-    re: np.ndarray,
-    im: np.ndarray,
-    k: int,
-) -> int:
-    """Put a run of channels in the bins from k on, and count those that are missing."""
-    missing = np.int32(0)
-    for j in range(count):
-        a, b = (
-            pairs[unsigned(2 * (channel + j))],
-            pairs[unsigned(2 * (channel + j) + 1)],
-        )
-        c, d = weight[0, unsigned(channel + j)], weight[1, unsigned(channel + j)]
-        re[unsigned(k + j)], im[unsigned(k + j)], good = weighted(a, b, c, d)
-        missing = np.int32(missing + np.int32(not good))
-    return int(missing)
-
-
-@jit
-def weighted(a: float, b: float, c: float, d: float) -> tuple:
-    """Return the parts of ``(a + ib)(c + id)`` and True; or, if not finite, 0 and False."""
-    re, im, zero = a * c - b * d, a * d + b * c, np.float32(0)
-    good = abs(re) + abs(im) < np.float32(np.inf)
-    return re if good else zero, im if good else zero, good

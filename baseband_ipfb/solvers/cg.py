@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.prior import Samples
-from ..kernels import banded
-from ..kernels.jit import jit
+from ..kernels import banded, descent
 from .block import Block, Solver
 from .wiener import Wiener
 
@@ -64,9 +63,9 @@ class ConjugateGradient(Solver):
     ) -> None:
         self.wiener, self.saved = wiener, saved
         self.unit = weights == "unit"
-        self.weight = (
-            1.0 if self.unit else wiener.noise / (noise + wiener.noise / EXACT)
-        )
+        #: φ², and the factor on the Wiener estimate.
+        self.floor, self.boost = float(wiener.noise.mean()), float(wiener.boost.mean())
+        self.weight = 1.0 if self.unit else self.floor / (noise + self.floor / EXACT)
         self.precondition = precondition
         self.tolerance, self.max_steps = tolerance, max_steps
         self.pad = 2 * wiener.pad + wiener.bank.half
@@ -88,7 +87,7 @@ class ConjugateGradient(Solver):
         # ones if the number of taps is even.
         nrow = last - first + len(bank.window) - 1
         skip = (len(frames) - nrow) * bank.nfft // 2
-        x = frames.reshape(-1, bank.ninput)[skip : skip + nrow * bank.nfft]
+        x = frames.reshape(-1, block.ninput)[skip : skip + nrow * bank.nfft]
         x = x.view(np.float32).reshape(nrow, bank.nfft, -1)
         saved = self.saved(first, first + nrow)
         values = np.ascontiguousarray(saved.values, out.dtype)
@@ -99,15 +98,15 @@ class ConjugateGradient(Solver):
         # The plain form couples all paths through its step lengths.
         width, d = banded.STRIP, None
         if self.unit:
-            width, d = bank.nfft, np.roll(block.paths(first, last), -skip, axis=1)
-            d = d.view(np.float32)
+            sums = wiener.bridged(block).paths(first, last).swapaxes(1, 2)
+            width, d = bank.nfft, np.roll(sums, -skip, axis=1).copy().view(np.float32)
         for lo in range(0, len(self.paths), width):
             paths = self.paths[lo : lo + width]
             mine = np.flatnonzero((columns >= lo) & (columns < lo + width))
             where = (rows[mine], columns[mine] - lo)
             self._refine(x, d, paths, present, where, values[mine])
         offset = start - first + bank.half
-        scale = np.float32(1 if self.unit else 1 / wiener.boost)
+        scale = np.float32(1 if self.unit else 1 / self.boost)
         np.multiply(frames[offset : offset + len(out)], scale, out=out)
 
     def _refine(
@@ -128,8 +127,8 @@ class ConjugateGradient(Solver):
         taps = np.ascontiguousarray(wiener.bank.window[:, paths])
         # x is the posterior mean times the Wiener filter's 1 + φ². Unit weights start
         # from that; true weights start from the mean, in units scaled to match.
-        scale = 1 if self.unit else wiener.boost
-        floor = 0.0 if self.unit else wiener.noise
+        scale = 1 if self.unit else self.boost
+        floor = 0.0 if self.unit else self.floor
         pattern = None
         for part in range(x.shape[2]):
             rows = present[:, part * present.shape[1] // x.shape[2]].copy()
@@ -140,7 +139,7 @@ class ConjugateGradient(Solver):
                 diagonal[at] += self.weight
                 factor = None
                 if self.precondition:
-                    safe = diagonal + wiener.noise if self.unit else diagonal
+                    safe = diagonal + self.floor if self.unit else diagonal
                     factor = banded.factorize(taps, len(taps), rows, safe, len(x))
             residual = np.zeros_like(diagonal)
             if d is not None:
@@ -148,7 +147,9 @@ class ConjugateGradient(Solver):
                 residual = banded.adjoint(taps, (d[..., part] - model) * rows[:, None])
             misfit = scale * values[good, part] - x[at[0], paths[at[1]], part]
             residual[at] += self.weight * misfit
-            _add(x, paths, part, self._iterate(taps, rows, diagonal, factor, residual))
+            descent.add(
+                x, paths, part, self._iterate(taps, rows, diagonal, factor, residual)
+            )
 
     def _iterate(
         self,
@@ -160,15 +161,15 @@ class ConjugateGradient(Solver):
     ) -> np.ndarray:
         """Solve ``(WᵀW + diagonal) x = r``, using up ``r``."""
         x, p = np.zeros_like(r), None
-        initial = left = _size(r, diagonal)
+        initial = left = descent.size(r, diagonal)
         steps, previous = 0, 1.0
         while steps < self.max_steps and left > self.tolerance**2 * initial:
             z = r.copy() if factor is None else banded.solve(factor, r.copy())
-            product = _dot(r, z)
+            product = descent.dot(r, z)
             p = z if p is None else z + product / previous * p
-            q = _apply(taps, present, diagonal, p)
-            _advance(x, r, p, q, product / _dot(p, q))
-            steps, previous, left = steps + 1, product, _size(r, diagonal)
+            q = descent.normal(taps, present, diagonal, p)
+            descent.step(x, r, p, q, product / descent.dot(p, q))
+            steps, previous, left = steps + 1, product, descent.size(r, diagonal)
         residual = float(np.sqrt(left / initial)) if initial else 0.0
         with self._lock:
             old = self.convergence
@@ -176,58 +177,3 @@ class ConjugateGradient(Solver):
                 max(old.steps, steps), max(old.residual, residual)
             )
         return x
-
-
-@jit
-def _apply(
-    taps: np.ndarray, present: np.ndarray, diagonal: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    """Return ``(WᵀW + diagonal) x``."""
-    out, d = diagonal * x, np.empty(x.shape[1])
-    for t in range(len(present)):
-        if present[t]:
-            d[:] = 0
-            for r in range(len(taps)):
-                for j in range(len(d)):
-                    d[j] += taps[r, j] * x[t + r, j]
-            for r in range(len(taps)):
-                for j in range(len(d)):
-                    out[t + r, j] += taps[r, j] * d[j]
-    return out
-
-
-@jit
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Sum ``a · b`` in a fixed order, which a threaded BLAS would not."""
-    sums = np.zeros(a.shape[1])
-    for t in range(len(a)):
-        for j in range(len(sums)):
-            sums[j] += a[t, j] * b[t, j]
-    return sums.sum()
-
-
-@jit
-def _size(r: np.ndarray, diagonal: np.ndarray) -> float:
-    """Sum the squared residual in units of x, so that exact samples do not swamp it."""
-    sums = np.zeros(r.shape[1])
-    for t in range(len(r)):
-        for j in range(len(sums)):
-            sums[j] += (r[t, j] / (1 + diagonal[t, j])) ** 2
-    return sums.sum()
-
-
-@jit
-def _advance(
-    x: np.ndarray, r: np.ndarray, p: np.ndarray, q: np.ndarray, length: float
-) -> None:
-    for t in range(len(x)):
-        for j in range(x.shape[1]):
-            x[t, j] += length * p[t, j]
-            r[t, j] -= length * q[t, j]
-
-
-@jit
-def _add(x: np.ndarray, paths: np.ndarray, part: int, change: np.ndarray) -> None:
-    for t in range(len(x)):
-        for j in range(len(paths)):
-            x[t, paths[j], part] += change[t, j]

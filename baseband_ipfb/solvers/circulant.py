@@ -9,7 +9,8 @@ import scipy.fft
 from ..bank.window import eigenvalues
 from ..kernels.scratch import fast_length
 from .block import Block, Solver
-from .wiener import DECAY, Wiener, longest_pad
+from .steady import DECAY
+from .wiener import Wiener
 
 __all__ = ["Circulant"]
 
@@ -35,7 +36,9 @@ class Circulant(Solver):
         self._table = lru_cache(maxsize=1)(self._make_table)
         # The paths whose eigenvalues come closest to zero have the longest kernels.
         depth = abs(eigenvalues(bank.taps, np.linspace(0, 0.5, 33))).min(0)
-        limit = max(longest_pad(bank.nfft) // 2, 16)
+        limit = int(
+            np.clip(2**21 // bank.nfft, 16, 4096)
+        )  # The naive kernel never decays.
         inverse = self._inverse(np.argsort(depth)[:16], 8 * limit)
         kernel = abs(np.fft.irfft(inverse, axis=0))
         lags = abs(np.fft.fftfreq(len(kernel), 1 / len(kernel)))
@@ -71,7 +74,8 @@ class Circulant(Solver):
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        d = self.wiener.completed(block).view(np.float32)
+        d = self.wiener.completed(block).swapaxes(1, 2)
+        d = np.ascontiguousarray(d).view(np.float32)
         length, skip = fast_length(len(d)), start - block.first
         for index, inverse in enumerate(self._table(length)):
             strip = slice(index * STRIP, (index + 1) * STRIP)

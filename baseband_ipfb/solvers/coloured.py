@@ -6,24 +6,74 @@ with ``H[k, j] = G(j − k + ν)`` and G the channel response. The estimate is
 no row for a channel that is absent or dead.
 """
 
-from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
-from ..kernels.channel_solve import estimate
-from ..kernels.jit import jit, unsigned
-from ..kernels.scratch import Scratch, fast_length
-from ..kernels.vector import NARROW, prefetch
-from .block import Bank, Block, Solver, weighted
+from ..kernels import fine
+from ..kernels.channel_solve import Powers
+from ..kernels.scratch import fast_length
+from ..kernels.vector import NARROW
+from .block import Bank, Block, Solver
 from .wiener import Wiener
 
-__all__ = ["Coloured"]
+__all__ = ["Coloured", "Ring", "Sky", "channel_gains", "half_width"]
 
-#: Channels or paths that are transformed together.
-COLUMNS = 32
 #: Fraction of a channel's response, in power, that may fall outside the band of H.
 LEAKAGE = 2e-5
+
+
+class Sky(NamedTuple):
+    """One input's powers, ``(nchan,)``, in units of a usual channel's signal."""
+
+    #: S, which is 0 in a dead channel, and Q, which is ``phi²`` in a usual one.
+    signal: np.ndarray
+    noise: np.ndarray
+    phi: float
+    #: How to undo clipping, as in `~baseband_ipfb.bank.noise.Split`.
+    top: float = np.inf
+    scale: np.ndarray | float = 1.0
+    extra: np.ndarray | float = 0.0
+
+
+class Ring:
+    """A bank's bins in rising order, cut at the Nyquist bin and overlapped there.
+
+    For each, ``column`` is its channel, or −1. ``places`` is as `.fine.analyse` takes it.
+    """
+
+    def __init__(self, bank: Bank) -> None:
+        nfft, channels = bank.nfft, np.arange(len(bank.bins))
+        column = np.full(nfft, -1)
+        if bank.real:
+            column[-bank.bins] = channels
+        column[bank.bins] = channels
+        self.half_width = half_width(bank.taps)
+        self.overlap = self.half_width + (32 if column[nfft // 2] >= 0 else 1)
+        self.bins = (
+            np.arange(-nfft // 2 - self.overlap, nfft // 2 + self.overlap) % nfft
+        )
+        self.column = column[self.bins]
+        mirrored = bank.real & (self.bins > nfft // 2)
+        places = np.stack([self.column, np.arange(len(self.bins)), mirrored], axis=1)
+        self.places = places[np.argsort(self.column)][
+            np.count_nonzero(self.column < 0) :
+        ]
+
+    def powers(self, sky: Sky) -> Powers:
+        """Spread a sky over the ring."""
+        used = (self.column >= 0) & (sky.signal[self.column] > 0)
+        # The sky in a channel without data is taken to be like its neighbours'.
+        places = np.arange(len(used))
+        logs = np.log(sky.signal[self.column[used]])
+        signal = np.exp(np.interp(places, places[used], logs))
+        noise = np.where(used, sky.noise[self.column], 0)
+        boost = 1 + np.minimum(noise / signal, sky.phi**2)
+        return Powers(
+            used, *(array.astype(np.float32) for array in (signal, noise, boost))
+        )
 
 
 class Coloured(Solver):
@@ -33,287 +83,136 @@ class Coloured(Solver):
     ----------
     bank : Bank
     phi : float
-        Noise over signal, in amplitude, in a typical channel.
-    signal, noise : ndarray, shape (ninput, nchan)
-        S and Q, with ``Q / S = φ²`` in a typical channel. S is 0 in a dead one.
+        The least noise over signal, in amplitude, of a usual channel.
+    skies : list of Sky, optional
+        One for each input, if `solve` is to be used.
     """
 
-    def __init__(
-        self, bank: Bank, phi: float, signal: np.ndarray, noise: np.ndarray
-    ) -> None:
-        self.bank, nfft = bank, bank.nfft
-        # Gaps are filled in from the whitened channels.
-        self.level = np.sqrt(signal, where=signal > 0, out=np.ones_like(signal))
-        whitened = (bank.weight / self.level * (signal > 0)).astype(np.complex64)
-        self.wiener = Wiener(replace(bank, weight=whitened), phi)
-        self.pad = max(self.wiener.pad, 32)
-        self._tables = lru_cache(maxsize=2)(self._make_tables)
+    def __init__(self, bank: Bank, phi: float, skies: list[Sky] | None = None) -> None:
+        self.bank, self.phi, self.skies = bank, phi, skies or []
+        self.pad = max(Wiener(bank, phi).pad, 32)
 
-        # The channels form a ring, which is cut at the Nyquist bin and overlapped.
-        column = np.full(nfft, -1)
-        if bank.real:
-            column[-bank.bins] = np.arange(len(bank.bins))
-        column[bank.bins] = np.arange(len(bank.bins))
-        self.half_width = _half_width(bank.taps)
-        self.overlap = self.half_width + (32 if column[nfft // 2] >= 0 else 1)
-        self.ring = (
-            np.arange(-nfft // 2 - self.overlap, nfft // 2 + self.overlap) % nfft
-        )
-        self.column = column[self.ring]
-        self.mirrored = bank.real & (self.ring > nfft // 2)
-        self.signal, self.noise = signal[:, self.column], noise[:, self.column]
+    @property
+    def ring(self) -> Ring:
+        return _ring(self.bank)
 
     def block_length(self, frames: int) -> int:
         """Return a block length near this one whose FFT is the fastest."""
         length = 2 ** round(np.log2(frames + 2 * self.pad))
-        return (length if length >= 3 * self.pad else 2 * length) - 2 * self.pad
-
-    def _make_tables(self, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return G at ``offset + ν`` by strip, and ``exp(2πi ν n / nfft)`` as two factors."""
-        bank, offsets = self.bank, np.arange(-self.half_width, self.half_width)
-        nu = np.arange(length // 2 + NARROW if bank.real else length) / length
-        lag = np.arange(len(bank.taps)) - bank.half
-        paths = np.arange(bank.nfft) / bank.nfft
-        # exp(2πi ν n / nfft) is smooth in ν: sum over paths at a few points only.
-        nodes = np.polynomial.chebyshev.chebpts1(24)
-        u = offsets[:, None] + (nodes + 1) * nu[-1] / 2
-        sums = np.exp(2j * np.pi * u[..., None] * paths) @ bank.taps.T / bank.nfft
-        gains = []
-        for values in sums:
-            series = np.polynomial.chebyshev.chebfit(nodes, values, len(nodes) - 1)
-            dense = np.polynomial.chebyshev.chebval(2 * nu / nu[-1] - 1, series)
-            gains.append((dense * np.exp(2j * np.pi * np.outer(lag, nu))).sum(0))
-        strips = np.reshape(gains, (len(gains), -1, NARROW)).swapaxes(0, 1)
-        fine, coarse = (
-            np.exp(2j * np.pi * np.outer(part, paths))
-            .astype(np.complex64)
-            .view(np.float32)
-            for part in (nu[:NARROW], nu[::NARROW])
-        )
-        return (
-            np.stack([strips.real, strips.imag], 2).astype(np.float32, "C"),
-            fine,
-            coarse,
-        )
+        while length < 2 * self.pad + frames / 2:
+            length += max(length // 8, NARROW)
+        return _fft_length(length) - 2 * self.pad
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        bank, scratch, count = self.bank, block.scratch, block.last - block.first
-        length = NARROW * fast_length(-(-count // NARROW))
-        spectra, alive = self._spectra(block)
+        spectra = block.spectra("spectra of block")
+        alive = block.totals.power > 0
+        skies = {
+            i: sky._replace(signal=sky.signal * alive[i])
+            for i, sky in enumerate(self.skies)
+            if (sky.signal * alive[i]).any()
+        }
+        if len(skies) < block.ninput:
+            out[...] = 0
+        self.estimate(block, spectra, skies, start, out)
+
+    def estimate(
+        self,
+        block: Block,
+        spectra: np.ndarray,
+        skies: dict[int, Sky],
+        start: int,
+        out: np.ndarray,
+    ) -> None:
+        """Fill in the inputs that have a sky, given all of a block's spectra."""
+        bank, ring, scratch, count = self.bank, self.ring, block.scratch, len(spectra)
+        length = _fft_length(count)
+        tables = _tables(bank, length)
+        space = fine.workspace(length, bank.nfft, len(ring.bins), tables, scratch)
         # Fading in and out keeps a bright line narrow across the block's seam.
         inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
         fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / self.pad)) ** 2 / length
-        fade, ones = fade.astype(np.float32), np.ones(length, np.float32)
-        # Rows a little longer than a power of two do not collide in the cache.
-        nchan, npath = len(bank.bins), bank.nfft // (1 + bank.real)
-        series = scratch.array("series", (nchan, length + 8), np.complex64)
-        paths = scratch.array("paths", (length, 2 * npath + 16), np.float32)
-        there, back = (scratch.fft((COLUMNS, length), sign) for sign in (-1, 1))
-        for i in range(bank.ninput):
-            for k in range(0, nchan, COLUMNS):
-                rows = series[k : k + COLUMNS, :length]
-                _columns(spectra, i * nchan + k, fade, there.input_array[: len(rows)])
-                there.execute()
-                rows[...] = there.output_array[: len(rows)]
-            self._filter(i, series, alive[i], paths, scratch)
-            for n in range(0, npath, COLUMNS):
-                _columns(paths, n, ones, back.input_array[: npath - n])
-                back.execute()
-                rows = back.output_array[: npath - n]
-                _rows(rows, start - block.first, out.view(np.float32), n, i, bank.real)
-
-    def _spectra(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Return weighted spectra as rows of floats, and which channels have data."""
-        bank, shape = self.bank, (block.last - block.first, *self.bank.weight.shape)
-        spectra = block.scratch.array("spectra of block", shape, np.complex64)
-        total = np.zeros(bank.weight.shape, np.float32)
-        for lo, hi in block.tiles(0, len(spectra)):
-            block.decode(block.first + lo, spectra[lo:hi])
-            _weigh(
-                spectra[lo:hi].view(np.float32),
-                bank.weight_parts,
-                block.lost[lo:],
-                total,
+        fade = fade.astype(np.float32)
+        frames = out.view(np.float32).reshape(len(out), -1)
+        for i, sky in skies.items():
+            self._fill_gaps(block, spectra[:, i : i + 1], i, sky)
+            weight = (block.weight[i] * sky.scale).astype(np.complex64)
+            extra = np.full(len(weight), sky.extra, np.float32)
+            clipping = (np.float32(sky.top), extra)
+            rows = (np.arange(count) * block.ninput + i) * 2 * len(weight)
+            parts = spectra.view(np.float32).reshape(-1)
+            fine.analyse(parts, rows, *clipping, weight, fade, ring.places, space)
+            fine.solve(ring.powers(sky), ring.overlap, bank.real, tables, space)
+            fine.synthesize(
+                space, bank.real, start - block.first, frames, i, block.ninput
             )
-        present = block.present(block.first, block.last)
-        if not present.all():
-            d = self.wiener.completed(replace(block, bank=self.wiener.bank))
-            for t, i in zip(*np.nonzero(~present), strict=True):
-                spectra[t, i] = (
-                    np.fft.fft(d[t, :, i], norm="forward")[bank.bins] * self.level[i]
-                )
-        return spectra.reshape(len(spectra), -1).view(np.float32), total > 0
 
-    def _filter(
-        self,
-        index: int,
-        series: np.ndarray,
-        alive: np.ndarray,
-        paths: np.ndarray,
-        scratch: Scratch,
-    ) -> None:
-        """Turn one input's channel spectra into the spectra of its paths."""
-        bank, width = self.bank, 2 * self.half_width
-        used = (self.column >= 0) & alive[self.column] & (self.signal[index] > 0)
-        if not used.any():
-            paths[...] = 0
+    def _fill_gaps(self, block: Block, spectra: np.ndarray, i: int, sky: Sky) -> None:
+        """Replace what one input lacks by what its whitened channels lead one to expect."""
+        alive = sky.signal > 0
+        dead = np.count_nonzero(block.totals.seen[i] == 0) / len(alive)
+        rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
+        if not len(rows):
             return
-        # The sky in a channel without data is taken to be like its neighbours'.
-        ring = np.arange(len(used))
-        logs = np.log(self.signal[index, used])
-        signal = np.exp(np.interp(ring, ring[used], logs))
-        noise = np.where(used, self.noise[index], 0)
-        boost = 1 + np.minimum(noise / signal, self.wiener.boost - 1)
-        scale = np.exp(np.median(logs))
-        constants = [
-            a.astype(np.float32) for a in (signal / scale, noise / scale, boost)
-        ]
-        column = np.where(used, self.column, -1)
-        gains, fine, coarse = self._tables(length := len(paths))
-        work = scratch.array("factor", (len(ring), width + 1, 2, NARROW), np.float32)
-        plan = scratch.fft((NARROW, bank.nfft), +1)
-        result, pairs = plan.output_array.view(np.float32), series.view(np.float32)
-        # A real timestream needs ν up to ½ only.
-        for strip, first in enumerate(range(0, len(gains) * NARROW, NARROW)):
-            _load(pairs, column, self.mirrored, first, length, work)
-            upper = int(2 * first >= length)
-            estimate(
-                work,
-                gains[strip],
-                used,
-                *constants,
-                upper,
-                self.overlap,
-                plan.input_array,
-            )
-            plan.execute()
-            _store(result, fine, coarse[strip], first, bank.real, paths)
+        weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
+        bank, weight = self.bank, weight.astype(np.complex64)
+        whitened = np.where(alive, spectra, 0)
+        whitened[np.isnan(whitened[:, 0, alive]).all(1)] = np.nan
+        wiener = Wiener(bank, self.phi, np.full((2, 1), max(sky.phi, self.phi)))
+        d = wiener.completed(block.holding(whitened, weight[None]))[rows, 0]
+        undo = np.divide(1, weight, np.zeros_like(weight), where=weight != 0)
+        spectra[rows, 0] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
 
 
-def _half_width(taps: np.ndarray) -> int:
+def _fft_length(count: int) -> int:
+    """Return a fast length, of two strips or a multiple, for this many spectra."""
+    return NARROW * fast_length(-(-count // NARROW))
+
+
+@lru_cache(maxsize=8)
+def _ring(bank: Bank) -> Ring:
+    return Ring(bank)
+
+
+@lru_cache(maxsize=4)
+def _tables(bank: Bank, length: int) -> fine.Tables:
+    # A real timestream needs ν up to ½ only.
+    nu = np.arange(length // 2 + NARROW if bank.real else length) / length
+    gains = channel_gains(bank.taps, _ring(bank).half_width, nu)
+    strips = gains.reshape(len(gains), -1, NARROW).swapaxes(0, 1)
+    paths = np.arange(bank.nfft) / bank.nfft
+    delays = [
+        np.exp(2j * np.pi * np.outer(part, paths)).astype(np.complex64).view(np.float32)
+        for part in (nu[:NARROW], nu[::NARROW])
+    ]
+    return fine.Tables(
+        np.stack([strips.real, strips.imag], 2).astype("f4", "C"), *delays
+    )
+
+
+def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarray:
+    """Return ``G(m − half_width + ν)``, as ``(2·half_width, len(nu))``, for rising ν ≥ 0."""
+    nfft, lag = taps.shape[1], np.arange(len(taps)) - len(taps) // 2
+    paths = np.arange(nfft) / nfft
+    # exp(2πi ν n / nfft) is smooth in ν: sum over paths at a few points only.
+    nodes = np.polynomial.chebyshev.chebpts1(16)
+    turns = np.exp(2j * np.pi * np.outer((nodes + 1) * nu[-1] / 2, paths))
+    along_time = np.exp(2j * np.pi * np.outer(lag, nu))
+    gains = []
+    for offset in range(-half_width, half_width):
+        sums = (
+            np.einsum("un,rn->ur", turns, taps * np.exp(2j * np.pi * offset * paths))
+            / nfft
+        )
+        series = np.polynomial.chebyshev.chebfit(nodes, sums, len(nodes) - 1)
+        dense = np.polynomial.chebyshev.chebval(2 * nu / nu[-1] - 1, series)
+        gains.append((dense * along_time).sum(0))
+    return np.array(gains)
+
+
+def half_width(taps: np.ndarray) -> int:
     """Return how many channels from its centre the response must be followed."""
     power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
     beyond = 1 - np.cumsum(power) / power.sum()
     per_channel = 4 * len(taps)
     return 1 + int(np.count_nonzero(beyond[per_channel::per_channel][:7] > LEAKAGE))
-
-
-@jit
-def _weigh(
-    spectra: np.ndarray, weight: np.ndarray, lost: np.ndarray, total: np.ndarray
-) -> None:
-    """Weight pairs of floats in place, with zero for NaN; note losses and levels."""
-    nchan = weight.shape[2]
-    for t in range(len(spectra)):
-        for i in range(len(weight)):
-            missing, pairs = np.int32(0), spectra[t, i]
-            for k in range(nchan):
-                re, im, good = weighted(
-                    pairs[2 * k], pairs[2 * k + 1], weight[i, 0, k], weight[i, 1, k]
-                )
-                missing = np.int32(missing + np.int32(not good))
-                pairs[2 * k], pairs[2 * k + 1] = re, im
-                total[i, k] += abs(re) + abs(im)
-            lost[t, i] = missing / nchan
-
-
-@jit
-def _columns(pairs: np.ndarray, first: int, scale: np.ndarray, out: np.ndarray) -> None:
-    """Make columns of complex values, from ``first`` on, the scaled rows of ``out``."""
-    for lo in range(0, len(pairs), 8):
-        hi = min(lo + 8, len(pairs))
-        for t in range(lo, hi):
-            prefetch(pairs, (t + 8) * pairs.shape[1] + 2 * first)
-        for k in range(len(out)):
-            at = unsigned(2 * (first + k))
-            for t in range(unsigned(lo), unsigned(hi)):
-                re, im = pairs[t, at], pairs[t, at + unsigned(1)]
-                out[k, t] = complex(re * scale[t], im * scale[t])
-    out[:, len(pairs) :] = 0
-
-
-@jit
-def _load(
-    series: np.ndarray,
-    column: np.ndarray,
-    mirrored: np.ndarray,
-    first: int,
-    length: int,
-    work: np.ndarray,
-) -> None:
-    """Put a strip of Y in ``work[:, −1]``, using ``Y[−k, ν] = Y*[k, −ν]``."""
-    last = work.shape[1] - 1
-    for k in range(len(column)):
-        source, start = unsigned(column[k]), length - first if mirrored[k] else first
-        ahead = column[min(k + 8, len(column) - 1)] * series.shape[1]
-        prefetch(series, ahead + 2 * (start - NARROW * mirrored[k]))
-        if column[k] < 0:
-            continue
-        if mirrored[k]:
-            for j in range(2):  # In the rows' spare room.
-                series[source, 2 * length + j] = series[source, j]
-            for v in range(NARROW):
-                work[k, last, 0, v] = series[source, unsigned(2 * (start - v))]
-                work[k, last, 1, v] = -series[source, unsigned(2 * (start - v) + 1)]
-        else:
-            for v in range(NARROW):
-                work[k, last, 0, v] = series[source, unsigned(2 * (start + v))]
-                work[k, last, 1, v] = series[source, unsigned(2 * (start + v) + 1)]
-
-
-@jit
-def _store(
-    strip: np.ndarray,
-    fine: np.ndarray,
-    coarse: np.ndarray,
-    first: int,
-    real: bool,
-    paths: np.ndarray,
-) -> None:
-    """Delay each path to its place in the frame; pair real paths as complex ones."""
-    length, nfft = len(paths), strip.shape[1] // 2
-    for v in range(min(NARROW, length // 2 + 1 - first) if real else NARROW):
-        p, here, opposite = strip[v], paths[first + v], paths[-(first + v) % length]
-        for n in range(nfft):
-            a, b, c, d = (
-                fine[v, 2 * n],
-                fine[v, 2 * n + 1],
-                coarse[2 * n],
-                coarse[2 * n + 1],
-            )
-            cos, sin, re, im = a * c - b * d, a * d + b * c, p[2 * n], p[2 * n + 1]
-            p[2 * n], p[2 * n + 1] = re * cos - im * sin, re * sin + im * cos
-        if not real:
-            for n in range(2 * nfft):
-                here[n] = p[n]
-            continue
-        for m in range(nfft // 2):
-            here[2 * m], here[2 * m + 1] = (
-                p[4 * m] - p[4 * m + 3],
-                p[4 * m + 1] + p[4 * m + 2],
-            )
-        for m in range(nfft // 2):
-            opposite[2 * m] = p[4 * m] + p[4 * m + 3]
-            opposite[2 * m + 1] = p[4 * m + 2] - p[4 * m + 1]
-
-
-@jit
-def _rows(
-    rows: np.ndarray, skip: int, out: np.ndarray, first: int, index: int, real: bool
-) -> None:
-    """Make rows of frames the paths, from ``first`` on, of one input of ``out``."""
-    lanes = out.shape[2]
-    flat = out.reshape(len(out), -1)
-    step, apart, index = (2 * lanes, lanes, index) if real else (lanes, 1, 2 * index)
-    for lo in range(0, len(out), 8):
-        hi = min(lo + 8, len(out))
-        for t in range(lo, hi):
-            for j in range(0, min(len(rows) * step, 256), 64):
-                prefetch(flat, (t + 8) * flat.shape[1] + first * step + j)
-        for n in range(len(rows)):
-            at = (first + n) * step + index
-            for t in range(lo, hi):
-                value = rows[n, unsigned(skip + t)]
-                flat[unsigned(t), unsigned(at)] = value.real
-                flat[unsigned(t), unsigned(at + apart)] = value.imag

@@ -31,7 +31,9 @@ class Cut(NamedTuple):
     number: int
     #: Hz from the source's zero frequency to the band's.
     shift: Fraction
+    #: The bin for each of the band's, and −1 where it is to be conjugated.
     bins: np.ndarray
+    signs: np.ndarray
 
 
 class Bands(Derived):
@@ -90,22 +92,28 @@ class Bands(Derived):
         self.ratio = self.source.description.rate / rate
         per_in, per_out = self.ratio.as_integer_ratio()
         spare = -(-2 * MARGIN // per_out)
-        wanted = int(np.clip(2**21 / float(self.ratio), 4 * MARGIN, 16 * MARGIN))
+        wanted = int(np.clip(2**17 / float(self.ratio), 8 * MARGIN, 16 * MARGIN))
         periods = fast_length(max(wanted // per_out, 2 * spare))
         self.n_in, self.n_out = periods * per_in, periods * per_out
-        self.block = (periods - spare) * per_out
+        #: Samples that each FFT gives. A block takes about one of the source's.
+        self.step = (periods - spare) * per_out
+        self.block = self.step * max(
+            1, round(self.source.block / self.ratio / self.step)
+        )
         if max(self.n_in, self.n_out) > 1 << 25:
             raise ValueError(
                 f"{given.name}: resampling {float(self.ratio * rate)} samples a second to {rate} "
                 f"needs the ratio {self.ratio}, which is too fine. Choose a wider or rounder band."
             )
-        self.hold(self.n_in)
+        if self._signs is not None:
+            self.block = self.source.block
+        self.hold(int(self.block * self.ratio) + self.n_in * (self._signs is None))
 
     def __getstate__(self) -> dict[str, object]:
         return {
             k: v
-            for k, v in vars(self).items()
-            if k not in ("_cuts", "_gain", "_mixers")
+            for k, v in super().__getstate__().items()
+            if k not in ("_cuts", "_gain", "_mixers", "_twiddle")
         }
 
     def _position(self, offset: int) -> Fraction:
@@ -118,23 +126,52 @@ class Bands(Derived):
         return max(first, 0), min(last, self.source.description.length)
 
     @cached_property
+    def _shifts(self) -> list[Fraction]:
+        """Hz from the source's zero frequency to each band's."""
+        source = self.source.description
+        sky = 0.0 if source.frequency is None else float(source.frequency)
+        origin = Fraction(sky - float(source.mixer)).limit_denominator(4096)
+        edge = 0 if self.description.sideband > 0 else 1
+        return [band[edge] - origin - source.mixer for band in self.bands]
+
+    def _turns(self, shift: Fraction, sample: int) -> Fraction:
+        """Return the phase of a band's mixer at a sample of the source."""
+        source = self.source.description
+        return (shift * source.instant(sample) + source.mixer * source.start) % 1
+
+    @cached_property
+    def _signs(self) -> np.ndarray | None:
+        """If the one band is the source itself but for signs: those of two samples."""
+        same = self.ratio == 1 and self._position(0).denominator == 1
+        if not same or self.source.description.complex_data or len(self.bands) > 1:
+            return None
+        halves = [2 * self._turns(self._shifts[0], sample) for sample in (0, 1)]
+        if any(half.denominator > 1 for half in halves):
+            return None
+        return 1 - 2 * np.array(halves, np.float32)
+
+    @cached_property
     def _cuts(self) -> dict[Fraction, list[Cut]]:
         """The bands, grouped by the part of a bin that must be mixed away first."""
         source, sideband = self.source.description, self.description.sideband
-        sky = 0.0 if source.frequency is None else float(source.frequency)
-        origin = Fraction(sky - float(source.mixer)).limit_denominator(4096)
         steps = sideband * np.arange(self.n_out // 2 + 1)
         groups: dict[Fraction, list[Cut]] = {}
-        for number, (low, high) in enumerate(self.bands):
-            shift = (low if sideband > 0 else high) - origin - source.mixer
+        for number, shift in enumerate(self._shifts):
             edge, rest = divmod(shift * self.n_in / source.rate, 1)
-            cut = Cut(number, shift, (edge + steps) % self.n_in)
-            groups.setdefault(rest, []).append(cut)
+            # A lower sideband, of the source or of ours, is the conjugate of the sky.
+            bins = source.sideband * (edge + steps) % self.n_in
+            signs = np.full(len(bins), source.sideband * sideband, np.float32)
+            if not (rest or source.complex_data):
+                signs[bins > self.n_in // 2] *= -1
+                bins = np.minimum(bins, self.n_in - bins)
+            groups.setdefault(rest, []).append(
+                Cut(number, shift, bins.astype("u4"), signs)
+            )
         return groups
 
     @cached_property
     def _mixers(self) -> dict[Fraction, np.ndarray]:
-        turns = np.arange(self.n_in) / self.n_in
+        turns = self.source.description.sideband * np.arange(self.n_in) / self.n_in
         return {
             rest: np.exp(-2j * np.pi * float(rest) * turns).astype(np.complex64)
             for rest in self._cuts
@@ -147,48 +184,86 @@ class Bands(Derived):
         steps = np.arange(self.n_out // 2 + 1)
         rise = np.minimum(steps, steps[::-1]) / (TRANSITION * steps[-1])
         shape = np.sin(np.pi / 2 * rise.clip(0, 1)) ** 2
-        delay = self.description.sideband * float(self._position(-MARGIN) % 1)
+        delay = float(self._position(-MARGIN) % 1)
         phase = np.exp(2j * np.pi * delay * steps / self.n_in)
-        return (2 * shape * phase / self.n_in).astype(np.complex64)
+        return (shape * phase / self.n_in).astype(np.complex64)
 
-    def empty(self, count: int) -> np.ndarray:
+    @cached_property
+    def _twiddle(self) -> np.ndarray:
+        from ..kernels.real_fft import twiddles
+
+        return twiddles(self.n_out, +1)
+
+    def arranged(self, room: np.ndarray) -> np.ndarray:
         # Each band of each input is computed, and encoded, as one run.
-        shape = (self.description.width, self.description.ninput, count)
-        return np.empty(shape, np.float32).T
+        return room.reshape(self.description.width, self.description.ninput, -1).T
 
     def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        source = self.source.description
+        if self._signs is not None:
+            self._copy(start, out, self._signs)
+            return
+        # Asking for all of the source first lets threads share its blocks out.
+        self.source.pieces(*self.under(start - MARGIN, start + len(out) + MARGIN))
+        for lo in range(0, len(out), self.step):
+            self._resample(start + lo, out[lo : lo + self.step], scratch)
+
+    def _copy(self, start: int, out: np.ndarray, signs: np.ndarray) -> None:
+        from ..kernels.bands import alternate
+
+        first, done = int(self._position(start)), 0
+        for piece in self.source.pieces(first, first + len(out)):
+            piece = piece.reshape(len(piece), -1)
+            for i, row in enumerate(out[done : done + len(piece), :, 0].T):
+                alternate(piece, i, *np.roll(signs, first + done), row)
+            done += len(piece)
+
+    def _resample(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        """Fill ``out``, which is at most one `step`."""
+        from ..kernels.bands import cut_band
+
+        source, sideband = self.source.description, self.description.sideband
         first = math.floor(self._position(start - MARGIN))
-        lo, hi = max(first, 0), min(first + self.n_in, source.length)
-        x = self.source.take(lo, hi).reshape(hi - lo, -1)
-        there = scratch.fft((self.n_in,), -1)
-        # Its upper half stays zero. The negative sign gives a lower sideband.
-        back = scratch.fft((1, self.n_out), self.description.sideband)
-        z = there.input_array
-        for i in range(source.ninput):
-            for rest, cuts in self._cuts.items():
-                z[: lo - first], z[hi - first :] = 0, 0
-                z[lo - first : hi - first] = x[:, i]
-                missing = np.flatnonzero(~np.isfinite(z))
-                z[missing] = 0
-                if source.sideband < 0:  # Sky frequency then rises with FFT frequency.
-                    np.conjugate(z, out=z)
+        back = scratch.fft((1, self.n_out // 2), +1)
+        packed, samples = (
+            a[0].view(np.float32) for a in (back.input_array, back.output_array)
+        )
+        parts = scratch.array("parts", (2, len(self._gain)), np.float32)
+        for rest, cuts in self._cuts.items():
+            there = scratch.fft(
+                (self.n_in,), -1, real=not (rest or source.complex_data)
+            )
+            turns = np.array([self._turns(cut.shift, first) for cut in cuts], float)
+            phases = np.exp(-2j * np.pi * sideband * turns).astype(np.complex64)
+            for i in range(source.ninput):
+                missing = self._load(first, i, there.input_array)
                 if rest:
-                    z *= self._mixers[rest]
+                    there.input_array *= self._mixers[rest]
                 there.execute()
-                for cut in cuts:
-                    turns = (
-                        cut.shift * source.instant(first) + source.mixer * source.start
-                    )
-                    kept = back.input_array[0, : len(cut.bins)]
-                    np.multiply(there.output_array.take(cut.bins), self._gain, out=kept)
-                    kept *= np.complex64(np.exp(-2j * np.pi * float(turns % 1)))
+                for cut, phase in zip(cuts, phases, strict=True):
+                    filtering = (cut.bins, cut.signs, self._gain, phase, self._twiddle)
+                    cut_band(there.output_array, *filtering, parts, packed)
                     back.execute()
-                    out[:, i, cut.number] = back.output_array[0, MARGIN:][
-                        : len(out)
-                    ].real
-            places = (missing / float(self.ratio)).astype(int) - MARGIN
-            out[places[(places >= 0) & (places < len(out))], i] = np.nan
+                    out[:, i, cut.number] = samples[MARGIN : MARGIN + len(out)]
+                    out[
+                        missing[(missing >= 0) & (missing < len(out))], i, cut.number
+                    ] = np.nan
+
+    def _load(self, first: int, i: int, x: np.ndarray) -> np.ndarray:
+        """Fill x with input i from sample ``first`` on, with zeros where there is none.
+
+        Returns our samples, counted from the margin's end, at which it held NaN.
+        """
+        lo, hi = max(first, 0), min(first + len(x), self.source.description.length)
+        done = lo - first
+        x[:done], x[hi - first :] = 0, 0
+        for piece in self.source.pieces(lo, hi):
+            x[done : done + len(piece)] = piece.reshape(len(piece), -1)[:, i]
+            done += len(piece)
+        if np.isfinite(x.view(np.float32).sum()):
+            return np.zeros(0, int)
+        missing = np.flatnonzero(~np.isfinite(x))
+        x[missing] = 0
+        return (missing / float(self.ratio)).astype(int) - MARGIN
 
     def chunk(self, start: int, stop: int) -> Chunk:
         samples = self.take(start, stop)

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..bank.error import Model
 from ..bank.pfb import PFB, Taper
 from .band import Band
 from .inversion import Inversion
 from .losses import Report, in_ranges, lost_by_bin, windowed
+from .report import fine_response
 
 __all__ = ["Channels", "recorded_span"]
 
@@ -88,10 +88,10 @@ class Channels:
         return float(offsets[np.searchsorted(within, (1 - NEGLIGIBLE) * within[-1])])
 
     @cached_property
-    def model(self) -> Model:
-        """The response and noise of each channel, before any flattening."""
+    def model(self) -> np.ndarray:
+        """Response and noise before any flattening, ``(2, ninput, nchan)``."""
         model_in = partial(
-            self.source.recipe.fine_model, PFB(64, self.ntap, taper=self.taper)
+            fine_response, self.source.recipe, PFB(64, self.ntap, taper=self.taper)
         )
         if self.whole:
             return model_in(int(self.factor), self.numbers)
@@ -105,12 +105,9 @@ class Channels:
         weights /= weights.sum(1, keepdims=True)
         low, high = recorded_span(self.source.band)
         bins = bins.clip(math.ceil(low * finer), math.ceil(high * finer) - 1)
-        return Model(
-            *(
-                (curve.reshape(*curve.shape[:-1], *bins.shape) * weights).sum(-1)
-                for curve in model_in(finer, bins.ravel())
-            )
-        )
+        return (
+            model_in(finer, bins.ravel()).reshape(2, -1, *bins.shape) * weights
+        ).sum(-1)
 
     def windowed(self, report: Report, first: int, last: int) -> np.ndarray:
         """Average a report on the recorded spectra over the windows of these new ones."""

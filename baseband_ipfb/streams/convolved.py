@@ -12,7 +12,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..bank.error import Model
 from ..formats.description import Backend
 from ..kernels.scratch import Scratch, fast_length, tile_rows
 from .channels import Channels
@@ -79,13 +78,13 @@ class Convolved(Derived):
         return {key: value for key, value in vars(self).items() if key != "_gain"}
 
     @property
-    def model(self) -> Model:
+    def model(self) -> np.ndarray:
         return self.channels.model
 
     @property
     def level(self) -> np.ndarray | int:
         """The power by which each channel is divided."""
-        return self.model.response + self.model.noise if self.flatten else 1
+        return np.maximum(self.model.sum(0), 1e-3) if self.flatten else 1
 
     def _sky(self, offsets: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return these channels' centres, and the frequencies at offsets from them, in Hz."""
@@ -201,9 +200,7 @@ class Convolved(Derived):
         given, channels = self.source.description, self.channels
         length = int(self.size * self.step)
         shape = (given.ninput, length)
-        there = (
-            scratch.fft(shape, -1) if given.complex_data else scratch.real_fft(shape)
-        )
+        there = scratch.fft(shape, -1, real=not given.complex_data)
         back = scratch.fft((len(channels.numbers), self.size), 1)
         self._gather(
             int((start + self.skip - self.lead) * self.step), there.input_array

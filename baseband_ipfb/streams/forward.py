@@ -76,7 +76,9 @@ class Channelized(Derived):
 
     def __getstate__(self) -> dict[str, object]:
         return {
-            key: value for key, value in vars(self).items() if key != "_channelizer"
+            key: value
+            for key, value in super().__getstate__().items()
+            if key != "_channelizer"
         }
 
     @cached_property

@@ -9,7 +9,7 @@ __all__ = ["StreamInfo", "Unreadable"]
 #: What a stream may lack, or fail to work out.
 OPTIONAL = (
     *("frequency", "sideband", "polarization", "source", "telescope"),
-    *("pfb", "method", "phi"),
+    *("pfb", "method", "solver", "phi"),
 )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,10 +13,11 @@ from ..bank.pfb import PFB, as_pfb
 from ..bank.prior import Prior
 from ..formats.opener import is_name
 from ..formats.picking import Subset, sample_index
-from ..support.arguments import choice, known
+from ..support.arguments import choice, known, whole
 from ..support.tables import Table
 from .band import Limits, choose, locate
 from .inversion import Inversion
+from .report import solver_in_words
 from .settings import CG_OPTIONS, Settings
 from .spectra import READER_OPTIONS, Spectra, recording_of
 from .stream import Stream
@@ -43,11 +45,12 @@ class InversePFB(Stream):
     pfb : PFB or str
         The bank, or a preset's name. An ``.ipfb`` file needs none.
     method : {'wiener', 'naive', 'cg'} or callable, optional
-        A function maps eigenvalues W to a filter H. The default is ``'wiener'``,
-        or ``'cg'`` if there are saved samples.
+        A fixed linear filter; a function maps eigenvalues W to a filter H. With
+        none of ``method``, ``phi`` and ``spectrum``, the stream follows the data:
+        see :doc:`/method`. It uses ``'cg'`` if there are saved samples.
     phi : float, optional
         Quantization noise over signal, in amplitude, relative to the window's
-        gain. By default from the format's step and the level near the start.
+        gain. By default from the format's step and the levels, or from the data.
     prior : Prior, optional
         Saved raw samples.
     channels : array_like or path, optional
@@ -58,16 +61,20 @@ class InversePFB(Stream):
         ``'recorded'`` gives the bank's own input if all its channels are there, and
         else a complex stream just wide enough. ``'full'`` forces the former. Two
         sky frequencies pick the channels that overlap them.
-    gain : array_like or path, optional
+    gain : array_like, path or 'auto', optional
         Recorded over true, per channel or per input and channel; 0 marks a dead
-        one. By default what the file's header says; 1 ignores that.
-    spectrum : 'auto', array_like or path, optional
-        True power per channel, in any units, for the spectrum-aware solver.
+        one. By default what the file's header says; 1 ignores that. ``'auto'``
+        finds unknown phases between channels.
+    spectrum : 'white', 'auto', array_like or path, optional
+        The sky's power in each channel: all alike, measured in each block, or
+        as given, in any units.
     conjugate : bool, optional
         See `open_spectra`.
     workers : int, optional
-        Number of threads; by default one per core, up to four, or two for the
-        solvers that need more memory.
+        Number of threads; by default one per core.
+    memory : `~astropy.units.Quantity` or int, optional
+        Bytes that the threads and their blocks should stay within; by default
+        512 MiB, or 64 MiB per core if that is more. It never changes a sample.
     stamp : {'centre', 'start', 'end'}
         Which frame of the window the instrument's time stamps refer to.
     squeeze, subset
@@ -101,6 +108,7 @@ class InversePFB(Stream):
         spectrum: Table | None = None,
         conjugate: bool | None = None,
         workers: int | None = None,
+        memory: u.Quantity | int | None = None,
         stamp: str = "centre",
         squeeze: bool | None = None,
         subset: Subset = (),
@@ -131,9 +139,21 @@ class InversePFB(Stream):
                     f"stamp, so stamp={stamp!r} would move it off true time. Leave it out."
                 )
             super().__init__(
-                Inversion(recording, pfb, chosen, inputs, settings, shift, workers)
+                Inversion(
+                    recording,
+                    pfb,
+                    chosen,
+                    inputs,
+                    settings,
+                    shift,
+                    workers,
+                    _bytes(memory),
+                )
             )
             self.fill_value, self.verify = fill_value, verify
+            backend = recorded.backend
+            if not (backend.quantizer or backend.phi or pfb.instrument.bps):
+                self.phi  # noqa: B018 (if the data cannot show it, say so now)
         except Exception:
             if recording.close:
                 recording.close()
@@ -146,8 +166,19 @@ class InversePFB(Stream):
 
     @property
     def phi(self) -> float:
-        """The φ in use."""
+        """The φ in use, or a typical one if it follows the levels."""
         return self.signal.recipe.phi
+
+    @property
+    def solver(self) -> str:
+        """Which solver is used, and why."""
+        return solver_in_words(self.signal.recipe)
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The gains that are undone, for every input and channel of the recording."""
+        shape = self.signal.recording.description.sample_shape
+        return self.signal.settings.gain.reshape(shape).copy()
 
     @property
     def convergence(self) -> "Convergence | None":
@@ -171,6 +202,12 @@ class InversePFB(Stream):
             self.signal.recording.close()
 
 
+def _bytes(memory: u.Quantity | int | None) -> int | None:
+    if isinstance(memory, u.Quantity) and memory.unit.is_equivalent(u.byte):
+        memory = int(memory.to_value(u.byte))
+    return None if memory is None else whole("memory", memory, 10**6)
+
+
 def invert(
     spectra: ArrayLike, pfb: PFB | str, *, full_output: bool = False, **options: Any
 ) -> np.ndarray | tuple[np.ndarray, InversePFB]:
@@ -185,8 +222,8 @@ def invert(
         Whether also to return the stream, for its ``phi``, ``convergence``,
         ``frequency`` and ``excess_error``.
     **options
-        As for `InversePFB`. An array has no known step, so ``phi`` is needed
-        unless the bank is a preset or the method naive.
+        As for `InversePFB`. Values on a grid, such as whole numbers, show their
+        step. For others φ is estimated, and needed only if they are few.
 
     Returns
     -------

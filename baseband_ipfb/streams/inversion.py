@@ -4,20 +4,21 @@ import warnings
 from collections import OrderedDict
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import astropy.units as u
 import numpy as np
 
 from ..bank.pfb import PFB
 from ..formats.description import Backend
-from ..formats.recording import Recording
+from ..formats.recording import Decoder, Recording
 from ..kernels.scratch import Scratch
+from . import report
 from .band import Band, choose
 from .recipe import Recipe
 from .settings import Settings
-from .signal import Signal
-from .threads import BLOCK_BYTES, thread_count
+from .signal import Allowance, Signal
+from .threads import BLOCK_BYTES, in_order, usual_memory
 
 __all__ = ["Inversion"]
 
@@ -25,6 +26,10 @@ __all__ = ["Inversion"]
 REMEMBERED = 4096
 #: Channels beyond a band that help to recover its outer ones.
 SKIRT = 8
+#: Bytes of the largest block, which many inputs or long kernels call for.
+LARGEST_BLOCK = 1 << 28
+#: Pairs of inputs that fill a cache line of the output.
+GROUP = 8
 
 
 class Inversion(Signal):
@@ -41,6 +46,8 @@ class Inversion(Signal):
     shift : Fraction
         Spectra by which the recording's stamps precede the centre of the window.
     workers : int, optional
+    memory : int, optional
+        Bytes that the blocks in hand should stay within.
     """
 
     def __init__(
@@ -52,6 +59,7 @@ class Inversion(Signal):
         settings: Settings,
         shift: Fraction,
         workers: int | None,
+        memory: int | None,
     ) -> None:
         self.recording, self.pfb, self.band = recording, pfb, band
         self.inputs, self.settings, self.shift = inputs, settings, shift
@@ -71,14 +79,14 @@ class Inversion(Signal):
             polarization=None if labels is None else labels[inputs.ravel()],
             backend=Backend(),
         )
-        lean = settings.method in ("wiener", "cg") and not settings.coloured
-        super().__init__(description, thread_count(workers, 4 if lean else 2))
+        super().__init__(description, workers)
+        self.memory = memory
         self.frame = band.nfft
         self.recipe = Recipe(recording, pfb, band, inputs.ravel(), settings)
         self._losses: OrderedDict[int, np.ndarray | None] = OrderedDict()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_losses": OrderedDict()}
+        return super().__getstate__() | {"_losses": OrderedDict()}
 
     def _centres(self) -> np.ndarray:
         """Return the channels' sky frequencies in Hz, rising; from 0 if unknown."""
@@ -114,7 +122,10 @@ class Inversion(Signal):
         if limits[0] <= centres[0] and limits[1] >= centres[-1]:
             return self
         band = choose(recorded, self.pfb, self.band.located, limits * u.Hz)
-        settings = replace(self.settings, phi=self.recipe.phi)
+        skirted = centres[0] <= wanted[0] and wanted[1] <= centres[-1]
+        settings = replace(self.settings, noise=self.recipe.noise, skirted=skirted)
+        if not settings.adaptive:
+            settings = replace(settings, phi=self.recipe.phi)
         narrow = Inversion(
             self.recording,
             self.pfb,
@@ -123,13 +134,14 @@ class Inversion(Signal):
             settings,
             self.shift,
             self.workers,
+            self.memory,
         )
         narrow.verify = self.verify
         return narrow
 
     @cached_property
     def block(self) -> int:
-        recorded, solver = self.recording.description, self.recipe.solver
+        recorded, solver = self.recording.description, self.recipe.solvers[0]
         row = (
             self.frame
             * max(self.description.ninput, 2)
@@ -138,30 +150,98 @@ class Inversion(Signal):
         raw = recorded.ninput * recorded.width * recorded.bps // 4
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // max(raw, 1))
         # Every block reads its padding again, so long padding needs long blocks.
-        padded = min(4 * solver.pad, 2 * BLOCK_BYTES // row)
-        frames = max(usual, padded, solver.pad, 2 * self.pfb.ntap)
-        return solver.block_length(frames) * self.frame
+        padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
+        least = min(2 * solver.pad, LARGEST_BLOCK // row)
+        return (
+            solver.block_length(max(usual, padded, least, 2 * self.pfb.ntap))
+            * self.frame
+        )
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def allowance(self) -> Allowance:
+        return _allowance(*self._footprint, self.memory or usual_memory(), self.workers)
+
+    @cached_property
+    def _footprint(self) -> tuple[int, int]:
+        """The bytes of a block with its raw data, and of a thread's work space."""
+        recorded, solver = self.recording.description, self.recipe.solvers[0]
+        padded = self.block // self.frame + 2 * solver.pad
+        raw = padded * recorded.ninput * recorded.width * recorded.bps // 4
+        block = self.block * self.description.sample_bytes
+        # A thread may hold a pair's spectra, their transforms, and a group's frames.
+        pair = 2 * self.frame * self.description.dtype.itemsize
+        work = (
+            2 * padded * pair
+            + (len(self.recipe.pairs) > 1) * GROUP * self.block // self.frame * pair
+        )
+        return block + raw, work
+
+    def _solve(
+        self,
+        n: int,
+        decode: Decoder,
+        first: int,
+        out: np.ndarray,
+        lost: np.ndarray,
+        scratch: Scratch,
+    ) -> None:
+        """Fill ``out`` with the frames of pair n, and note the losses in and around them."""
         from ..solvers.block import Block
 
-        recipe, pad = self.recipe, self.recipe.solver.pad
+        recipe, length = self.recipe, self.recording.description.length
+        solver, pair = recipe.solvers[n], recipe.pairs[n]
+        span = (first - solver.pad, first + len(out) + solver.pad)
+        decode = partial(decode, which=pair)
+        block = Block(recipe.bank, recipe.weight[pair], decode, *span, length, scratch)
+        solver.solve(block, first, out)
+        lost[:, pair] = block.lost
+
+    def _solve_group(
+        self,
+        decode: Decoder,
+        first: int,
+        frames: np.ndarray,
+        lost: np.ndarray,
+        begin: int,
+    ) -> None:
+        """Solve pairs from number ``begin`` on, and then interleave them into ``frames``."""
+        from ..kernels.transpose import interleave
+
+        pairs, (count, nfft, ninput) = (
+            self.recipe.pairs[begin : begin + GROUP],
+            frames.shape,
+        )
+        with self.cache.scratch() as scratch:
+            # Rows that are not a power of two apart do not collide in the cache.
+            room = scratch.array(
+                "group", (len(pairs), 2 * count * nfft + 16), frames.dtype
+            )
+            for n, pair in enumerate(pairs):
+                width = len(range(ninput)[pair])
+                out = room[n, : width * count * nfft].reshape(count, nfft, width)
+                self._solve(begin + n, decode, first, out, lost, scratch)
+            interleave(room, frames.reshape(-1, ninput), pairs[0].start)
+
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        recipe, pad = self.recipe, self.recipe.solvers[0].pad
         frames = out.reshape(-1, self.frame, self.description.ninput)
         first = start // self.frame
-        lo, hi = first - pad, first + len(frames) + pad
-        decode = self.recording.fetch(lo, hi, recipe.inputs, self.band.columns)
-        block = Block(
-            recipe.bank, decode, lo, hi, self.recording.description.length, scratch
-        )
-        recipe.solver.solve(block, first, frames)
+        span = (first - pad, first + len(frames) + pad)
+        decode = self.recording.fetch(*span, recipe.inputs, self.band.columns)
+        around = np.empty((len(frames) + 2 * pad, frames.shape[2]), np.float32)
+        if len(recipe.pairs) == 1:
+            self._solve(0, decode, first, frames, around, scratch)
+        else:
+            solve = partial(self._solve_group, decode, first, frames, around)
+            groups = range(0, len(recipe.pairs), GROUP)
+            list(in_order(solve, groups, self.allowance().threads))
 
-        lost = block.lost[pad:-pad]
+        lost = around[pad:-pad]
         self._losses[start // self.block] = lost if lost.any() else None
         if len(self._losses) > REMEMBERED:
             self._losses.popitem(last=False)
         if self.fill_value and lost.any():
             half = self.pfb.ntap // 2
-            around = block.lost[pad - half : pad + len(frames) + half]
+            around = around[pad - half : pad + len(frames) + half]
             windows = np.lib.stride_tricks.sliding_window_view(around, 2 * half + 1, 0)
             frames.swapaxes(1, 2)[windows.min(-1) == 1] = self.fill_value
 
@@ -192,8 +272,12 @@ class Inversion(Signal):
                 out[a - first : b - first] = wiener.excess(lost)[a - lo : b - lo]
         return out
 
+    @cached_property
+    def _first_look(self) -> dict[str, str]:
+        return report.concerns(self.recipe, checked=bool(self.verify))
+
     def concerns(self) -> dict[str, str]:
-        found = dict(self.recipe.concerns)
+        found = dict(self._first_look)
         reached, wanted = self.recipe.convergence, self.settings.iteration.tolerance
         if reached and 0 < wanted < reached.residual:
             found["convergence"] = (
@@ -202,3 +286,12 @@ class Inversion(Signal):
                 "tolerance."
             )
         return found
+
+
+@lru_cache(maxsize=16)
+def _allowance(block: int, work: int, memory: int, workers: int) -> Allowance:
+    """Share memory between blocks and threads' work space. One of each is the least."""
+    threads = min(max((memory - block) // work, 1), workers)
+    room = (memory - threads * work) // block
+    blocks = min(max(room - 1, 1), threads)
+    return Allowance(blocks, threads // blocks, min(max(room, blocks), blocks + 2))

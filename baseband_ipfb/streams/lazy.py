@@ -42,7 +42,9 @@ def revive(blob: bytes) -> Any:
 
 def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
     signal: Signal = revive(blob)
-    out = rest = signal.empty(stop - start)
+    out = rest = np.empty(
+        (stop - start, *signal.description.sample_shape), signal.description.dtype
+    )
     for tile in signal.tiles(start, stop):
         rest[: len(tile)] = tile.reshape(-1, *out.shape[1:])
         rest = rest[len(tile) :]

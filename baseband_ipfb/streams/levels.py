@@ -1,63 +1,76 @@
 """Power per channel, measured in fixed parts of a recording, and what follows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..bank.pfb import PFB
-from ..bank.window import noise_gain
 from ..formats.description import Description
-from ..formats.recording import Recording
+from ..formats.recording import MISSING, Recording
 from ..support.columns import Keys
 from ..support.tables import Table, as_table
 
-__all__ = ["brightest", "measure", "per_channel", "phi_of", "sky_and_noise", "typical"]
+__all__ = ["Survey", "brightest", "measure", "per_channel", "typical", "undoing"]
 
 #: A channel this many times above its surroundings is smeared by the white filter.
 BRIGHT = 20
-#: Share of a bright channel's power that real instruments turn into noise.
-SPLATTER = 0.003
+
+
+class Survey(NamedTuple):
+    """Each channel's mean power, or zero, and the values in it: ``(ninput, nchan)``."""
+
+    power: np.ndarray
+    seen: np.ndarray
 
 
 def measure(
-    recording: Recording, columns: np.ndarray, stretches: int = 1
-) -> np.ndarray:
-    """Return the mean power, ``(ninput, nchan)``; NaN where no data were found.
+    recording: Recording, inputs: np.ndarray, columns: np.ndarray, stretches: int = 1
+) -> Survey:
+    """Measure these inputs, in stretches that are spread evenly; others count as empty.
 
-    The stretches are spread evenly. Only if they hold no data are others tried.
+    For an input without data there, more are tried. Spectra of zeros do not count.
     """
-    length, inputs = (
-        recording.description.length,
-        np.arange(recording.description.ninput),
-    )
-    count = int(np.clip(2**18 * stretches // (len(inputs) * len(columns)), 32, 256))
+    length, ninput = recording.description.length, recording.description.ninput
+    count = int(np.clip(2**18 // (ninput * len(columns)), 32, 256))
     places = -(-length // count)
     planned = np.unique(np.arange(stretches) * places // stretches)
     spare = np.unique(np.arange(64) * places // 64)
-    total, seen = np.zeros((2, len(inputs), len(columns)))
-    step = max(1, 2**20 // total.size)
+    total, seen = np.zeros((2, ninput, len(columns)))
     for tried, place in enumerate([*planned, *spare]):
-        if tried >= len(planned) and (seen.max(1) >= min(count, length) / 2).all():
+        if tried >= len(planned):
+            inputs = inputs[seen[inputs].max(1) < min(count, length) / 2]
+        if not len(inputs):
             break
-        stop = min((place + 1) * count, length)
-        for start in range(place * count, stop, step):
-            spectra = recording.read(start, min(start + step, stop), inputs, columns)
-            power = np.square(abs(spectra), dtype=float)
-            good = np.isfinite(power) & spectra.any(2, keepdims=True)
-            total += power.sum(0, where=good)
-            seen += good.sum(0)
-    return np.divide(total, seen, np.full_like(total, np.nan), where=seen > 0)
+        stretch = range(place * count, min((place + 1) * count, length))
+        found = _measure(recording, stretch, inputs, columns)
+        total[inputs] += found.power * found.seen
+        seen[inputs] += found.seen
+    return Survey(total / np.maximum(seen, 1), seen)
+
+
+def _measure(
+    recording: Recording, stretch: range, inputs: np.ndarray, columns: np.ndarray
+) -> Survey:
+    from ..solvers.block import Totals
+
+    totals = Totals(len(inputs), len(columns))
+    step = max(1, 2**16 // (len(inputs) * len(columns)))
+    tile = np.empty((step, len(inputs), len(columns)), np.complex64)
+    decode = recording.fetch(stretch.start, stretch.stop, inputs, columns)
+    for t in stretch[::step]:
+        decode(t, spectra := tile[: stretch.stop - t])
+        spectra[~spectra.view(np.int64).any(2)] = MISSING
+        totals.add(spectra, np.empty(spectra.shape[:2], np.float32))
+    return Survey(totals.power, totals.seen)
+
+
+def undoing(gain: np.ndarray) -> np.ndarray:
+    """Return the factors that undo gains in a power; 0 for a dead channel."""
+    return np.divide(1, abs(gain) ** 2, np.zeros(gain.shape), where=gain != 0)
 
 
 def typical(power: np.ndarray) -> float:
     """Return the median of the channels that have any power, or 1 if none does."""
     return float(np.median(power[power > 0])) if (power > 0).any() else 1.0
-
-
-def phi_of(recorded: Description, pfb: PFB, power: np.ndarray) -> float:
-    """Return φ from the format's step and the level in a typical channel."""
-    if recorded.backend.quantizer is None or not (power > 0).any():
-        return pfb.phi(pfb.instrument.bps or min(recorded.bps, 16))
-    distortion = recorded.backend.quantizer.distortion_at(np.array(typical(power) / 2))
-    return float(f"{np.sqrt(distortion * noise_gain(pfb.window)):.3g}")
 
 
 def per_channel(name: str, value: Table, recorded: Description) -> np.ndarray:
@@ -73,27 +86,6 @@ def per_channel(name: str, value: Table, recorded: Description) -> np.ndarray:
             f"recorded channel, with shape {shape[-1:]} or {shape}."
         )
     return np.broadcast_to(table.reshape(flat) if table.shape == shape else table, flat)
-
-
-def sky_and_noise(
-    power: np.ndarray,
-    gain: np.ndarray,
-    sky: np.ndarray | None,
-    distortion: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each channel's signal and noise power, with the gains undone.
-
-    ``power`` is as recorded and ``distortion`` is its noise over signal. A given
-    ``sky``, in any units, replaces the measured signal. Dead channels get none.
-    """
-    power = np.where(np.isnan(power), typical(power), power)
-    undo = np.divide(1, abs(gain) ** 2, np.zeros(power.shape), where=gain != 0)
-    signal = power / (1 + distortion) * undo
-    noise = signal * distortion
-    if sky is not None:
-        signal = sky * (undo > 0) * (typical(signal) / typical(sky))
-    noise = np.where(noise > 0, noise, typical(noise))
-    return signal, noise + SPLATTER * np.maximum(signal - typical(signal), 0)
 
 
 def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:

@@ -8,7 +8,6 @@ from numbers import Real
 import astropy.units as u
 import numpy as np
 
-from ..bank.error import Model
 from ..bank.pfb import PFB, Taper
 from ..support import clock
 from ..support.arguments import in_unit, whole
@@ -17,6 +16,7 @@ from .convolved import Convolved
 from .forward import Channelized
 from .inverse import InversePFB
 from .inversion import Inversion
+from .report import fine_response
 from .stream import Stream
 
 __all__ = ["Rechannelize"]
@@ -118,7 +118,7 @@ class Rechannelize(Stream):
     @property
     def response(self) -> np.ndarray:
         """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return self.signal.model.response / self.signal.level
+        return (self.signal.model[0] / self.signal.level).mean(0)
 
     @property
     def noise(self) -> np.ndarray:
@@ -127,7 +127,7 @@ class Rechannelize(Stream):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return self.signal.model.noise / self.signal.level
+        return (self.signal.model[1] / self.signal.level).mean(0)
 
 
 class Fine(Channelized):
@@ -145,14 +145,15 @@ class Fine(Channelized):
         self.shape = PFB(64, ntap, taper=taper)
 
     @cached_property
-    def model(self) -> Model:
-        """The response and noise of each channel, before any flattening."""
-        return self.source.recipe.fine_model(self.shape, self.factor, self.bins)
+    def model(self) -> np.ndarray:
+        """Response and noise before any flattening, ``(2, ninput, nchan)``."""
+        return fine_response(self.source.recipe, self.shape, self.factor, self.bins)
 
     @property
     def level(self) -> np.ndarray | int:
         """The power by which each channel is divided."""
-        return self.model.response + self.model.noise if self.flatten else 1
+        # Where nearly nothing was recorded, nothing is to be gained.
+        return np.maximum(self.model.sum(0), 1e-3) if self.flatten else 1
 
     @cached_property
     def _gain(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..bank.model import Method
+from ..bank.noise import Noise
 from ..bank.pfb import PFB
 from ..bank.prior import GivenSamples, Prior, Saved
 from ..formats.description import Description
@@ -13,10 +14,12 @@ from ..formats.recording import Recording
 from ..support.arguments import choice, non_negative, whole
 from ..support.tables import Table
 from .band import Band
+from .examine import found_phases
 from .levels import per_channel
 
 __all__ = ["CG_OPTIONS", "Iteration", "Settings"]
 
+SPECTRA = ("auto", "white")
 METHODS = ("wiener", "naive", "cg")
 #: The φ with which the naive inverse bridges gaps, if no other is known.
 NAIVE_PHI = 0.01
@@ -39,15 +42,19 @@ class Settings:
     """Which inverse to use. Tables cover all of the recording, ``(ninput, nchan)``."""
 
     method: Method
+    #: Whether solver and levels follow the data.
+    adaptive: bool
     #: None if it is to be measured.
     phi: float | None
     gain: np.ndarray
-    #: Whether the spectrum-aware solver is asked for, and the powers, if given.
-    coloured: bool
+    #: Powers for the spectrum-aware solver, if they are given.
     sky: np.ndarray | None
     #: For conjugate gradients.
     saved: Saved | None
     iteration: Iteration
+    #: For part of a wider inversion: its noise, and whether the ends are thrown away.
+    noise: list[Noise] | None = None
+    skirted: bool = False
 
     @classmethod
     def from_user(
@@ -66,6 +73,8 @@ class Settings:
         recorded, saved = band.located.labelled(recording.description), recording.saved
         if prior is not None:
             saved = GivenSamples(prior, pfb, recorded.length, recorded.input_shape)
+        named = spectrum if isinstance(spectrum, str) and spectrum in SPECTRA else None
+        unasked = method is None and phi is None and spectrum is None
         if method is None:
             stored = saved is not None and band.complete and spectrum is None
             method = "cg" if prior is not None or stored else "wiener"
@@ -78,14 +87,12 @@ class Settings:
         elif prior is not None or cg:
             option = min(cg, default="prior")
             raise ValueError(f"{option} is for method='cg', but method is {method!r}.")
-        if gain is None:
-            gain = 1 if recorded.backend.gain is None else recorded.backend.gain
         return cls(
             method=method,
+            adaptive=named == "auto" or (unasked and method == "wiener"),
             phi=_phi(phi, method, recorded, pfb),
-            gain=per_channel("gain", gain, recorded),
-            coloured=spectrum is not None,
-            sky=_sky(spectrum, recorded, band),
+            gain=_gain(gain, recording, pfb, band),
+            sky=None if spectrum is None or named else _sky(spectrum, recorded, band),
             saved=saved if method == "cg" else None,
             iteration=_iteration(cg),
         )
@@ -117,25 +124,24 @@ def _phi(
     if phi is not None:
         return non_negative("phi", phi)
     backend = recorded.backend
-    if backend.phi is not None or backend.quantizer or pfb.instrument.bps:
-        return backend.phi
-    if method == "naive":
-        return NAIVE_PHI
-    raise ValueError(
-        f"{recorded.name}: its quantization step is unknown, so pass phi. "
-        f"For this bank it is {pfb.phi(4):.3f} at 4 bits and {pfb.phi(8):.4f} at 8."
-    )
+    unknown = backend.phi is None and not backend.quantizer and not pfb.instrument.bps
+    return NAIVE_PHI if unknown and method == "naive" else None
 
 
-def _sky(
-    spectrum: Table | None, recorded: Description, band: Band
-) -> np.ndarray | None:
-    if spectrum is None or (isinstance(spectrum, str) and spectrum == "auto"):
-        return None
+def _gain(gain: Table | None, recording: Recording, pfb: PFB, band: Band) -> np.ndarray:
+    recorded = recording.description
+    auto = isinstance(gain, str) and gain == "auto"
+    if gain is None or auto:
+        gain = 1 if recorded.backend.gain is None else recorded.backend.gain
+    table = per_channel("gain", gain, recorded)
+    return found_phases(recording, band, pfb.window, table) if auto else table
+
+
+def _sky(spectrum: Table, recorded: Description, band: Band) -> np.ndarray:
     sky = per_channel("spectrum", spectrum, recorded)
     used = sky[:, band.columns]
     if np.iscomplexobj(used) or used.min() < 0 or not used.any():
         raise ValueError(
-            "spectrum must be 'auto', or powers: real, 0 or more, not all 0."
+            "spectrum must be 'auto', 'white', or powers: real, 0 or more, not all 0."
         )
     return sky

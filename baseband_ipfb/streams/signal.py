@@ -1,7 +1,9 @@
 """The block engine: samples that any thread can ask for, computed on a fixed grid."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +11,22 @@ from ..formats.description import Description
 from ..formats.encoder import Chunk
 from ..kernels.scratch import Scratch
 from ..support import clock
-from .threads import BLOCK_BYTES, BlockCache, in_order, thread_count
+from .threads import BLOCK_BYTES, BlockCache, thread_count
 
-__all__ = ["Derived", "Excerpt", "MissingDataWarning", "Signal"]
+__all__ = ["Allowance", "Derived", "Excerpt", "MissingDataWarning", "Signal"]
 
 
 class MissingDataWarning(UserWarning):
     """Some of the recording is missing."""
+
+
+class Allowance(NamedTuple):
+    """How much of a signal is in hand at once."""
+
+    #: Blocks being computed, threads that work on each, and blocks that are kept.
+    blocks: int
+    threads: int
+    kept: int
 
 
 class Signal:
@@ -27,6 +38,8 @@ class Signal:
 
     #: Samples per frame, the unit in which loss is reported.
     frame = 1
+    #: Samples by which the first block begins before the signal, if it is an excerpt.
+    lead = 0
     #: On missing data, True raises, ``'fix'`` warns once, and False says nothing.
     verify: bool | str = False
     fill_value = 0.0
@@ -35,7 +48,8 @@ class Signal:
         self.description = description
         self.workers = thread_count(workers)
         self.closed = False
-        self.cache = BlockCache(self.workers + 2)
+        self.cache = BlockCache()
+        self._ahead: list[Future] = []
         self._said: set[str] = set()
 
     def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
@@ -47,9 +61,20 @@ class Signal:
         """Samples per block."""
         return max(1, BLOCK_BYTES // self.description.sample_bytes)
 
-    def empty(self, count: int) -> np.ndarray:
-        """Return room for ``count`` samples."""
-        return np.empty((count, *self.description.sample_shape), self.description.dtype)
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_ahead": []}
+
+    def allowance(self) -> Allowance:
+        """Share the workers out."""
+        return Allowance(self.workers, 1, self.workers + 2)
+
+    def keep(self, blocks: int = 0) -> None:
+        """Have the cache keep its allowance of blocks, or this many if that is more."""
+        self.cache.capacity = max(self.cache.capacity, self.allowance().kept, blocks)
+
+    def arranged(self, room: np.ndarray) -> np.ndarray:
+        """Return a block, given flat room for its values."""
+        return room.reshape(-1, *self.description.sample_shape)
 
     def lost(self, first: int, last: int) -> np.ndarray:
         """Return the share of data missing in these frames, as ``(n, ninput)``."""
@@ -119,46 +144,72 @@ class Signal:
     def close(self) -> None:
         """Free the buffers."""
         self.closed = True
-        self.cache = BlockCache(self.cache.capacity)
+        self.cache.close()
 
     def fill(self, start: int, stop: int, out: np.ndarray, ahead: bool = False) -> None:
         """Put a range of samples in ``out``, which need only take slices, using all workers.
 
-        With ``ahead``, workers that would be idle compute the blocks that follow.
+        With ``ahead``, they then go on to the blocks that follow.
         """
         size, length, cache = self.block, self.description.length, self.cache
         blocks = range(start // size, -(-stop // size))
-        fresh = sum(index not in cache for index in blocks)
-        if ahead:
-            end = min(blocks.stop + -fresh % self.workers, -(-length // size))
-            fresh += end - blocks.stop
-            blocks = range(blocks.start, end)
         plain = type(out) is np.ndarray and out.dtype == self.description.dtype
         direct = plain and out.flags.carray
 
-        def job(index: int) -> tuple[slice, np.ndarray] | None:
+        def fill_from(index: int) -> None:
             lo, hi = index * size, min(index * size + size, length)
             if direct and start <= lo and hi <= stop and index not in cache:
                 self._make(index, out[lo - start : hi - start])
-                return None
-            future = cache.get(index, self._make)
-            if lo >= stop:  # A fault ahead is not this read's.
-                return None
-            piece = future.result()[max(start - lo, 0) : stop - lo]
-            place = slice(max(lo - start, 0), min(hi, stop) - start)
-            if not direct:
-                return place, piece
-            out[place] = piece
-            return None
+            else:
+                block = cache.get(index, self._make).result()
+                out[max(lo - start, 0) : min(hi, stop) - start] = block[
+                    max(start - lo, 0) : stop - lo
+                ]
 
-        for result in in_order(job, blocks, max(1, min(fresh, self.workers))):
-            if result is not None:
-                out[result[0]] = result[1]
+        workers = self.allowance().blocks
+        if workers == 1:
+            for index in blocks:
+                fill_from(index)
+            return
+        for future in self._ahead:  # What has not begun may now go straight into out.
+            future.cancel()
+        pool = cache.pool(workers)
+        # Only numpy's own arrays are sure to take slices from several threads.
+        shared = blocks if plain and len(blocks) > 1 else range(0)
+        futures = [pool.submit(fill_from, index) for index in shared]
+        try:
+            for index in blocks[len(shared) :]:
+                self._compute_ahead(
+                    index, workers + 1 if ahead else blocks.stop - index
+                )
+                fill_from(index)
+            if ahead and shared:
+                self._compute_ahead(blocks.stop, workers - 1)
+            for future in futures:
+                future.result()
+        finally:  # No thread may write to out once this returns.
+            wait([future for future in futures if not future.cancel()])
+
+    def _compute_ahead(self, first: int, count: int) -> None:
+        """Have the pool put blocks in the cache. A fault shows when they are read."""
+        workers, _, kept = self.allowance()
+        last = min(
+            first + min(count, kept - 1), -(-self.description.length // self.block)
+        )
+        wanted = [index for index in range(first, last) if index not in self.cache]
+        pool = self.cache.pool(workers)
+        self._ahead = [pool.submit(self._prefetch, index) for index in wanted]
+
+    def _prefetch(self, index: int) -> None:
+        self.cache.get(index, self._make)
 
     def _make(self, index: int, out: np.ndarray | None = None) -> np.ndarray:
         start = index * self.block
         if out is None:
-            out = self.empty(min(self.block, self.description.length - start))
+            self.keep()
+            count = min(self.block, self.description.length - start)
+            room = self.cache.room(count * self.description.sample_bytes)
+            out = self.arranged(room.view(self.description.dtype))
         with self.cache.scratch() as scratch:
             self.compute(start, out, scratch)
         return out
@@ -211,8 +262,14 @@ class Derived(Signal):
 
     def hold(self, samples: int) -> None:
         """Let the source keep enough blocks for every worker to use this many samples."""
-        needed = -(-samples // self.source.block) + self.workers + 1
-        self.source.cache.capacity = max(self.source.cache.capacity, needed)
+        blocks = self.allowance().blocks
+        self.source.keep(-(-samples // self.source.block) + blocks + (blocks > 1))
+
+    def allowance(self) -> Allowance:
+        source = self.source.allowance()
+        bound = source.blocks < self.source.workers  # By memory.
+        blocks = min(self.workers, source.blocks) if bound else self.workers
+        return Allowance(blocks, 1, blocks + 2)
 
     def require_whole(self, start: int, stop: int) -> None:
         self.source.require_whole(*self.under(start, stop))
@@ -230,7 +287,7 @@ class Excerpt(Derived):
     def __init__(self, source: Signal, first: int, last: int) -> None:
         super().__init__(source.description.between(first, last), source)
         self.first = first
-        self.block = source.block
+        self.block, self.lead = source.block, first % source.block
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start, self.first + stop

@@ -5,6 +5,7 @@ import builders
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from builders import counts
 from numpy.testing import assert_allclose
 from reference import forward, noise, rounded
 
@@ -81,3 +82,16 @@ def test_error_in_frequency_plot(ax):
     assert line.get_xydata()[line.get_ydata().argmax()] == pytest.approx(
         [0.5, 10], rel=0.02
     )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_few_spectra_give_levels_and_no_verdicts(rng, count):
+    found = ipfb.check(counts(rng, (count, 2, 32)), ipfb.PFB(64))
+    assert found.rms == pytest.approx([2.8, 2.8], rel=0.3)
+    assert (found.dead, found.bright, found.ntap, found.window_fits) == (
+        [],
+        [],
+        None,
+        None,
+    )
+    assert "best fit     too few data" in str(found)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from builders import counts, opened, save
 from numpy.testing import assert_array_equal
+from scenes import record
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize, to_dask, write
@@ -112,3 +113,12 @@ def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
         os.kill(pid, 9)
         job.result(50)
     assert_array_equal(np.load(tmp_path / "a.npy"), opened(aro, "chime").read())
+
+
+@pytest.mark.xdist_group("cluster")
+def test_what_workers_notice_reaches_the_user(rng, client, tmp_path):
+    mask = ipfb.plan_prior(pfb := ipfb.PFB(32), 0.1, phi=0.1)
+    path = record(tmp_path / "a.ipfb", rng.standard_normal(32000), pfb, prior=mask)
+    stream = opened(path, max_steps=1, precondition=False)
+    with pytest.warns(UserWarning, match="CG did not converge"):
+        write(stream, tmp_path / "a.npy", scheduler=client)

@@ -169,7 +169,7 @@ def test_gains_are_undone(rng):
 )
 def test_wrong_options_are_explained(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        invert(np.ones((20, 2, 9), complex), PFB(16), **{"phi": 0.1} | options)
+        invert(np.full((20, 2, 9), 1.5 + 0.7j), PFB(16), **{"phi": 0.1} | options)
 
 
 def test_wrong_shapes_are_explained():

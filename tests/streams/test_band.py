@@ -69,7 +69,7 @@ def test_64_albatros_channels_are_as_good_as_the_whole_band(rng):
     pfb, x = PFB.preset("albatros"), noise(rng, 4096 * 2051)
     levels, step = reference.four_bit(forward(x, pfb.window)[:, 500:564])
     found, stream = invert(
-        levels * step, pfb, channels=range(500, 564), full_output=True
+        levels * step, pfb, channels=range(500, 564), method="wiener", full_output=True
     )
     width = stream.samples_per_frame
     centre = round((stream.frequency / (250 * u.MHz / 4096)).to_value(u.one))

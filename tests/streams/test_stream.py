@@ -113,7 +113,9 @@ def test_what_the_inverse_says_of_itself(aro):
     assert (fh.sample_rate, fh.frequency, fh.sideband) == (800 * u.MHz, 800 * u.MHz, -1)
     assert seconds(fh.start_time) == pytest.approx(0, abs=1e-11)
     assert fh.polarization.tolist() == ["X", "Y"]
-    assert fh.phi == pytest.approx(0.102, abs=0.002)
+    fixed = opened(aro, "chime", method="wiener").phi
+    assert fixed == pytest.approx(0.102, abs=0.002)
+    assert 0.95 * fixed < fh.phi < fixed  # Undoing the clipping takes away some noise.
     assert not hasattr(opened(aro, "chime"), "polarization")
     assert (fh.info.format, fh.info.readable, fh.info.method) == (
         "ipfb",
@@ -156,7 +158,7 @@ def test_a_baseband_stream_gives_what_its_name_does(aro, options):
     expected = opened(aro, "chime", **options)
     with baseband.open(aro, sample_rate=390625 * u.Hz, **options) as ih:
         ih.seek(7)
-        found = ipfb.InversePFB(ih, "chime", phi=expected.phi)
+        found = ipfb.InversePFB(ih, "chime")
         assert_array_equal(found.read(), expected.read())
         assert ih.tell() == 7
     assert_array_equal(

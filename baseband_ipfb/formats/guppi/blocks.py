@@ -6,7 +6,7 @@ import numpy as np
 
 from ..codes import SIGNED, code_table, float_unpacker, unpacker
 from ..frames import Frames
-from ..recording import MISSING, Decoder, read_at
+from ..recording import ALL, MISSING, Decoder, read_at
 from .layout import Layout
 
 __all__ = ["TWO_BIT_LEVELS", "Blocks"]
@@ -78,9 +78,11 @@ class Blocks:
             samples = by_antenna[:, :, :count].transpose(2, 0, 1, 3)
         lost = self._filled(samples) & lossy[:, None, None]
 
-        def decode(t: int, out: np.ndarray) -> None:
-            inner(t, out)
-            np.copyto(out, MISSING, where=lost[t - start :][: len(out), antennas])
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            inner(t, out, which)
+            np.copyto(
+                out, MISSING, where=lost[t - start :][: len(out), antennas[which]]
+            )
 
         return decode
 

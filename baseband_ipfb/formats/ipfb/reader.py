@@ -12,7 +12,7 @@ from ..compose import in_sequence, readable
 from ..description import Backend, Description
 from ..format import Hints
 from ..magic import MAGIC
-from ..recording import MISSING, Decoder, FormatError, Recording, caution, read_at
+from ..recording import ALL, MISSING, Decoder, FormatError, Recording, caution, read_at
 from .layout import LAST, PREAMBLE, VERSION, Layout, checksum
 
 __all__ = ["read", "sniff"]
@@ -124,7 +124,7 @@ class Container:
         layout, bps = self.layout, self.layout.bps
         pieces = []
         for first, count, block in self.blocks(start, stop):
-            inner, scale = _missing, np.ones(1, np.float32)
+            inner, scale = _missing, np.ones((len(inputs), 1), np.float32)
             if block is not None:
                 rows = np.arange(count)[:, None] * layout.ninput + inputs
                 starts, offsets = 8 * layout.row_bytes * rows, 2 * bps * columns
@@ -134,17 +134,17 @@ class Container:
                 scale = block["scale"][np.ix_(inputs, columns)].repeat(2, axis=1)
             pieces.append((first, first + count, inner, scale))
 
-        def decode(t: int, out: np.ndarray) -> None:
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             for first, last, inner, scale in pieces:
                 lo, hi = max(t, first), min(t + len(out), last)
                 if lo < hi:
-                    inner(lo, out[lo - t : hi - t])
-                    out[lo - t : hi - t].view(np.float32)[...] *= scale
+                    inner(lo, out[lo - t : hi - t], which)
+                    out[lo - t : hi - t].view(np.float32)[...] *= scale[which]
 
         return decode
 
 
-def _missing(t: int, out: np.ndarray, /) -> None:
+def _missing(t: int, out: np.ndarray, which: slice = ALL) -> None:
     out[...] = MISSING
 
 

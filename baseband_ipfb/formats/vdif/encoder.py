@@ -128,13 +128,15 @@ class VDIFEncoder(Encoder):
 
     def _invalid(self, chunk: Chunk) -> np.ndarray:
         """Say which frames to flag, as ``(thread, frame)``."""
-        invalid = np.isnan(self._by_thread(chunk.samples).sum(2))
-        if chunk.lost is not None:
-            frames = chunk.lost.T.reshape(*chunk.lost.T.shape[:2], -1, self.per_record)
-            shape = (self.given.width, self.given.ninput, invalid.shape[1])
-            share = np.broadcast_to(frames.mean(3, float), shape)
-            invalid |= share.reshape(invalid.shape) > TOLERATED_LOSS + 1e-6
-        return invalid
+        return np.isnan(self._by_thread(chunk.samples).sum(2)) | self._too_lossy(chunk)
+
+    def _too_lossy(self, chunk: Chunk) -> np.ndarray | bool:
+        if chunk.lost is None:
+            return False
+        frames = chunk.lost.T.reshape(*chunk.lost.T.shape[:2], -1, self.per_record)
+        shape = (self.given.width, self.given.ninput, frames.shape[2])
+        share = np.broadcast_to(frames.mean(3, float), shape)
+        return share.reshape(self.nthread, -1) > TOLERATED_LOSS + 1e-6
 
     def _headers(self, first: int, invalid: np.ndarray) -> np.ndarray:
         """Return the headers of the frame sets from ``first`` on, ``(frame, thread, 8)``."""
@@ -157,14 +159,22 @@ class VDIFEncoder(Encoder):
         return headers
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        from ...kernels.bands import to_codes
+
         _, per_unit, zero = LEVELS[self.bps]
-        invalid, top = self._invalid(chunk), 2**self.bps
-        factor = np.asarray(self.scale) * np.float32(per_unit)
-        codes = self._by_thread(chunk.samples) * factor[:, None, None]
-        codes[invalid] = 0
-        codes += np.float32(zero)
-        clipped = np.count_nonzero((codes < 0) | (codes > top)) if self.bps > 2 else 0
-        packed = pack(codes.clip(0, top - 1, out=codes).astype(np.uint8, "C"), self.bps)
+        samples = self._by_thread(chunk.samples)
+        codes, outside = (
+            np.empty(samples.shape, np.uint8),
+            np.empty(samples.shape[:2], int),
+        )
+        levels = np.float32(zero), np.float32(2**self.bps)
+        for n, factor in enumerate(np.asarray(self.scale) * np.float32(per_unit)):
+            to_codes(
+                np.ascontiguousarray(samples[n]), factor, *levels, codes[n], outside[n]
+            )
+        invalid = (outside < 0) | self._too_lossy(chunk)
+        clipped = outside[~invalid].sum() if self.bps > 2 else 0
+        packed = pack(codes, self.bps)
         packed.view("<u4")[invalid] = FILL_WORD
         headers = self._headers(first, invalid).view(np.uint8)
         frames = np.concatenate([headers, packed.swapaxes(0, 1)], axis=2)

@@ -1,0 +1,137 @@
+"""How a channel's recorded power divides into signal and noise."""
+
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .quantizer import Quantizer
+
+__all__ = ["Constant", "Noise", "Proportional", "Quantized", "Split", "quantized"]
+
+
+class Split(NamedTuple):
+    """Powers of a complex value once it is decoded as ``scale · (v ± extra)``.
+
+    ``extra`` is added only at the quantizer's outermost levels.
+    """
+
+    signal: np.ndarray
+    noise: np.ndarray
+    scale: np.ndarray
+    extra: np.ndarray
+
+
+class Noise(Protocol):
+    """A model of one input's noise."""
+
+    #: Values from ``±top`` on are clipped, and those beyond ``±limit`` cannot occur.
+    top: float = np.inf
+    limit: float = np.inf
+
+    def split(self, power: np.ndarray) -> Split:
+        """Divide the mean powers of channels, which are positive."""
+
+    def recorded(self, signal: np.ndarray) -> np.ndarray:
+        """Return the powers that `split` finds this signal in."""
+
+    def unlimited(self) -> "Noise":
+        """Return the model for data that turn out to pass `limit`."""
+        return self
+
+
+def _linear(signal: np.ndarray, noise: np.ndarray) -> Split:
+    return Split(signal, noise, np.ones_like(signal), np.zeros_like(signal))
+
+
+class Constant(Noise):
+    """The same noise power in every channel, or half of a weaker channel's."""
+
+    def __init__(self, power: float) -> None:
+        self.power = power
+
+    def split(self, power: np.ndarray) -> Split:
+        noise = np.minimum(self.power, power / 2)
+        return _linear(power - noise, noise)
+
+    def recorded(self, signal: np.ndarray) -> np.ndarray:
+        return signal + np.minimum(self.power, signal)
+
+
+class Proportional(Noise):
+    """Noise that is ``distortion`` times the signal, as when each channel is scaled."""
+
+    def __init__(self, distortion: float) -> None:
+        self.distortion = distortion
+
+    def split(self, power: np.ndarray) -> Split:
+        signal = power / (1 + self.distortion)
+        return _linear(signal, signal * self.distortion)
+
+    def recorded(self, signal: np.ndarray) -> np.ndarray:
+        return signal * (1 + self.distortion)
+
+
+class Quantized(Noise):
+    """A quantizer fed Gaussian noise. From 15 levels on, its clipping can be undone.
+
+    Inner levels then keep their proportions, the outermost become the mean of what
+    they stand for, and the whole is divided by its gain.
+    """
+
+    def __init__(self, quantizer: Quantizer, undo: bool) -> None:
+        levels = quantizer.levels
+        self.step = float(np.diff(levels).min())
+        self.undo = undo and len(levels) >= 15
+        if self.undo:
+            self.top = float(levels[-1] - self.step / 4)
+            self.limit = float(
+                levels[-1] + 1.25 * self.step
+            )  # Two's complement has one more.
+        sigmas = np.geomspace(self.step / 6, 4 * levels[-1], 160)
+        if len(levels) == 2:  # The level of the input has left no trace.
+            sigmas = np.ones(1)
+        table = np.array([self._row(quantizer, sigma) for sigma in sigmas]).T
+        self._log_power, self._log_signal, self._log_noise = np.log(table[:3])
+        self._scale, self._extra = table[3:]
+
+    def _row(self, quantizer: Quantizer, sigma: float) -> tuple[float, ...]:
+        """Return recorded, signal and noise power, scale and extra, for this input rms."""
+        levels = quantizer.levels
+        chance, moment = quantizer.shares(sigma)
+        gain = levels @ moment / sigma**2
+        decoded, scale, extra = levels, 1.0, 0.0
+        if self.undo and chance[-1] > 1e-9:
+            inner = levels[1:-1]
+            slope = inner @ moment[1:-1] / (inner**2 @ chance[1:-1])
+            extra = moment[-1] / chance[-1] / slope - levels[-1]
+            decoded = levels + extra * np.sign(levels) * (abs(levels) >= self.top)
+            scale, gain = sigma**2 / (decoded @ moment), 1.0
+        signal = (gain * sigma) ** 2
+        noise = scale**2 * (decoded**2 @ chance) - signal
+        return 2 * levels**2 @ chance, 2 * signal, 2 * noise, scale, extra
+
+    def split(self, power: np.ndarray) -> Split:
+        at, grid = np.log(power), self._log_power
+        beyond = at - at.clip(grid[0], grid[-1])
+        return Split(
+            np.exp(np.interp(at, grid, self._log_signal) + beyond),
+            np.exp(np.interp(at, grid, self._log_noise) + beyond),
+            np.interp(at, grid, self._scale),
+            np.interp(at, grid, self._extra, left=0),
+        )
+
+    def recorded(self, signal: np.ndarray) -> np.ndarray:
+        at, grid = np.log(signal), self._log_signal
+        return np.exp(
+            np.interp(at, grid, self._log_power) + at - at.clip(grid[0], grid[-1])
+        )
+
+    def unlimited(self) -> Noise:
+        return Constant(self.step**2 / 6)
+
+
+@lru_cache(maxsize=16)
+def quantized(quantizer: Quantizer, undo: bool = True) -> Quantized:
+    """Return the model of a quantizer, made once."""
+    return Quantized(quantizer, undo)

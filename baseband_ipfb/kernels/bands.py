@@ -1,0 +1,72 @@
+"""Real samples of a band, from the spectrum of a wider one; and their codes."""
+
+import numpy as np
+
+from .jit import loop, unsigned
+from .real_fft import tangle
+
+__all__ = ["alternate", "cut_band", "to_codes"]
+
+
+@loop
+def alternate(
+    x: np.ndarray, i: int, even: np.float32, odd: np.float32, out: np.ndarray
+) -> None:
+    """Copy column i of x, with one factor on the even samples and another on the odd."""
+    for t in range(len(out)):
+        out[t] = x[t, i] * (odd if t & 1 else even)
+
+
+@loop
+def cut_band(
+    spectrum: np.ndarray,
+    bins: np.ndarray,
+    signs: np.ndarray,
+    gain: np.ndarray,
+    phase: np.complex64,
+    twiddle: np.ndarray,
+    parts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill ``out`` so that its inverse FFT is a real series, taken in pairs.
+
+    Bin k of that series is ``phase · gain[k] · spectrum[bins[k]]``, with the last
+    conjugated where ``signs`` is −1. ``parts``, ``(2, len(bins))``, is work space.
+    """
+    re, im = parts[0], parts[1]
+    for k in range(len(bins)):
+        value = spectrum[unsigned(bins[k])]
+        re[k], im[k] = value.real, value.imag
+    for k in range(len(bins)):
+        factor = phase * gain[k]
+        a, b = re[k], signs[k] * im[k]
+        re[k], im[k] = (
+            a * factor.real - b * factor.imag,
+            a * factor.imag + b * factor.real,
+        )
+    tangle(re, im, twiddle, out)
+
+
+@loop
+def to_codes(
+    samples: np.ndarray,
+    factor: np.float32,
+    zero: np.float32,
+    top: np.float32,
+    codes: np.ndarray,
+    outside: np.ndarray,
+) -> None:
+    """Set ``codes`` to the whole part of ``factor·samples + zero``, kept below ``top``.
+
+    Both are ``(frame, sample)``. ``outside`` counts each frame's values that were
+    beyond 0 to ``top``, or is −1 if it holds NaN.
+    """
+    for t in range(len(samples)):
+        clipped = missing = np.int32(0)
+        for j in range(samples.shape[1]):
+            value = samples[t, j] * factor + zero
+            clipped = np.int32(clipped + np.int32((value < 0) | (value > top)))
+            missing = np.int32(missing + np.int32(value != value))
+            value = value if value > 0 else np.float32(0)
+            codes[t, j] = np.int32(min(value, top - np.float32(1)))
+        outside[t] = -1 if missing else clipped

@@ -1,0 +1,263 @@
+"""The default inverse, which chooses its solver and its levels block by block.
+
+Searches find any period, so nothing here may step with the blocks. Levels are
+measured at the seams, where two blocks see the same data, and glide between them.
+Differences that noise could explain count as none, and larger ones come in by
+degrees. So steady, white data get one constant filter, and the spectrum-aware
+solver departs from it only around channels that stand out.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank.noise import Noise
+from ..kernels.spectra import spectrum_powers
+from .block import Bank, Block, Solver, Totals, Unclipping
+from .coloured import Coloured, Sky
+from .wiener import Wiener
+
+__all__ = ["Adaptive", "Input", "sky_of", "stands_out"]
+
+#: A channel's power may differ from the median by this factor and still count as white.
+TOLERATED = 1.5
+#: Channels over which a bandpass is smooth, and the error in gain, from clipping that is
+#: undone for the wrong level, that is tolerated there.
+SMOOTH, GAIN_ERROR = 16, 0.025
+#: Values from which an input's level is measured at each seam.
+SEAM_VALUES = 1 << 16
+#: Share of a bright channel's power that real instruments turn into noise.
+SPLATTER = 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """What is known of an input before its blocks are read."""
+
+    noise: Noise
+    #: The recorded power of its median channel.
+    level: float
+    #: The power of its digital gains, ``(nchan,)``; 0 in a dead channel.
+    gain: np.ndarray
+    #: φ² over a channel's ratio of noise to signal, and the least φ allowed.
+    noise_gain: float
+    least_phi: float
+    #: Whether it is expected to need the spectrum-aware solver.
+    coloured: bool = False
+
+    def phi(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return np.maximum(np.sqrt(self.noise_gain * noise / signal), self.least_phi)
+
+
+class Seams(NamedTuple):
+    """What an input is like at the start and the end of a block."""
+
+    noise: Noise
+    #: The power of a usual channel at either, and each channel's at both, without bursts.
+    level: np.ndarray
+    power: np.ndarray
+
+
+class Adaptive(Solver):
+    """Solver that follows the levels, and weights the channels where they differ.
+
+    Parameters
+    ----------
+    bank : Bank
+    inputs : list of Input
+    whole : bool
+        Whether the channels fill the band, as far as it is wanted.
+    """
+
+    def __init__(self, bank: Bank, inputs: list[Input], whole: bool) -> None:
+        self.bank, self.inputs, self.whole = bank, inputs, whole
+        self.least_phi = min(each.least_phi for each in inputs)
+        self.coloured = Coloured(bank, self.least_phi)
+        self.seam = max(32, SEAM_VALUES // 2 // len(bank.bins))
+        self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 1024))
+        self.seam = min(self.seam, self.pad)
+
+    def block_length(self, frames: int) -> int:
+        return self.coloured.block_length(frames)
+
+    def solve(self, block: Block, start: int, out: np.ndarray) -> None:
+        """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
+        block.totals = self._totals()
+        seams = self._seams(block, start, start + len(out))
+        spectra = None
+        # Whichever solver is likely to be needed gathers the powers on its way.
+        if not self.whole or all(each.coloured for each in self.inputs):
+            spectra = block.spectra("spectra of block")
+        else:
+            self._white(block, seams, start, out)
+        skies = {
+            i: sky for i, seam in enumerate(seams) if (sky := self._sky(block, i, seam))
+        }
+        if spectra is not None and len(skies) < len(seams):
+            self._white(block, seams, start, out)
+        if skies:
+            spectra = block.spectra("spectra of block") if spectra is None else spectra
+            self.coloured.estimate(block, spectra, skies, start, out)
+
+    def _totals(self) -> Totals:
+        return Totals(len(self.inputs), len(self.bank.bins), self.inputs[0].noise.limit)
+
+    def _seams(self, block: Block, start: int, stop: int) -> list[Seams]:
+        """Measure the levels around the first and the last frame."""
+        shape = (2 * self.seam, *block.weight.shape)
+        spectra = block.scratch.array("seam", shape, np.complex64)
+        quiet = np.empty((2, *block.weight.shape))
+        counts, beyond = np.empty((2, block.ninput)), np.zeros(block.ninput, int)
+        for side, t in enumerate((start, stop)):
+            block.decode(t - self.seam, spectra)
+            totals = self._totals()
+            totals.add(spectra, np.empty(shape[:2], np.float32))
+            beyond += totals.beyond
+            for i, power in enumerate(totals.power):
+                quiet[side, i], counts[side, i] = _without_bursts(spectra, i, power)
+        seams = []
+        for i, each in enumerate(self.inputs):
+            level = [_middle(p[p > 0]) if p.any() else each.level for p in quiet[:, i]]
+            change = np.log(np.divide(level, each.level))
+            scatter = 2 / np.sqrt(np.maximum(counts[:, i], 1))
+            change = np.sign(change) * np.maximum(abs(change) - 4 * scatter, 0)
+            noise = each.noise.unlimited() if beyond[i] else each.noise
+            power = quiet[:, i].sum(0) / np.maximum(np.count_nonzero(quiet[:, i], 0), 1)
+            seams.append(Seams(noise, each.level * np.exp(change), power))
+        return seams
+
+    def _white(
+        self, block: Block, seams: list[Seams], start: int, out: np.ndarray
+    ) -> None:
+        splits = [seam.noise.split(seam.level) for seam in seams]
+        glide = [
+            each.phi(*split[:2])
+            for each, split in zip(self.inputs, splits, strict=True)
+        ]
+        if any(split.extra.any() for split in splits):
+            t, ends = np.arange(block.first, block.last), (start, start + len(out))
+            scale, extra = (
+                np.stack(
+                    [np.interp(t, ends, split[part]) for split in splits], 1, dtype="f4"
+                )
+                for part in (2, 3)
+            )
+            block.unclipping = Unclipping(
+                np.float32(self.inputs[0].noise.top), scale, extra
+            )
+        Wiener(self.bank, self.least_phi, np.transpose(glide)).solve(block, start, out)
+        block.unclipping = None
+
+    def _sky(self, block: Block, i: int, seams: Seams) -> Sky | None:
+        """Return the powers for the spectrum-aware solver, if it would help this input."""
+        each, totals = self.inputs[i], block.totals
+        noise = seams.noise.unlimited() if totals.beyond[i] else seams.noise
+        power, seen = totals.power[i], totals.seen[i]
+        if not (power * each.gain).any():
+            return None
+        if self.whole and not stands_out(each, noise, power, seen):
+            return None
+        both = (power > 0) & (seams.power > 0)
+        bursts = _middle(power[both] / seams.power[both]) if both.any() else 1
+        return sky_of(each, noise, power / bursts, seen, float(seams.level.mean()))
+
+
+def _without_bursts(
+    spectra: np.ndarray, i: int, power: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Scale input i's mean ``power`` to that of its quiet spectra; count their values."""
+    if not power.any():
+        return power, 0
+    usual = (power > 0) & (power < 2 * _middle(power[power > 0]))
+    count, sums = np.count_nonzero(usual), np.empty(len(spectra))
+    spectrum_powers(
+        spectra.view(np.float32), i, usual.repeat(2).astype(np.float32), sums
+    )
+    sums = sums[sums > 0]  # Spectra of zeros, or with NaN, go too.
+    if not len(sums):
+        return power, 0
+    # Quiet spectra are those that noise explains; their median would scatter more.
+    quiet = sums[sums < _middle(sums) * (1 + 6 / count**0.5)]
+    return power * (quiet.mean() / power[usual].sum()), len(quiet) * int(count)
+
+
+def _middle(values: np.ndarray) -> float:
+    """Return a median, in a fraction of the time that numpy's takes."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _tolerances(
+    noise: Noise, level: float, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far one channel's signal, and a run's, may be from usual, as logarithms."""
+    low, high = noise.split(level * np.exp([-0.05, 0.05])).signal
+    kept = min(
+        0.1 / np.log(high / low), 1
+    )  # The share of a change that clipping leaves.
+    scatter = 1 / np.sqrt(np.maximum(seen, 1)) / kept
+    smooth = min(np.log(TOLERATED), 2 * GAIN_ERROR / max(1 - kept, 1e-3))
+    return np.log(TOLERATED) + 5 * scatter, smooth + 7 * scatter / SMOOTH**0.5
+
+
+def _firm(change: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
+    """Keep changes beyond twice the tolerance, drop those within it, and ramp between."""
+    return np.sign(change) * np.clip(2 * (abs(change) - tolerance), 0, abs(change))
+
+
+def stands_out(each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray) -> bool:
+    """Say whether any channel is dead, or unlike the median in its power or its gain."""
+    if not (power.all() and each.gain.all()):
+        return True
+    middle = _middle(power)
+    runs = power[: len(power) // SMOOTH * SMOOTH].reshape(-1, SMOOTH).mean(1)
+    extremes = [
+        power.min(),
+        power.max(),
+        runs.min(initial=middle),
+        runs.max(initial=middle),
+    ]
+    *signal, usual = noise.split(np.array([*extremes, middle])).signal
+    change = abs(np.log(signal / usual)).reshape(2, 2).max(1)
+    if (change > _tolerances(noise, middle, seen.min())).any():
+        return True
+    return bool(each.gain.max() > TOLERATED**2 * each.gain.min())
+
+
+def sky_of(
+    each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
+) -> Sky:
+    """Return the powers for which to solve.
+
+    Parameters
+    ----------
+    each : Input
+    noise : Noise
+    power, seen : ndarray, shape (nchan,)
+        Each channel's recorded power, and the number of values in that mean.
+    level : float
+        The recorded power to take for a usual channel.
+    """
+    from scipy.ndimage import median_filter
+
+    alive = (power > 0) & (each.gain > 0)
+    power, usual = np.where(alive, power, level), noise.split(np.array(level))
+    change = np.log(noise.split(power).signal / usual.signal)
+    one, run = _tolerances(noise, level, seen)
+    kept = np.zeros(len(power))
+    kept[alive] = median_filter(change[alive], SMOOTH + 1, mode="nearest")
+    kept = _firm(kept, run)
+    line = _firm(change - kept, one)
+    signal, variance, scale, extra = noise.split(
+        noise.recorded(usual.signal * np.exp(kept + line))
+    )
+
+    gain = np.where(alive, each.gain, 1) / np.median(each.gain[alive])
+    undo = np.exp(-_firm(np.log(gain), np.log(TOLERATED))) / usual.signal
+    signal = signal * undo
+    variance = variance * undo + SPLATTER * signal * np.maximum(1 - np.exp(-line), 0)
+    variance = np.maximum(
+        each.noise_gain * variance, each.least_phi**2 * np.minimum(signal, 1)
+    )
+    phi = float(each.phi(usual.signal, usual.noise))
+    return Sky(signal * alive, variance, phi, noise.top, scale, extra)

@@ -1,0 +1,72 @@
+"""What a solver makes of the sky where its channels are not all alike.
+
+Curves have shape ``(nfft, len(nu))``: for frequency ``j + ν``, in channels, at ``[j, ν]``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+from ..kernels.channel_solve import resolved
+from .block import Bank
+from .coloured import Ring, Sky, channel_gains
+
+__all__ = ["of_coloured", "of_filter"]
+
+#: Channels apart up to which recorded noise is taken to be correlated.
+CORRELATED = 12
+
+
+def of_coloured(bank: Bank, sky: Sky, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the spectrum-aware solver's response and noise, over the sky's power.
+
+    If a share ρ of a mode's variance is resolved, the estimate has ρ of its power,
+    of which ρ² is the mode itself.
+    """
+    ring = Ring(bank)
+    powers, gains = ring.powers(sky), channel_gains(bank.taps, ring.half_width, nu)
+    weight = np.divide(1, powers.noise, np.zeros(len(ring.bins)), where=powers.used)
+    share, boost = np.empty((2, len(ring.bins), len(nu)))
+    for n, upper in enumerate(nu >= 0.5):  # Past one half, X lies in the next channel.
+        signal = np.roll(powers.signal, -int(upper)).astype(float)
+        share[:, n] = resolved(gains[:, n].copy(), signal, weight)
+        boost[:, n] = np.roll(powers.boost, -int(upper))
+    inner = slice(ring.overlap, -ring.overlap)
+    share, boost = (np.fft.ifftshift(curve[inner], 0) for curve in (share, boost))
+    return (boost * share) ** 2, boost**2 * share * (1 - share)
+
+
+def of_filter(
+    bank: Bank, phi: float, method: Callable[[np.ndarray], np.ndarray], nu: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for a fixed filter, which takes absent channels as zeros.
+
+    Channel k is ``Σ_j g[j − k] X[j]``, and the estimate ``Σ_k f*[j − k] Y[k]`` over
+    those that are present, so every sum below is a circular convolution.
+    """
+    present = np.zeros(bank.nfft)
+    present[bank.bins] = 1
+    if bank.real:
+        present[-bank.bins] = 1
+    lag, path = np.arange(len(bank.taps)) - bank.half, np.arange(bank.nfft) / bank.nfft
+    values = np.exp(2j * np.pi * np.outer(nu, lag)) @ bank.taps
+    values *= np.exp(2j * np.pi * np.outer(nu, path))
+    usable = abs(values) > 1e-7
+    inverse = np.divide(
+        method(values), values.conj(), np.zeros_like(values), where=usable
+    )
+    g, f = scipy.fft.ifft(values), scipy.fft.ifft(inverse)
+
+    def spread(mask: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+        return scipy.fft.ifft(scipy.fft.fft(mask) * scipy.fft.fft(kernel))
+
+    response = abs(spread(present, f.conj() * g)) ** 2
+    total = np.zeros(response.shape)
+    for d in range(min(CORRELATED, (bank.nfft - 1) // 2) + 1):
+        covariance = (g * np.roll(g, d, 1).conj()).sum(1, keepdims=True) + phi**2 * (
+            d == 0
+        )
+        pairs = spread(present * np.roll(present, -d), f.conj() * np.roll(f, d, 1))
+        total += (2 if d else 1) * (covariance * pairs).real
+    return response.T, np.maximum(total - response, 0).T

@@ -1,0 +1,80 @@
+"""The Wiener filter far from ends and gaps, for one window at any φ."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.factor import steady_factor
+from ..kernels.recursion import by_strip
+from ..kernels.vector import WIDE
+from .block import Bank
+
+__all__ = ["DECAY", "LEAST_PHI", "Filter", "Filters", "filters_of", "rung_below"]
+
+#: A kernel is followed until it has fallen to this fraction of its peak.
+DECAY = 1e-4
+#: Below this φ, single-precision rounding is the larger noise.
+LEAST_PHI = 1e-5
+#: Filters per octave of φ between which `Filters.near` interpolates.
+RUNGS = 8
+
+
+class Filter(NamedTuple):
+    """``(1 + φ²) Wᵀ / |c|²`` on each path, where ``|c|² = |W|² + φ²``."""
+
+    #: The poles of 1/c and then the taps, laid out by strip.
+    table: np.ndarray
+    #: ``1 / c[0]²``, for each lane.
+    scale: np.ndarray
+    #: The frames that each path, and each strip, remembers.
+    reach: np.ndarray
+    strip_reach: np.ndarray
+
+
+class Filters:
+    """Makes and remembers the filters of centred ``taps`` with ``ntap`` that count."""
+
+    def __init__(self, taps: np.ndarray, ntap: int, repeat: int) -> None:
+        self.taps, self.npole, self.repeat = taps, ntap - 1, repeat
+        self.exact = lru_cache(maxsize=64)(self._exact)
+
+    def _exact(self, phi: float) -> Filter:
+        """Return the filter of this φ."""
+        limit = int(
+            np.clip(2**22 // self.taps.shape[1], 1024, 8192)
+        )  # For memory's sake.
+        noise = max(phi, LEAST_PHI) ** 2
+        factor, reach = steady_factor(self.taps.T.copy(), noise, DECAY, limit)
+        poles = -factor[self.npole : 0 : -1] / factor[0]
+        scale = 1 / factor[0] ** 2
+        table = np.vstack([poles, (1 + phi**2) * scale * self.taps])
+        strips = np.arange(0, self.repeat * len(reach), WIDE)
+        return Filter(
+            by_strip(table, self.repeat),
+            scale.repeat(self.repeat).astype(np.float32),
+            reach,
+            np.maximum.reduceat(reach.repeat(self.repeat), strips),
+        )
+
+    def near(self, phi: float) -> Filter:
+        """Return a filter for this φ, which varies smoothly with it, at little cost."""
+        low, high = rung_below(phi), rung_below(phi, 1)
+        share = np.float32((phi - low) / (high - low))
+        below, above = self.exact(low), self.exact(high)
+        return below._replace(
+            table=below.table + share * (above.table - below.table),
+            scale=below.scale + share * (above.scale - below.scale),
+        )
+
+
+def rung_below(phi: float, up: int = 0) -> float:
+    """Return the largest φ, up to this one, whose filter is kept; or one ``up`` from it."""
+    return 2 ** ((math.floor(RUNGS * math.log2(phi) + 1e-9) + up) / RUNGS)
+
+
+@lru_cache(maxsize=4)
+def filters_of(bank: Bank) -> Filters:
+    """Return the filters of a bank, shared with all others of its shape."""
+    return Filters(bank.taps, len(bank.window), 1 if bank.real else 2)

@@ -1,0 +1,49 @@
+"""What would limit one process on many cores, from a profile on one."""
+
+import cProfile
+import pstats
+
+import recordings
+from streams import inverse, reading
+
+CORES = 32
+
+
+def limits(folder, n):
+    """Apply Amdahl's law to the time outside compiled loops and reads of the file.
+
+    All of that is taken to hold the GIL, though some of numpy's work does not.
+    """
+    path = recordings.aro(folder / "aro.vdif", 4 * n)
+    stream = inverse(path, workers=1)
+    run = reading(path, workers=1)
+    run()
+    with cProfile.Profile() as profile:
+        run()
+    calls = pstats.Stats(profile).stats
+    total = sum(own for _, _, own, _, _ in calls.values())
+    free = sum(
+        own
+        for (file, _, function), (_, _, own, _, _) in calls.items()
+        if "readinto" in function or _compiled(file, function)
+    )
+    serial = 1 - free / total
+    yield "Share of a read that may hold the GIL (%)", 100 * serial
+    yield "Most cores that one process can then keep busy", 1 / serial
+    # The file is copied from the page cache; the output is fetched and written back.
+    traffic = 2 * path.stat().st_size + 2 * stream.size * stream.dtype.itemsize
+    yield (
+        f"Memory traffic that {CORES} cores would need (GB/s)",
+        CORES * traffic / total / 1e9,
+    )
+
+
+def _compiled(file, function):
+    """Numba shows its functions to the profiler under their own names."""
+    return "kernels" in file and function in (
+        "advance",
+        "tally",
+        "unclip",
+        "unpack",
+        "mend",
+    )

@@ -1,0 +1,238 @@
+"""Each compiled kernel against the same mathematics in plain numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import mismatch, noise
+
+from baseband_ipfb.bank.window import unit_gain
+from baseband_ipfb.kernels import bands, fft, transpose
+from baseband_ipfb.kernels.channel_solve import resolved
+from baseband_ipfb.kernels.real_fft import twiddles
+from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
+from baseband_ipfb.kernels.scratch import Scratch
+from baseband_ipfb.kernels.spectra import spectrum_powers, unclip
+from baseband_ipfb.solvers.block import Bank, Block, Totals
+from baseband_ipfb.solvers.coloured import Coloured, Sky
+
+
+def spectra_of(rng, *shape):
+    return noise(rng, shape, True).astype(np.complex64)
+
+
+def block_of(bank, spectra, weight):
+    def decode(t, out):
+        out[...] = spectra[t : t + len(out)]
+
+    return Block(bank, weight, decode, 0, len(spectra), len(spectra), Scratch())
+
+
+def tap_sums(bank, spectra, weight):
+    bins = np.zeros((*spectra.shape[:2], bank.nfft), complex)
+    bins[..., bank.bins] = np.nan_to_num(spectra * weight)
+    if bank.real:
+        return np.fft.irfft(bins[..., : bank.nfft // 2 + 1], norm="forward")
+    return np.fft.ifft(bins, norm="forward")
+
+
+def recursion(d, poles):
+    y = np.concatenate([np.zeros_like(d[: len(poles)]), d])
+    for t in range(len(d)):
+        y[t + len(poles)] += sum(pole * y[t + k] for k, pole in enumerate(poles))
+    return y[len(poles) :]
+
+
+def test_totals(rng):
+    spectra = spectra_of(rng, 9, 2, 37)
+    spectra[2, 1] = spectra[5, 0, 3:9] = complex(np.nan, np.nan)
+    totals, lost = Totals(2, 37, limit=1.5), np.empty((9, 2), np.float32)
+    totals.add(spectra, lost)
+    assert_allclose(totals.power, np.nanmean(abs(spectra) ** 2, 0), rtol=1e-6)
+    assert_allclose(lost, np.isnan(spectra).mean(2), rtol=1e-6)
+    assert_array_equal(totals.seen, np.isfinite(spectra).sum(0))
+    assert_array_equal(totals.beyond, (abs(spectra.view("f4")) > 1.5).sum((0, 2)))
+
+
+def test_powers_and_unclipping(rng):
+    parts = np.round(3 * spectra_of(rng, 5, 2, 21).view(np.float32))
+    chosen, sums = (rng.random(42) < 0.5).astype(np.float32), np.empty(5)
+    spectrum_powers(parts, 1, chosen, sums)
+    assert_array_equal(sums, parts[:, 1] ** 2 @ chosen)
+    scale, extra = rng.random((2, 5, 2), np.float32)
+    moved = parts + extra[..., None] * np.sign(parts) * (abs(parts) >= 3)
+    unclip(parts, np.float32(3), scale, extra)
+    assert_allclose(parts, scale[..., None] * moved, rtol=1e-6)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize(("nfft", "ninput"), [(10, 1), (150, 2), (256, 2)])
+def test_the_pipeline(rng, nfft, ninput, real):
+    bins = np.delete(np.arange(nfft // 2 + 1 if real else nfft), [2, 3])
+    bank = Bank(np.ones((3, nfft)), real, bins)
+    spectra, weight = (
+        spectra_of(rng, 150, ninput, len(bins)),
+        spectra_of(rng, ninput, len(bins)),
+    )
+    spectra[7, 0, 1] = np.nan
+    d = tap_sums(bank, spectra, weight)
+    assert mismatch(block_of(bank, spectra, weight).paths(0, 150), d) < 1e-12
+
+    poles, taps = (
+        rng.uniform(-0.2, 0.2, (2, ninput, nfft)),
+        rng.random((3, ninput, nfft)),
+    )
+    z = recursion(recursion(d, poles)[::-1], poles)[::-1]
+    expected = sum(tap * z[21 - r : 131 - r] for r, tap in enumerate(taps))
+    table = np.concatenate([poles, taps]).swapaxes(0, 1)
+    filters = np.stack([by_strip(each, 1 if real else 2) for each in table])
+    how = bank.synthesis(weight, scratch := Scratch())
+    reach = rng.integers(28, 50, filters.shape[1])
+    line = pipeline(filters, filters, 2, reach, 0, len(how.sums), scratch)
+    out = np.full((110, nfft, ninput), np.nan, bank.dtype)
+    for t in range(0, 150, 25):
+        parts = spectra[t : t + 25].view(np.float32)
+        advance(
+            parts, t, t == 125, how, line, 20, out.reshape(110, -1).view(np.float32)
+        )
+    assert mismatch(out, expected.swapaxes(1, 2)) < 1e-12
+
+
+def test_precision(rng):
+    poles, rows, wanted = (
+        rng.uniform(-0.3, 0.3, (3, 128)),
+        np.array([4, 9]),
+        np.array([2, 9, 11]),
+    )
+    d = np.zeros((20, 128), np.float32)
+    d[rows] = noise(rng, (2, 128))
+    z = recursion(recursion(d.astype(float), poles)[::-1], poles)[::-1]
+    assert (
+        mismatch(precision(d[rows], rows, wanted, 20, by_strip(poles, 1)), z[wanted])
+        < 1e-12
+    )
+
+
+def channel_matrix(bank, nu):
+    """H, from the definition of the channel response."""
+    place = np.arange(bank.taps.size) / bank.nfft - bank.half
+    bins = np.arange(bank.nfft)
+    gains = np.exp(2j * np.pi * np.outer(bins + nu, place)) @ bank.taps.ravel()
+    return gains[bins - bins[:, None]] / bank.nfft
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_the_solve_across_channels(rng, real):
+    nfft, count = 200, 128
+    window = np.hamming(4 * nfft) * np.sinc(np.arange(4 * nfft) / nfft - 2)
+    bins = np.r_[3:40, 42:95] if real else np.r_[0:60, 110:200]
+    bank = Bank(unit_gain(window.reshape(4, nfft)), real, bins)
+    signal = np.ones(len(bins))
+    signal[70] = 30
+    sky, spectra = (
+        Sky(signal, np.full(len(bins), 0.1), 0.0),
+        spectra_of(rng, count, 1, len(bins)),
+    )
+    solver = Coloured(bank, 0.3, [sky])
+    out = np.empty((count, nfft, 1), bank.dtype)
+    solver.solve(block_of(bank, spectra, np.ones((1, len(bins)), "c8")), 0, out)
+
+    inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
+    fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / solver.pad)) ** 2
+    y, s = np.zeros((count, nfft), complex), np.ones(nfft)
+    y[:, bins], s[bins[70]] = spectra[:, 0] * fade[:, None], 30
+    if real:
+        y[:, -bins], s[-bins[70]] = y[:, bins].conj(), 30
+    used, y = np.flatnonzero(y.any(0)), np.fft.fft(y, axis=0, norm="forward")
+    fine = np.empty((nfft, count), complex)
+    for v in range(count):
+        upper = v > count // 2 - (not real)
+        h, power = channel_matrix(bank, v / count)[used], np.roll(s, -upper)
+        z = np.linalg.solve(
+            h * power @ h.conj().T + 0.1 * np.eye(len(used)), y[v, used]
+        )
+        fine[:, v] = power * (h.conj().T @ z)
+    expected = np.fft.ifft(fine.ravel(), norm="forward")
+    # The kernel cuts H where 2e-5 of its power is left, and random spectra fit no sky.
+    assert mismatch(out.ravel(), expected.real if real else expected) < 1e-3
+
+
+def test_the_resolved_share(rng):
+    gains, signal, weight = noise(rng, 4, True), rng.random(12), 9 * rng.random(12)
+    h = sum(gain * np.eye(12, k=m - 2) for m, gain in enumerate(gains)) * np.sqrt(
+        signal
+    )
+    inverse = np.linalg.inv(np.eye(12) + h.conj().T * weight @ h)
+    assert_allclose(
+        resolved(gains, signal, weight), 1 - inverse.diagonal().real, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_interleaving(rng, dtype):
+    x = rng.random((9, 5)).astype(dtype)
+    pairs = np.stack([x[:, 2:4].ravel(), np.resize(x[:, 4], 18)])
+    out = np.zeros_like(x)
+    transpose.interleave(pairs, out, 2)
+    assert_array_equal(out, x * (np.arange(5) >= 2))
+
+
+def test_a_band_is_cut(rng):
+    spectrum, gain = spectra_of(rng, 50), spectra_of(rng, 17)
+    gain[[0, -1]] = 0
+    bins, signs = (
+        rng.integers(50, size=17).astype("u4"),
+        rng.choice(np.float32([-1, 1]), 17),
+    )
+    packed, parts = np.empty(32, np.float32), np.empty((2, 17), np.float32)
+    bands.cut_band(
+        spectrum, bins, signs, gain, np.complex64(1j), twiddles(32, 1), parts, packed
+    )
+    chosen = np.where(signs > 0, spectrum[bins], spectrum[bins].conj())
+    found = np.fft.ifft(packed.view("c8").astype(complex), norm="forward").view(float)
+    assert mismatch(found, np.fft.irfft(1j * gain * chosen, norm="forward")) < 1e-12
+
+
+def test_codes_and_signs(rng):
+    x = 4 * rng.standard_normal((3, 40), np.float32)
+    x[1, 7] = np.nan
+    codes, outside = np.empty((3, 40), np.uint8), np.empty(3, int)
+    bands.to_codes(x, *np.float32([2, 8.5, 16]), codes, outside)
+    values = 2 * x + 8.5
+    assert_array_equal(codes, np.nan_to_num(values).clip(0, 15).astype(int))
+    assert_array_equal(outside, np.where([0, 1, 0], -1, (abs(values - 8) > 8).sum(1)))
+    bands.alternate(x, 2, np.float32(1), np.float32(-1), column := np.empty(3, "f4"))
+    assert_array_equal(column, x[:, 2] * [1, -1, 1])
+
+
+@pytest.mark.parametrize(("sign", "real"), [(1, False), (-1, False), (-1, True)])
+@pytest.mark.parametrize("library", [True, False], ids=["fftw", "scipy"])
+def test_ffts(rng, monkeypatch, sign, real, library):
+    monkeypatch.setattr(fft, "plan", fft.plan.__wrapped__)
+    if not library:
+        monkeypatch.setattr(fft, "_library", lambda: None)
+    transform = Scratch().fft((3, 60), sign, real)
+    transform.input_array[...] = x = noise(rng, (3, 60), not real)
+    transform.execute()
+    k = np.arange(31 if real else 60)
+    expected = x @ np.exp(sign * 2j * np.pi * np.outer(np.arange(60), k) / 60)
+    assert mismatch(transform.output_array, expected) < 1e-12
+
+
+def test_other_codes_wisdom_changes_no_bit_and_is_kept(rng, monkeypatch):
+    import pyfftw
+
+    def transformed():
+        transform = Scratch().fft((2, 1024), 1)
+        transform.input_array[...] = x
+        transform.execute()
+        return transform.output_array
+
+    monkeypatch.setattr(fft, "plan", fft.plan.__wrapped__)
+    x = spectra_of(rng, 2, 1024)
+    before = transformed()
+    arrays = [pyfftw.zeros_aligned((2, 1024), "c8") for _ in range(2)]
+    pyfftw.FFTW(*arrays, direction="FFTW_BACKWARD", flags=["FFTW_PATIENT"])
+    assert_array_equal(transformed(), before)
+    pyfftw.FFTW(
+        *arrays, direction="FFTW_BACKWARD", flags=["FFTW_PATIENT", "FFTW_WISDOM_ONLY"]
+    )
