@@ -38,7 +38,7 @@ EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
 
 @cache
 def load_leap_seconds() -> None:
-    """Have astropy 7 make its one check of leap seconds against the installed table.
+    """Have astropy 7.1 make its one check of leap seconds against the installed table.
 
     Left alone it would try to download a newer one, which stalls on a cluster's nodes.
     """

@@ -1,4 +1,4 @@
-"""A cluster's nodes have no network. Before version 8, astropy would try it."""
+"""A cluster's nodes have no network. astropy 7.1 would try it; 7.2.4 and 8 do not."""
 
 import subprocess
 import sys
