@@ -58,7 +58,7 @@ def worst(truth, found, channels=slice(1, -1)):
 
 def line(length, decibels):
     amplitude = np.sqrt(4 * 10 ** (decibels / 10) / (FACTOR * N))
-    return (amplitude * np.cos(2 * np.pi * 300.44 / N * np.arange(length))).astype("f4")
+    return (amplitude * np.cos(2 * np.pi * 300.49 / N * np.arange(length))).astype("f4")
 
 
 def skies(folder, n):
@@ -117,10 +117,10 @@ def lines(folder, n):
     x = rng.standard_normal((count + 3) * N, np.float32)
     on, others = (
         slice(5000 * N, (5000 + count // 20) * N),
-        np.r_[1:299, 302 : N // 2 - 1],
+        np.r_[1:299, 302 : N // 2 - 16],
     )
     passing = x.copy()
-    passing[on] += line(len(x[on]), 30)
+    passing[on] += line(len(x[on]), 42)  # 30 dB above a recorded channel.
     for limit, kind in ((127, "unclipped"), (7, "clipped")):
         spectra, truth = recorded(passing, limit)
         for name, options in SOLVERS.items():

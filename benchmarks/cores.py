@@ -42,8 +42,8 @@ def _compiled(file, function):
     """Numba shows its functions to the profiler under their own names."""
     return "kernels" in file and function in (
         "advance",
-        "tally",
-        "unclip",
+        "take_in",
+        "spectrum_powers",
         "unpack",
         "mend",
     )

@@ -14,7 +14,7 @@ from streams import drain, inverse, reading
 import baseband_ipfb as ipfb
 
 
-def race(repeat=5, **runners):
+def race(repeat=3, **runners):
     """Return each runner's best time. They take turns, so that noise hits all alike."""
     best = dict.fromkeys(runners, np.inf)
     for _ in range(repeat + 1):

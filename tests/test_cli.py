@@ -45,7 +45,7 @@ def run(simulated, tmp_path, monkeypatch, capsys):
 def test_demo(run):
     out = run("demo").out
     centre, edge = map(float, re.findall(r"([\d.]+)%  \(predicted", out))
-    assert (centre, edge) == (pytest.approx(1.1, rel=0.1), pytest.approx(10, rel=0.05))
+    assert (centre, edge) == (pytest.approx(1.0, rel=0.05), pytest.approx(10, rel=0.05))
     assert "2016-04-22" in out
     assert plt.imread("demo.png").shape[:2] == (360, 1000)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..kernels.packed import Packed
 from .recording import ALL, MISSING, Decoder
 
 __all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "float_unpacker", "unpacker"]
@@ -26,27 +27,8 @@ SIGNED = {
 }
 
 
-def unpacker(
-    raw: np.ndarray,
-    first: int,
-    starts: np.ndarray,
-    offsets: np.ndarray,
-    bps: int,
-    table: np.ndarray,
-) -> Decoder:
-    """Return the decoder of packed bytes, where ``starts[0]`` is spectrum ``first``.
-
-    The arguments are those of `~baseband_ipfb.kernels.unpack.unpack`.
-    """
-    from ..kernels.unpack import unpack
-
-    raw = raw.reshape(-1)
-
-    def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-        rows = starts[t - first : t - first + len(out), which]
-        unpack(raw, np.ascontiguousarray(rows, np.int64), offsets, bps, table, out)
-
-    return decode
+#: Returns the decoder of packed bytes.
+unpacker = Packed.of
 
 
 def float_unpacker(

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..bank.prior import Samples, Saved
+from ..kernels.packed import Packed
 from .description import Description
 from .recording import (
     ALL,
@@ -214,6 +215,8 @@ class InSequence:
             lo, hi = int(self.offsets[i]), int(self.ends[i])
             inner = self.parts[i].fetch(start - lo, stop - lo, inputs, columns)
             pieces.append((lo, hi, inner))
+        if len(pieces) == 1 and isinstance(inner, Packed):
+            return inner._replace(first=inner.first + lo)
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             touching = [(lo, f) for lo, hi, f in pieces if lo < t + len(out) and hi > t]

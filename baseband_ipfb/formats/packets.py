@@ -251,20 +251,40 @@ class PacketFile:
     def fetch(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
+        payload, step = self.payload, self.step
+        margin = 2 * self.nslot + min(max(2**18 // self.packets.size, 4), STRAY)
+        counter, more = (
+            self.first + start - step + 1,
+            (-(-(stop - start) // step) + 1) * self.nslot,
+        )
+        found = None
+        if (
+            not self.deficit
+        ):  # Then the packets are most likely just where they should be.
+            guess = (counter - self.first) // step * self.nslot + self.lead
+            found = self._placed(
+                guess - 2 * margin, guess + more + 2 * margin, start, stop
+            )
+        if found is None or found[1].min() < 0:
+            lo, hi = self._bracket(counter, margin)
+            found = self._placed(lo - margin, hi + more + margin, start, stop)
+        packets, starts = found
+        starts = starts[:, payload.slots[inputs]] + payload.input_bits[inputs]
+        offsets = payload.channel_bits[columns]
+        return unpacker(packets, start, starts, offsets, payload.bps, payload.table)
+
+    def _placed(
+        self, lo: int, hi: int, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read packets, and find the bit at which each slot of these spectra begins."""
         payload, size, step = self.payload, self.packets.size, self.step
-        margin = 2 * self.nslot + min(max(2**18 // size, 4), STRAY)
-        lo, hi = self._bracket(self.first + start - step + 1, margin)
-        hi += (-(-(stop - start) // step) + 1) * self.nslot
-        packets = self.packets.read(lo - margin, hi + margin)
+        packets = self.packets.read(lo, hi)
         stamps = self.stamps(packets)
         index = self._unique(packets, stamps, self._trusted(stamps))
-
         rows = (stamps.counter[index] - self.first - start)[:, None] + np.arange(step)
         bits = 8 * size * index[:, None] + payload.time_bits * np.arange(step)
         slot = np.broadcast_to(stamps.slot[index, None], rows.shape)
         inside = (rows >= 0) & (rows < stop - start)
         starts = np.full((stop - start, self.nslot), -(2**60))
         starts[rows[inside], slot[inside]] = bits[inside]
-        starts = starts[:, payload.slots[inputs]] + payload.input_bits[inputs]
-        offsets = payload.channel_bits[columns]
-        return unpacker(packets, start, starts, offsets, payload.bps, payload.table)
+        return packets, starts

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from ..bank.prior import Saved
+from ..kernels.packed import Packed
 from .description import Description
 from .spool import Source
 
@@ -83,12 +84,16 @@ class Recording:
         stored = None
         if start < stop:
             stored = self.fetch_stored(start, stop, inputs, columns)
+        if (
+            isinstance(stored, Packed) and not self.conjugate
+        ):  # Solvers decode it faster.
+            return stored.between(start, stop)
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             lo, hi = max(t, start), min(t + len(out), stop)
             if hi - lo < len(out):
                 out[...] = MISSING
-            if stored and lo < hi:
+            if stored is not None and lo < hi:
                 stored(lo, out[lo - t : hi - t], which)
                 if self.conjugate:
                     np.conjugate(out, out=out)

@@ -19,9 +19,6 @@ from .vector import NARROW, like, mirror, prefetch_line, store, transform, unwea
 
 __all__ = ["Tables", "Workspace", "analyse", "solve", "synthesize", "workspace"]
 
-#: Channels or paths that are transformed together.
-COLUMNS = 16
-
 
 class Tables(NamedTuple):
     """What depends on the window and the length of a block alone."""
@@ -44,7 +41,7 @@ class Workspace(NamedTuple):
     estimate: np.ndarray
     #: The place in it of each bin, in the FFT's order.
     order: np.ndarray
-    #: The FFTs along time, and their buffers, ``(COLUMNS, 2·length)``.
+    #: The FFTs along time, and their buffers, ``(columns, 2·length)``.
     there: Plan
     back: Plan
     series: np.ndarray
@@ -60,7 +57,9 @@ def workspace(
 ) -> Workspace:
     """Return the work space for ``length`` frames."""
     nstrip, width = tables.gains.shape[:2]
-    along, across = scratch.fft((COLUMNS, length), -1), scratch.fft((NARROW, nfft), +1)
+    # Channels or paths that are transformed together: whole cache lines, if they fit.
+    columns = 32 if length <= 1024 and nfft >= 256 else 8
+    along, across = scratch.fft((columns, length), -1), scratch.fft((NARROW, nfft), +1)
     order = np.fft.ifftshift((ring - nfft) // 2 + np.arange(nfft)) * 2 * NARROW
     # Rows that are not a power of two apart do not collide in the cache.
     ring += 2 * NARROW
@@ -77,7 +76,7 @@ def workspace(
         scratch.array("estimate of strip", (ring * 2 * NARROW,), np.float32),
         order,
         along.plan,
-        plan(COLUMNS, length, +1),
+        plan(columns, length, +1),
         along.input_array.view(np.float32),
         along.output_array.view(np.float32),
         across.plan,
@@ -103,8 +102,8 @@ def analyse(
     each place that has data, by rising channel.
     """
     count, nchan, done = len(rows), len(weight), 0
-    for first in range(0, nchan, COLUMNS):
-        width = min(COLUMNS, nchan - first)
+    for first in range(0, nchan, len(space.series)):
+        width = min(len(space.series), nchan - first)
         gather(spectra, rows, first, width, space.series)
         for c in range(width):
             series, step, factor = space.series[c], extra[first + c], weight[first + c]
@@ -215,8 +214,8 @@ def synthesize(
     npath = out.shape[1] // ninput // 2
     # The distance from a complex path's real part to its imaginary one, in ``out``.
     apart, offset = (ninput, i) if real else (1, 2 * i)
-    for first in range(0, npath, COLUMNS):
-        width = min(COLUMNS, npath - first)
+    for first in range(0, npath, len(space.series)):
+        width = min(len(space.series), npath - first)
         gather(space.room, space.places, first, width, space.series)
         transform(space.back, space.series, space.spectra)
         lane = 2 * ninput * first + offset

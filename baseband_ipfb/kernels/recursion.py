@@ -16,9 +16,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inner, jit, loop, unsigned
+from .packed import Packed
 from .scratch import Scratch, aligned
-from .spectra import Synthesis, synthesize
-from .vector import WIDE, Vector, like, load_wide, prefetch, store, weave
+from .spectra import Intake, Synthesis, synthesize, take_in
+from .unpack import unpack
+from .vector import (
+    NARROW,
+    WIDE,
+    Vector,
+    like,
+    load_narrow,
+    load_wide,
+    prefetch,
+    prefetch_line,
+    store,
+    weave,
+)
 
 __all__ = ["Pipeline", "advance", "by_strip", "pipeline", "precision"]
 
@@ -50,7 +63,7 @@ class Pipeline(NamedTuple):
     reach: np.ndarray
     base: np.ndarray
     origin: np.ndarray
-    #: Rows of y, ``(ninput, row, WIDE)``, and of one strip's z, likewise.
+    #: Rows of y, ``(ninput, row, WIDE)``, and of one strip's z or x, likewise.
     queues: np.ndarray
     work: np.ndarray
 
@@ -71,9 +84,7 @@ def pipeline(
     base = np.cumsum(room) - room
     queues = scratch.array("queues", (ninput, int(room.sum()), WIDE), np.float32)
     queues[:, base[:, None] + np.arange(history)] = 0
-    work = scratch.array(
-        "work", (ninput, int(room.max()) + npole + 2, WIDE), np.float32
-    )
+    work = scratch.array("work", (ninput, int(room.max()) + npole, WIDE), np.float32)
     filters = scratch.array("filters", opening.shape, np.float32)
     filters[...] = opening
     origin = np.full(nstrip, first - history)
@@ -85,37 +96,32 @@ def pipeline(
 
 @loop
 def advance(
-    spectra: np.ndarray,
+    packed: Packed,
     head: int,
+    stop: int,
     final: bool,
+    intake: Intake,
     how: Synthesis,
     line: Pipeline,
     start: int,
     out: np.ndarray,
 ) -> None:
-    """Feed spectra to a pipeline, and write the frames that are then due.
+    """Feed the spectra from ``head`` to ``stop``, and write the frames that are then due.
 
-    Parameters
-    ----------
-    spectra : float32 ndarray, shape (n, ninput, 2·nchan)
-    head : int
-        The number of the first.
-    final : bool
-        Whether they are the last.
-    how : Synthesis
-    line : Pipeline
-    start : int
-    out : float32 ndarray, shape (frames, ninput·lanes)
-        The frames from ``start`` on, with their inputs interleaved.
+    ``final`` says that they are the last. ``out``, float32 ``(frames, ninput·lanes)``,
+    has the frames from ``start`` on, with their inputs interleaved.
     """
-    rows, history = len(how.sums), line.filters.shape[2] - line.npole - 1
-    for first in range(0, len(spectra), rows):
-        count = min(rows, len(spectra) - first)
+    history = line.filters.shape[2] - line.npole - 1
+    integers, zero = packed.bps < 32, np.bool_(True)
+    while head < stop:
+        spectra = how.spectra[: stop - head]
+        unpack(packed, head, spectra)
+        take_in(spectra, head, intake, integers, zero)
         for i in range(spectra.shape[1]):
-            synthesize(spectra[first : first + count], i, how)
-            _forward(how.sums, count, head, i, line)
-        head += count
-        ending = final and first + count == len(spectra)
+            synthesize(spectra, i, how)
+            _forward(how.sums, len(spectra), head, i, line)
+        head += len(spectra)
+        ending = final and head == stop
         for strip in range(len(line.reach)):
             reach = line.reach[strip]
             ready = head - line.origin[strip] - history - reach
@@ -143,17 +149,35 @@ def _recur(
 
 
 @inner
+def _mix(total: Vector, weights: np.ndarray, at: int, history: tuple) -> Vector:
+    """Return ``total + Σ_k weights[k] · history[k]``, for narrow vectors."""
+    for k in range(len(history)):
+        total = total + load_narrow(weights, at + k * WIDE) * history[k]
+    return total
+
+
+@inner
 def _forward(sums: np.ndarray, count: int, head: int, i: int, line: Pipeline) -> None:
     """Add rows of y, from spectrum ``head`` on, to the queues of input i."""
     queues, filters, npole = line.queues, line.filters, line.npole
     nstrip, lanes = len(line.reach), sums.shape[1]
     for strip in range(nstrip):
         poles = (i * nstrip + strip) * filters.shape[2] * WIDE
-        row = i * queues.shape[1] + line.base[strip] + head - line.origin[strip]
-        for t in range(count):
-            # A last, narrow strip reads on into the next row. Those lanes are not used.
+        at = (i * queues.shape[1] + line.base[strip] + head - line.origin[strip]) * WIDE
+        # A last, narrow strip reads on into the next row. Those lanes are not used.
+        for t in range(count if npole != 3 else 0):
             d = load_wide(sums, t * lanes + strip * WIDE)
-            _recur(queues, (row + t) * WIDE, WIDE, d, filters, poles, npole)
+            _recur(queues, at + t * WIDE, WIDE, d, filters, poles, npole)
+        for j in range(
+            0, WIDE if npole == 3 else 0, NARROW
+        ):  # Four taps fit in registers.
+            a = load_narrow(queues, at + j - 3 * WIDE)
+            b = load_narrow(queues, at + j - 2 * WIDE)
+            c = load_narrow(queues, at + j - WIDE)
+            for t in range(count):
+                d = load_narrow(sums, t * lanes + strip * WIDE + j)
+                a, b, c = b, c, _mix(d, filters, poles + j, (a, b, c))
+                store(queues, at + j + t * WIDE, c)
 
 
 @inner
@@ -167,102 +191,114 @@ def _release(
     out: np.ndarray,
 ) -> None:
     """Write a strip's frames that have ``reach`` rows ahead of them, and drop their y."""
-    queues, work, filters, npole = line.queues, line.work, line.filters, line.npole
-    ninput, nstrip, count, _ = filters.shape
-    half = (count - npole) // 2
-    origin = line.origin[strip]
+    queues, npole = line.queues, line.npole
+    ninput, nstrip, count, _ = line.filters.shape
+    half, origin = (count - npole) // 2, line.origin[strip]
     lo, hi = max(origin + half, start), min(head - half - reach, start + len(out))
     dropped = head - origin - 2 * half - reach
     for i in range(ninput):
         poles = (i * nstrip + strip) * count * WIDE
         queue = (i * queues.shape[1] + line.base[strip]) * WIDE
-        if lo < hi:
-            z, rows = i * work.shape[1] * WIDE, head - lo + half
-            _backward(
-                queues, queue + (lo - half - origin) * WIDE, rows, work, z, line, poles
-            )
+        y, x = queue + (lo - half - origin) * WIDE, i * line.work.shape[1] * WIDE
+        # The output is fetched a line at a time, behind the arithmetic.
+        target = out, (lo - start) * out.shape[1] + (ninput * strip + i) * WIDE
+        if lo < hi and npole == 3:
+            _four_taps_back(y, head - lo + half, hi - lo, poles, x, line, *target)
+        elif lo < hi:
+            _any_taps_back(y, head - lo + half, hi - lo, poles, x, line, *target)
         for row in range(head - origin - dropped):
-            kept = load_wide(queues, queue + (row + dropped) * WIDE)
-            store(queues, queue + row * WIDE, kept)
+            store(
+                queues,
+                queue + row * WIDE,
+                load_wide(queues, queue + (row + dropped) * WIDE),
+            )
     line.origin[strip] = origin + dropped
     if lo < hi:
-        _emit(strip, hi - lo, real, line, out, lo - start)
+        _emit(line.work, hi - lo, real, out, lo - start, ninput * strip * WIDE)
         if line.gliding:
             _blend(strip, np.float32((hi - start) / len(out)), line)
 
 
 @inner
-def _backward(
-    y: np.ndarray,
-    source: int,
+def _any_taps_back(
+    y: int,
     rows: int,
-    z: np.ndarray,
-    target: int,
-    line: Pipeline,
+    frames: int,
     poles: int,
+    x: int,
+    line: Pipeline,
+    out: np.ndarray,
+    at: int,
 ) -> None:
-    """Run back over rows of y, from rest."""
-    filters, npole = line.filters, line.npole
+    """Run back from rest over ``rows`` of the queues from y, and put ``frames`` of x at x."""
+    filters, work, npole = line.filters, line.work, line.npole
+    taps, ntap = poles + npole * WIDE, filters.shape[2] - npole
     zero = like(load_wide(filters, 0), 0)
     for row in range(rows, rows + npole):
-        store(z, target + row * WIDE, zero)
+        store(work, x + row * WIDE, zero)
     for row in range(rows - 1, -1, -1):
-        value = load_wide(y, source + row * WIDE)
-        _recur(z, target + row * WIDE, -WIDE, value, filters, poles, npole)
+        value = load_wide(line.queues, y + row * WIDE)
+        _recur(work, x + row * WIDE, -WIDE, value, filters, poles, npole)
+    for row in range(frames):  # Each takes the place of a row of z that is done with.
+        prefetch(out, at + row * out.shape[1])
+        total, newest = zero, x + (row + ntap - 1) * WIDE
+        for r in range(ntap):
+            total = total + load_wide(filters, taps + r * WIDE) * load_wide(
+                work, newest - r * WIDE
+            )
+        store(work, x + row * WIDE, total)
 
 
 @inner
-def _correlate(
-    z: np.ndarray, at: int, taps: np.ndarray, first: int, ntap: int
-) -> Vector:
-    """Return ``Σ_r taps[r] · z[at + (ntap − 1 − r)·WIDE]``."""
-    total = load_wide(taps, first) * load_wide(z, at + (ntap - 1) * WIDE)
-    for r in range(1, ntap):
-        total = total + load_wide(taps, first + r * WIDE) * load_wide(
-            z, at + (ntap - 1 - r) * WIDE
-        )
-    return total
+def _four_taps_back(
+    y: int,
+    rows: int,
+    frames: int,
+    poles: int,
+    x: int,
+    line: Pipeline,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    """The same, with z in registers."""
+    filters, queues, work = line.filters, line.queues, line.work
+    for j in range(0, WIDE, NARROW):
+        a = b = c = d = zero = like(load_narrow(filters, 0), 0)
+        for row in range(rows - 1, -1, -1):
+            z = _mix(
+                load_narrow(queues, y + row * WIDE + j), filters, poles + j, (b, c, d)
+            )
+            if row < frames:
+                prefetch_line(out, at + row * out.shape[1] + j)
+                taps = poles + 3 * WIDE + j
+                store(
+                    work, x + row * WIDE + j, _mix(zero, filters, taps, (a, b, c, d, z))
+                )
+            a, b, c, d = b, c, d, z
 
 
 @inner
 def _emit(
-    strip: int, rows: int, real: bool, line: Pipeline, out: np.ndarray, first: int
+    x: np.ndarray, rows: int, real: bool, out: np.ndarray, first: int, lane: int
 ) -> None:
-    """Apply the taps to a strip's z, and write the rows of ``out`` from ``first`` on."""
-    work, filters = line.work, line.filters
-    ninput, nstrip, count, _ = filters.shape
-    ntap, length = count - line.npole, out.shape[1]
-    taps, other = (strip * count + line.npole) * WIDE, nstrip * count * WIDE
-    lane = ninput * strip * WIDE
-    width = min(ninput * WIDE, length - lane)
-    # A narrow strip goes by way of the last two rows of the work space.
-    whole = width == ninput * WIDE
+    """Interleave a strip's frames, ``(ninput, row, WIDE)``, into ``out[first:, lane:]``."""
+    ninput, length = len(x), out.shape[1]
+    width, run = min(ninput * WIDE, length - lane), 1 if real else 2
     for row in range(rows):
-        at = (first + row) * length + lane
-        prefetch(out, at + ninput * WIDE)
-        x = _correlate(work, row * WIDE, filters, taps, ntap)
-        spare = (work.shape[1] * ninput - 2) * WIDE
-        if ninput == 1:
-            _put(x, whole, out, at, work, spare)
+        at, values = (first + row) * length + lane, load_wide(x, row * WIDE)
+        if width < ninput * WIDE:
+            for j in range(0, width // ninput, run):
+                for i in range(ninput):
+                    for k in range(run):
+                        column = unsigned(lane + ninput * j + run * i + k)
+                        out[first + row, column] = x[i, row, unsigned(j + k)]
+        elif ninput == 1:
+            store(out, at, values)
         else:
-            prefetch(out, at + 3 * WIDE)
-            second = _correlate(
-                work, (work.shape[1] + row) * WIDE, filters, taps + other, ntap
+            others = load_wide(x, (x.shape[1] + row) * WIDE)
+            store(
+                out, at, weave(values, others, 1) if real else weave(values, others, 2)
             )
-            both = weave(x, second, 1) if real else weave(x, second, 2)
-            _put(both, whole, out, at, work, spare)
-        for j in range(0 if whole else width):
-            out[first + row, unsigned(lane + j)] = work.flat[spare + j]
-
-
-@inner
-def _put(
-    x: Vector, whole: bool, out: np.ndarray, at: int, work: np.ndarray, spare: int
-) -> None:
-    if whole:
-        store(out, at, x)
-    else:
-        store(work, spare, x)
 
 
 @inner

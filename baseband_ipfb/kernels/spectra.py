@@ -13,12 +13,12 @@ from .real_fft import tangle
 from .vector import transform
 
 __all__ = [
+    "Intake",
     "Synthesis",
     "spectrum_powers",
     "synthesize",
-    "tally",
+    "take_in",
     "tap_sums",
-    "unclip",
     "weighted",
     "widened",
 ]
@@ -41,55 +41,99 @@ class Synthesis(NamedTuple):
     #: The FFT's input and output, ``(rows, lanes)``.
     packed: np.ndarray
     sums: np.ndarray
+    #: As many decoded spectra, ``(rows, ninput, 2·nchan)``.
+    spectra: np.ndarray
+
+
+class Intake(NamedTuple):
+    """What is noted of a block's spectra as they are read, and done to them."""
+
+    #: The number of the spectrum in the first row of `lost`, `scale` and `extra`.
+    first: int
+    #: The share of each spectrum that is not finite, ``(n, ninput)``.
+    lost: np.ndarray
+    #: Sums of the squares of finite parts, ``(ninput, 2·nchan)``; counts of values that
+    #: are not finite, ``(ninput, nchan)``, and of parts beyond ``±limit``, ``(ninput,)``.
+    squares: np.ndarray
+    absent: np.ndarray
+    beyond: np.ndarray
+    limit: np.float32
+    #: Parts become ``scale · (part ± extra)``, with ``extra`` only from ``±top`` on.
+    #: These are ``(n, ninput)``, or empty.
+    top: np.float32
+    scale: np.ndarray
+    extra: np.ndarray
 
 
 @loop
-def tally(
-    spectra: np.ndarray,
-    limit: np.float32,
-    power: np.ndarray,
-    absent: np.ndarray,
-    beyond: np.ndarray,
-    lost: np.ndarray,
+def take_in(
+    spectra: np.ndarray, first: int, intake: Intake, integers: bool, zero: bool
 ) -> None:
-    """Add up what spectra hold.
+    """Add up spectra, from number ``first`` on, and undo their clipping in place.
 
-    Parameters
-    ----------
-    spectra : float32 ndarray, shape (n, ninput, 2·nchan)
-    limit : float32
-    power : float32 ndarray, shape (ninput, 2·nchan)
-        The squares of finite values are added.
-    absent : int ndarray, shape (ninput, nchan)
-        Each value that is not finite adds one.
-    beyond : int ndarray, shape (ninput,)
-        Each finite value beyond ``±limit`` adds one.
-    lost : float32 ndarray, shape (n, ninput)
-        Is set to the share of channels that are not finite.
+    If they were ``integers``, they are whole or wholly NaN, and within the limit. With
+    ``zero``, values that are not finite become zero.
     """
-    nchan = absent.shape[1]
+    nchan, top = intake.absent.shape[1], intake.top
     for t in range(len(spectra)):
+        row = first + t - intake.first
         for i in range(spectra.shape[1]):
-            row, unusual = spectra[t, i], np.int32(0)
-            for j in range(2 * nchan):
-                size = abs(row[j])
-                power[i, j] += size * size if size < INFINITY else np.float32(0)
-                unusual = np.int32(unusual + np.int32(not size <= limit))
+            parts, squares = spectra[t, i], intake.squares[i]
+            scale, extra = np.float32(1), np.float32(0)
+            if len(intake.scale):
+                scale, extra = intake.scale[row, i], intake.extra[row, i]
             missing = 0
-            for k in range(nchan if unusual else 0):
-                size = abs(row[2 * k]) + abs(row[2 * k + 1])
-                gone = not size < INFINITY
-                absent[i, k] += gone
-                missing += gone
-            beyond[i] += max(unusual - 2 * missing, 0)
-            lost[t, i] = missing / nchan
+            if _beyond(parts[:2] if integers else parts, intake.limit):
+                missing = _take_in_slowly(parts, i, intake, scale, extra, zero)
+            elif len(intake.scale):
+                for j in range(len(parts)):
+                    squares[j] += parts[j] * parts[j]
+                    parts[j] = scale * widened(parts[j], top, extra)
+            else:
+                for j in range(len(parts)):
+                    squares[j] += parts[j] * parts[j]
+            intake.lost[row, i] = missing / nchan
+
+
+@inner
+def _take_in_slowly(
+    parts: np.ndarray,
+    i: int,
+    intake: Intake,
+    scale: np.float32,
+    extra: np.float32,
+    zero: bool,
+) -> int:
+    """Do the same for one odd spectrum, and count its missing values."""
+    missing = 0
+    for k in range(len(parts) // 2):
+        gone = not abs(parts[2 * k]) + abs(parts[2 * k + 1]) < INFINITY
+        missing += gone
+        intake.absent[i, k] += gone
+        for j in range(2 * k, 2 * k + 2):
+            if gone:
+                parts[j] = 0 if zero else np.nan
+            else:
+                intake.squares[i, j] += parts[j] * parts[j]
+                intake.beyond[i] += abs(parts[j]) > intake.limit
+                parts[j] = scale * widened(parts[j], intake.top, extra)
+    return missing
+
+
+@inner
+def _beyond(parts: np.ndarray, limit: np.float32) -> np.bool_:
+    """Say whether any part is NaN or beyond ``±limit``; their bits order as they do."""
+    bits, largest = parts.view(np.int32), np.int32(0)
+    for j in range(len(bits)):
+        largest = max(largest, np.int32(bits[j] & 0x7FFFFFFF))
+    return largest > np.float32(limit).view(np.int32)
 
 
 @loop
 def spectrum_powers(
     spectra: np.ndarray, i: int, chosen: np.ndarray, out: np.ndarray
 ) -> None:
-    """Set ``out[t]`` to the sum of the squares of input i, where ``chosen`` is not zero."""
+    """Set ``out[t]`` to the sum of the squares of input i, weighted by ``chosen``."""
     for t in range(len(out)):
         out[t] = _weighted_power(spectra[t, i], chosen)
 
@@ -98,23 +142,8 @@ def spectrum_powers(
 def _weighted_power(parts: np.ndarray, weight: np.ndarray) -> np.float32:
     total = np.float32(0)
     for j in range(len(parts)):
-        total += parts[j] * parts[j] if weight[j] else np.float32(0)
+        total += weight[j] * parts[j] * parts[j]
     return total
-
-
-@loop
-def unclip(
-    spectra: np.ndarray, top: np.float32, scale: np.ndarray, extra: np.ndarray
-) -> None:
-    """Scale spectra in place, after moving values from ``±top`` on outwards by ``extra``.
-
-    ``scale`` and ``extra`` have shape ``(n, ninput)``.
-    """
-    for t in range(len(spectra)):
-        for i in range(spectra.shape[1]):
-            row, factor, step = spectra[t, i], scale[t, i], extra[t, i]
-            for j in range(len(row)):
-                row[j] = factor * widened(row[j], top, step)
 
 
 @inner
@@ -133,7 +162,7 @@ def weighted(a: float, b: float, c: float, d: float) -> tuple:
 
 @inner
 def synthesize(spectra: np.ndarray, i: int, how: Synthesis) -> None:
-    """Put the tap sums of input i of a few spectra in the first rows of ``how.sums``."""
+    """Put the tap sums of input i of a few finite spectra in the first rows of ``how.sums``."""
     re, im = how.bins[0], how.bins[1]
     size = how.packed.shape[1] // 2
     for t in range(len(spectra)):
@@ -167,7 +196,8 @@ def _weigh(
             pairs[unsigned(2 * (channel + j))],
             pairs[unsigned(2 * (channel + j) + 1)],
         )
-        re[target], im[target] = weighted(a, b, weight[0, source], weight[1, source])
+        c, d = weight[0, source], weight[1, source]
+        re[target], im[target] = a * c - b * d, a * d + b * c
 
 
 @loop

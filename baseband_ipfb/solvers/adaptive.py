@@ -7,7 +7,9 @@ degrees. So steady, white data get one constant filter, and the spectrum-aware
 solver departs from it only around channels that stand out.
 """
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,8 @@ TOLERATED = 1.5
 SMOOTH, GAIN_ERROR = 16, 0.025
 #: Values from which an input's level is measured at each seam.
 SEAM_VALUES = 1 << 16
+#: Seams that are kept for the block on their other side.
+REMEMBERED = 64
 #: Share of a bright channel's power that real instruments turn into noise.
 SPLATTER = 0.003
 
@@ -48,6 +52,14 @@ class Input:
 
     def phi(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return np.maximum(np.sqrt(self.noise_gain * noise / signal), self.least_phi)
+
+
+class Seam(NamedTuple):
+    """An input's usual power, each channel's, and whether any value passed the limit."""
+
+    level: float
+    power: np.ndarray
+    beyond: bool
 
 
 class Seams(NamedTuple):
@@ -73,10 +85,12 @@ class Adaptive(Solver):
     def __init__(self, bank: Bank, inputs: list[Input], whole: bool) -> None:
         self.bank, self.inputs, self.whole = bank, inputs, whole
         self.least_phi = min(each.least_phi for each in inputs)
-        self.coloured = Coloured(bank, self.least_phi)
+        self.coloured = Coloured(bank, self.least_phi, alone=not whole)
         self.seam = max(32, SEAM_VALUES // 2 // len(bank.bins))
-        self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 1024))
+        self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 256))
         self.seam = min(self.seam, self.pad)
+        self._tuned = lru_cache(maxsize=1)(self._tune)  # Steady data need just one.
+        self._measured: dict[int, list[Seam]] = {}
 
     def block_length(self, frames: int) -> int:
         return self.coloured.block_length(frames)
@@ -94,7 +108,9 @@ class Adaptive(Solver):
         skies = {
             i: sky for i, seam in enumerate(seams) if (sky := self._sky(block, i, seam))
         }
-        if spectra is not None and len(skies) < len(seams):
+        if spectra is not None and not self.whole and len(skies) < len(seams):
+            out[...] = 0  # That input holds nothing.
+        elif spectra is not None and len(skies) < len(seams):
             self._white(block, seams, start, out)
         if skies:
             spectra = block.spectra("spectra of block") if spectra is None else spectra
@@ -104,50 +120,70 @@ class Adaptive(Solver):
         return Totals(len(self.inputs), len(self.bank.bins), self.inputs[0].noise.limit)
 
     def _seams(self, block: Block, start: int, stop: int) -> list[Seams]:
-        """Measure the levels around the first and the last frame."""
-        shape = (2 * self.seam, *block.weight.shape)
-        spectra = block.scratch.array("seam", shape, np.complex64)
-        quiet = np.empty((2, *block.weight.shape))
-        counts, beyond = np.empty((2, block.ninput)), np.zeros(block.ninput, int)
-        for side, t in enumerate((start, stop)):
-            block.decode(t - self.seam, spectra)
-            totals = self._totals()
-            totals.add(spectra, np.empty(shape[:2], np.float32))
-            beyond += totals.beyond
-            for i, power in enumerate(totals.power):
-                quiet[side, i], counts[side, i] = _without_bursts(spectra, i, power)
+        """Return the levels around the first and the last frame."""
         seams = []
-        for i, each in enumerate(self.inputs):
-            level = [_middle(p[p > 0]) if p.any() else each.level for p in quiet[:, i]]
-            change = np.log(np.divide(level, each.level))
-            scatter = 2 / np.sqrt(np.maximum(counts[:, i], 1))
-            change = np.sign(change) * np.maximum(abs(change) - 4 * scatter, 0)
-            noise = each.noise.unlimited() if beyond[i] else each.noise
-            power = quiet[:, i].sum(0) / np.maximum(np.count_nonzero(quiet[:, i], 0), 1)
-            seams.append(Seams(noise, each.level * np.exp(change), power))
+        ends = zip(self._seam(block, start), self._seam(block, stop), strict=True)
+        for each, (opening, closing) in zip(self.inputs, ends, strict=True):
+            noise = (
+                each.noise.unlimited()
+                if opening.beyond or closing.beyond
+                else each.noise
+            )
+            both = np.maximum(np.sign(opening.power) + np.sign(closing.power), 1)
+            power = (opening.power + closing.power) / both
+            seams.append(Seams(noise, np.array([opening.level, closing.level]), power))
         return seams
+
+    def _seam(self, block: Block, t: int) -> list[Seam]:
+        """Measure the spectra around t, unless the neighbouring block just has."""
+        if (found := self._measured.pop(t, None)) is not None:
+            return found
+        shape = (2 * self.seam, *block.weight.shape)
+        spectra, totals = (
+            block.scratch.array("seam", shape, np.complex64),
+            self._totals(),
+        )
+        block.decode(t - self.seam, spectra)
+        lost, found = totals.add(spectra), []
+        for i, (each, power) in enumerate(zip(self.inputs, totals.power, strict=True)):
+            power, count = _without_bursts(spectra, i, power, lost[:, i])
+            change = math.log(_middle(power[power > 0]) / each.level) if count else 0
+            beyond_noise = max(abs(change) - 8 / math.sqrt(count or 1), 0)
+            level = each.level * math.exp(math.copysign(beyond_noise, change))
+            found.append(Seam(level, power, bool(totals.beyond[i])))
+        if len(self._measured) > REMEMBERED:
+            self._measured.clear()
+        self._measured[t] = found
+        return found
 
     def _white(
         self, block: Block, seams: list[Seams], start: int, out: np.ndarray
     ) -> None:
-        splits = [seam.noise.split(seam.level) for seam in seams]
-        glide = [
-            each.phi(*split[:2])
-            for each, split in zip(self.inputs, splits, strict=True)
-        ]
-        if any(split.extra.any() for split in splits):
-            t, ends = np.arange(block.first, block.last), (start, start + len(out))
+        state: tuple = tuple((seam.noise, *seam.level) for seam in seams)
+        wiener, scale, extra = self._tuned(state)
+        if extra.any():
+            share = (
+                np.arange(block.first - start, block.last - start) / len(out)
+            ).clip(0, 1)
             scale, extra = (
-                np.stack(
-                    [np.interp(t, ends, split[part]) for split in splits], 1, dtype="f4"
-                )
-                for part in (2, 3)
+                (ends[0] + share[:, None] * (ends[1] - ends[0])).astype(np.float32)
+                for ends in (scale, extra)
             )
             block.unclipping = Unclipping(
                 np.float32(self.inputs[0].noise.top), scale, extra
             )
-        Wiener(self.bank, self.least_phi, np.transpose(glide)).solve(block, start, out)
+        wiener.solve(block, start, out)
         block.unclipping = None
+
+    def _tune(self, state: tuple) -> tuple[Wiener, np.ndarray, np.ndarray]:
+        """Return the filter, and how to undo clipping at either end, ``(2, ninput)``."""
+        splits = [noise.split(np.array(levels)) for noise, *levels in state]
+        glide = [
+            each.phi(*split[:2])
+            for each, split in zip(self.inputs, splits, strict=True)
+        ]
+        _, _, scale, extra = np.transpose(splits, (1, 2, 0))
+        return Wiener(self.bank, self.least_phi, np.transpose(glide)), scale, extra
 
     def _sky(self, block: Block, i: int, seams: Seams) -> Sky | None:
         """Return the powers for the spectrum-aware solver, if it would help this input."""
@@ -164,7 +200,7 @@ class Adaptive(Solver):
 
 
 def _without_bursts(
-    spectra: np.ndarray, i: int, power: np.ndarray
+    spectra: np.ndarray, i: int, power: np.ndarray, lost: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """Scale input i's mean ``power`` to that of its quiet spectra; count their values."""
     if not power.any():
@@ -174,12 +210,14 @@ def _without_bursts(
     spectrum_powers(
         spectra.view(np.float32), i, usual.repeat(2).astype(np.float32), sums
     )
-    sums = sums[sums > 0]  # Spectra of zeros, or with NaN, go too.
+    sums = sums[(sums > 0) & (lost == lost.min())]
     if not len(sums):
         return power, 0
     # Quiet spectra are those that noise explains; their median would scatter more.
     quiet = sums[sums < _middle(sums) * (1 + 6 / count**0.5)]
-    return power * (quiet.mean() / power[usual].sum()), len(quiet) * int(count)
+    return power * (quiet.sum() / len(quiet) / power[usual].sum()), len(quiet) * int(
+        count
+    )
 
 
 def _middle(values: np.ndarray) -> float:

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ..bank.window import centred
+from ..kernels.packed import Packed
 from ..kernels.real_fft import twiddles
 from ..kernels.scratch import Scratch, tile_rows
-from ..kernels.spectra import Synthesis, tally, tap_sums, unclip
+from ..kernels.spectra import Intake, Synthesis, take_in, tap_sums
 
 __all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
 
-#: Bytes that go through the FFT at a time, so that they stay in the first cache.
-SYNTHESIS_BYTES = 1 << 14
+#: Bytes that go through the FFT at a time, so that they stay in the first caches.
+SYNTHESIS_BYTES = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +83,15 @@ class Bank:
         fft = scratch.fft((rows, size), +1)
         bins = scratch.array("bins", (2, size + 16 - size % 16), np.float32)
         bins[...] = 0
-        parts = np.stack([weight.real, weight.imag], axis=1)
-        buffers = (
-            array.view(np.float32) for array in (fft.input_array, fft.output_array)
+        spectra = scratch.array(
+            "few spectra", (rows, len(weight), 2 * len(self.bins)), np.float32
         )
-        return Synthesis(parts, *self._constants, bins, fft.plan, *buffers)
+        parts = np.stack([weight.real, weight.imag], axis=1)
+        packed, sums = (
+            fft.input_array.view(np.float32),
+            fft.output_array.view(np.float32),
+        )
+        return Synthesis(parts, *self._constants, bins, fft.plan, packed, sums, spectra)
 
 
 class Totals:
@@ -102,11 +107,28 @@ class Totals:
         self._squares = np.zeros((ninput, 2 * nchan), np.float32)
         self._absent = np.zeros((ninput, nchan), int)
 
-    def add(self, spectra: np.ndarray, lost: np.ndarray) -> None:
-        """Add ``(n, ninput, nchan)``, and set ``lost`` to the share of each that is NaN."""
-        parts = spectra.view(np.float32)
-        tally(parts, self.limit, self._squares, self._absent, self.beyond, lost)
-        self.count += len(spectra)
+    def intake(
+        self,
+        count: int,
+        first: int,
+        lost: np.ndarray,
+        unclipping: "Unclipping | None" = None,
+    ) -> Intake:
+        """Return what has compiled loops add ``count`` spectra here, and fill ``lost``."""
+        self.count += count
+        none = np.empty((0, 0), np.float32)
+        changes = unclipping or (np.float32(0), none, none)
+        return Intake(
+            first, lost, self._squares, self._absent, self.beyond, self.limit, *changes
+        )
+
+    def add(self, spectra: np.ndarray) -> np.ndarray:
+        """Add spectra, ``(n, ninput, nchan)``; zero what they lack, and return its share."""
+        lost = np.empty(spectra.shape[:2], np.float32)
+        take_in(
+            spectra.view(np.float32), 0, self.intake(len(spectra), 0, lost), False, True
+        )
+        return lost
 
     @property
     def seen(self) -> np.ndarray:
@@ -122,7 +144,7 @@ class Totals:
 
 
 class Unclipping(NamedTuple):
-    """The arguments of `~baseband_ipfb.kernels.spectra.unclip`, for a whole block."""
+    """The last fields of `~baseband_ipfb.kernels.spectra.Intake`."""
 
     top: np.float32
     scale: np.ndarray
@@ -142,7 +164,7 @@ class Block:
 
     bank: Bank
     weight: np.ndarray
-    decode: Callable[[int, np.ndarray], None]
+    decode: Packed | Callable[[int, np.ndarray], None]
     first: int
     last: int
     nspectra: int
@@ -166,7 +188,7 @@ class Block:
 
     def holding(self, spectra: np.ndarray, weight: np.ndarray | None = None) -> Self:
         """Return a block like this one, whose spectra are those of an array."""
-        decode = partial(_copy_rows, spectra, self.first)
+        decode = Packed.floats(spectra, self.first)
         weight = self.weight if weight is None else weight
         return replace(self, weight=weight, decode=decode, unclipping=None)
 
@@ -174,26 +196,32 @@ class Block:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""
         return self.lost[start - self.first : stop - self.first] < 1
 
-    def tiles(
+    def intake(self, start: int, stop: int) -> Intake:
+        """Return what a pass over these spectra needs. Only the first whole one is added up."""
+        counted = not self.totals.count and (start, stop) == self.recorded
+        totals = self.totals if counted else Totals(*self.weight.shape)
+        return totals.intake(stop - start, self.first, self.lost, self.unclipping)
+
+    def packed(self) -> Iterator[tuple[Packed, int, int]]:
+        """Yield the recorded spectra in pieces, each with its range, valid until the next."""
+        if isinstance(self.decode, Packed):
+            yield self.decode, *self.recorded
+            return
+        for lo, spectra in self._decoded(*self.recorded):
+            yield Packed.floats(spectra, lo), lo, lo + len(spectra)
+
+    def _decoded(
         self, start: int, stop: int, out: np.ndarray | None = None
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield a range of spectra in pieces that fit the cache, each with its start.
 
         Without ``out``, for the whole range, a piece is valid until the next.
         """
-        shape = self.weight.shape
-        rows = tile_rows(16 * shape[1], 4)
-        tile = self.scratch.array("spectra", (rows, *shape), np.complex64)
+        rows = tile_rows(8 * self.weight.shape[1], 4)
+        tile = self.scratch.array("spectra", (rows, *self.weight.shape), np.complex64)
         for lo in range(start, stop, rows):
-            count = min(rows, stop - lo)
-            spectra = tile[:count] if out is None else out[lo - start :][:count]
+            spectra = tile[: stop - lo] if out is None else out[lo - start :][:rows]
             self.decode(lo, spectra)
-            at = lo - self.first
-            if lo == self.recorded[0] + self.totals.count:
-                self.totals.add(spectra, self.lost[at:])
-            if self.unclipping:
-                top, scale, extra = self.unclipping
-                unclip(spectra.view(np.float32), top, scale[at:], extra[at:])
             yield lo, spectra
 
     def spectra(self, name: str) -> np.ndarray:
@@ -202,8 +230,9 @@ class Block:
         out = self.scratch.array(name, shape, np.complex64)
         lo, hi = (t - self.first for t in self.recorded)
         out[:lo] = out[hi:] = complex(np.nan, np.nan)
-        for _ in self.tiles(*self.recorded, out[lo:hi]):
-            pass
+        intake = self.intake(*self.recorded)
+        for t, spectra in self._decoded(*self.recorded, out[lo:hi]):
+            take_in(spectra.view(np.float32), t, intake, False, False)
         return out
 
     def paths(self, start: int, stop: int) -> np.ndarray:
@@ -214,13 +243,11 @@ class Block:
         )
         lo, hi = max(start, 0), min(stop, self.nspectra)
         out[: lo - start] = out[hi - start :] = 0
-        for t, spectra in self.tiles(lo, hi):
+        intake = self.intake(lo, hi)
+        for t, spectra in self._decoded(lo, hi):
+            take_in(spectra.view(np.float32), t, intake, False, True)
             tap_sums(spectra.view(np.float32), how, out[t - start :])
         return out.view(bank.dtype)
-
-
-def _copy_rows(spectra: np.ndarray, first: int, t: int, out: np.ndarray) -> None:
-    out[...] = spectra[t - first :][: len(out)]
 
 
 class Solver(Protocol):

@@ -86,11 +86,21 @@ class Coloured(Solver):
         The least noise over signal, in amplitude, of a usual channel.
     skies : list of Sky, optional
         One for each input, if `solve` is to be used.
+    alone : bool
+        Whether the channels are part of a band, and no white filter shares the padding.
     """
 
-    def __init__(self, bank: Bank, phi: float, skies: list[Sky] | None = None) -> None:
+    def __init__(
+        self,
+        bank: Bank,
+        phi: float,
+        skies: list[Sky] | None = None,
+        alone: bool = False,
+    ) -> None:
         self.bank, self.phi, self.skies = bank, phi, skies or []
-        self.pad = max(Wiener(bank, phi).pad, 32)
+        # A mode is lost only among many channels, so few of them forget sooner.
+        few = 1 / (len(bank.bins) * (1 + bank.real)) if alone else 0
+        self.pad = max(Wiener(bank, max(phi, few)).pad, 32)
 
     @property
     def ring(self) -> Ring:
@@ -98,10 +108,11 @@ class Coloured(Solver):
 
     def block_length(self, frames: int) -> int:
         """Return a block length near this one whose FFT is the fastest."""
-        length = 2 ** round(np.log2(frames + 2 * self.pad))
-        while length < 2 * self.pad + frames / 2:
-            length += max(length // 8, NARROW)
-        return _fft_length(length) - 2 * self.pad
+        wanted = frames + 2 * self.pad
+        length = 2 ** round(np.log2(wanted))
+        if not 0.75 * frames <= length - 2 * self.pad <= 1.25 * frames:
+            length = _fft_length(wanted - frames // 8)
+        return length - 2 * self.pad
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""

@@ -86,12 +86,14 @@ class Wiener(Solver):
         line = pipeline(
             opening, closing, npole, reach, first, len(how.sums), block.scratch
         )
-        for t, spectra in block.tiles(first, last):
-            final = t + len(spectra) == last
+        intake = block.intake(first, last)
+        for packed, lo, hi in block.packed():
             advance(
-                spectra.view(np.float32),
-                t,
-                final,
+                packed,
+                lo,
+                hi,
+                hi == last,
+                intake,
                 how,
                 line,
                 start,

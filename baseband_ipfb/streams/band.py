@@ -224,7 +224,9 @@ def choose(
         or (pfb.complex_input and nfft >= pfb.nfft and not located.relative)
     ):
         nfft, centre = pfb.nfft, None
-    columns = columns[np.argsort((bins - (centre or 0)) % nfft)]
+    # Runs of bins are placed quickly, and the file's own order is decoded quickly.
+    if np.count_nonzero(np.diff(bins) != 1) > len(bins) // 16:
+        columns = columns[np.argsort(bins)]
     real = centre is None and not pfb.complex_input
     return Band(located, columns, centre, nfft, real, bool(complete))
 

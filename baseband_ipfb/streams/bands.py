@@ -22,7 +22,7 @@ __all__ = ["Bands"]
 #: Share of the band, at either edge, over which the filter rises.
 TRANSITION = 1 / 256
 #: Output samples by which that filter is followed to either side.
-MARGIN = 4096
+MARGIN = 2048
 
 
 class Cut(NamedTuple):
@@ -92,7 +92,7 @@ class Bands(Derived):
         self.ratio = self.source.description.rate / rate
         per_in, per_out = self.ratio.as_integer_ratio()
         spare = -(-2 * MARGIN // per_out)
-        wanted = int(np.clip(2**17 / float(self.ratio), 8 * MARGIN, 16 * MARGIN))
+        wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
         periods = fast_length(max(wanted // per_out, 2 * spare))
         self.n_in, self.n_out = periods * per_in, periods * per_out
         #: Samples that each FFT gives. A block takes about one of the source's.

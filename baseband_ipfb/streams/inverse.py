@@ -74,7 +74,7 @@ class InversePFB(Stream):
         Number of threads; by default one per core.
     memory : `~astropy.units.Quantity` or int, optional
         Bytes that the threads and their blocks should stay within; by default
-        512 MiB, or 64 MiB per core if that is more. It never changes a sample.
+        1 GiB, or 128 MiB per core if that is more. It never changes a sample.
     stamp : {'centre', 'start', 'end'}
         Which frame of the window the instrument's time stamps refer to.
     squeeze, subset

@@ -12,6 +12,7 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..formats.description import Backend
 from ..formats.recording import Decoder, Recording
+from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch
 from . import report
 from .band import Band, choose
@@ -27,7 +28,7 @@ REMEMBERED = 4096
 #: Channels beyond a band that help to recover its outer ones.
 SKIRT = 8
 #: Bytes of the largest block, which many inputs or long kernels call for.
-LARGEST_BLOCK = 1 << 28
+LARGEST_BLOCK = 3 << 27
 #: Pairs of inputs that fill a cache line of the output.
 GROUP = 8
 
@@ -151,14 +152,19 @@ class Inversion(Signal):
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // max(raw, 1))
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
-        least = min(2 * solver.pad, LARGEST_BLOCK // row)
+        least = min(
+            (3 if len(self.recipe.pairs) > 1 else 1) * solver.pad, LARGEST_BLOCK // row
+        )
         return (
             solver.block_length(max(usual, padded, least, 2 * self.pfb.ntap))
             * self.frame
         )
 
     def allowance(self) -> Allowance:
-        return _allowance(*self._footprint, self.memory or usual_memory(), self.workers)
+        groups = -(-len(self.recipe.pairs) // GROUP)
+        return _allowance(
+            *self._footprint, groups, self.memory or usual_memory(), self.workers
+        )
 
     @cached_property
     def _footprint(self) -> tuple[int, int]:
@@ -167,12 +173,11 @@ class Inversion(Signal):
         padded = self.block // self.frame + 2 * solver.pad
         raw = padded * recorded.ninput * recorded.width * recorded.bps // 4
         block = self.block * self.description.sample_bytes
-        # A thread may hold a pair's spectra, their transforms, and a group's frames.
+        # A thread may hold a pair's spectra and their transforms, and a group's frames.
         pair = 2 * self.frame * self.description.dtype.itemsize
-        work = (
-            2 * padded * pair
-            + (len(self.recipe.pairs) > 1) * GROUP * self.block // self.frame * pair
-        )
+        work = 3 * padded * pair // 2
+        if len(self.recipe.pairs) > 1:
+            work += min(GROUP, len(self.recipe.pairs)) * self.block // self.frame * pair
         return block + raw, work
 
     def _solve(
@@ -190,7 +195,11 @@ class Inversion(Signal):
         recipe, length = self.recipe, self.recording.description.length
         solver, pair = recipe.solvers[n], recipe.pairs[n]
         span = (first - solver.pad, first + len(out) + solver.pad)
-        decode = partial(decode, which=pair)
+        decode = (
+            decode.only(pair)
+            if isinstance(decode, Packed)
+            else partial(decode, which=pair)
+        )
         block = Block(recipe.bank, recipe.weight[pair], decode, *span, length, scratch)
         solver.solve(block, first, out)
         lost[:, pair] = block.lost
@@ -289,9 +298,17 @@ class Inversion(Signal):
 
 
 @lru_cache(maxsize=16)
-def _allowance(block: int, work: int, memory: int, workers: int) -> Allowance:
-    """Share memory between blocks and threads' work space. One of each is the least."""
-    threads = min(max((memory - block) // work, 1), workers)
-    room = (memory - threads * work) // block
-    blocks = min(max(room - 1, 1), threads)
-    return Allowance(blocks, threads // blocks, min(max(room, blocks), blocks + 2))
+def _allowance(
+    block: int, work: int, groups: int, memory: int, workers: int
+) -> Allowance:
+    """Share memory between blocks and threads' work space. One of each is the least.
+
+    Up to ``groups`` threads can work on one block.
+    """
+    for threads in range(workers, 0, -1):
+        blocks = -(-threads // groups)
+        spare = (memory - threads * work) // block - blocks
+        if spare >= (blocks > 1):
+            break
+    spare = min(max(spare, 0), 2 if blocks > 1 or groups == 1 else 0)
+    return Allowance(blocks, -(-threads // blocks), blocks + spare)

@@ -59,7 +59,7 @@ def _measure(
     for t in stretch[::step]:
         decode(t, spectra := tile[: stretch.stop - t])
         spectra[~spectra.view(np.int64).any(2)] = MISSING
-        totals.add(spectra, np.empty(spectra.shape[:2], np.float32))
+        totals.add(spectra)
     return Survey(totals.power, totals.seen)
 
 

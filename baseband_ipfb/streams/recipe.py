@@ -62,7 +62,15 @@ class Recipe:
         ]
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("bank", "weight", "wiener", "solvers", "survey", "known")
+        rebuilt = (
+            "bank",
+            "weight",
+            "wiener",
+            "solvers",
+            "survey",
+            "known",
+            "_given_skies",
+        )
         return {key: value for key, value in vars(self).items() if key not in rebuilt}
 
     @cached_property
@@ -182,7 +190,7 @@ class Recipe:
 
         i = self.inputs[n]
         if self.settings.sky is not None:
-            return self._given_sky(self.settings.sky[i, self.band.columns], i)
+            return self._given_skies[i]
         if not self.settings.adaptive:
             return None
         each, power = self.known[n], self.survey.power[i]
@@ -190,20 +198,29 @@ class Recipe:
             return None
         return sky_of(each, each.noise, power, self.survey.seen[i], each.level)
 
-    def _given_sky(self, sky: np.ndarray, i: int) -> "Sky":
+    @cached_property
+    def _given_skies(self) -> list["Sky"]:
+        """The user's powers for every input, with the noise that was measured."""
         from ..solvers.adaptive import SPLATTER
         from ..solvers.coloured import Sky
 
-        power, undo = self.survey.power[i], levels.undoing(self.gain[i])
-        signal, noise, *_ = self.noise[i].split(
-            np.where(power > 0, power, levels.typical(power))
-        )
-        noise = noise * undo / levels.typical(signal * undo)
+        settings, backend = self.settings, self.recording.description.backend
+        phi, usual = max(self.phi, LEAST_PHI), levels.typical(self.survey.power)
+        power = np.where(self.survey.power > 0, self.survey.power, usual)
+        if settings.phi is None and backend.quantizer is not None:
+            distortion = backend.quantizer.distortion_at(power / 2)
+        elif backend.phi is not None:  # Our container scales each channel.
+            distortion = np.full(power.shape, phi**2 / self.noise_gain)
+        else:
+            distortion = phi**2 / self.noise_gain * usual / power
+        undo = levels.undoing(self.gain)
+        signal = power / (1 + distortion) * undo
+        noise = signal * distortion / levels.typical(signal)
+        noise = np.where(noise > 0, noise, levels.typical(noise))
+        sky = np.asarray(settings.sky)[:, self.band.columns]
         sky = sky * (undo > 0) / levels.typical(sky)
-        noise = np.where(
-            noise > 0, noise, levels.typical(noise)
-        ) + SPLATTER * np.maximum(sky - 1, 0)
-        return Sky(sky, self.noise_gain * noise, max(self.phi, LEAST_PHI))
+        noise = self.noise_gain * (noise + SPLATTER * np.maximum(sky - 1, 0))
+        return [Sky(*powers, phi) for powers in zip(sky, noise, strict=True)]
 
     @property
     def whole(self) -> bool:

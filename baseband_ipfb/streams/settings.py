@@ -129,7 +129,7 @@ def _phi(
 
 
 def _gain(gain: Table | None, recording: Recording, pfb: PFB, band: Band) -> np.ndarray:
-    recorded = recording.description
+    recorded = band.located.labelled(recording.description)
     auto = isinstance(gain, str) and gain == "auto"
     if gain is None or auto:
         gain = 1 if recorded.backend.gain is None else recorded.backend.gain

@@ -37,7 +37,7 @@ def thread_count(workers: int | None) -> int:
 
 def usual_memory() -> int:
     """Return the bytes that a stream may use unless it is told."""
-    return max(8, cores()) << 26
+    return max(8, cores()) << 27
 
 
 def in_order(

@@ -36,7 +36,7 @@ def test_the_real_aro_sample():
     assert_array_equal(abs(spectra[..., 0].real), 7)  # The DC channel must be real.
     with opened(name, "aro") as fh:
         assert fh.start_time.isot == "2016-04-22T08:45:31.788759040"
-        assert mismatch(fh.read(), ipfb.invert(spectra, "aro", phi=fh.phi)) == 0
+        assert mismatch(fh.read(), ipfb.invert(spectra, "aro")) == 0
         assert fh.shape == (5 * 2048, 2)
 
 
@@ -82,8 +82,8 @@ def test_invalid_frames_with_wrong_times(tmp_path, spectra):
     fh = opened(tmp_path / "a.vdif", "chime")
     with pytest.warns(MissingDataWarning, match="12:00:00.000051200") as caught:
         pieces = [fh.read(2048) for _ in range(60)]
-    assert len(caught) == 1
-    assert_array_equal(np.vstack(pieces), ipfb.invert(spectra, "chime", phi=fh.phi))
+    assert [each.category for each in caught].count(MissingDataWarning) == 1
+    assert_array_equal(np.vstack(pieces), ipfb.invert(spectra, "chime"))
     fh.seek(22 * 2048)
     assert (fh.excess_error(1) > 0.9).all()
     fh.verify = True

@@ -63,7 +63,7 @@ def test_a_cluster_gives_the_same_array(aro, client):
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("suffix", ["vdif", "dada", "raw", "fil", "h5"])
 def test_a_cluster_writes_the_same_file(aro, client, tmp_path, small_blocks, suffix):
-    stream = opened(aro, "chime")
+    stream = opened(aro, "chime", telescope="CHIME", coordinates="05:34:32 +22:00:52")
     stream = Rechannelize(stream, 4) if suffix in ("raw", "fil") else stream
     options = {"bands": [(600, 616) * u.MHz]} if suffix == "vdif" else {}
     here, there = tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}"

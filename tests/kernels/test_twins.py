@@ -8,11 +8,12 @@ from reference import mismatch, noise
 from baseband_ipfb.bank.window import unit_gain
 from baseband_ipfb.kernels import bands, fft, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
+from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.real_fft import twiddles
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
 from baseband_ipfb.kernels.scratch import Scratch
-from baseband_ipfb.kernels.spectra import spectrum_powers, unclip
-from baseband_ipfb.solvers.block import Bank, Block, Totals
+from baseband_ipfb.kernels.spectra import spectrum_powers, take_in
+from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
 
@@ -46,7 +47,7 @@ def test_totals(rng):
     spectra = spectra_of(rng, 9, 2, 37)
     spectra[2, 1] = spectra[5, 0, 3:9] = complex(np.nan, np.nan)
     totals, lost = Totals(2, 37, limit=1.5), np.empty((9, 2), np.float32)
-    totals.add(spectra, lost)
+    take_in(spectra.view(np.float32), 3, totals.intake(9, 3, lost), False, False)
     assert_allclose(totals.power, np.nanmean(abs(spectra) ** 2, 0), rtol=1e-6)
     assert_allclose(lost, np.isnan(spectra).mean(2), rtol=1e-6)
     assert_array_equal(totals.seen, np.isfinite(spectra).sum(0))
@@ -60,40 +61,48 @@ def test_powers_and_unclipping(rng):
     assert_array_equal(sums, parts[:, 1] ** 2 @ chosen)
     scale, extra = rng.random((2, 5, 2), np.float32)
     moved = parts + extra[..., None] * np.sign(parts) * (abs(parts) >= 3)
-    unclip(parts, np.float32(3), scale, extra)
+    unclipping = Unclipping(np.float32(3), scale, extra)
+    take_in(
+        parts,
+        0,
+        Totals(2, 21).intake(5, 0, np.empty((5, 2), "f4"), unclipping),
+        True,
+        True,
+    )
     assert_allclose(parts, scale[..., None] * moved, rtol=1e-6)
 
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(("nfft", "ninput"), [(10, 1), (150, 2), (256, 2)])
-def test_the_pipeline(rng, nfft, ninput, real):
+@pytest.mark.parametrize("ntap", [3, 4])
+def test_the_pipeline(rng, nfft, ninput, real, ntap):
     bins = np.delete(np.arange(nfft // 2 + 1 if real else nfft), [2, 3])
-    bank = Bank(np.ones((3, nfft)), real, bins)
+    bank = Bank(np.ones((ntap, nfft)), real, bins)
     spectra, weight = (
         spectra_of(rng, 150, ninput, len(bins)),
         spectra_of(rng, ninput, len(bins)),
     )
     spectra[7, 0, 1] = np.nan
     d = tap_sums(bank, spectra, weight)
-    assert mismatch(block_of(bank, spectra, weight).paths(0, 150), d) < 1e-12
+    block, half = block_of(bank, spectra, weight), ntap // 2
+    assert mismatch(block.paths(0, 150), d) < 1e-12
 
-    poles, taps = (
-        rng.uniform(-0.2, 0.2, (2, ninput, nfft)),
-        rng.random((3, ninput, nfft)),
-    )
+    poles = rng.uniform(-0.2, 0.2, (ntap - 1, ninput, nfft))
+    taps = rng.random((2 * half + 1, ninput, nfft))
     z = recursion(recursion(d, poles)[::-1], poles)[::-1]
-    expected = sum(tap * z[21 - r : 131 - r] for r, tap in enumerate(taps))
+    expected = sum(
+        tap * z[20 + half - r : 130 + half - r] for r, tap in enumerate(taps)
+    )
     table = np.concatenate([poles, taps]).swapaxes(0, 1)
     filters = np.stack([by_strip(each, 1 if real else 2) for each in table])
     how = bank.synthesis(weight, scratch := Scratch())
-    reach = rng.integers(28, 50, filters.shape[1])
-    line = pipeline(filters, filters, 2, reach, 0, len(how.sums), scratch)
+    reach = rng.integers(40, 60, filters.shape[1])
+    line = pipeline(filters, filters, ntap - 1, reach, 0, len(how.sums), scratch)
     out = np.full((110, nfft, ninput), np.nan, bank.dtype)
+    packed, intake = Packed.floats(spectra, 0), block.intake(0, 150)
+    frames = out.reshape(110, -1).view(np.float32)
     for t in range(0, 150, 25):
-        parts = spectra[t : t + 25].view(np.float32)
-        advance(
-            parts, t, t == 125, how, line, 20, out.reshape(110, -1).view(np.float32)
-        )
+        advance(packed, t, t + 25, t == 125, intake, how, line, 20, frames)
     assert mismatch(out, expected.swapaxes(1, 2)) < 1e-12
 
 

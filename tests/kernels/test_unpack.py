@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from baseband_ipfb.formats.codes import code_table
-from baseband_ipfb.kernels.unpack import unpack
+from baseband_ipfb.formats.codes import code_table, unpacker
 
 OFFSET = np.arange(16) - 8
 LEVELS = {
@@ -25,6 +24,6 @@ def test_every_four_bit_code(rng, levels, real_high, conjugate):
     table = table.conj() if conjugate else table
     raw = rng.permutation(np.arange(300) % 256).astype(np.uint8)
     out = np.empty((1, 2, len(raw)), np.complex64)
-    unpack(raw, np.array([[0, -1]]), 8 * np.arange(len(raw)), 4, table, out)
+    unpacker(raw, 0, np.array([[0, -1]]), 8 * np.arange(len(raw)), 4, table)(0, out)
     assert_array_equal(out[0, 0], table[raw])
     assert np.isnan(out[0, 1]).all()

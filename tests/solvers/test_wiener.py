@@ -148,7 +148,7 @@ def test_gains_are_undone(rng):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"phi": None}, "step is unknown, so pass phi.*0.10"),
+        ({"phi": None}, "step is unknown.*so pass phi.*0.10"),
         ({"phi": -1}, "phi is -1"),
         ({"method": "weiner"}, "'weiner'.*'wiener', 'naive', 'cg'"),
         ({"method": lambda w: w[0]}, "method returned shape"),
