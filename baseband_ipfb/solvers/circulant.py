@@ -45,6 +45,10 @@ class Circulant(Solver):
         reach = lags[(kernel >= DECAY * kernel.max(0)).any(1)].max()
         self.pad = int(min(reach, limit)) + len(bank.taps)
 
+    def block_length(self, frames: int) -> int:
+        """Return no more frames than the padding calls for, as all are held twice."""
+        return min(frames, max(2 * self.pad, 2**21 // self.wiener.bank.nfft))
+
     def _inverse(self, paths: np.ndarray, length: int) -> np.ndarray:
         """Return ``H / W*`` at the frequencies of a real FFT, for centred frames."""
         bank, nu = self.wiener.bank, np.fft.rfftfreq(length)
@@ -75,11 +79,12 @@ class Circulant(Solver):
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         d = self.wiener.completed(block).swapaxes(1, 2)
-        d = np.ascontiguousarray(d).view(np.float32)
         length, skip = fast_length(len(d)), start - block.first
         for index, inverse in enumerate(self._table(length)):
             strip = slice(index * STRIP, (index + 1) * STRIP)
-            spectrum = scipy.fft.rfft(d[:, strip], length, axis=0)
+            spectrum = scipy.fft.rfft(
+                d[:, strip].copy().view(np.float32), length, axis=0
+            )
             spectrum *= inverse[..., None]
             x = scipy.fft.irfft(spectrum, length, axis=0, overwrite_x=True)
             out.view(np.float32)[:, strip] = x[skip : skip + len(out)]

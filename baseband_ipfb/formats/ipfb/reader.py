@@ -124,7 +124,8 @@ class Container:
         layout, bps = self.layout, self.layout.bps
         pieces = []
         for first, count, block in self.blocks(start, stop):
-            inner, scale = _missing, np.ones((len(inputs), 1), np.float32)
+            inner: Decoder = _missing
+            scale = np.ones((len(inputs), 1), np.float32)
             if block is not None:
                 rows = np.arange(count)[:, None] * layout.ninput + inputs
                 starts, offsets = 8 * layout.row_bytes * rows, 2 * bps * columns
