@@ -40,9 +40,8 @@ def test_many_bands_read_the_file_no_more_than_one(aro, tmp_path, monkeypatch):
     assert totals[1] < 1.2 * totals[0]
 
 
-@pytest.mark.filterwarnings(
-    "ignore:.*were clipped"
-)  # Random spectra give a peaky series.
+# Random spectra give a peaky series.
+@pytest.mark.filterwarnings("ignore:.*were clipped")
 @pytest.mark.parametrize("sideband", [1, -1])
 def test_the_whole_band_is_the_timestream_but_for_signs(aro, tmp_path, sideband):
     fh = opened(aro, "chime")
@@ -51,8 +50,12 @@ def test_the_whole_band_is_the_timestream_but_for_signs(aro, tmp_path, sideband)
     first = fh.seek(written.start_time)
     # The recording begins on a whole second, and is a lower sideband from 800 MHz.
     mixer = np.cos(np.pi * (first + np.arange(len(found)))) if sideband > 0 else 1
-    for column, x in zip(found.T, fh.read(len(found)).T, strict=True):
-        assert np.corrcoef(column, x * mixer)[0, 1] > 0.999
+    # Eight bits are 35.5 counts to the unit, and their rounding costs 3e-5.
+    levels = (fh.read(len(found)).T * mixer * 35.5 * written.scale[:, None]).clip(
+        -128, 128
+    )
+    for column, expected in zip(found.T, levels, strict=True):
+        assert np.corrcoef(column, expected)[0, 1] > 0.9999
 
 
 def test_small_reads_are_computed_ahead_by_threads_that_last(
