@@ -20,9 +20,8 @@ def predicted(window: np.ndarray, lags: np.ndarray, offset: int) -> np.ndarray:
     out = np.zeros((*window.shape[:-2], len(lags)), complex)
     for index, lag in enumerate(abs(lags)):
         if lag < ntap:
-            out[..., index] = (window[..., lag:, :] * window[..., : ntap - lag, :]).sum(
-                -2
-            ) @ phase
+            products = (window[..., lag:, :] * window[..., : ntap - lag, :]).sum(-2)
+            out[..., index] = (products * phase).sum(-1)
     return out / (window**2).sum((-2, -1))[..., None]
 
 

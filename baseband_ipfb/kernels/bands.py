@@ -3,7 +3,8 @@
 import numpy as np
 
 from .jit import loop, unsigned
-from .real_fft import tangle
+from .real_fft import tangle, times
+from .vector import alternating, filled, load_narrow, store, swapped
 
 __all__ = ["alternate", "cut_band", "to_codes"]
 
@@ -30,21 +31,18 @@ def cut_band(
 ) -> None:
     """Fill ``out`` so that its inverse FFT is a real series, taken in pairs.
 
-    Bin k of that series is ``phase · gain[k] · spectrum[bins[k]]``, with the last
-    conjugated where ``signs`` is −1. ``parts``, ``(2, len(bins))``, is work space.
+    Bin k of that series is ``phase · gain[k] · spectrum[bins[k]]``, with the parts of the
+    last multiplied by ``signs[k]``. ``gain`` holds `.real_fft.factors`. ``signs`` and the
+    work space ``parts`` are float32, and as long as it.
     """
-    re, im = parts[0], parts[1]
+    values, chosen = spectrum.view(np.uint64), parts.view(np.uint64)
     for k in range(len(bins)):
-        value = spectrum[unsigned(bins[k])]
-        re[k], im[k] = value.real, value.imag
-    for k in range(len(bins)):
-        factor = phase * gain[k]
-        a, b = re[k], signs[k] * im[k]
-        re[k], im[k] = (
-            a * factor.real - b * factor.imag,
-            a * factor.imag + b * factor.real,
-        )
-    tangle(re, im, twiddle, out)
+        chosen[k] = values[unsigned(bins[k])]
+    real, imag = filled(phase.real), alternating(-phase.imag, phase.imag)
+    for k in range(0, len(bins), 8):
+        pairs = times(load_narrow(parts, 2 * k) * load_narrow(signs, 2 * k), gain, k)
+        store(parts, 2 * k, pairs * real + swapped(pairs) * imag)
+    tangle(parts, twiddle, len(bins) - 1, out)
 
 
 @loop

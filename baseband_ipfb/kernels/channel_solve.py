@@ -1,69 +1,43 @@
-"""The banded solve across channels, for `NARROW` fine frequencies at once.
+"""The banded solve across channels, for a strip of eight fine frequencies at once.
 
-Arrays hold complex vectors: `NARROW` real parts, and then the imaginary ones.
+Arrays hold `.planar` rows. Channel k sees ``X[k + m − width/2]`` with gain ``gains[m]``.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inner, jit
-from .vector import NARROW, Vector, like, load_narrow, store, weave
+from .jit import inlined, inner, jit, unsigned
+from .planar import LANES, Planar, conj, get, imag, planar, put, real, spread
+from .vector import NARROW, Vector, like, prefetch_line
 
 __all__ = ["Factor", "Powers", "estimate", "resolved"]
 
-Complex: TypeAlias = tuple[Vector, Vector]
 #: A factor has settled once its pivot changes by less than this from row to row.
 SETTLED = 2e-6
 
 
 class Factor(NamedTuple):
-    """Room for the factor of ``H S Hᴴ + Q``."""
+    """Room to factorize ``H S Hᴴ + Q`` where it is more than tridiagonal."""
 
-    #: Its distinct rows, ``(size, width, 2, NARROW)``, and where each channel's begins.
+    #: Its distinct rows, ``(size, width, 2, LANES)``, and where each channel's begins.
     values: np.ndarray
     rows: np.ndarray
-    #: Products of gains, ``(width, width, 2, NARROW)``, and one more row of work space.
+    #: Products of gains, ``(width, width, 2, LANES)``, and one more row of work space.
     products: np.ndarray
 
 
 class Powers(NamedTuple):
-    """For each place on the ring: whether it has data, S, Q, and a factor on X̂."""
+    """What holds at each place on the ring."""
 
+    #: 1 if it has data, or else 0; S; Q; and the factor from Hᴴ Z to X̂.
     used: np.ndarray
     signal: np.ndarray
     noise: np.ndarray
-    boost: np.ndarray
-
-
-@inner
-def _get(array: np.ndarray, index: int) -> Complex:
-    return load_narrow(array, 2 * NARROW * index), load_narrow(
-        array, (2 * index + 1) * NARROW
-    )
-
-
-@inner
-def _set(array: np.ndarray, index: int, value: Complex) -> None:
-    store(array, 2 * NARROW * index, value[0])
-    store(array, (2 * index + 1) * NARROW, value[1])
-
-
-@inner
-def _scaled(a: Complex, factor: Vector) -> Complex:
-    return a[0] * factor, a[1] * factor
-
-
-@inner
-def _less(c: Complex, a: Complex, b: Complex) -> Complex:
-    """Return ``c − a·b``."""
-    return c[0] - a[0] * b[0] + a[1] * b[1], c[1] - a[0] * b[1] - a[1] * b[0]
-
-
-@inner
-def _less_conj(c: Complex, a: Complex, b: Complex) -> Complex:
-    """Return ``c − a·b*``."""
-    return c[0] - a[0] * b[0] - a[1] * b[1], c[1] + a[0] * b[1] - a[1] * b[0]
+    weight: np.ndarray
+    #: The row of its Y, or −1; and that of its X̂, which is its bin unless it is overlap.
+    source: np.ndarray
+    target: np.ndarray
 
 
 @inner
@@ -72,48 +46,93 @@ def estimate(
     gains: np.ndarray,
     powers: Powers,
     upper: int,
-    overlap: int,
-    room: Factor,
+    room: Factor | None,
     out: np.ndarray,
 ) -> None:
-    """Compute ``X̂ = S Hᴴ (H S Hᴴ + Q)⁻¹ Y``.
+    """Compute ``X̂ = S Hᴴ Z``, where ``(H S Hᴴ + Q) Z = Y``.
 
     Parameters
     ----------
-    y : float32 ndarray, shape (size, 2·NARROW)
-        Y, which is overwritten.
-    gains : float32 ndarray, shape (width, 2, NARROW)
-        Channel k sees ``X[k + m − width/2]`` with gain ``gains[m]``.
+    y : float32 ndarray, shape (any, 2·LANES)
+        The last row is work space.
+    gains : float32 ndarray, shape (width, 2, LANES)
     powers : Powers
     upper : int
         1 if the fine frequencies are past one half, where X lies in the next channel.
-    overlap : int
-        Channels at either end that are not wanted.
-    room : Factor
-    out : float32 ndarray, shape (size, 2·NARROW)
-        X̂, as pairs.
+    room : Factor or None
+        None if the width is 2, as it is for any good window.
+    out : float32 ndarray, shape (2·size, 2·LANES)
+        The second half is work space.
     """
-    size, width = len(powers.used), len(gains)
-    zero = like(load_narrow(gains, 0), 0)
-    _factorize(gains, powers, upper, room)
-    factor, rows = room.values, room.rows
+    if room is None:
+        _tridiagonal(y, gains, powers, upper, out)
+    else:
+        _banded(y, gains, powers, upper, room, out)
+
+
+@inlined
+def _power(z: Planar) -> Vector:
+    return real(z) * real(z) + imag(z) * imag(z)
+
+
+@inner
+def _tridiagonal(
+    y: np.ndarray, gains: np.ndarray, powers: Powers, upper: int, out: np.ndarray
+) -> None:
+    """Factorize and solve in one sweep each way, with no branch on what is absent."""
+    size, signal, target = len(powers.used), powers.signal, powers.target
+    low, high, zero = get(gains, 0), get(gains, 1), spread(0)
+    link, below, above = low * conj(high), _power(low), _power(high)
+    put(y, len(y) - 1, zero)
+    z, inverse, before = zero, real(zero), like(below, signal[0])
     for k in range(size):
-        value = _get(y, k) if powers.used[k] else (zero, zero)
-        for d in range(min(width - 1, k) if powers.used[k] else 0, 0, -1):
-            value = _less(value, _get(factor, rows[k] + d), _get(y, k - d))
-        _set(y, k, value)
+        now = like(below, signal[unsigned(min(k + upper, size - 1))])
+        diagonal = below * before + above * now + like(now, powers.noise[k])
+        pivot = diagonal - below * above * before * before * inverse
+        inverse = like(now, powers.used[k]) / pivot
+        source = powers.source[k]
+        z = (
+            get(y, source if source >= 0 else len(y) - 1) - link * before * z
+        ) * inverse
+        put(out, target[k], z)
+        put(out, size + k, planar(inverse * now, now))
+        before = now
+    z = zero
     for k in range(size - 1, -1, -1):
-        value = _scaled(_get(y, k), _get(factor, rows[k])[0])
+        prefetch_line(y, (len(y) + k) * NARROW)  # The next strip.
+        at, after = target[unsigned(k)], z
+        z = get(out, at) - conj(link) * real(get(out, size + k)) * after
+        weight = like(below, powers.weight[unsigned(min(k + upper, size - 1))])
+        put(out, at, (conj(high) * z + conj(low) * after) * weight)
+
+
+@inner
+def _banded(
+    y: np.ndarray,
+    gains: np.ndarray,
+    powers: Powers,
+    upper: int,
+    room: Factor,
+    out: np.ndarray,
+) -> None:
+    size, width, zero = len(powers.used), len(gains), spread(0)
+    _factorize(gains, powers, upper, room)
+    factor, rows, z = room.values, room.rows, out[size:]
+    for k in range(size):
+        value = get(y, powers.source[k]) if powers.used[k] else zero
+        for d in range(min(width - 1, k) if powers.used[k] else 0, 0, -1):
+            value = value - get(factor, rows[k] + d) * get(z, k - d)
+        put(z, k, value)
+    for k in range(size - 1, -1, -1):
+        value = get(z, k) * real(get(factor, rows[k]))
         for d in range(min(width, size - k) - 1 if powers.used[k] else 0, 0, -1):
-            value = _less_conj(value, _get(y, k + d), _get(factor, rows[k + d] + d))
-        _set(y, k, value)
-    for j in range(overlap, size - overlap):
-        value = zero, zero
+            value = value - get(z, k + d) * conj(get(factor, rows[k + d] + d))
+        put(z, k, value)
+    for j in range(width // 2, size - width // 2):
+        value = zero
         for m in range(width):
-            value = _less_conj(value, _get(y, j - m + width // 2), _get(gains, m))
-        weight = -powers.signal[j + upper] * powers.boost[j + upper]
-        re, im = _scaled(value, like(zero, weight))
-        store(out, 2 * NARROW * j, weave(re, im, 1))
+            value = value + get(z, j - m + width // 2) * conj(get(gains, m))
+        put(out, powers.target[j], value * like(real(zero), powers.weight[j + upper]))
 
 
 @inner
@@ -123,23 +142,16 @@ def _factorize(gains: np.ndarray, powers: Powers, upper: int, room: Factor) -> N
     A row holds 1/E and then ``L[k, k − d]``. Where the powers are constant it soon
     settles and is shared, so the work follows the number of channels that stand out.
     """
-    size, width = len(powers.used), len(gains)
-    zero = like(load_narrow(gains, 0), 0)
-    one, nothing = like(zero, 1), (zero, zero)
-    # The products are negated, as everything here subtracts.
+    size, width, zero = len(powers.used), len(gains), spread(0)
     factor, rows, products = room
     for d in range(width):
-        _set(factor, d, nothing)  # With 1/E = 0, later rows ignore a channel.
+        put(factor, d, zero)  # With 1/E = 0, later rows ignore a channel.
         for m in range(width - d):
-            _set(
-                products,
-                d * width + m,
-                _less_conj(nothing, _get(gains, m), _get(gains, m + d)),
-            )
+            put(products, d * width + m, get(gains, m) * conj(get(gains, m + d)))
     row, at, calm = products[width], 0, 0
     for k in range(size):
         newest = min(k + width // 2 - 1 + upper, size - 1)
-        same = k > width and powers.used[k] and powers.used[k - 1]
+        same = k > width and powers.used[k] == powers.used[k - 1] == 1
         same = same and powers.signal[newest] == powers.signal[newest - 1]
         if not (same and powers.noise[k] == powers.noise[k - 1]):
             calm = -width
@@ -150,32 +162,26 @@ def _factorize(gains: np.ndarray, powers: Powers, upper: int, room: Factor) -> N
             rows[k] = at
             continue
         rows[k] = at = at + width
-        top, pivot = min(width - 1, k), zero
+        top, value = min(width - 1, k), zero
         for d in range(top, -1, -1):
-            value = nothing
+            value = zero
             for m in range(width - d):
-                power = like(
-                    zero,
-                    powers.signal[min(max(k + m - width // 2 + upper, 0), size - 1)],
-                )
-                re, im = _get(products, d * width + m)
-                value = value[0] - re * power, value[1] - im * power
+                power = powers.signal[min(max(k + m - width // 2 + upper, 0), size - 1)]
+                value = value + get(products, d * width + m) * like(real(zero), power)
             for m in range(d + 1, top + 1):
-                value = _less_conj(
-                    value, _get(row, m), _get(factor, rows[k - d] + m - d)
-                )
+                value = value - get(row, m) * conj(get(factor, rows[k - d] + m - d))
             if d:
-                _set(row, d, value)
-                _set(factor, at + d, _scaled(value, _get(factor, rows[k - d])[0]))
-            pivot = value[0]
-        _set(factor, at, (one / (pivot + like(zero, powers.noise[k])), zero))
+                put(row, d, value)
+                put(factor, at + d, value * real(get(factor, rows[k - d])))
+        pivot = real(value + spread(powers.noise[k]))
+        put(factor, at, planar(like(pivot, 1) / pivot, real(zero)))
         calm = calm + 1 if calm < 0 or _settled(factor, at // width) else 0
 
 
 @inner
 def _settled(factor: np.ndarray, n: int) -> bool:
     moving = 0
-    for v in range(NARROW):
+    for v in range(LANES):
         now, before = factor[n, 0, 0, v], factor[n - 1, 0, 0, v]
         moving += abs(now - before) > np.float32(SETTLED) * now
     return moving == 0

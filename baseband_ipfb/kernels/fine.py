@@ -1,8 +1,8 @@
 """Between spectra, fine frequencies and frames, for the spectrum-aware solver.
 
-Three passes take one input of a block: FFTs along time, then for each strip of `NARROW`
-fine frequencies ν the solve and an FFT across channels, then FFTs back along time.
-Complex values are pairs of float32.
+Three passes take a block, each with FFTs down `.columns`: along time, for eight channels
+at once; across channels, after the solve, for a strip of eight fine frequencies ν; and
+back along time, for eight paths. Between them, squares of eight are transposed.
 """
 
 from typing import NamedTuple
@@ -10,222 +10,204 @@ from typing import NamedTuple
 import numpy as np
 
 from .channel_solve import Factor, Powers, estimate
-from .fft import Plan, plan
-from .jit import inner, loop, unsigned
-from .scratch import Scratch
-from .spectra import weighted, widened
-from .transpose import gather
-from .vector import NARROW, like, mirror, prefetch_line, store, transform, unweave
+from .columns import Columns, inverse_fft
+from .intake import widened
+from .jit import inlined, inner, loop, unsigned
+from .packed import Packed
+from .planar import (
+    LANES,
+    Planar,
+    conj,
+    get,
+    joined,
+    planar,
+    put,
+    real,
+    split,
+    times_i,
+    transpose,
+)
+from .real_fft import times
+from .transpose import emit
+from .unpack import eight, start_of
+from .vector import NARROW, filled, load_narrow, prefetch_line, store
 
-__all__ = ["Tables", "Workspace", "analyse", "solve", "synthesize", "workspace"]
+__all__ = ["Tables", "analyse", "solve", "synthesize"]
 
 
 class Tables(NamedTuple):
     """What depends on the window and the length of a block alone."""
 
-    #: The channel response, ``(strip, width, 2, NARROW)``.
+    real: bool
+    along: Columns
+    across: Columns
+    #: The rows of the first FFT that hold each strip's Y[ν] and Y[−ν], and those of the
+    #: second that hold each path. All are padded to whole squares.
+    positive: np.ndarray
+    negative: np.ndarray
+    paths: np.ndarray
+    #: The channel response, ``(strip, width)`` rows.
     gains: np.ndarray
-    #: Two factors of ``exp(2πi ν n / nfft)``: for ν within a strip, and for its first.
+    #: Two factors of ``exp(2πi ν n / nfft)`` for each eight paths: rows for ν within
+    #: a strip, and for the first ν of each.
     within: np.ndarray
     first: np.ndarray
 
 
-class Workspace(NamedTuple):
-    #: For each strip, Y around the ring, ``(strip, ring, 2·NARROW)``. The spectra
-    #: of the paths then take its place, with that of ν at ``room[places[ν]]``.
-    strips: np.ndarray
-    room: np.ndarray
-    places: np.ndarray
-    #: A strip's factor, and X̂ as pairs, flat.
-    factor: Factor
-    estimate: np.ndarray
-    #: The place in it of each bin, in the FFT's order.
-    order: np.ndarray
-    #: The FFTs along time, and their buffers, ``(columns, 2·length)``.
-    there: Plan
-    back: Plan
-    series: np.ndarray
-    spectra: np.ndarray
-    #: The FFT across channels, and its buffers, ``(NARROW, 2·nfft)``.
-    across: Plan
-    bins: np.ndarray
-    paths: np.ndarray
-
-
-def workspace(
-    length: int, nfft: int, ring: int, tables: Tables, scratch: Scratch
-) -> Workspace:
-    """Return the work space for ``length`` frames."""
-    nstrip, width = tables.gains.shape[:2]
-    # Channels or paths that are transformed together: whole cache lines, if they fit.
-    columns = 32 if length <= 1024 and nfft >= 256 else 8
-    along, across = scratch.fft((columns, length), -1), scratch.fft((NARROW, nfft), +1)
-    order = np.fft.ifftshift((ring - nfft) // 2 + np.arange(nfft)) * 2 * NARROW
-    # Rows that are not a power of two apart do not collide in the cache.
-    ring += 2 * NARROW
-    strips = scratch.array("strips", (nstrip, ring, 2 * NARROW), np.float32)
-    return Workspace(
-        strips,
-        strips.reshape(-1),
-        np.empty(length, int),
-        Factor(
-            scratch.array("factor", (ring, width, 2, NARROW), np.float32),
-            np.empty(ring, int),
-            scratch.array("products", (width + 1, width, 2, NARROW), np.float32),
-        ),
-        scratch.array("estimate of strip", (ring * 2 * NARROW,), np.float32),
-        order,
-        along.plan,
-        plan(columns, length, +1),
-        along.input_array.view(np.float32),
-        along.output_array.view(np.float32),
-        across.plan,
-        across.input_array.view(np.float32),
-        across.output_array.view(np.float32),
-    )
-
-
 @loop
 def analyse(
-    spectra: np.ndarray,
-    rows: np.ndarray,
+    packed: Packed,
+    first: int,
+    i: int,
     top: np.float32,
     extra: np.ndarray,
     weight: np.ndarray,
     fade: np.ndarray,
-    places: np.ndarray,
-    space: Workspace,
+    tables: Tables,
+    x: np.ndarray,
+    strips: np.ndarray,
 ) -> None:
-    """Weight the spectra that begin at ``rows`` of an array, and put their Y in the strips.
+    """Weight input i of the spectra from ``first`` on, and put its Y in the strips.
 
-    ``places`` has the channel, the place on the ring, and 1 if it is a mirror image, for
-    each place that has data, by rising channel.
+    Parameters
+    ----------
+    packed : Packed
+        In a ``quick`` form, with no spectrum missing.
+    first, i : int
+    top : float
+    extra : float32 ndarray, shape (2·nchan,)
+        How far to move each part that is at ``±top``.
+    weight : ndarray
+        The `.real_fft.factors` of the channels.
+    fade : float32 ndarray
+        A factor on each spectrum.
+    tables : Tables
+    x : ndarray
+        Room for the FFT.
+    strips : ndarray, shape (strip, row, 2·LANES)
+        Each gets a row for each channel, in the order of `.planar.split`. If the
+        timestream is real, as many follow for ``Y[−k, ν] = Y*[k, −ν]``.
     """
-    count, nchan, done = len(rows), len(weight), 0
-    for first in range(0, nchan, len(space.series)):
-        width = min(len(space.series), nchan - first)
-        gather(spectra, rows, first, width, space.series)
-        for c in range(width):
-            series, step, factor = space.series[c], extra[first + c], weight[first + c]
-            for t in range(count):
-                a, b = (
-                    widened(series[2 * t], top, step),
-                    widened(series[2 * t + 1], top, step),
-                )
-                a, b = weighted(a, b, factor.real, factor.imag)
-                series[2 * t], series[2 * t + 1] = a * fade[t], b * fade[t]
-            for j in range(2 * count, len(series)):
-                series[j] = 0
-        transform(space.there, space.series, space.spectra)
-        begin = done
-        while done < len(places) and places[done, 0] < first + width:
-            done += 1
-        _distribute(space.spectra, places[begin:done], first, space.strips)
-
-
-@inner
-def _distribute(
-    spectra: np.ndarray, places: np.ndarray, first: int, strips: np.ndarray
-) -> None:
-    """Put channels at their places in every strip, using ``Y[−k, ν] = Y*[k, −ν]``."""
-    stride = spectra.shape[1]
-    for strip in range(len(strips)):
-        for n in range(len(places)):
-            row, at = (
-                (places[n, 0] - first) * stride,
-                strip * strips.shape[1] + places[n, 1],
+    size, room = len(weight) * LANES, strips.shape[1]
+    per_top = filled(np.float32(1) / top)
+    for k in range(0, size, LANES):
+        step, place = load_narrow(extra, 2 * k), packed.places[k]
+        for t in range(len(fade)):
+            prefetch_line(
+                packed.raw, (start_of(packed, first + t + 12, i) >> 3) + place
             )
-            prefetch_line(strips, (at + 2 * strips.shape[1]) * 2 * NARROW)
-            prefetch_line(strips, (at + 2 * strips.shape[1]) * 2 * NARROW + NARROW)
-            if places[n, 2]:
-                # From −ν downwards: first one value, which is Y[0] for ν = 0, then the rest.
-                top = stride - 2 * NARROW * strip
-                re, im = unweave(spectra, row + top - 2 * NARROW)
-                first_re, first_im = unweave(spectra, row + (top if strip else 0))
-                re, im = mirror(first_re, re), like(im, 0) - mirror(first_im, im)
-            else:
-                re, im = unweave(spectra, row + 2 * NARROW * strip)
-            store(strips, 2 * NARROW * at, re)
-            store(strips, 2 * NARROW * at + NARROW, im)
+            parts = eight(packed, start_of(packed, first + t, i), k)
+            parts = widened(parts, per_top, step)
+            put(x, t, split(times(parts, weight, k) * filled(fade[t])))
+        for t in range(len(fade), len(tables.along.roots)):
+            store(x, t * NARROW, filled(0))
+        inverse_fft(x, tables.along)
+        for strip in range(len(strips)):
+            at, v = strip * room + k, strip * LANES
+            _prefetch_square(strips, at + 2 * room)
+            transpose(strips, at, x, tables.positive, v, False)
+            if tables.real:
+                _prefetch_square(strips, at + 2 * room + size)
+                transpose(strips, at + size, x, tables.negative, v, True)
+
+
+@inlined
+def _prefetch_square(array: np.ndarray, first: int) -> None:
+    for row in range(first, first + LANES):
+        prefetch_line(array, row * NARROW)
 
 
 @loop
 def solve(
-    powers: Powers, overlap: int, real: bool, tables: Tables, space: Workspace
+    powers: Powers,
+    tables: Tables,
+    factor: Factor | None,
+    x: np.ndarray,
+    strips: np.ndarray,
 ) -> None:
-    """Turn each strip's Y into the spectra of the paths."""
-    length = len(space.places)
-    for strip in range(len(space.strips)):
-        upper = int(2 * strip * NARROW >= length)
-        y = space.strips[strip]
-        estimate(
-            y, tables.gains[strip], powers, upper, overlap, space.factor, space.estimate
-        )
-        gather(space.estimate, space.order, 0, NARROW, space.bins)
-        transform(space.across, space.bins, space.paths)
-        _delay(space.paths, tables.within, tables.first[strip])
-        _store(strip, real, space)
-
-
-@inner
-def _delay(paths: np.ndarray, within: np.ndarray, first: np.ndarray) -> None:
-    """Move each path to its place in the frame."""
-    for v in range(NARROW):
-        p = paths[v]
-        for n in range(len(p) // 2):
-            a, b, c, d = (
-                within[v, 2 * n],
-                within[v, 2 * n + 1],
-                first[2 * n],
-                first[2 * n + 1],
-            )
-            cos, sin = a * c - b * d, a * d + b * c
-            re, im = p[2 * n], p[2 * n + 1]
-            p[2 * n], p[2 * n + 1] = re * cos - im * sin, re * sin + im * cos
-
-
-@inner
-def _store(strip: int, real: bool, space: Workspace) -> None:
-    """Keep a strip's paths in its own room. Real paths are paired as complex ones."""
-    length, size = len(space.places), space.paths.shape[1]
-    room, begin = space.room, strip * space.strips[0].size
-    for v in range(min(NARROW, length // 2 + 1 - strip * NARROW) if real else NARROW):
-        nu, p = strip * NARROW + v, space.paths[v]
-        space.places[nu] = at = begin + v * (size + 2 * NARROW)
-        here, opposite = room[at:], room[at + size // 2 + NARROW :]
-        if not real:
-            for n in range(size):
-                here[n] = p[n]
-            continue
-        space.places[-nu % length] = at + size // 2 + NARROW
-        for m in range(size // 4):
-            here[2 * m] = p[4 * m] - p[4 * m + 3]
-            here[2 * m + 1] = p[4 * m + 1] + p[4 * m + 2]
-        for m in range(size // 4):
-            opposite[2 * m] = p[4 * m] + p[4 * m + 3]
-            opposite[2 * m + 1] = p[4 * m + 2] - p[4 * m + 1]
+    """Replace each strip's Y by the spectra of the paths: a square for each eight."""
+    for strip in range(len(strips)):
+        upper = int(2 * strip * LANES >= len(tables.along.roots))
+        estimate(strips[strip], tables.gains[strip], powers, upper, factor, x)
+        inverse_fft(x, tables.across)
+        for n in range(0, len(tables.paths), LANES):
+            transpose(strips[strip], n, x, tables.paths, n, False)
 
 
 @loop
 def synthesize(
-    space: Workspace, real: bool, skip: int, out: np.ndarray, i: int, ninput: int
+    strips: np.ndarray,
+    tables: Tables,
+    skip: int,
+    x: np.ndarray,
+    tile: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Write input i of ``out``, ``(frames, ninput·lanes)``, leaving out ``skip`` frames."""
-    npath = out.shape[1] // ninput // 2
-    # The distance from a complex path's real part to its imaginary one, in ``out``.
-    apart, offset = (ninput, i) if real else (1, 2 * i)
-    for first in range(0, npath, len(space.series)):
-        width = min(len(space.series), npath - first)
-        gather(space.room, space.places, first, width, space.series)
-        transform(space.back, space.series, space.spectra)
-        lane = 2 * ninput * first + offset
-        for lo in range(0, len(out), 8):
-            hi = min(lo + 8, len(out))
-            for t in range(lo + 16, hi + 16):
-                for j in range(0, 2 * ninput * width + 1, NARROW):
-                    prefetch_line(out, t * out.shape[1] + lane + j)
-            for c in range(width):
-                series, at = space.spectra[c], unsigned(lane + 2 * ninput * c)
-                for t in range(lo, hi):
-                    out[t, at] = series[unsigned(2 * (skip + t))]
-                    out[t, at + unsigned(apart)] = series[unsigned(2 * (skip + t) + 1)]
+    """Write ``out``, ``(frames, ninput·lanes)``, leaving out ``skip`` frames.
+
+    ``strips`` has those of each input. The work space x, ``(ninput, group, row,
+    NARROW)``, takes as many lanes at a time as a ``tile``, ``(ninput, any, group·NARROW)``.
+    """
+    ninput, width = len(strips), tile.shape[2]
+    lanes, order = out.shape[1] // ninput, tables.along.order[skip:]
+    for lane in range(0, lanes, width):
+        groups = -(-min(width, lanes - lane) // NARROW)
+        for i in range(ninput):
+            for g in range(groups):
+                _gather(strips[i], tables, lane // NARROW + g, x[i, g])
+                inverse_fft(x[i, g], tables.along)
+        for first in range(0, len(out), tile.shape[1]):
+            rows = min(tile.shape[1], len(out) - first)
+            for t in range(rows):
+                for j in range(0, ninput * width + 1, NARROW):
+                    prefetch_line(
+                        out, (first + t + rows) * out.shape[1] + ninput * lane + j
+                    )
+                row = order[unsigned(first + t)]
+                ahead = order[unsigned(min(first + t + rows, len(order) - 1))]
+                for i in range(ninput):
+                    for g in range(groups):
+                        at = (i * x.shape[1] + g) * x.shape[2]
+                        prefetch_line(x, (at + ahead) * NARROW)
+                        to = (i * tile.shape[1] + t) * width + g * NARROW
+                        if tables.real:
+                            store(tile, to, load_narrow(x, (at + row) * NARROW))
+                        else:
+                            store(tile, to, joined(get(x, at + row)))
+            emit(tile, rows, tables.real, out, first, ninput * lane)
+
+
+@inner
+def _gather(strips: np.ndarray, tables: Tables, group: int, x: np.ndarray) -> None:
+    """Put in x the spectra of a group of `NARROW` lanes, with each path at its place.
+
+    Of real paths, the second eight become the imaginary parts of the first.
+    """
+    length, room = len(tables.along.roots), strips.shape[1]
+    square = 2 * group if tables.real else group
+    for strip in range(len(strips)):
+        at = strip * room + square * LANES
+        _prefetch_square(strips, at + 3 * room)
+        if not tables.real:
+            for v in range(LANES):
+                put(x, strip * LANES + v, _delayed(strips, tables, strip, square, v))
+            continue
+        _prefetch_square(strips, at + 3 * room + LANES)
+        for v in range(LANES):
+            nu = strip * LANES + v
+            p = _delayed(strips, tables, strip, square, v)
+            q = _delayed(strips, tables, strip, square + 1, v)
+            if 0 < 2 * nu < length:
+                put(x, nu, p + times_i(q))
+                put(x, length - nu, conj(p - times_i(q)))
+            elif 2 * nu <= length:
+                put(x, nu, planar(real(p), real(q)))
+
+
+@inlined
+def _delayed(
+    strips: np.ndarray, tables: Tables, strip: int, square: int, v: int
+) -> Planar:
+    row = square * LANES + v
+    delay = get(tables.within, row) * get(tables.first, square * len(strips) + strip)
+    return get(strips, strip * strips.shape[1] + row) * delay

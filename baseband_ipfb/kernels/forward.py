@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .jit import jit, loop, unsigned
+from .jit import loop, unsigned
 from .real_fft import tangle, twiddles
 from .recursion import by_strip
 from .scratch import Scratch, tile_rows
@@ -34,7 +34,7 @@ class Channelizer:
         self.real, self.bins = real, bins % nfft
         self.taps = by_strip(window / (1 + real), ninput * (2 - real))
         self.twiddle = twiddles(nfft, -1)
-        self.leading = np.array_equal(bins, np.arange(len(bins)))
+        self.complete = np.array_equal(bins, np.arange(max(len(bins), nfft // 2)))
 
     def __call__(
         self, x: Iterable[np.ndarray], out: np.ndarray, scratch: Scratch
@@ -98,7 +98,7 @@ class Channelizer:
     def _select(self, z: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
         if self.real:
             shape = (*z.shape[:2], z.shape[2] + 1)
-            full = out if self.leading else scratch.array("full", shape, z.dtype)
+            full = out if self.complete else scratch.array("full", shape, z.dtype)
             _untangle(z.view(np.float32), self.twiddle, full.view(np.float32))
             z = full
         if z is not out:
@@ -128,14 +128,9 @@ def _fold(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
                 out[t, at] = out[t, at] + product if r else product
 
 
-@jit
+@loop
 def _untangle(z: np.ndarray, twiddle: np.ndarray, out: np.ndarray) -> None:
-    """Get twice the first bins of real frames from the FFT of their pairs."""
-    size = z.shape[2] // 2
-    re, im = np.empty(size + 1, np.float32), np.empty(size + 1, np.float32)
+    """Get twice the bins of real frames from the FFT of their pairs."""
     for t in range(len(out)):
         for i in range(out.shape[1]):
-            for k in range(size):
-                re[k], im[k] = z[t, i, 2 * k], z[t, i, 2 * k + 1]
-            re[size], im[size] = re[0], im[0]
-            tangle(re, im, twiddle, out[t, i])
+            tangle(z[t, i], twiddle, z.shape[2] // 2, out[t, i])

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numba
 
-__all__ = ["inner", "jit", "loop", "summing", "unsigned"]
+__all__ = ["inlined", "inner", "jit", "loop", "summing", "unsigned"]
 
 #: Cast for indices: unsigned ones need no wrap-around test, so loops vectorise.
 unsigned: Any = numba.uint64
@@ -38,6 +38,11 @@ def inner(function: Function, **options: Any) -> Function:
     bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     options = OPTIONS | bare | options
     return numba.njit(function, **options)
+
+
+def inlined(function: Function) -> Function:
+    """The same, for a piece of a hot loop, which must never become a call."""
+    return inner(function, forceinline=True)
 
 
 def summing(function: Function) -> Function:

@@ -1,10 +1,13 @@
 """Packed complex samples, as a value that compiled loops can decode themselves."""
 
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
 __all__ = ["Packed"]
+
+NO_CODING = np.empty((0, 8), np.float32)
 
 
 class Packed(NamedTuple):
@@ -25,8 +28,13 @@ class Packed(NamedTuple):
     table: np.ndarray
     #: Whether the channels follow each other.
     dense: bool
-    #: If four-bit values are linear in their nibbles once these bits are flipped; or −1.
-    flip: int
+    #: Whether `.unpack.eight` can decode them: floats, two's complement bytes, or nibbles
+    #: whose values are evenly spaced.
+    quick: bool
+    #: For it: the offsets in bytes, with the last repeated up to a multiple of eight,
+    #: and the `_nibble_coding`.
+    places: np.ndarray
+    coding: np.ndarray
 
     @classmethod
     def of(
@@ -39,12 +47,12 @@ class Packed(NamedTuple):
         table: np.ndarray,
     ) -> Self:
         """Note what makes these bytes quick to decode."""
-        dense = bool((np.diff(offsets) == 2 * bps).all())
-        flip = _flip(table) if bps == 4 else -1
         starts, offsets = (np.ascontiguousarray(a, np.int64) for a in (starts, offsets))
-        return cls(
-            raw.reshape(-1), int(first), starts, offsets, int(bps), table, dense, flip
-        )
+        dense, places = _layout(offsets.tobytes(), bps)
+        coding = _nibble_coding(table.tobytes()) if bps == 4 else NO_CODING
+        quick = bps == 32 or (bps == 8 and not len(table)) or len(coding) > 0
+        stored = raw.reshape(-1), int(first), starts, offsets, int(bps), table
+        return cls(*stored, dense, quick, places, coding)
 
     @classmethod
     def floats(cls, spectra: np.ndarray, first: int) -> Self:
@@ -52,7 +60,7 @@ class Packed(NamedTuple):
         count, ninput, nchan = spectra.shape
         starts = 64 * nchan * np.arange(count * ninput).reshape(count, ninput)
         raw, table = spectra.reshape(-1).view(np.uint8), np.empty(0, np.complex64)
-        return cls(raw, first, starts, 64 * np.arange(nchan), 32, table, True, -1)
+        return cls.of(raw, first, starts, 64 * np.arange(nchan), 32, table)
 
     def between(self, start: int, stop: int) -> Self:
         """Return these spectra, with all others missing."""
@@ -74,10 +82,36 @@ class Packed(NamedTuple):
         unpack(wanted, t, out.view(np.float32))
 
 
-def _flip(table: np.ndarray) -> int:
-    """Arithmetic vectorises, so it is twice as fast as looking the values up."""
-    flip = 0x88 if table[0] == 0 else 0  # Two's complement, or offset binary.
-    high, low = np.divmod(np.arange(256) ^ flip, 16)
-    linear = (high - 8).astype("f4") * table[0x98 ^ flip]
-    linear += (low - 8).astype("f4") * table[0x89 ^ flip]
-    return flip if (linear == table).all() else -1
+@lru_cache(maxsize=16)
+def _layout(offsets: bytes, bps: int) -> tuple[bool, np.ndarray]:
+    bits = np.frombuffer(offsets, np.int64)
+    places = np.pad(bits // 8, (0, -len(bits) % 8), "edge")
+    return bool((np.diff(bits) == 2 * bps).all()), places
+
+
+@lru_cache(maxsize=16)
+def _nibble_coding(table: bytes) -> np.ndarray:
+    """Say how to get eight parts from four bytes, or nothing if the table is not linear.
+
+    With the bytes as an int32, part j is ``((bytes ^ flip[j]) & mask[j]) · step[j] +
+    zero[j]``. The result has those four rows, of which the first two are int32.
+    """
+    parts = np.frombuffer(table, np.float32).reshape(256, 2)
+    coding = np.empty((4, 8), np.float32)
+    for j in range(8):
+        values = parts[:, j % 2]
+        shift = 0 if values[0] != values[1] else 4
+        levels = values[np.arange(16) << shift].astype(float)
+        if (values != levels[np.arange(256) >> shift & 15]).any():
+            return NO_CODING
+        flip = 8 if abs(levels[8] - levels[7]) > 2 * abs(levels[1] - levels[0]) else 0
+        levels = levels[np.arange(16) ^ flip]  # Two's complement becomes offset binary.
+        step, middle = np.float32(levels[9] - levels[8]), levels[8]
+        zero = np.float32(middle - 8 * float(step))
+        if ((np.arange(16) * float(step) + zero).astype("f4") != levels).any():
+            return NO_CODING
+        if (shift := shift + j // 2 * 8) == 28:  # This one holds the int32's sign.
+            flip, zero = flip ^ 8, middle
+        coding[:2, j].view(np.uint32)[:] = flip << shift, 15 << shift
+        coding[2:, j] = step / 2**shift, zero
+    return coding

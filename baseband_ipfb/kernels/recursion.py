@@ -15,22 +15,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inner, jit, loop, unsigned
+from .intake import Intake
+from .jit import inlined, inner, jit, loop
 from .packed import Packed
 from .scratch import Scratch, aligned
-from .spectra import Intake, Synthesis, synthesize, take_in
-from .unpack import unpack
+from .synthesis import Synthesis, prepare, synthesize
+from .taps import correlate, recur
+from .transpose import emit
 from .vector import (
     NARROW,
     WIDE,
     Vector,
+    filled,
     like,
     load_narrow,
     load_wide,
     prefetch,
     prefetch_line,
     store,
-    weave,
 )
 
 __all__ = ["Pipeline", "advance", "by_strip", "pipeline", "precision"]
@@ -58,9 +60,10 @@ class Pipeline(NamedTuple):
     closing: np.ndarray
     gliding: bool
     npole: int
-    #: For each strip: the frames that it remembers, its first row in the queues, and
-    #: the spectrum that this row holds.
+    #: For each strip: the frames that it remembers, those that it gives at a time, its
+    #: first row in the queues, and the spectrum that this row holds.
     reach: np.ndarray
+    batch: np.ndarray
     base: np.ndarray
     origin: np.ndarray
     #: Rows of y, ``(ninput, row, WIDE)``, and of one strip's z or x, likewise.
@@ -74,24 +77,30 @@ def pipeline(
     npole: int,
     reach: np.ndarray,
     first: int,
+    start: int,
     rows: int,
     scratch: Scratch,
 ) -> Pipeline:
-    """Return a pipeline at rest before spectrum ``first``, to be fed ``rows`` at a time."""
-    ninput, nstrip, count, _ = opening.shape
+    """Return a pipeline at rest, for the frames from ``start`` on.
+
+    It is to be fed from spectrum ``first`` on, ``rows`` at a time.
+    """
+    ninput, _, count, _ = opening.shape
     history = count - npole - 1
-    room = history + reach + np.maximum(reach, BATCH) + rows
+    # Looking ahead wastes arithmetic and queues waste cache. With many taps, the first hurts.
+    batch = np.maximum(BATCH, reach * (1 + npole // 6))
+    room = history + reach + batch + rows
     base = np.cumsum(room) - room
     queues = scratch.array("queues", (ninput, int(room.sum()), WIDE), np.float32)
     queues[:, base[:, None] + np.arange(history)] = 0
     work = scratch.array("work", (ninput, int(room.max()) + npole, WIDE), np.float32)
     filters = scratch.array("filters", opening.shape, np.float32)
     filters[...] = opening
-    origin = np.full(nstrip, first - history)
+    # The padding is for the longest memory. Other strips skip what they would forget.
+    origin = np.maximum(first, start - 2 * reach - count) - history
     gliding = not np.may_share_memory(opening, closing)
-    return Pipeline(
-        filters, opening, closing, gliding, npole, reach, base, origin, queues, work
-    )
+    strips = reach, batch, base, origin
+    return Pipeline(filters, opening, closing, gliding, npole, *strips, queues, work)
 
 
 @loop
@@ -111,44 +120,27 @@ def advance(
     ``final`` says that they are the last. ``out``, float32 ``(frames, ninput·lanes)``,
     has the frames from ``start`` on, with their inputs interleaved.
     """
-    history = line.filters.shape[2] - line.npole - 1
-    integers, zero = packed.bps < 32, np.bool_(True)
+    ninput, nstrip, size, _ = line.filters.shape
+    history = size - line.npole - 1
+    end = start + len(out) - history // 2  # A strip is done when its origin gets here.
     while head < stop:
-        spectra = how.spectra[: stop - head]
-        unpack(packed, head, spectra)
-        take_in(spectra, head, intake, integers, zero)
-        for i in range(spectra.shape[1]):
-            synthesize(spectra, i, how)
-            _forward(how.sums, len(spectra), head, i, line)
-        head += len(spectra)
-        ending = final and head == stop
-        for strip in range(len(line.reach)):
-            reach = line.reach[strip]
-            ready = head - line.origin[strip] - history - reach
-            if ending or ready >= max(reach, BATCH):
+        count = min(len(how.sums), stop - head)
+        direct = prepare(packed, head, count, intake, how)
+        for i in range(ninput):
+            synthesize(packed, head, count, direct, i, intake, how)
+            _forward(how.sums, count, head, end, i, line)
+        head += count
+        for strip in range(nstrip):
+            origin, reach = line.origin[strip], line.reach[strip]
+            ready, ending = head - origin - history - reach, final and head == stop
+            due = ready >= min(line.batch[strip], end - origin)
+            if origin < end and (ending or due):
                 _release(
                     strip, head, 0 if ending else reach, how.real, line, start, out
                 )
 
 
-@inner
-def _recur(
-    y: np.ndarray,
-    at: int,
-    step: int,
-    value: Vector,
-    poles: np.ndarray,
-    first: int,
-    npole: int,
-) -> None:
-    """Store ``value + Σ_k poles[k] · y[at − (npole − k)·step]`` at ``y[at]``."""
-    for k in range(npole):
-        past = load_wide(y, at - (npole - k) * step)
-        value = value + load_wide(poles, first + k * WIDE) * past
-    store(y, at, value)
-
-
-@inner
+@inlined
 def _mix(total: Vector, weights: np.ndarray, at: int, history: tuple) -> Vector:
     """Return ``total + Σ_k weights[k] · history[k]``, for narrow vectors."""
     for k in range(len(history)):
@@ -157,27 +149,46 @@ def _mix(total: Vector, weights: np.ndarray, at: int, history: tuple) -> Vector:
 
 
 @inner
-def _forward(sums: np.ndarray, count: int, head: int, i: int, line: Pipeline) -> None:
+def _forward(
+    sums: np.ndarray, count: int, head: int, end: int, i: int, line: Pipeline
+) -> None:
     """Add rows of y, from spectrum ``head`` on, to the queues of input i."""
     queues, filters, npole = line.queues, line.filters, line.npole
-    nstrip, lanes = len(line.reach), sums.shape[1]
+    nstrip, lanes, size = len(line.reach), sums.shape[1], filters.shape[2]
     for strip in range(nstrip):
-        poles = (i * nstrip + strip) * filters.shape[2] * WIDE
-        at = (i * queues.shape[1] + line.base[strip] + head - line.origin[strip]) * WIDE
+        origin, poles = line.origin[strip], (i * nstrip + strip) * size * WIDE
+        skip = max(origin + size - npole - 1 - head, 0)
+        later = min(strip + 1, nstrip - 1)
+        newest = i * queues.shape[1] + line.base[later] + head - line.origin[later]
+        for row in range(-npole, count):
+            prefetch(queues, (newest + row) * WIDE)
+        for row in range(npole):
+            prefetch(filters, poles + (size + row) * WIDE)
+        if skip >= count or origin >= end:
+            continue
+        at = (i * queues.shape[1] + line.base[strip] + head + skip - origin) * WIDE
         # A last, narrow strip reads on into the next row. Those lanes are not used.
-        for t in range(count if npole != 3 else 0):
-            d = load_wide(sums, t * lanes + strip * WIDE)
-            _recur(queues, at + t * WIDE, WIDE, d, filters, poles, npole)
-        for j in range(
-            0, WIDE if npole == 3 else 0, NARROW
-        ):  # Four taps fit in registers.
+        d, rows = skip * lanes + strip * WIDE, count - skip
+        done = rows // 3 * 3 if npole == 3 else 0  # Four taps fit in registers.
+        for j in range(0, WIDE if done else 0, NARROW):
             a = load_narrow(queues, at + j - 3 * WIDE)
             b = load_narrow(queues, at + j - 2 * WIDE)
             c = load_narrow(queues, at + j - WIDE)
-            for t in range(count):
-                d = load_narrow(sums, t * lanes + strip * WIDE + j)
-                a, b, c = b, c, _mix(d, filters, poles + j, (a, b, c))
-                store(queues, at + j + t * WIDE, c)
+            for t in range(0, done, 3):  # Each takes the register of the oldest.
+                given, y = d + t * lanes + j, at + t * WIDE + j
+                a = _mix(load_narrow(sums, given), filters, poles + j, (a, b, c))
+                b = _mix(
+                    load_narrow(sums, given + lanes), filters, poles + j, (b, c, a)
+                )
+                c = _mix(
+                    load_narrow(sums, given + 2 * lanes), filters, poles + j, (c, a, b)
+                )
+                store(queues, y, a)
+                store(queues, y + WIDE, b)
+                store(queues, y + 2 * WIDE, c)
+        if done < rows:
+            d, at = d + done * lanes, at + done * WIDE
+            recur(sums, d, lanes, rows - done, filters, poles, npole, queues, at, WIDE)
 
 
 @inner
@@ -196,6 +207,9 @@ def _release(
     half, origin = (count - npole) // 2, line.origin[strip]
     lo, hi = max(origin + half, start), min(head - half - reach, start + len(out))
     dropped = head - origin - 2 * half - reach
+    for i in range(ninput if npole == 3 else 0):  # They have left the second cache.
+        for row in range(head - origin - 1, -1, -1):
+            prefetch(queues, (i * queues.shape[1] + line.base[strip] + row) * WIDE)
     for i in range(ninput):
         poles = (i * nstrip + strip) * count * WIDE
         queue = (i * queues.shape[1] + line.base[strip]) * WIDE
@@ -214,7 +228,7 @@ def _release(
             )
     line.origin[strip] = origin + dropped
     if lo < hi:
-        _emit(line.work, hi - lo, real, out, lo - start, ninput * strip * WIDE)
+        emit(line.work, hi - lo, real, out, lo - start, ninput * strip * WIDE)
         if line.gliding:
             _blend(strip, np.float32((hi - start) / len(out)), line)
 
@@ -232,21 +246,19 @@ def _any_taps_back(
 ) -> None:
     """Run back from rest over ``rows`` of the queues from y, and put ``frames`` of x at x."""
     filters, work, npole = line.filters, line.work, line.npole
-    taps, ntap = poles + npole * WIDE, filters.shape[2] - npole
-    zero = like(load_wide(filters, 0), 0)
     for row in range(rows, rows + npole):
-        store(work, x + row * WIDE, zero)
-    for row in range(rows - 1, -1, -1):
-        value = load_wide(line.queues, y + row * WIDE)
-        _recur(work, x + row * WIDE, -WIDE, value, filters, poles, npole)
-    for row in range(frames):  # Each takes the place of a row of z that is done with.
-        prefetch(out, at + row * out.shape[1])
-        total, newest = zero, x + (row + ntap - 1) * WIDE
-        for r in range(ntap):
-            total = total + load_wide(filters, taps + r * WIDE) * load_wide(
-                work, newest - r * WIDE
-            )
-        store(work, x + row * WIDE, total)
+        store(work, x + row * WIDE, like(load_wide(filters, 0), 0))
+    last = (rows - 1) * WIDE
+    recur(
+        line.queues, y + last, -WIDE, rows, filters, poles, npole, work, x + last, -WIDE
+    )
+    taps, ntap = poles + npole * WIDE, filters.shape[2] - npole
+    for row in range(0, frames, 6):  # Each takes the place of a row that is done with.
+        for ahead in range(row, row + 6):
+            prefetch(out, at + ahead * out.shape[1])
+        z, count = x + row * WIDE, min(6, frames - row)
+        newest = taps + (ntap - 1) * WIDE
+        correlate(work, z, WIDE, count, filters, newest, -WIDE, ntap, work, z, WIDE)
 
 
 @inner
@@ -263,42 +275,16 @@ def _four_taps_back(
     """The same, with z in registers."""
     filters, queues, work = line.filters, line.queues, line.work
     for j in range(0, WIDE, NARROW):
-        a = b = c = d = zero = like(load_narrow(filters, 0), 0)
+        a = b = c = d = zero = filled(0)
         for row in range(rows - 1, -1, -1):
             z = _mix(
                 load_narrow(queues, y + row * WIDE + j), filters, poles + j, (b, c, d)
             )
             if row < frames:
                 prefetch_line(out, at + row * out.shape[1] + j)
-                taps = poles + 3 * WIDE + j
-                store(
-                    work, x + row * WIDE + j, _mix(zero, filters, taps, (a, b, c, d, z))
-                )
+                total = _mix(zero, filters, poles + 3 * WIDE + j, (a, b, c, d, z))
+                store(work, x + row * WIDE + j, total)
             a, b, c, d = b, c, d, z
-
-
-@inner
-def _emit(
-    x: np.ndarray, rows: int, real: bool, out: np.ndarray, first: int, lane: int
-) -> None:
-    """Interleave a strip's frames, ``(ninput, row, WIDE)``, into ``out[first:, lane:]``."""
-    ninput, length = len(x), out.shape[1]
-    width, run = min(ninput * WIDE, length - lane), 1 if real else 2
-    for row in range(rows):
-        at, values = (first + row) * length + lane, load_wide(x, row * WIDE)
-        if width < ninput * WIDE:
-            for j in range(0, width // ninput, run):
-                for i in range(ninput):
-                    for k in range(run):
-                        column = unsigned(lane + ninput * j + run * i + k)
-                        out[first + row, column] = x[i, row, unsigned(j + k)]
-        elif ninput == 1:
-            store(out, at, values)
-        else:
-            others = load_wide(x, (x.shape[1] + row) * WIDE)
-            store(
-                out, at, weave(values, others, 1) if real else weave(values, others, 2)
-            )
 
 
 @inner
@@ -337,11 +323,9 @@ def precision(
         z[:] = 0
         for n in range(len(rows)):
             store(z, (rows[n] + npole) * WIDE, load_wide(d, n * lanes + strip * WIDE))
-        first = strip * npole * WIDE
-        for at in range(npole * WIDE, (length + npole) * WIDE, WIDE):
-            _recur(z, at, WIDE, load_wide(z, at), poles, first, npole)
-        for at in range((length + npole - 1) * WIDE, (npole - 1) * WIDE, -WIDE):
-            _recur(z, at, -WIDE, load_wide(z, at), poles, first, npole)
+        first, last = npole * WIDE, (length + npole - 1) * WIDE
+        recur(z, first, WIDE, length, poles[strip], 0, npole, z, first, WIDE)
+        recur(z, last, -WIDE, length, poles[strip], 0, npole, z, last, -WIDE)
         for n in range(len(wanted)):
             store(
                 out, n * lanes + strip * WIDE, load_wide(z, (wanted[n] + npole) * WIDE)

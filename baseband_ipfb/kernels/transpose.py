@@ -1,52 +1,36 @@
-"""Transposes that keep to whole cache lines."""
+"""Inputs that are side by side in a sample, and apart in the loops that work on them."""
 
 import numpy as np
 
 from .jit import inner, jit, unsigned
-from .vector import load_narrow, prefetch_line, store, transposed
+from .vector import NARROW, load_narrow, prefetch_line, store, store_woven
 
-__all__ = ["gather", "interleave", "transpose"]
+__all__ = ["emit", "interleave", "transpose"]
 
 
 @inner
-def gather(
-    source: np.ndarray,
-    rows: np.ndarray,
-    column: int,
-    count: int,
-    target: np.ndarray,
+def emit(
+    x: np.ndarray, rows: int, real: bool, out: np.ndarray, first: int, lane: int
 ) -> None:
-    """Make ``count`` columns of pairs, from ``column`` on, the first rows of ``target``.
-
-    ``rows`` has the place of each row in ``source``, which is flat.
-    """
-    stride = target.shape[1]
-    whole = len(rows) // 8 * 8  # Columns beyond the last are moved too, harmlessly.
-    for t in range(0, whole, 8):
-        for ahead in range(t + 16, min(t + 24, len(rows))):
-            for c in range(0, count + 1, 8):
-                prefetch_line(source, rows[ahead] + 2 * (column + c))
-        for c in range(0, count, 8):
-            first = 2 * (column + c)
-            tile = transposed(
-                (
-                    load_narrow(source, rows[t] + first),
-                    load_narrow(source, rows[t + 1] + first),
-                    load_narrow(source, rows[t + 2] + first),
-                    load_narrow(source, rows[t + 3] + first),
-                    load_narrow(source, rows[t + 4] + first),
-                    load_narrow(source, rows[t + 5] + first),
-                    load_narrow(source, rows[t + 6] + first),
-                    load_narrow(source, rows[t + 7] + first),
-                )
-            )
-            for k in range(8):
-                store(target, (c + k) * stride + 2 * t, tile[k])
-    for t in range(whole, len(rows)):
-        for c in range(count):
-            for part in range(2):
-                value = source[unsigned(rows[t] + 2 * (column + c) + part)]
-                target[c, unsigned(2 * t + part)] = value
+    """Interleave one or two inputs, ``(ninput, row, any)``, into ``out[first:, lane:]``."""
+    (ninput, height, width), length = x.shape, out.shape[1]
+    count, run = min(width, (length - lane) // ninput), 1 if real else 2
+    whole = count // NARROW * NARROW
+    for row in range(rows):
+        at, other = (first + row) * length + lane, (height + row) * width
+        for j in range(0, whole, NARROW):
+            values = load_narrow(x, row * width + j)
+            if ninput == 1:
+                store(out, at + j, values)
+            elif real:
+                store_woven(out, at + 2 * j, values, load_narrow(x, other + j), 1)
+            else:
+                store_woven(out, at + 2 * j, values, load_narrow(x, other + j), 2)
+        for i in range(ninput if whole < count else 0):
+            for j in range(whole, count):
+                part = j & (run - 1)
+                column = unsigned(lane + ninput * (j - part) + run * i + part)
+                out[unsigned(first + row), column] = x[i, row, unsigned(j)]
 
 
 @jit

@@ -6,29 +6,37 @@ support ``+``, ``-``, ``*`` and ``/``. Indices are flat, and are not checked.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
 
 __all__ = [
     "NARROW",
     "WIDE",
     "Vector",
+    "VectorType",
+    "address",
+    "alternating",
+    "backwards",
+    "call",
+    "filled",
+    "intrinsic",
     "like",
     "load_narrow",
     "load_wide",
-    "mirror",
+    "outer_sign",
     "prefetch",
     "prefetch_line",
+    "shuffle",
+    "splat",
     "store",
+    "store_woven",
+    "swapped",
     "transform",
-    "transposed",
-    "unweave",
-    "weave",
 ]
 
 #: Its type exists only in compiled code.
@@ -40,45 +48,66 @@ WIDE, NARROW = 64, 16
 intrinsic: Any = extending.intrinsic
 
 
-class _Vector(types.Type):
+class VectorType(types.Type):
+    """Numba's type for a `Vector` of this many lanes."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(f"ipfb_vector{width}")
 
 
-@register_model(_Vector)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
+@extending.register_model(VectorType)
+class _Model(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.width))
 
 
-def _address(
-    context: Any, builder: Any, signature: Any, arguments: Any, to: Any
-) -> Any:
+def address(context: Any, builder: Any, signature: Any, arguments: Any, to: Any) -> Any:
+    """Build a pointer to the element that an intrinsic's first two arguments give."""
     kind = signature.args[0]
-    if (kind.dtype, kind.layout) != (types.float32, "C"):
-        raise TypeError(f"Vectors need contiguous float32, not {kind}.")
+    if kind.layout != "C" or kind.dtype not in (types.float32, types.uint8):
+        raise TypeError(f"Vectors need contiguous float32 or bytes, not {kind}.")
     data = context.make_array(kind)(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), to.as_pointer())
 
 
-def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector = context.get_value_type(signature.return_type)
-    return builder.load(
-        _address(context, builder, signature, arguments, vector), align=4, typ=vector
+def shuffle(builder: Any, a: Any, b: Any, lanes: np.ndarray) -> Any:
+    """Build a vector of these lanes of a, which those of b follow."""
+    order = ir.VectorType(cgutils.int32_t, lanes.size)(lanes.ravel().tolist())
+    return builder.shuffle_vector(a, b, order)
+
+
+def splat(builder: Any, number: Any, width: int) -> Any:
+    """Build a vector with a number in every lane."""
+    blank = ir.VectorType(number.type, width)(None)
+    first = builder.insert_element(blank, number, cgutils.int32_t(0))
+    return shuffle(builder, first, first, np.zeros(width, int))
+
+
+def call(builder: Any, name: str, *vectors: Any) -> Any:
+    """Build a call to one of LLVM's functions of vectors."""
+    kind = vectors[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(kind, [kind] * len(vectors)),
+        f"llvm.{name}.v{kind.count}f32",
+    )
+    return builder.call(function, vectors)
+
+
+def _loader(width: int) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.FloatType(), width)
+        at = address(context, builder, signature, arguments, kind)
+        return builder.load(at, align=4, typ=kind)
+
+    return intrinsic(
+        lambda _, array, index: (VectorType(width)(array, types.intp), build)
     )
 
 
-@intrinsic
-def load_wide(_: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index : index + WIDE]``."""
-    return _Vector(WIDE)(array, types.intp), _load
-
-
-@intrinsic
-def load_narrow(_: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index : index + NARROW]``."""
-    return _Vector(NARROW)(array, types.intp), _load
+#: Return ``array.flat[index : index + WIDE]``, or as far as `NARROW`.
+load_wide, load_narrow = _loader(WIDE), _loader(NARROW)
 
 
 @intrinsic
@@ -88,99 +117,98 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = arguments[2]
         builder.store(
-            vector, _address(context, builder, signature, arguments, vector.type), 4
+            vector, address(context, builder, signature, arguments, vector.type), 4
         )
 
     return types.void(array, types.intp, value), build
 
 
+@intrinsic(prefer_literal=True)
+def store_woven(_: Any, array: Any, index: Any, a: Any, b: Any, run: Any) -> Any:
+    """Store two vectors, with ``run`` lanes of each in turn."""
+    lanes = np.arange(2 * a.width).reshape(2, -1, run.literal_value).swapaxes(0, 1)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # Four at a time need no slow shuffles, and numpy aligns arrays no further.
+        kind = ir.VectorType(ir.FloatType(), 4)
+        first = address(context, builder, signature, arguments, kind)
+        for n, four in enumerate(lanes.reshape(-1, 4)):
+            value = shuffle(builder, arguments[2], arguments[3], four)
+            builder.store(value, builder.gep(first, [cgutils.int32_t(n)]), 4)
+
+    return types.void(array, types.intp, a, b, run), build
+
+
 @intrinsic
 def like(_: Any, vector: Any, number: Any) -> Any:
     """Return a vector of the same width that holds ``number`` in every lane."""
+    return vector(vector, types.float32), lambda _, builder, __, arguments: splat(
+        builder, arguments[1], vector.width
+    )
+
+
+@intrinsic
+def filled(_: Any, number: Any) -> Any:
+    """Return a narrow vector that holds ``number`` in every lane."""
+    return VectorType(NARROW)(types.float32), lambda _, builder, __, arguments: splat(
+        builder, arguments[0], NARROW
+    )
+
+
+@intrinsic
+def alternating(_: Any, even: Any, odd: Any) -> Any:
+    """Return a narrow vector that holds these two numbers in turn."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(*arguments, cgutils.int32_t(0))
-        zeros = ir.VectorType(cgutils.int32_t, vector.width)(None)
-        return builder.shuffle_vector(first, first, zeros)
+        a, b = (splat(builder, number, 1) for number in arguments)
+        return shuffle(builder, a, b, np.arange(NARROW) % 2)
 
-    return vector(vector, types.float32), build
+    return VectorType(NARROW)(types.float32, types.float32), build
 
 
-def _prefetcher(floats: int) -> Any:
+def _permutation(order: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = np.arange(signature.return_type.width).reshape(-1, 2)
+        return shuffle(builder, arguments[0], arguments[0], order(pairs))
+
+    return intrinsic(lambda _, vector: (vector(vector), build))
+
+
+#: For a vector of pairs: exchange the two of each, or reverse the order of the pairs.
+swapped, backwards = _permutation(np.fliplr), _permutation(np.flipud)
+
+
+@intrinsic
+def outer_sign(_: Any, vector: Any) -> Any:
+    """Return the sign of each lane that reaches ±1, and zero for the others."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = call(builder, "trunc", *arguments)
+        for test, bound in (("<", 1.0), (">", -1.0)):
+            limit = value.type([bound] * vector.width)
+            value = builder.select(
+                builder.fcmp_ordered(test, value, limit), value, limit
+            )
+        return value
+
+    return vector(vector), build
+
+
+def _prefetcher(lines: int) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, cgutils.int8_t)
+        first = address(context, builder, signature, arguments, cgutils.int8_t)
         int32 = cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[int32] * 3])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in range(0, 4 * floats, 64):
-            line = builder.gep(address, [int32(offset)])
+        for n in range(lines):
+            line = builder.gep(first, [int32(64 * n)])
             builder.call(hint, [line, int32(0), int32(2), int32(1)])
 
     return intrinsic(lambda _, array, index: (types.void(array, types.intp), build))
 
 
 #: Start to bring a wide vector, or one cache line, into the cache. Any index is harmless.
-prefetch, prefetch_line = _prefetcher(WIDE), _prefetcher(NARROW)
-
-
-def _shuffle(builder: Any, a: Any, b: Any, lanes: np.ndarray) -> Any:
-    order = ir.VectorType(cgutils.int32_t, lanes.size)(lanes.ravel().tolist())
-    return builder.shuffle_vector(a, b, order)
-
-
-@intrinsic
-def unweave(_: Any, array: Any, index: Any) -> Any:
-    """Return the real and the imaginary parts of `NARROW` pairs in ``array.flat``."""
-    result = types.UniTuple(_Vector(NARROW), 2)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.VectorType(ir.FloatType(), 2 * NARROW)
-        address = _address(context, builder, signature, arguments, kind)
-        pairs = builder.load(address, align=4, typ=kind)
-        parts = [
-            _shuffle(builder, pairs, pairs, np.arange(k, 2 * NARROW, 2)) for k in (0, 1)
-        ]
-        return context.make_tuple(builder, result, parts)
-
-    return result(array, types.intp), build
-
-
-@intrinsic
-def mirror(_: Any, a: Any, b: Any) -> Any:
-    """Return the first lane of a, and then those of b from the last to the second."""
-    lanes = np.append(0, np.arange(2 * a.width - 1, a.width, -1))
-    return a(a, b), lambda _, builder, __, arguments: _shuffle(
-        builder, arguments[0], arguments[1], lanes
-    )
-
-
-@intrinsic
-def transposed(_: Any, tile: Any) -> Any:
-    """Transpose eight narrow vectors, as a square of pairs."""
-    halves = np.arange(2 * NARROW).reshape(2, 2, -1, 2).transpose(1, 2, 0, 3)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = cgutils.unpack_tuple(builder, arguments[0])
-        for _ in range(3):  # Three perfect shuffles.
-            rows = [
-                _shuffle(builder, rows[k], rows[k + 4], lanes)
-                for k in range(4)
-                for lanes in halves
-            ]
-        return context.make_tuple(builder, tile, rows)
-
-    return tile(tile), build
-
-
-@intrinsic(prefer_literal=True)
-def weave(_: Any, a: Any, b: Any, run: Any) -> Any:
-    """Return a vector of twice the width, with ``run`` lanes of each in turn."""
-    lanes = np.arange(2 * a.width).reshape(2, -1, run.literal_value).swapaxes(0, 1)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffle(builder, arguments[0], arguments[1], lanes)
-
-    return _Vector(2 * a.width)(a, b, run), build
+prefetch, prefetch_line = _prefetcher(WIDE // NARROW), _prefetcher(1)
 
 
 @intrinsic
@@ -204,16 +232,13 @@ def transform(_: Any, plan: Any, source: Any, target: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=["contract"])
+    @extending.type_callable(operation)
+    def result(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
 
-        return a(a, b), build
-
-    @overload(operation, strict=False)
-    def resolve(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if isinstance(a, _Vector) and a == b else None
+    @extending.lower_builtin(operation, VectorType, VectorType)
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
 
 
 _define(operator.add, "fadd")

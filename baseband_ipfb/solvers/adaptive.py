@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.noise import Noise
-from ..kernels.spectra import spectrum_powers
+from ..kernels.intake import spectrum_powers
 from .block import Bank, Block, Solver, Totals, Unclipping
 from .coloured import Coloured, Sky
 from .wiener import Wiener
@@ -102,7 +102,7 @@ class Adaptive(Solver):
         spectra = None
         # Whichever solver is likely to be needed gathers the powers on its way.
         if not self.whole or all(each.coloured for each in self.inputs):
-            spectra = block.spectra("spectra of block")
+            spectra = block.whole()
         else:
             self._white(block, seams, start, out)
         skies = {
@@ -113,7 +113,7 @@ class Adaptive(Solver):
         elif spectra is not None and len(skies) < len(seams):
             self._white(block, seams, start, out)
         if skies:
-            spectra = block.spectra("spectra of block") if spectra is None else spectra
+            spectra = block.whole() if spectra is None else spectra
             self.coloured.estimate(block, spectra, skies, start, out)
 
     def _totals(self) -> Totals:

@@ -8,15 +8,17 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from ..bank.window import centred
+from ..kernels.intake import Intake, add_up, take_in
 from ..kernels.packed import Packed
-from ..kernels.real_fft import twiddles
+from ..kernels.real_fft import factors, twiddles
 from ..kernels.scratch import Scratch, tile_rows
-from ..kernels.spectra import Intake, Synthesis, take_in, tap_sums
+from ..kernels.synthesis import Synthesis, tap_sums
+from ..kernels.vector import NARROW
 
 __all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
 
 #: Bytes that go through the FFT at a time, so that they stay in the first caches.
-SYNTHESIS_BYTES = 1 << 15
+SYNTHESIS_BYTES = 3 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +81,15 @@ class Bank:
 
     def synthesis(self, weight: np.ndarray, scratch: Scratch) -> Synthesis:
         """Return what the compiled loops need to turn weighted spectra into tap sums."""
-        size, rows = self.lanes // 2, max(2, SYNTHESIS_BYTES // (4 * self.lanes))
-        fft = scratch.fft((rows, size), +1)
-        bins = scratch.array("bins", (2, size + 16 - size % 16), np.float32)
-        bins[...] = 0
-        spectra = scratch.array(
-            "few spectra", (rows, len(weight), 2 * len(self.bins)), np.float32
-        )
-        parts = np.stack([weight.real, weight.imag], axis=1)
-        packed, sums = (
-            fft.input_array.view(np.float32),
-            fft.output_array.view(np.float32),
-        )
-        return Synthesis(parts, *self._constants, bins, fft.plan, packed, sums, spectra)
+        rows = 3 * max(1, SYNTHESIS_BYTES // (12 * self.lanes))  # Filters take three.
+        fft = scratch.fft((rows, self.lanes // 2), +1)
+        paired, sums = (a.view(np.float32) for a in (fft.input_array, fft.output_array))
+        one = scratch.array("one spectrum", (2, self.lanes + 2 * NARROW), np.float32)
+        one[...] = paired[...] = 0
+        shape = (rows, len(weight), 2 * len(self.bins))
+        spectra = scratch.array("few spectra", shape, np.float32)
+        space = one[0], one[1], fft.plan, paired, sums, spectra
+        return Synthesis(factors(weight), *self._constants, *space)
 
 
 class Totals:
@@ -104,7 +102,7 @@ class Totals:
         self.limit = np.float32(min(limit, 1e38))
         self.count = 0
         self.beyond = np.zeros(ninput, int)
-        self._squares = np.zeros((ninput, 2 * nchan), np.float32)
+        self._squares = np.zeros((ninput, 2 * nchan + NARROW), np.float32)
         self._absent = np.zeros((ninput, nchan), int)
 
     def intake(
@@ -117,7 +115,7 @@ class Totals:
         """Return what has compiled loops add ``count`` spectra here, and fill ``lost``."""
         self.count += count
         none = np.empty((0, 0), np.float32)
-        changes = unclipping or (np.float32(0), none, none)
+        changes = unclipping or (np.float32(np.inf), none, none)
         return Intake(
             first, lost, self._squares, self._absent, self.beyond, self.limit, *changes
         )
@@ -138,13 +136,12 @@ class Totals:
     @property
     def power(self) -> np.ndarray:
         """Their mean power; zero if there are none."""
-        return (self._squares[:, ::2] + self._squares[:, 1::2]) / np.maximum(
-            self.seen, 1
-        )
+        squares = self._squares[:, :-NARROW]
+        return (squares[:, ::2] + squares[:, 1::2]) / np.maximum(self.seen, 1)
 
 
 class Unclipping(NamedTuple):
-    """The last fields of `~baseband_ipfb.kernels.spectra.Intake`."""
+    """The last fields of `~baseband_ipfb.kernels.intake.Intake`."""
 
     top: np.float32
     scale: np.ndarray
@@ -202,12 +199,12 @@ class Block:
         totals = self.totals if counted else Totals(*self.weight.shape)
         return totals.intake(stop - start, self.first, self.lost, self.unclipping)
 
-    def packed(self) -> Iterator[tuple[Packed, int, int]]:
-        """Yield the recorded spectra in pieces, each with its range, valid until the next."""
+    def packed(self, start: int, stop: int) -> Iterator[tuple[Packed, int, int]]:
+        """Yield a range of spectra in pieces, each with its range, valid until the next."""
         if isinstance(self.decode, Packed):
-            yield self.decode, *self.recorded
+            yield self.decode, start, stop
             return
-        for lo, spectra in self._decoded(*self.recorded):
+        for lo, spectra in self._decoded(start, stop):
             yield Packed.floats(spectra, lo), lo, lo + len(spectra)
 
     def _decoded(
@@ -235,6 +232,20 @@ class Block:
             take_in(spectra.view(np.float32), t, intake, False, False)
         return out
 
+    def whole(self) -> Packed:
+        """Add up all spectra, and return them in a form that is quick to decode.
+
+        If any value is missing, that form is floats, with NaN that may be replaced.
+        """
+        packed = self.decode
+        if isinstance(packed, Packed) and packed.quick and packed.bps < 32:
+            starts = packed.between(self.first, self.last).starts
+            if len(starts) == len(self.lost) and starts.min() >= 0:
+                if not self.totals.count:
+                    add_up(packed, self.first, self.last, self.intake(*self.recorded))
+                return packed
+        return Packed.floats(self.spectra("spectra of block"), self.first)
+
     def paths(self, start: int, stop: int) -> np.ndarray:
         """Return the tap sums of a range, ``(n, ninput, nfft)``, with zeros for NaN."""
         bank, how = self.bank, self.bank.synthesis(self.weight, self.scratch)
@@ -244,9 +255,8 @@ class Block:
         lo, hi = max(start, 0), min(stop, self.nspectra)
         out[: lo - start] = out[hi - start :] = 0
         intake = self.intake(lo, hi)
-        for t, spectra in self._decoded(lo, hi):
-            take_in(spectra.view(np.float32), t, intake, False, True)
-            tap_sums(spectra.view(np.float32), how, out[t - start :])
+        for packed, first, last in self.packed(lo, hi):
+            tap_sums(packed, first, intake, how, out[first - start : last - start])
         return out.view(bank.dtype)
 
 

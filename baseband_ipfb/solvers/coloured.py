@@ -13,8 +13,12 @@ import numpy as np
 import scipy.fft
 
 from ..kernels import fine
-from ..kernels.channel_solve import Powers
-from ..kernels.scratch import fast_length
+from ..kernels.channel_solve import Factor, Powers
+from ..kernels.columns import columns
+from ..kernels.packed import Packed
+from ..kernels.planar import LANES, SPLIT, in_rows
+from ..kernels.real_fft import factors
+from ..kernels.scratch import Scratch, aligned, fast_length
 from ..kernels.vector import NARROW
 from .block import Bank, Block, Solver
 from .wiener import Wiener
@@ -23,6 +27,8 @@ __all__ = ["Coloured", "Ring", "Sky", "channel_gains", "half_width"]
 
 #: Fraction of a channel's response, in power, that may fall outside the band of H.
 LEAKAGE = 2e-5
+#: Lanes of an input that are written at a time: enough to fill several cache lines.
+WRITTEN = 2 * NARROW
 
 
 class Sky(NamedTuple):
@@ -41,7 +47,8 @@ class Sky(NamedTuple):
 class Ring:
     """A bank's bins in rising order, cut at the Nyquist bin and overlapped there.
 
-    For each, ``column`` is its channel, or −1. ``places`` is as `.fine.analyse` takes it.
+    For each, ``column`` is its channel, or −1. ``source`` and ``target`` are as
+    in `.channel_solve.Powers`.
     """
 
     def __init__(self, bank: Bank) -> None:
@@ -57,10 +64,13 @@ class Ring:
         )
         self.column = column[self.bins]
         mirrored = bank.real & (self.bins > nfft // 2)
-        places = np.stack([self.column, np.arange(len(self.bins)), mirrored], axis=1)
-        self.places = places[np.argsort(self.column)][
-            np.count_nonzero(self.column < 0) :
-        ]
+        square, lane = np.divmod(self.column, LANES)
+        #: The rows that the channels take, on either side of zero frequency.
+        self.rows = len(channels) + -len(channels) % LANES
+        self.source = LANES * square + SPLIT[lane] + self.rows * mirrored
+        self.target = self.bins.copy()
+        spare = np.arange(-self.overlap, self.overlap)
+        self.target[spare] = nfft + self.overlap + spare
 
     def powers(self, sky: Sky) -> Powers:
         """Spread a sky over the ring."""
@@ -70,10 +80,10 @@ class Ring:
         logs = np.log(sky.signal[self.column[used]])
         signal = np.exp(np.interp(places, places[used], logs))
         noise = np.where(used, sky.noise[self.column], 0)
-        boost = 1 + np.minimum(noise / signal, sky.phi**2)
-        return Powers(
-            used, *(array.astype(np.float32) for array in (signal, noise, boost))
-        )
+        weight = signal + np.minimum(noise, signal * sky.phi**2)
+        values = used, signal, np.where(used, noise, 1), weight
+        source = np.where(used, self.source, -1)
+        return Powers._make([*np.array(values, np.float32), source, self.target])
 
 
 class Coloured(Solver):
@@ -116,7 +126,7 @@ class Coloured(Solver):
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        spectra = block.spectra("spectra of block")
+        spectra = block.whole()
         alive = block.totals.power > 0
         skies = {
             i: sky._replace(signal=sky.signal * alive[i])
@@ -130,41 +140,51 @@ class Coloured(Solver):
     def estimate(
         self,
         block: Block,
-        spectra: np.ndarray,
+        spectra: Packed,
         skies: dict[int, Sky],
         start: int,
         out: np.ndarray,
     ) -> None:
-        """Fill in the inputs that have a sky, given all of a block's spectra."""
-        bank, ring, scratch, count = self.bank, self.ring, block.scratch, len(spectra)
+        """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra."""
+        ring, scratch, count = self.ring, block.scratch, block.last - block.first
         length = _fft_length(count)
-        tables = _tables(bank, length)
-        space = fine.workspace(length, bank.nfft, len(ring.bins), tables, scratch)
-        # Fading in and out keeps a bright line narrow across the block's seam.
-        inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
-        fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / self.pad)) ** 2 / length
-        fade = fade.astype(np.float32)
-        frames = out.view(np.float32).reshape(len(out), -1)
-        for i, sky in skies.items():
-            self._fill_gaps(block, spectra[:, i : i + 1], i, sky)
-            weight = (block.weight[i] * sky.scale).astype(np.complex64)
-            extra = np.full(len(weight), sky.extra, np.float32)
-            clipping = (np.float32(sky.top), extra)
-            rows = (np.arange(count) * block.ninput + i) * 2 * len(weight)
-            parts = spectra.view(np.float32).reshape(-1)
-            fine.analyse(parts, rows, *clipping, weight, fade, ring.places, space)
-            fine.solve(ring.powers(sky), ring.overlap, bank.real, tables, space)
-            fine.synthesize(
-                space, bank.real, start - block.first, frames, i, block.ninput
-            )
+        tables, fade = _tables(self.bank, length), _fade(count, self.pad, length)
+        # One row is work space, and keeps strips from being a power of two apart.
+        room = max(ring.rows * (1 + self.bank.real), len(tables.paths)) + 1
+        shape = (len(skies), len(tables.gains), room, NARROW)
+        strips = scratch.array("strips", shape, np.float32)
+        rows = max(tables.along.rows, tables.across.rows, 2 * len(ring.bins))
+        x = scratch.array("columns", (rows, NARROW), np.float32)
+        factor = _room_for_factor(ring, scratch)
+        for (i, sky), own in zip(skies.items(), strips, strict=True):
+            self._fill_gaps(block, spectra, i, sky)
+            extra = np.zeros((ring.rows, 2), np.float32)
+            extra[: len(self.bank.bins)] = np.reshape(sky.extra, (-1, 1))
+            weights = np.float32(sky.top), extra, factors(block.weight[i] * sky.scale)
+            fine.analyse(spectra, block.first, i, *weights, fade, tables, x, own)
+            fine.solve(ring.powers(sky), tables, factor, x, own)
 
-    def _fill_gaps(self, block: Block, spectra: np.ndarray, i: int, sky: Sky) -> None:
+        shape = (len(skies), WRITTEN // NARROW, tables.along.rows, NARROW)
+        x = scratch.array("columns", shape, np.float32)
+        tile = scratch.array("tile", (len(skies), 8, WRITTEN), np.float32)
+        frames = out
+        if len(skies) < block.ninput:
+            frames = scratch.array("one input", (*out.shape[:2], 1), out.dtype)
+        lanes = frames.view(np.float32).reshape(len(out), -1)
+        fine.synthesize(strips, tables, start - block.first, x, tile, lanes)
+        if frames is not out:
+            out[..., next(iter(skies))] = frames[..., 0]
+
+    def _fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
         """Replace what one input lacks by what its whitened channels lead one to expect."""
         alive = sky.signal > 0
         dead = np.count_nonzero(block.totals.seen[i] == 0) / len(alive)
         rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
         if not len(rows):
             return
+        spectra = packed.raw.view(np.complex64).reshape(-1, *block.weight.shape)[
+            :, i, None
+        ]
         weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
         bank, weight = self.bank, weight.astype(np.complex64)
         whitened = np.where(alive, spectra, 0)
@@ -186,18 +206,42 @@ def _ring(bank: Bank) -> Ring:
 
 
 @lru_cache(maxsize=4)
+def _fade(count: int, pad: int, length: int) -> np.ndarray:
+    """Fading in and out keeps a bright line narrow across the block's seam."""
+    inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
+    fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / pad)) ** 2 / length
+    return fade.astype(np.float32)
+
+
+def _room_for_factor(ring: Ring, scratch: Scratch) -> Factor | None:
+    size, width = len(ring.bins), 2 * ring.half_width
+    if width == 2:
+        return None
+    return Factor(
+        scratch.array("factor", (size + 1, width, 2, LANES), np.float32),
+        np.empty(size, int),
+        aligned((width + 1, width, 2, LANES), np.float32),
+    )
+
+
+@lru_cache(maxsize=4)
 def _tables(bank: Bank, length: int) -> fine.Tables:
+    along, across = columns(length), columns(bank.nfft)
     # A real timestream needs ν up to ½ only.
-    nu = np.arange(length // 2 + NARROW if bank.real else length) / length
+    fine_bins = np.arange(length // 2 + LANES if bank.real else length)
+    nu, paths = fine_bins / length, np.arange(bank.nfft + -bank.nfft % NARROW)
     gains = channel_gains(bank.taps, _ring(bank).half_width, nu)
-    strips = gains.reshape(len(gains), -1, NARROW).swapaxes(0, 1)
-    paths = np.arange(bank.nfft) / bank.nfft
-    delays = [
-        np.exp(2j * np.pi * np.outer(part, paths)).astype(np.complex64).view(np.float32)
-        for part in (nu[:NARROW], nu[::NARROW])
-    ]
+    places = paths.reshape(-1, 1, LANES) / bank.nfft
     return fine.Tables(
-        np.stack([strips.real, strips.imag], 2).astype("f4", "C"), *delays
+        bank.real,
+        along,
+        across,
+        along.order[-fine_bins],
+        along.order[fine_bins],
+        across.order[paths % bank.nfft],
+        in_rows(gains.reshape(len(gains), -1, LANES).swapaxes(0, 1)),
+        in_rows(np.exp(2j * np.pi * places * nu[:LANES, None])),
+        in_rows(np.exp(2j * np.pi * places * nu[::LANES, None])),
     )
 
 

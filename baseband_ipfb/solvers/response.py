@@ -26,12 +26,12 @@ def of_coloured(bank: Bank, sky: Sky, nu: np.ndarray) -> tuple[np.ndarray, np.nd
     """
     ring = Ring(bank)
     powers, gains = ring.powers(sky), channel_gains(bank.taps, ring.half_width, nu)
-    weight = np.divide(1, powers.noise, np.zeros(len(ring.bins)), where=powers.used)
+    weight = powers.used / powers.noise.astype(float)
     share, boost = np.empty((2, len(ring.bins), len(nu)))
     for n, upper in enumerate(nu >= 0.5):  # Past one half, X lies in the next channel.
         signal = np.roll(powers.signal, -int(upper)).astype(float)
         share[:, n] = resolved(gains[:, n].copy(), signal, weight)
-        boost[:, n] = np.roll(powers.boost, -int(upper))
+        boost[:, n] = np.roll(powers.weight / powers.signal, -int(upper))
     inner = slice(ring.overlap, -ring.overlap)
     share, boost = (np.fft.ifftshift(curve[inner], 0) for curve in (share, boost))
     return (boost * share) ** 2, boost**2 * share * (1 - share)

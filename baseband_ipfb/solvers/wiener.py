@@ -84,10 +84,10 @@ class Wiener(Solver):
         opening, closing = (table[: block.ninput] for table in self._tables)
         reach, npole = self.longest.strip_reach, self.filters.npole
         line = pipeline(
-            opening, closing, npole, reach, first, len(how.sums), block.scratch
+            opening, closing, npole, reach, first, start, len(how.sums), block.scratch
         )
         intake = block.intake(first, last)
-        for packed, lo, hi in block.packed():
+        for packed, lo, hi in block.packed(first, last):
             advance(
                 packed,
                 lo,

@@ -31,7 +31,7 @@ class Cut(NamedTuple):
     number: int
     #: Hz from the source's zero frequency to the band's.
     shift: Fraction
-    #: The bin for each of the band's, and −1 where it is to be conjugated.
+    #: The bin for each of the band's, and the factors on its real and imaginary part.
     bins: np.ndarray
     signs: np.ndarray
 
@@ -160,9 +160,10 @@ class Bands(Derived):
             edge, rest = divmod(shift * self.n_in / source.rate, 1)
             # A lower sideband, of the source or of ours, is the conjugate of the sky.
             bins = source.sideband * (edge + steps) % self.n_in
-            signs = np.full(len(bins), source.sideband * sideband, np.float32)
+            signs = np.ones((len(bins) + -len(bins) % 8, 2), np.float32)
+            signs[:, 1] = source.sideband * sideband
             if not (rest or source.complex_data):
-                signs[bins > self.n_in // 2] *= -1
+                signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
                 bins = np.minimum(bins, self.n_in - bins)
             groups.setdefault(rest, []).append(
                 Cut(number, shift, bins.astype("u4"), signs)
@@ -181,12 +182,14 @@ class Bands(Derived):
     @cached_property
     def _gain(self) -> np.ndarray:
         """The filter, with the delay by a part of a sample, at each bin of a band."""
+        from ..kernels.real_fft import factors
+
         steps = np.arange(self.n_out // 2 + 1)
         rise = np.minimum(steps, steps[::-1]) / (TRANSITION * steps[-1])
         shape = np.sin(np.pi / 2 * rise.clip(0, 1)) ** 2
         delay = float(self._position(-MARGIN) % 1)
         phase = np.exp(2j * np.pi * delay * steps / self.n_in)
-        return (shape * phase / self.n_in).astype(np.complex64)
+        return factors(shape * phase / self.n_in)
 
     @cached_property
     def _twiddle(self) -> np.ndarray:
@@ -227,7 +230,7 @@ class Bands(Derived):
         packed, samples = (
             a[0].view(np.float32) for a in (back.input_array, back.output_array)
         )
-        parts = scratch.array("parts", (2, len(self._gain)), np.float32)
+        parts = scratch.array("parts", (16 * len(self._gain),), np.float32)
         for rest, cuts in self._cuts.items():
             there = scratch.fft(
                 (self.n_in,), -1, real=not (rest or source.complex_data)

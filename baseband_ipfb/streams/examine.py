@@ -169,8 +169,10 @@ class Sample:
             correlator.add(
                 (piece[..., 1:] * apart).reshape(shape), piece[..., :-1].reshape(shape)
             )
-        weights = abs(model) ** 2 @ correlator.counts
-        ratios = model.conj() @ correlator.sums / np.where(weights > 0, weights, np.inf)
+        # A matrix product would leave BLAS's threads spinning on the cores that we need.
+        weights = np.einsum("l,lc->c", abs(model) ** 2, correlator.counts)
+        ratios = np.einsum("l,lc->c", model.conj(), correlator.sums)
+        ratios /= np.where(weights > 0, weights, np.inf)
         measured, error = correlator.result()
         strength = float((abs(model / error) ** 2).sum())
         if not strength:

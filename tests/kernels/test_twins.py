@@ -6,19 +6,31 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch, noise
 
 from baseband_ipfb.bank.window import unit_gain
-from baseband_ipfb.kernels import bands, fft, transpose
+from baseband_ipfb.kernels import bands, columns, fft, real_fft, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
+from baseband_ipfb.kernels.intake import spectrum_powers, take_in
+from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
-from baseband_ipfb.kernels.real_fft import twiddles
+from baseband_ipfb.kernels.planar import in_rows
+from baseband_ipfb.kernels.real_fft import factors, twiddles
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
 from baseband_ipfb.kernels.scratch import Scratch
-from baseband_ipfb.kernels.spectra import spectrum_powers, take_in
 from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
 
 def spectra_of(rng, *shape):
     return noise(rng, shape, True).astype(np.complex64)
+
+
+def callable_(kernel):
+    """Compile, for Python, a kernel that only other kernels call."""
+    return inner(kernel.py_func, no_cpython_wrapper=False)
+
+
+recur, correlate, tangle, inverse_fft = map(
+    callable_, [taps.recur, taps.correlate, real_fft.tangle, columns.inverse_fft]
+)
 
 
 def block_of(bank, spectra, weight):
@@ -37,7 +49,7 @@ def tap_sums(bank, spectra, weight):
 
 
 def recursion(d, poles):
-    y = np.concatenate([np.zeros_like(d[: len(poles)]), d])
+    y = np.concatenate([np.zeros((len(poles), *d.shape[1:]), d.dtype), d])
     for t in range(len(d)):
         y[t + len(poles)] += sum(pole * y[t + k] for k, pole in enumerate(poles))
     return y[len(poles) :]
@@ -61,7 +73,7 @@ def test_powers_and_unclipping(rng):
     assert_array_equal(sums, parts[:, 1] ** 2 @ chosen)
     scale, extra = rng.random((2, 5, 2), np.float32)
     moved = parts + extra[..., None] * np.sign(parts) * (abs(parts) >= 3)
-    unclipping = Unclipping(np.float32(3), scale, extra)
+    unclipping = Unclipping(np.float32(2.75), scale, extra)
     take_in(
         parts,
         0,
@@ -74,7 +86,7 @@ def test_powers_and_unclipping(rng):
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(("nfft", "ninput"), [(10, 1), (150, 2), (256, 2)])
-@pytest.mark.parametrize("ntap", [3, 4])
+@pytest.mark.parametrize("ntap", [2, 3, 4, 9])
 def test_the_pipeline(rng, nfft, ninput, real, ntap):
     bins = np.delete(np.arange(nfft // 2 + 1 if real else nfft), [2, 3])
     bank = Bank(np.ones((ntap, nfft)), real, bins)
@@ -87,23 +99,78 @@ def test_the_pipeline(rng, nfft, ninput, real, ntap):
     block, half = block_of(bank, spectra, weight), ntap // 2
     assert mismatch(block.paths(0, 150), d) < 1e-12
 
-    poles = rng.uniform(-0.2, 0.2, (ntap - 1, ninput, nfft))
-    taps = rng.random((2 * half + 1, ninput, nfft))
+    poles = rng.uniform(-0.2, 0.2, (ntap - 1, ninput, nfft)) / max(1, ntap - 4)
+    window = rng.random((2 * half + 1, ninput, nfft))
     z = recursion(recursion(d, poles)[::-1], poles)[::-1]
     expected = sum(
-        tap * z[20 + half - r : 130 + half - r] for r, tap in enumerate(taps)
+        tap * z[20 + half - r : 130 + half - r] for r, tap in enumerate(window)
     )
-    table = np.concatenate([poles, taps]).swapaxes(0, 1)
+    table = np.concatenate([poles, window]).swapaxes(0, 1)
     filters = np.stack([by_strip(each, 1 if real else 2) for each in table])
     how = bank.synthesis(weight, scratch := Scratch())
     reach = rng.integers(40, 60, filters.shape[1])
-    line = pipeline(filters, filters, ntap - 1, reach, 0, len(how.sums), scratch)
+    line = pipeline(filters, filters, ntap - 1, reach, 0, 20, len(how.sums), scratch)
     out = np.full((110, nfft, ninput), np.nan, bank.dtype)
     packed, intake = Packed.floats(spectra, 0), block.intake(0, 150)
     frames = out.reshape(110, -1).view(np.float32)
     for t in range(0, 150, 25):
         advance(packed, t, t + 25, t == 125, intake, how, line, 20, frames)
     assert mismatch(out, expected.swapaxes(1, 2)) < 1e-12
+
+
+@pytest.mark.parametrize("rows", [1, 6, 11])
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_sums_over_taps(rng, rows, count):
+    x = rng.standard_normal((count + rows, 64), np.float32)
+    weights = rng.uniform(-0.2, 0.2, (count, 64)).astype(np.float32)
+    out = np.zeros_like(x)
+    recur(x, 0, 64, rows, weights, 0, count, out, 64 * count, 64)
+    assert mismatch(out[count:], recursion(x[:rows].astype(float), weights)) < 1e-12
+    correlate(x, 0, 64, rows, weights, 0, 64, count, out, 0, 64)
+    expected = sum(w.astype(float) * x[r : r + rows] for r, w in enumerate(weights))
+    assert mismatch(out[:rows], expected) < 1e-12
+
+
+@pytest.mark.parametrize("nfft", [2, 10, 32, 62, 200])
+def test_a_real_fft_from_a_complex_one(rng, nfft):
+    x = rng.standard_normal(nfft)
+    pairs, bins = np.fft.fft(x.view(complex)), np.fft.rfft(x)
+    for given, sign, expected in [(pairs, -1, bins), (bins, +1, pairs)]:
+        out = np.empty(2 * len(expected), np.float32)
+        tangle(given.astype("c8").view("f4"), twiddles(nfft, sign), nfft // 2, out)
+        assert mismatch(out.view("c8"), 2 * expected) < 1e-12
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 36, 64, 154, 360, 2048, 3000])
+def test_ffts_down_columns(rng, length):
+    plan = columns.columns(length)
+    x = spectra_of(rng, plan.rows, 8)
+    inverse_fft(rows := in_rows(x), plan)
+    found = (rows[:, 0] + 1j * rows[:, 1])[plan.order]
+    expected = np.fft.ifft(x[:length].astype(complex), axis=0, norm="forward")
+    assert mismatch(found, expected) < 1e-12
+
+
+@pytest.mark.parametrize("bps", [4, 8])
+@pytest.mark.parametrize("apart", [1, 3])
+def test_integers_are_taken_in_as_their_values(rng, bps, apart):
+    bank, levels = Bank(np.ones((4, 64)), True, np.arange(29)), np.arange(-8, 8)
+    raw = rng.integers(256, size=(40, 2, 29, apart, bps // 4), dtype=np.uint8)
+    if bps == 4:
+        table = (levels[:, None] + 1j * levels).astype("c8").ravel()
+        spectra = table[raw[..., 0, 0]]
+    else:
+        table = np.empty(0, "c8")
+        spectra = raw[..., 0, :].astype("i1").astype("f4").view("c8")[..., 0]
+    starts = 8 * raw[0, 0].size * np.arange(80).reshape(40, 2)
+    packed = Packed.of(raw, 0, starts, 2 * bps * apart * np.arange(29), bps, table)
+    weight = spectra_of(rng, 2, 29)
+    blocks = [Block(bank, weight, packed, 0, 40, 40, Scratch()) for _ in range(2)]
+    assert mismatch(blocks[0].paths(0, 40), tap_sums(bank, spectra, weight)) < 1e-12
+    assert blocks[1].whole() is packed
+    for block in blocks:
+        assert_allclose(block.totals.power, np.mean(abs(spectra) ** 2, 0), rtol=1e-6)
+        assert not block.lost.any()
 
 
 def test_precision(rng):
@@ -121,18 +188,21 @@ def test_precision(rng):
     )
 
 
-def channel_matrix(bank, nu):
-    """H, from the definition of the channel response."""
+def channel_matrix(bank, nu, reach):
+    """H, from the definition of the channel response, cut ``reach`` channels away."""
     place = np.arange(bank.taps.size) / bank.nfft - bank.half
     bins = np.arange(bank.nfft)
     gains = np.exp(2j * np.pi * np.outer(bins + nu, place)) @ bank.taps.ravel()
+    gains[reach : bank.nfft - reach] = 0
     return gains[bins - bins[:, None]] / bank.nfft
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_the_solve_across_channels(rng, real):
+@pytest.mark.parametrize(("taper", "reach"), [(np.hamming, 1), (np.ones, 3)])
+@pytest.mark.parametrize("cut", [True, False])
+def test_the_solve_across_channels(rng, real, taper, reach, cut):
     nfft, count = 200, 128
-    window = np.hamming(4 * nfft) * np.sinc(np.arange(4 * nfft) / nfft - 2)
+    window = taper(4 * nfft) * np.sinc(np.arange(4 * nfft) / nfft - 2)
     bins = np.r_[3:40, 42:95] if real else np.r_[0:60, 110:200]
     bank = Bank(unit_gain(window.reshape(4, nfft)), real, bins)
     signal = np.ones(len(bins))
@@ -142,6 +212,7 @@ def test_the_solve_across_channels(rng, real):
         spectra_of(rng, count, 1, len(bins)),
     )
     solver = Coloured(bank, 0.3, [sky])
+    assert solver.ring.half_width == reach
     out = np.empty((count, nfft, 1), bank.dtype)
     solver.solve(block_of(bank, spectra, np.ones((1, len(bins)), "c8")), 0, out)
 
@@ -155,14 +226,16 @@ def test_the_solve_across_channels(rng, real):
     fine = np.empty((nfft, count), complex)
     for v in range(count):
         upper = v > count // 2 - (not real)
-        h, power = channel_matrix(bank, v / count)[used], np.roll(s, -upper)
+        h = channel_matrix(bank, v / count, reach if cut else nfft // 2)[used]
+        power = np.roll(s, -upper)
         z = np.linalg.solve(
             h * power @ h.conj().T + 0.1 * np.eye(len(used)), y[v, used]
         )
         fine[:, v] = power * (h.conj().T @ z)
     expected = np.fft.ifft(fine.ravel(), norm="forward")
+    error = mismatch(out.ravel(), expected.real if real else expected)
     # The kernel cuts H where 2e-5 of its power is left, and random spectra fit no sky.
-    assert mismatch(out.ravel(), expected.real if real else expected) < 1e-3
+    assert error < (1e-10 if cut else 1e-3)
 
 
 def test_the_resolved_share(rng):
@@ -185,20 +258,20 @@ def test_interleaving(rng, dtype):
     assert_array_equal(out, x * (np.arange(5) >= 2))
 
 
-def test_a_band_is_cut(rng):
-    spectrum, gain = spectra_of(rng, 50), spectra_of(rng, 17)
+@pytest.mark.parametrize("size", [5, 16, 51, 64])
+def test_a_band_is_cut(rng, size):
+    spectrum, gain = spectra_of(rng, 50), spectra_of(rng, size + 1)
     gain[[0, -1]] = 0
-    bins, signs = (
-        rng.integers(50, size=17).astype("u4"),
-        rng.choice(np.float32([-1, 1]), 17),
-    )
-    packed, parts = np.empty(32, np.float32), np.empty((2, 17), np.float32)
-    bands.cut_band(
-        spectrum, bins, signs, gain, np.complex64(1j), twiddles(32, 1), parts, packed
-    )
-    chosen = np.where(signs > 0, spectrum[bins], spectrum[bins].conj())
+    bins, table = rng.integers(50, size=size + 1).astype("u4"), factors(gain)
+    signs = np.ones((8 * len(table), 2), np.float32)
+    signs[:, 1] = rng.choice([-1, 1], len(signs))
+    packed, parts = np.empty(2 * size, np.float32), np.zeros(signs.size, np.float32)
+    filtering = bins, signs, table, np.complex64(0.6 + 0.8j), twiddles(2 * size, 1)
+    bands.cut_band(spectrum, *filtering, parts, packed)
+    chosen = np.where(signs[: size + 1, 1] > 0, spectrum[bins], spectrum[bins].conj())
+    expected = np.fft.irfft((0.6 + 0.8j) * gain * chosen, norm="forward")
     found = np.fft.ifft(packed.view("c8").astype(complex), norm="forward").view(float)
-    assert mismatch(found, np.fft.irfft(1j * gain * chosen, norm="forward")) < 1e-12
+    assert mismatch(found, expected) < 1e-12
 
 
 def test_codes_and_signs(rng):

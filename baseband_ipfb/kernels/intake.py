@@ -1,0 +1,148 @@
+"""What is noted of spectra as they are read, and the undoing of their clipping.
+
+Complex values are pairs of float32 here, so spectra have shape ``(n, ninput, 2·nchan)``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inlined, inner, loop, summing, unsigned
+from .packed import Packed
+from .unpack import eight, start_of
+from .vector import NARROW, Vector, filled, load_narrow, outer_sign, store
+
+__all__ = ["Intake", "add_up", "spectrum_powers", "take_in", "unclipping", "widened"]
+
+INFINITY = np.float32(np.inf)
+
+
+class Intake(NamedTuple):
+    """What is noted of a block's spectra as they are read, and done to them."""
+
+    #: The number of the spectrum in the first row of `lost`, `scale` and `extra`.
+    first: int
+    #: The share of each spectrum that is not finite, ``(n, ninput)``.
+    lost: np.ndarray
+    #: Sums of the squares of finite parts, ``(ninput, 2·nchan)`` with room for `NARROW`
+    #: more; counts of values that are not finite, ``(ninput, nchan)``, and of parts beyond
+    #: ``±limit``, ``(ninput,)``.
+    squares: np.ndarray
+    absent: np.ndarray
+    beyond: np.ndarray
+    limit: np.float32
+    #: Parts become ``scale · (part ± extra)``, with ``extra`` only from ``±top`` on; see
+    #: `widened`. These are ``(n, ninput)``, or empty.
+    top: np.float32
+    scale: np.ndarray
+    extra: np.ndarray
+
+
+@loop
+def take_in(
+    spectra: np.ndarray, first: int, intake: Intake, integers: bool, zero: bool
+) -> None:
+    """Add up spectra, from number ``first`` on, and undo their clipping in place.
+
+    If they were ``integers``, they are whole or wholly NaN, and within the limit. With
+    ``zero``, values that are not finite become zero.
+    """
+    nchan = intake.absent.shape[1]
+    whole = 2 * nchan // NARROW * NARROW
+    for t in range(len(spectra)):
+        row = first + t - intake.first
+        for i in range(spectra.shape[1]):
+            parts, squares = spectra[t, i], intake.squares[i]
+            per_top, scale, extra = unclipping(intake, row, i)
+            done = (
+                0 if _beyond(parts[:2] if integers else parts, intake.limit) else whole
+            )
+            for j in range(0, done, NARROW):
+                values = load_narrow(parts, j)
+                store(squares, j, load_narrow(squares, j) + values * values)
+                if len(intake.scale):
+                    store(parts, j, scale * widened(values, per_top, extra))
+            missing = 0
+            if done < len(parts):
+                missing = _take_in_slowly(parts, done // 2, row, i, intake, zero)
+            intake.lost[row, i] = missing / nchan
+
+
+@inlined
+def unclipping(intake: Intake, row: int, i: int) -> tuple[Vector, Vector, Vector]:
+    """Return 1/top, scale and extra for one spectrum, as narrow vectors."""
+    scale, extra = np.float32(1), np.float32(0)
+    if len(intake.scale):
+        scale, extra = intake.scale[row, i], intake.extra[row, i]
+    per_top = filled(np.float32(1) / intake.top)
+    return per_top, filled(scale), filled(extra)
+
+
+@inlined
+def widened(parts: Vector, per_top: Vector, extra: Vector) -> Vector:
+    """Move parts outwards by ``extra`` if they pass ``±top``."""
+    return parts + extra * outer_sign(parts * per_top)
+
+
+@inner
+def _take_in_slowly(
+    parts: np.ndarray, first: int, row: int, i: int, intake: Intake, zero: bool
+) -> int:
+    """Do the same for one spectrum from channel ``first`` on, and count what it lacks."""
+    missing, per_top = 0, np.float32(1) / intake.top
+    for k in range(first, len(parts) // 2):
+        gone = not abs(parts[2 * k]) + abs(parts[2 * k + 1]) < INFINITY
+        missing += gone
+        intake.absent[i, k] += gone
+        for j in range(2 * k, 2 * k + 2):
+            value = parts[unsigned(j)]
+            if gone:
+                parts[j] = 0 if zero else np.nan
+                continue
+            intake.squares[i, j] += value * value
+            intake.beyond[i] += abs(value) > intake.limit
+            if len(intake.scale):
+                value += intake.extra[row, i] * np.sign(np.trunc(value * per_top))
+                parts[j] = intake.scale[row, i] * value
+    return missing
+
+
+@loop
+def add_up(packed: Packed, first: int, last: int, intake: Intake) -> None:
+    """Add up a range of ``quick`` integer spectra, of which none is missing."""
+    nchan, squares = len(packed.offsets), intake.squares
+    for top in range(first, last, 16):
+        for i in range(len(squares)):
+            for k in range(0, nchan, 8):
+                total = load_narrow(squares[i], 2 * k)
+                for t in range(top, min(top + 16, last)):
+                    parts = eight(packed, start_of(packed, t, i), k)
+                    total = total + parts * parts
+                store(squares[i], 2 * k, total)
+    intake.lost[first - intake.first : last - intake.first] = 0
+
+
+@inner
+def _beyond(parts: np.ndarray, limit: np.float32) -> np.bool_:
+    """Say whether any part is NaN or beyond ``±limit``; their bits order as they do."""
+    bits, largest = parts.view(np.int32), np.int32(0)
+    for j in range(len(bits)):
+        largest = max(largest, np.int32(bits[j] & 0x7FFFFFFF))
+    return largest > np.float32(limit).view(np.int32)
+
+
+@loop
+def spectrum_powers(
+    spectra: np.ndarray, i: int, chosen: np.ndarray, out: np.ndarray
+) -> None:
+    """Set ``out[t]`` to the sum of the squares of input i, weighted by ``chosen``."""
+    for t in range(len(out)):
+        out[t] = _weighted_power(spectra[t, i], chosen)
+
+
+@summing
+def _weighted_power(parts: np.ndarray, weight: np.ndarray) -> np.float32:
+    total = np.float32(0)
+    for j in range(len(parts)):
+        total += weight[j] * parts[j] * parts[j]
+    return total
