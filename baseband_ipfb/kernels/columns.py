@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inlined, inner, unsigned
-from .planar import Planar, get, put, real, spread, times_i
+from .planar import Planar, get, imag, put, real, spread, times_i
 
 __all__ = ["Columns", "columns", "inverse_fft"]
 
@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 @lru_cache(maxsize=16)
 def columns(length: int) -> Columns:
-    """Plan for any length. Each prime factor p above 3 costs about p products a value."""
+    """Plan for any length. Each prime factor p above 5 costs about p products a value."""
     radices, rest = [], length
     for radix in (4, *range(3, length + 1, 2), 2):
         while rest % radix == 0:
@@ -62,6 +62,8 @@ def inverse_fft(x: np.ndarray, plan: Columns) -> None:
                     _fours(x, first, last, span, roots)
                 elif radix == 3:
                     _threes(x, first, last, span, roots)
+                elif radix == 5:
+                    _fives(x, first, last, span, roots)
                 elif radix == 2:  # It comes last, where there are no twiddles.
                     for at in range(first, last, 2):
                         a, b = get(x, at), get(x, at + 1)
@@ -119,6 +121,25 @@ def _threes(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) 
             put(x, at, a + (b + c))
             put(x, at + gap, (middle + turned) * u)
             put(x, at + 2 * gap, (middle - turned) * v)
+            at += span
+
+
+@inner
+def _fives(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -> None:
+    gap, step, turn = span // 5, len(roots) // span, len(roots) // 5
+    one, two = _root(roots, turn), _root(roots, 2 * turn)
+    for j in range(gap):
+        at = first + j
+        while at < last:
+            a, b, c = get(x, at), get(x, at + gap), get(x, at + 2 * gap)
+            d, e = get(x, at + 3 * gap), get(x, at + 4 * gap)
+            near = a + (b + e) * real(one) + (c + d) * real(two)
+            far = a + (b + e) * real(two) + (c + d) * real(one)
+            p = times_i((b - e) * imag(one) + (c - d) * imag(two))
+            q = times_i((b - e) * imag(two) - (c - d) * imag(one))
+            put(x, at, a + (b + e) + (c + d))
+            for k, value in enumerate((near + p, far + q, far - q, near - p), 1):
+                put(x, at + k * gap, value * _root(roots, k * j * step))
             at += span
 
 

@@ -93,7 +93,11 @@ class Adaptive(Solver):
         self._measured: dict[int, list[Seam]] = {}
 
     def block_length(self, frames: int) -> int:
-        return self.coloured.block_length(frames)
+        if not self.whole:
+            return self.coloured.block_length(frames)
+        # Most reads are a power of two long, and whole blocks go straight into them.
+        length = 2 ** round(math.log2(frames))
+        return length if 0.75 * frames <= length <= 1.25 * frames else frames
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""

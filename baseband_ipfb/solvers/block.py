@@ -88,8 +88,9 @@ class Bank:
         one[...] = paired[...] = 0
         shape = (rows, len(weight), 2 * len(self.bins))
         spectra = scratch.array("few spectra", shape, np.float32)
-        space = one[0], one[1], fft.plan, paired, sums, spectra
-        return Synthesis(factors(weight), *self._constants, *space)
+        return Synthesis._make(
+            [factors(weight), *self._constants, *one, fft.plan, paired, sums, spectra]
+        )
 
 
 class Totals:

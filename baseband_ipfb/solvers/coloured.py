@@ -197,7 +197,7 @@ class Coloured(Solver):
 
 def _fft_length(count: int) -> int:
     """Return a fast length, of two strips or a multiple, for this many spectra."""
-    return NARROW * fast_length(-(-count // NARROW))
+    return LANES * fast_length(-(-count // LANES))
 
 
 @lru_cache(maxsize=8)

@@ -176,7 +176,11 @@ class Signal:
         pool = cache.pool(workers)
         # Only numpy's own arrays are sure to take slices from several threads.
         shared = blocks if plain and len(blocks) > 1 else range(0)
-        futures = [pool.submit(fill_from, index) for index in shared]
+        # A thread that took a block that is under way would only wait, so those go last.
+        futures = [
+            pool.submit(fill_from, index)
+            for index in sorted(shared, key=cache.__contains__)
+        ]
         try:
             for index in blocks[len(shared) :]:
                 self._compute_ahead(
