@@ -273,6 +273,17 @@ class PacketFile:
         offsets = payload.channel_bits[columns]
         return unpacker(packets, start, starts, offsets, payload.bps, payload.table)
 
+    def _orderly(self, stamps: Stamps, start: int, stop: int) -> bool:
+        """Say whether packets are all good, in order, and more than cover these spectra."""
+        counter, slot, _, valid = stamps
+        if not (len(valid) and valid.all()):
+            return False
+        number, due = np.divmod(np.arange(slot[0], slot[0] + len(slot)), self.nslot)
+        covered = counter[0] + self.step <= self.first + start
+        covered &= self.first + stop <= counter[-1]
+        in_order = (slot == due) & (counter == counter[0] + self.step * number)
+        return bool(covered and in_order.all())
+
     def _placed(
         self, lo: int, hi: int, start: int, stop: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -280,6 +291,15 @@ class PacketFile:
         payload, size, step = self.payload, self.packets.size, self.step
         packets = self.packets.read(lo, hi)
         stamps = self.stamps(packets)
+        if self._orderly(stamps, start, stop):
+            number, t = np.divmod(
+                np.arange(start, stop) + self.first - stamps.counter[0], step
+            )
+            bits = (
+                8 * size * (number * self.nslot - stamps.slot[0])
+                + payload.time_bits * t
+            )
+            return packets, np.add.outer(8 * size * np.arange(self.nslot), bits).T
         index = self._unique(packets, stamps, self._trusted(stamps))
         rows = (stamps.counter[index] - self.first - start)[:, None] + np.arange(step)
         bits = 8 * size * index[:, None] + payload.time_bits * np.arange(step)

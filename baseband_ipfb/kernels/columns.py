@@ -5,6 +5,8 @@ transforms. Down columns, every step is plain arithmetic on whole rows, in place
 the scrambled order of the result costs nothing, since rows are looked up anyway.
 """
 
+import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +15,7 @@ import numpy as np
 from .jit import inlined, inner, unsigned
 from .planar import Planar, get, imag, put, real, spread, times_i
 
-__all__ = ["Columns", "columns", "inverse_fft"]
+__all__ = ["Columns", "butterfly_of_eight", "columns", "inverse_fft"]
 
 #: Rows that are taken through all remaining passes while they are in the first cache.
 CHUNK = 256
@@ -22,7 +24,9 @@ CHUNK = 256
 class Columns(NamedTuple):
     """A plan for ``X[k] = Σ_n x[n] · exp(2πi k n / length)``."""
 
-    radices: np.ndarray
+    #: For each step: its radix, the first and last row, the gap between the rows of one
+    #: butterfly, and the stride of its twiddles.
+    steps: np.ndarray
     #: The powers of ``exp(2πi / length)``.
     roots: np.ndarray
     #: The row that holds each X[k].
@@ -34,44 +38,54 @@ class Columns(NamedTuple):
 @lru_cache(maxsize=16)
 def columns(length: int) -> Columns:
     """Plan for any length. Each prime factor p above 5 costs about p products a value."""
-    radices, rest = [], length
-    for radix in (4, *range(3, length + 1, 2), 2):
+    twos = (length & -length).bit_length() - 1
+    last = [] if twos % 2 == 0 else [2] if twos == 1 else [8]  # It needs no twiddles.
+    radices, rest = [], length // math.prod(last)
+    for radix in (4, *range(3, length + 1, 2)):
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix
+    radices += last
+    steps = np.array([*_steps(radices, 0, length, length, 1)], int).reshape(-1, 5)
     roots = np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64)
     order = np.arange(length).reshape(radices).T.ravel()
-    return Columns(
-        np.array(radices, int), roots, order, length + max(radices, default=0)
-    )
+    return Columns(steps, roots, order, length + max(radices, default=0))
+
+
+def _steps(
+    radices: list[int], first: int, last: int, span: int, stride: int
+) -> Iterator[tuple[int, ...]]:
+    """Yield the steps for transforms of ``span`` rows: depth first, if they are long."""
+    if not radices:
+        return
+    gap = span // radices[0]
+    yield radices[0], first, last, gap, stride
+    size = gap if span > CHUNK else last - first
+    for lo in range(first, last, size):
+        yield from _steps(radices[1:], lo, lo + size, gap, stride * radices[0])
 
 
 @inner
 def inverse_fft(x: np.ndarray, plan: Columns) -> None:
     """Transform the first rows of x, by decimation in frequency."""
-    roots = plan.roots
-    length = chunk = len(roots)
-    for radix in plan.radices[:-1]:
-        chunk = chunk // radix if chunk > CHUNK else chunk
-    for first in range(0, length, chunk):
-        span = length
-        for radix in plan.radices:
-            if first % span == 0:
-                last = first + max(span, chunk)
-                if radix == 4:
-                    _fours(x, first, last, span, roots)
-                elif radix == 3:
-                    _threes(x, first, last, span, roots)
-                elif radix == 5:
-                    _fives(x, first, last, span, roots)
-                elif radix == 2:  # It comes last, where there are no twiddles.
-                    for at in range(first, last, 2):
-                        a, b = get(x, at), get(x, at + 1)
-                        put(x, at, a + b)
-                        put(x, at + 1, a - b)
-                else:
-                    _others(x, first, last, span, radix, roots)
-            span //= radix
+    for n in range(len(plan.steps)):
+        radix, first, last = plan.steps[n, 0], plan.steps[n, 1], plan.steps[n, 2]
+        gap, step, roots = plan.steps[n, 3], plan.steps[n, 4], plan.roots
+        if radix == 4:
+            _fours(x, first, last, gap, step, roots)
+        elif radix == 8:
+            _eights(x, first, last)
+        elif radix == 3:
+            _threes(x, first, last, gap, step, roots)
+        elif radix == 5:
+            _fives(x, first, last, gap, step, roots)
+        elif radix == 2:
+            for at in range(first, last, 2):
+                a, b = get(x, at), get(x, at + 1)
+                put(x, at, a + b)
+                put(x, at + 1, a - b)
+        else:
+            _others(x, first, last, gap, step, radix, roots)
 
 
 @inlined
@@ -80,27 +94,56 @@ def _root(roots: np.ndarray, power: int) -> Planar:
 
 
 @inlined
-def _four(x: np.ndarray, at: int, gap: int) -> tuple[Planar, ...]:
-    a, b = get(x, at), get(x, at + gap)
-    c, d = get(x, at + 2 * gap), get(x, at + 3 * gap)
+def _butterfly(a: Planar, b: Planar, c: Planar, d: Planar) -> tuple[Planar, ...]:
     turned = times_i(b - d)
     return a + c + (b + d), a - c + turned, a + c - (b + d), a - c - turned
 
 
+@inlined
+def butterfly_of_eight(*x: Planar) -> tuple[Planar, ...]:
+    """Return the transform of eight values."""
+    a, b, c, d = _butterfly(x[0], x[2], x[4], x[6])
+    e, f, g, h = _butterfly(x[1], x[3], x[5], x[7])
+    root = real(spread(0.5**0.5))
+    f, g, h = (times_i(f) + f) * root, times_i(g), (times_i(h) - h) * root
+    return a + e, b + f, c + g, d + h, a - e, b - f, c - g, d - h
+
+
+@inlined
+def _four_rows(x: np.ndarray, at: int, gap: int) -> tuple[Planar, ...]:
+    return get(x, at), get(x, at + gap), get(x, at + 2 * gap), get(x, at + 3 * gap)
+
+
+@inlined
+def _four(x: np.ndarray, at: int, gap: int) -> tuple[Planar, ...]:
+    return _butterfly(*_four_rows(x, at, gap))
+
+
 @inner
-def _fours(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -> None:
-    """Split each transform of ``span`` rows, from ``first`` to ``last``, into four."""
-    gap, step = span // 4, len(roots) // span
-    for at in range(first, last, span):
+def _eights(x: np.ndarray, first: int, last: int) -> None:
+    for at in range(first, last, 8):
+        sums = butterfly_of_eight(*(_four_rows(x, at, 1) + _four_rows(x, at + 4, 1)))
+        for k in range(8):
+            put(x, at + k, sums[k])
+
+
+@inner
+def _fours(
+    x: np.ndarray, first: int, last: int, gap: int, step: int, roots: np.ndarray
+) -> None:
+    """Split each transform, from row ``first`` to ``last``, into four of ``gap`` rows."""
+    span, at = 4 * gap, first
+    while at < last:  # A range with a step would divide to find its length.
         a, b, c, d = _four(x, at, gap)
         put(x, at, a)
         put(x, at + gap, b)
         put(x, at + 2 * gap, c)
         put(x, at + 3 * gap, d)
+        at += span
     for j in range(1, gap):
         u, v = _root(roots, j * step), _root(roots, 2 * j * step)
         w, at = _root(roots, 3 * j * step), first + j
-        while at < last:  # A range with a step would divide to find its length.
+        while at < last:
             a, b, c, d = _four(x, at, gap)
             put(x, at, a)
             put(x, at + gap, b * u)
@@ -110,9 +153,10 @@ def _fours(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -
 
 
 @inner
-def _threes(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -> None:
-    gap, step = span // 3, len(roots) // span
-    half, sine = real(spread(0.5)), real(spread(0.75**0.5))
+def _threes(
+    x: np.ndarray, first: int, last: int, gap: int, step: int, roots: np.ndarray
+) -> None:
+    span, half, sine = 3 * gap, real(spread(0.5)), real(spread(0.75**0.5))
     for j in range(gap):
         u, v, at = _root(roots, j * step), _root(roots, 2 * j * step), first + j
         while at < last:
@@ -125,8 +169,10 @@ def _threes(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) 
 
 
 @inner
-def _fives(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -> None:
-    gap, step, turn = span // 5, len(roots) // span, len(roots) // 5
+def _fives(
+    x: np.ndarray, first: int, last: int, gap: int, step: int, roots: np.ndarray
+) -> None:
+    span, turn = 5 * gap, gap * step
     one, two = _root(roots, turn), _root(roots, 2 * turn)
     for j in range(gap):
         at = first + j
@@ -145,10 +191,15 @@ def _fives(x: np.ndarray, first: int, last: int, span: int, roots: np.ndarray) -
 
 @inner
 def _others(
-    x: np.ndarray, first: int, last: int, span: int, radix: int, roots: np.ndarray
+    x: np.ndarray,
+    first: int,
+    last: int,
+    gap: int,
+    step: int,
+    radix: int,
+    roots: np.ndarray,
 ) -> None:
-    length, gap = len(roots), span // radix
-    step, turn = length // span, length // radix
+    length, span, turn = len(roots), radix * gap, gap * step
     for start in range(first, last, span):
         for j in range(gap):
             for n in range(radix):

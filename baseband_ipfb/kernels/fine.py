@@ -11,7 +11,6 @@ import numpy as np
 
 from .channel_solve import Factor, Powers, estimate
 from .columns import Columns, inverse_fft
-from .intake import widened
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .planar import (
@@ -30,7 +29,7 @@ from .planar import (
 from .real_fft import times
 from .transpose import emit
 from .unpack import eight, start_of
-from .vector import NARROW, filled, load_narrow, prefetch_line, store
+from .vector import NARROW, fence, filled, load_narrow, outwards, prefetch_line, store
 
 __all__ = ["Tables", "analyse", "solve", "synthesize"]
 
@@ -89,7 +88,6 @@ def analyse(
         timestream is real, as many follow for ``Y[−k, ν] = Y*[k, −ν]``.
     """
     size, room = len(weight) * LANES, strips.shape[1]
-    per_top = filled(np.float32(1) / top)
     for k in range(0, size, LANES):
         step, place = load_narrow(extra, 2 * k), packed.places[k]
         for t in range(len(fade)):
@@ -97,7 +95,7 @@ def analyse(
                 packed.raw, (start_of(packed, first + t + 12, i) >> 3) + place
             )
             parts = eight(packed, start_of(packed, first + t, i), k)
-            parts = widened(parts, per_top, step)
+            parts = parts + outwards(parts, filled(top), step)
             put(x, t, split(times(parts, weight, k) * filled(fade[t])))
         for t in range(len(fade), len(tables.along.roots)):
             store(x, t * NARROW, filled(0))
@@ -159,10 +157,6 @@ def synthesize(
         for first in range(0, len(out), tile.shape[1]):
             rows = min(tile.shape[1], len(out) - first)
             for t in range(rows):
-                for j in range(0, ninput * width + 1, NARROW):
-                    prefetch_line(
-                        out, (first + t + rows) * out.shape[1] + ninput * lane + j
-                    )
                 row = order[unsigned(first + t)]
                 ahead = order[unsigned(min(first + t + rows, len(order) - 1))]
                 for i in range(ninput):
@@ -175,6 +169,7 @@ def synthesize(
                         else:
                             store(tile, to, joined(get(x, at + row)))
             emit(tile, rows, tables.real, out, first, ninput * lane)
+    fence()
 
 
 @inner

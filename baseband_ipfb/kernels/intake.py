@@ -10,9 +10,9 @@ import numpy as np
 from .jit import inlined, inner, loop, summing, unsigned
 from .packed import Packed
 from .unpack import eight, start_of
-from .vector import NARROW, Vector, filled, load_narrow, outer_sign, store
+from .vector import NARROW, Vector, filled, load_narrow, outwards, store
 
-__all__ = ["Intake", "add_up", "spectrum_powers", "take_in", "unclipping", "widened"]
+__all__ = ["Intake", "add_up", "spectrum_powers", "take_in", "unclipping"]
 
 INFINITY = np.float32(np.inf)
 
@@ -24,15 +24,15 @@ class Intake(NamedTuple):
     first: int
     #: The share of each spectrum that is not finite, ``(n, ninput)``.
     lost: np.ndarray
-    #: Sums of the squares of finite parts, ``(ninput, 2·nchan)`` with room for `NARROW`
-    #: more; counts of values that are not finite, ``(ninput, nchan)``, and of parts beyond
+    #: Sums of the squares of finite parts, ``(ninput, 2·nchan)`` and padded to
+    #: vectors; counts of values that are not finite, ``(ninput, nchan)``, and of parts beyond
     #: ``±limit``, ``(ninput,)``.
     squares: np.ndarray
     absent: np.ndarray
     beyond: np.ndarray
     limit: np.float32
-    #: Parts become ``scale · (part ± extra)``, with ``extra`` only from ``±top`` on; see
-    #: `widened`. These are ``(n, ninput)``, or empty.
+    #: Parts become ``scale · (part ± extra)``, with ``extra`` only from ``±top`` on.
+    #: These are ``(n, ninput)``, or empty.
     top: np.float32
     scale: np.ndarray
     extra: np.ndarray
@@ -53,7 +53,7 @@ def take_in(
         row = first + t - intake.first
         for i in range(spectra.shape[1]):
             parts, squares = spectra[t, i], intake.squares[i]
-            per_top, scale, extra = unclipping(intake, row, i)
+            top, scale, extra = unclipping(intake, row, i)
             done = (
                 0 if _beyond(parts[:2] if integers else parts, intake.limit) else whole
             )
@@ -61,7 +61,7 @@ def take_in(
                 values = load_narrow(parts, j)
                 store(squares, j, load_narrow(squares, j) + values * values)
                 if len(intake.scale):
-                    store(parts, j, scale * widened(values, per_top, extra))
+                    store(parts, j, scale * (values + outwards(values, top, extra)))
             missing = 0
             if done < len(parts):
                 missing = _take_in_slowly(parts, done // 2, row, i, intake, zero)
@@ -70,18 +70,11 @@ def take_in(
 
 @inlined
 def unclipping(intake: Intake, row: int, i: int) -> tuple[Vector, Vector, Vector]:
-    """Return 1/top, scale and extra for one spectrum, as narrow vectors."""
+    """Return top, scale and extra for one spectrum, as narrow vectors."""
     scale, extra = np.float32(1), np.float32(0)
     if len(intake.scale):
         scale, extra = intake.scale[row, i], intake.extra[row, i]
-    per_top = filled(np.float32(1) / intake.top)
-    return per_top, filled(scale), filled(extra)
-
-
-@inlined
-def widened(parts: Vector, per_top: Vector, extra: Vector) -> Vector:
-    """Move parts outwards by ``extra`` if they pass ``±top``."""
-    return parts + extra * outer_sign(parts * per_top)
+    return filled(intake.top), filled(scale), filled(extra)
 
 
 @inner
@@ -89,7 +82,7 @@ def _take_in_slowly(
     parts: np.ndarray, first: int, row: int, i: int, intake: Intake, zero: bool
 ) -> int:
     """Do the same for one spectrum from channel ``first`` on, and count what it lacks."""
-    missing, per_top = 0, np.float32(1) / intake.top
+    missing = 0
     for k in range(first, len(parts) // 2):
         gone = not abs(parts[2 * k]) + abs(parts[2 * k + 1]) < INFINITY
         missing += gone
@@ -102,7 +95,9 @@ def _take_in_slowly(
             intake.squares[i, j] += value * value
             intake.beyond[i] += abs(value) > intake.limit
             if len(intake.scale):
-                value += intake.extra[row, i] * np.sign(np.trunc(value * per_top))
+                value += (
+                    intake.extra[row, i] * np.sign(value) * (abs(value) >= intake.top)
+                )
                 parts[j] = intake.scale[row, i] * value
     return missing
 

@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .scratch import aligned
+
 __all__ = ["Packed"]
 
 NO_CODING = np.empty((0, 8), np.float32)
@@ -97,7 +99,7 @@ def _nibble_coding(table: bytes) -> np.ndarray:
     zero[j]``. The result has those four rows, of which the first two are int32.
     """
     parts = np.frombuffer(table, np.float32).reshape(256, 2)
-    coding = np.empty((4, 8), np.float32)
+    coding = aligned((4, 8), np.float32)
     for j in range(8):
         values = parts[:, j % 2]
         shift = 0 if values[0] != values[1] else 4

@@ -33,6 +33,7 @@ __all__ = [
     "spread",
     "times_i",
     "transpose",
+    "unsplit",
 ]
 
 #: Its type exists only in compiled code.
@@ -41,6 +42,7 @@ LANES = 8
 #: The lane in which `split` puts each value: the order that one shuffle gives.
 SPLIT = np.array([0, 1, 4, 5, 2, 3, 6, 7])
 
+_PAIRS = np.arange(NARROW).reshape(2, -1).T
 _PART = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -122,17 +124,18 @@ spread = _function(
     lambda builder, *parts: [splat(builder, part, LANES) for part in parts],
     types.complex64,
 )
-#: Convert from a narrow vector of pairs, in the order `SPLIT`; and to one, in plain order.
+#: Convert from a narrow vector of pairs to the order `SPLIT`, and back. Lanes that are in
+#: plain order are `joined`.
 split = _function(
     _PLANAR,
     lambda builder, v: [shuffle(builder, v, v, 2 * SPLIT + n) for n in (0, 1)],
     VectorType(NARROW),
 )
+unsplit = _function(
+    VectorType(NARROW), lambda builder, re, im: shuffle(builder, re, im, _PAIRS[SPLIT])
+)
 joined = _function(
-    VectorType(NARROW),
-    lambda builder, re, im: shuffle(
-        builder, re, im, np.arange(NARROW).reshape(2, -1).T
-    ),
+    VectorType(NARROW), lambda builder, re, im: shuffle(builder, re, im, _PAIRS)
 )
 
 

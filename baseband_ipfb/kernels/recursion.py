@@ -26,12 +26,12 @@ from .vector import (
     NARROW,
     WIDE,
     Vector,
+    fence,
     filled,
     like,
     load_narrow,
     load_wide,
     prefetch,
-    prefetch_line,
     store,
 )
 
@@ -94,11 +94,12 @@ def pipeline(
     queues = scratch.array("queues", (ninput, int(room.sum()), WIDE), np.float32)
     queues[:, base[:, None] + np.arange(history)] = 0
     work = scratch.array("work", (ninput, int(room.max()) + npole, WIDE), np.float32)
-    filters = scratch.array("filters", opening.shape, np.float32)
-    filters[...] = opening
+    filters, gliding = opening, not np.may_share_memory(opening, closing)
+    if gliding:
+        filters = scratch.array("filters", opening.shape, np.float32)
+        filters[...] = opening
     # The padding is for the longest memory. Other strips skip what they would forget.
     origin = np.maximum(first, start - 2 * reach - count) - history
-    gliding = not np.may_share_memory(opening, closing)
     strips = reach, batch, base, origin
     return Pipeline(filters, opening, closing, gliding, npole, *strips, queues, work)
 
@@ -135,9 +136,9 @@ def advance(
             ready, ending = head - origin - history - reach, final and head == stop
             due = ready >= min(line.batch[strip], end - origin)
             if origin < end and (ending or due):
-                _release(
-                    strip, head, 0 if ending else reach, how.real, line, start, out
-                )
+                ahead, real = 0 if ending else reach, how.weights.real
+                _release(strip, head, ahead, real, line, start, out)
+    fence()
 
 
 @inlined
@@ -146,6 +147,12 @@ def _mix(total: Vector, weights: np.ndarray, at: int, history: tuple) -> Vector:
     for k in range(len(history)):
         total = total + load_narrow(weights, at + k * WIDE) * history[k]
     return total
+
+
+@inlined
+def _three_poles(filters: np.ndarray, at: int) -> tuple[Vector, Vector, Vector]:
+    p, q = load_narrow(filters, at), load_narrow(filters, at + WIDE)
+    return p, q, load_narrow(filters, at + 2 * WIDE)
 
 
 @inner
@@ -174,15 +181,12 @@ def _forward(
             a = load_narrow(queues, at + j - 3 * WIDE)
             b = load_narrow(queues, at + j - 2 * WIDE)
             c = load_narrow(queues, at + j - WIDE)
+            p, q, r = _three_poles(filters, poles + j)
             for t in range(0, done, 3):  # Each takes the register of the oldest.
                 given, y = d + t * lanes + j, at + t * WIDE + j
-                a = _mix(load_narrow(sums, given), filters, poles + j, (a, b, c))
-                b = _mix(
-                    load_narrow(sums, given + lanes), filters, poles + j, (b, c, a)
-                )
-                c = _mix(
-                    load_narrow(sums, given + 2 * lanes), filters, poles + j, (c, a, b)
-                )
+                a = load_narrow(sums, given) + p * a + q * b + r * c
+                b = load_narrow(sums, given + lanes) + p * b + q * c + r * a
+                c = load_narrow(sums, given + 2 * lanes) + p * c + q * a + r * b
                 store(queues, y, a)
                 store(queues, y + WIDE, b)
                 store(queues, y + 2 * WIDE, c)
@@ -214,12 +218,10 @@ def _release(
         poles = (i * nstrip + strip) * count * WIDE
         queue = (i * queues.shape[1] + line.base[strip]) * WIDE
         y, x = queue + (lo - half - origin) * WIDE, i * line.work.shape[1] * WIDE
-        # The output is fetched a line at a time, behind the arithmetic.
-        target = out, (lo - start) * out.shape[1] + (ninput * strip + i) * WIDE
         if lo < hi and npole == 3:
-            _four_taps_back(y, head - lo + half, hi - lo, poles, x, line, *target)
+            _four_taps_back(y, head - lo + half, hi - lo, poles, x, line)
         elif lo < hi:
-            _any_taps_back(y, head - lo + half, hi - lo, poles, x, line, *target)
+            _any_taps_back(y, head - lo + half, hi - lo, poles, x, line)
         for row in range(head - origin - dropped):
             store(
                 queues,
@@ -235,14 +237,7 @@ def _release(
 
 @inner
 def _any_taps_back(
-    y: int,
-    rows: int,
-    frames: int,
-    poles: int,
-    x: int,
-    line: Pipeline,
-    out: np.ndarray,
-    at: int,
+    y: int, rows: int, frames: int, poles: int, x: int, line: Pipeline
 ) -> None:
     """Run back from rest over ``rows`` of the queues from y, and put ``frames`` of x at x."""
     filters, work, npole = line.filters, line.work, line.npole
@@ -253,37 +248,28 @@ def _any_taps_back(
         line.queues, y + last, -WIDE, rows, filters, poles, npole, work, x + last, -WIDE
     )
     taps, ntap = poles + npole * WIDE, filters.shape[2] - npole
-    for row in range(0, frames, 6):  # Each takes the place of a row that is done with.
-        for ahead in range(row, row + 6):
-            prefetch(out, at + ahead * out.shape[1])
-        z, count = x + row * WIDE, min(6, frames - row)
-        newest = taps + (ntap - 1) * WIDE
-        correlate(work, z, WIDE, count, filters, newest, -WIDE, ntap, work, z, WIDE)
+    newest = (
+        taps + (ntap - 1) * WIDE
+    )  # Each x takes the place of a row that is done with.
+    correlate(work, x, WIDE, frames, filters, newest, -WIDE, ntap, work, x, WIDE)
 
 
 @inner
 def _four_taps_back(
-    y: int,
-    rows: int,
-    frames: int,
-    poles: int,
-    x: int,
-    line: Pipeline,
-    out: np.ndarray,
-    at: int,
+    y: int, rows: int, frames: int, poles: int, x: int, line: Pipeline
 ) -> None:
     """The same, with z in registers."""
     filters, queues, work = line.filters, line.queues, line.work
     for j in range(0, WIDE, NARROW):
         a = b = c = d = zero = filled(0)
-        for row in range(rows - 1, -1, -1):
-            z = _mix(
-                load_narrow(queues, y + row * WIDE + j), filters, poles + j, (b, c, d)
-            )
-            if row < frames:
-                prefetch_line(out, at + row * out.shape[1] + j)
-                total = _mix(zero, filters, poles + 3 * WIDE + j, (a, b, c, d, z))
-                store(work, x + row * WIDE + j, total)
+        p, q, r = _three_poles(filters, poles + j)
+        for row in range(rows - 1, frames - 1, -1):
+            z = load_narrow(queues, y + row * WIDE + j) + p * b + q * c + r * d
+            a, b, c, d = b, c, d, z
+        for row in range(frames - 1, -1, -1):
+            z = load_narrow(queues, y + row * WIDE + j) + p * b + q * c + r * d
+            total = _mix(zero, filters, poles + 3 * WIDE + j, (a, b, c, d, z))
+            store(work, x + row * WIDE + j, total)
             a, b, c, d = b, c, d, z
 
 

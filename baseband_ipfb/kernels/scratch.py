@@ -1,6 +1,7 @@
 """Buffers and FFT plans that one thread reuses from block to block."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -64,12 +65,31 @@ class Transform:
 
     def __init__(self, shape: tuple[int, ...], sign: int, real: bool) -> None:
         *rows, length = shape
-        self.plan = fft.plan(math.prod(rows), length, sign, real)
+        self._problem = math.prod(rows), length, sign, real
         self.input_array = aligned(shape, np.float32 if real else np.complex64)
         self.output_array = aligned(
             (*rows, length // 2 + 1 if real else length), np.complex64
         )
         self.input_array[...] = self.output_array[...] = 0
 
+    @property
+    def plan(self) -> fft.Plan:
+        """FFTW's plan."""
+        return fft.plan(*self._problem)
+
+    @cached_property
+    def _work(self) -> np.ndarray:
+        return aligned((self._problem[1] // 8 + 8, 16), np.float32)
+
     def execute(self) -> None:
-        fft.run(self.plan, self.input_array, self.output_array)
+        from .rows import rows, transform_rows
+
+        count, length, sign, real = self._problem
+        if real or not len((plan := rows(length)).twiddles):
+            fft.run(self.plan, self.input_array, self.output_array)
+            return
+        source, target = (
+            array.view(np.float32).reshape(count, -1)
+            for array in (self.input_array, self.output_array)
+        )
+        transform_rows(source, sign, plan, self._work, target)

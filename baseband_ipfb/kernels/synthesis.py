@@ -1,6 +1,11 @@
 """From spectra to tap sums: weights, and the inverse FFT.
 
-Complex values are pairs of float32.
+Complex values are pairs of float32. The FFT takes, with A the bins and n its length::
+
+    Z[k] = α[k] · A[k] + β[k] · A*[n − k]
+
+For a complex timestream α is the weight, and β is zero. For a real one they also hold
+the formula of `.real_fft`.
 """
 
 from typing import NamedTuple
@@ -8,35 +13,94 @@ from typing import NamedTuple
 import numpy as np
 
 from .fft import Plan
-from .intake import Intake, take_in, unclipping, widened
+from .intake import Intake, take_in, unclipping
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .real_fft import tangle, times
+from .planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
+from .rows import Rows, mirrored, row_fft, rows
+from .scratch import Scratch
 from .unpack import eight, nibbles, start_of, unpack
-from .vector import Vector, filled, load_narrow, store, transform
+from .vector import (
+    NARROW,
+    Vector,
+    load_narrow,
+    outwards,
+    prefetch_line,
+    store,
+    transform,
+)
 
-__all__ = ["Synthesis", "prepare", "synthesize", "tap_sums"]
+__all__ = ["Synthesis", "Weights", "prepare", "synthesis", "synthesize", "tap_sums"]
+
+#: Bytes of tap sums that are made at a time, so that they stay in the first caches.
+BATCH_BYTES = 3 << 14
+
+
+class Weights(NamedTuple):
+    """Where the channels go in the FFT, and with what factors."""
+
+    real: bool
+    #: First channel, first bin and length of each run of consecutive bins.
+    runs: np.ndarray
+    #: Rows of α and β in turn, ``(ninput, row, 2, 2, LANES)``.
+    factors: np.ndarray
+    #: Each input's weights on bins 0 and n, of which a real timestream has the real parts.
+    edges: np.ndarray
+
+    @classmethod
+    def of(
+        cls, weight: np.ndarray, bins: np.ndarray, nfft: int, real: bool
+    ) -> "Weights":
+        """Lay out ``weight``, ``(ninput, nchan)``, for channels in these bins."""
+        first = np.flatnonzero(np.diff(bins, prepend=-2) != 1)
+        runs = np.stack([first, bins[first], np.diff(first, append=len(bins))], axis=1)
+        n = nfft // 2 if real else nfft
+        w = np.zeros((len(weight), n + 1), complex)
+        w[:, bins] = weight
+        edges = w[:, [0, n]].astype(np.complex64, order="C")
+        both = np.zeros((len(w), 2, n + -n % LANES), complex)
+        if real:
+            w[:, [0, n]] = 1
+            turned = 1j * np.exp(2j * np.pi * np.arange(n) / nfft)
+            both[:, 0, :n] = w[:, :n] * (1 + turned)
+            both[:, 1, :n] = w[:, :0:-1].conj() * (1 - turned)
+        else:
+            both[:, 0, :n] = w[:, :n]
+        by_row = both.reshape(len(w), 2, -1, LANES).swapaxes(1, 2)
+        return cls(real, runs, in_rows(by_row[..., SPLIT]), edges)
 
 
 class Synthesis(NamedTuple):
     """The constants and the work space of `synthesize`."""
 
-    #: Each input's `.real_fft.factors` on the channels.
-    weight: np.ndarray
-    #: First channel, first bin and length of each run of consecutive bins.
-    runs: np.ndarray
-    real: bool
-    twiddle: np.ndarray
-    #: One spectrum's weighted channels, and its bins, of which absent ones stay zero.
-    #: Both have room for eight more.
+    weights: Weights
+    #: One spectrum's channels, and its bins from `LANES` before the first. Both are
+    #: finite, and have room for eight more.
     channels: np.ndarray
     bins: np.ndarray
-    plan: Plan
-    #: The FFT's input, which starts as zeros, and its output: ``(rows, lanes)``.
+    #: The FFT, and its work space.
+    plan: Rows
+    x: np.ndarray
+    #: FFTW's, for other lengths, and its input, ``(rows, lanes)``.
+    fftw: Plan
     paired: np.ndarray
+    #: The output of either, and as many decoded spectra, ``(rows, ninput, 2·nchan)``.
     sums: np.ndarray
-    #: As many decoded spectra, ``(rows, ninput, 2·nchan)``.
     spectra: np.ndarray
+
+
+def synthesis(weights: Weights, lanes: int, scratch: Scratch) -> Synthesis:
+    """Gather what it takes to make frames of this many real numbers."""
+    count = 3 * max(1, BATCH_BYTES // (12 * lanes))  # Filters take three at a time.
+    fft = scratch.fft((count, lanes // 2), +1)
+    paired, sums = (a.view(np.float32) for a in (fft.input_array, fft.output_array))
+    channels, bins = scratch.array("spectrum", (2, lanes + 3 * NARROW), np.float32)
+    bins[...] = 0
+    x = scratch.array("row", (lanes // NARROW + LANES, NARROW), np.float32)
+    shape = (count, len(weights.factors), 2 * int(weights.runs[:, 2].sum()))
+    spectra = scratch.array("few spectra", shape, np.float32)
+    plans = rows(lanes // 2), x, fft.plan, paired
+    return Synthesis(weights, channels, bins, *plans, sums, spectra)
 
 
 @inner
@@ -65,45 +129,69 @@ def synthesize(
     how: Synthesis,
 ) -> None:
     """After `prepare`, put the tap sums of input i in the first rows of ``how.sums``."""
-    runs, size = how.runs, how.paired.shape[1] // 2
-    nchan, in_place = len(packed.offsets), how.real and len(runs) == 1
-    channels = how.bins[2 * runs[0, 1] :] if in_place else how.channels
-    weight, squares = how.weight[i], intake.squares[i]
-    plain = nchan // 8 * 8 if packed.bps == 4 else 0
+    real, runs, factors, edges = how.weights
+    n, own = how.sums.shape[1] // 2, len(how.plan.twiddles) > 0
+    bins, in_place = how.bins, direct and len(runs) == 1
     for t in range(count):
-        if direct:
-            start, row = start_of(packed, first + t, i), first + t - intake.first
-            factors = unclipping(intake, row, i)
-            intake.lost[row, i] = 0
-            at = (start >> 3) + packed.places[0]
-            for k in range(0, plain, 8):  # The usual form has a loop without branches.
-                parts = _taken(nibbles(packed, at + k), squares, k, factors)
-                store(channels, 2 * k, times(parts, weight, k))
-            for k in range(plain, nchan, 8):
-                parts = _taken(eight(packed, start, k), squares, k, factors)
-                store(channels, 2 * k, times(parts, weight, k))
-        else:
-            for k in range(0, nchan, 8):
-                parts = load_narrow(how.spectra[t, i], 2 * k)
-                store(channels, 2 * k, times(parts, weight, k))
-        store(channels, 2 * nchan, filled(0))
-        bins = how.bins if how.real else how.paired[t]
+        if in_place:
+            _decode(packed, first + t, i, intake, bins[NARROW + 2 * runs[0, 1] :])
+        elif direct:
+            _decode(packed, first + t, i, intake, how.channels)
+        channels = how.channels if direct else how.spectra[t, i]
         for run in range(0 if in_place else len(runs)):
-            source, target = 2 * runs[run, 0], 2 * runs[run, 1]
+            source, target = 2 * runs[run, 0], NARROW + 2 * runs[run, 1]
             for j in range(2 * runs[run, 2]):
                 bins[unsigned(target + j)] = channels[unsigned(source + j)]
-        if how.real:
-            bins[1] = bins[2 * size + 1] = 0
-            tangle(bins, how.twiddle, size, how.paired[t])
-    transform(how.plan, how.paired, how.sums)
+        for edge in range(2 if real else 0):
+            at, weight = NARROW + 2 * n * edge, edges[i, edge]
+            bins[at] = bins[at] * weight.real - bins[at + 1] * weight.imag
+            bins[at + 1] = 0
+        _weigh(bins, factors[i], real, n, how.x)
+        if own:
+            row_fft(how.x, how.plan, how.sums[t])
+            continue
+        for row in range(factors.shape[1]):  # What runs over is replaced, or not used.
+            store(how.paired[t], row * NARROW, unsplit(get(how.x, row)))
+    if not own:
+        transform(how.fftw, how.paired, how.sums)
+
+
+@inlined
+def _weigh(
+    bins: np.ndarray, factors: np.ndarray, real: bool, n: int, x: np.ndarray
+) -> None:
+    """Put Z in the rows of x."""
+    for row in range(len(factors)):
+        z = split(load_narrow(bins, (row + 1) * NARROW)) * get(factors, 2 * row)
+        if real:
+            mirror = mirrored(bins, LANES + n - LANES * row)
+            z = z + conj(mirror) * get(factors, 2 * row + 1)
+        put(x, row, z)
+
+
+@inlined
+def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> None:
+    """Take in input i of spectrum t, and put its channels in ``out``."""
+    nchan, squares = len(packed.offsets), intake.squares[i]
+    start, factors = start_of(packed, t, i), unclipping(intake, t - intake.first, i)
+    intake.lost[t - intake.first, i] = 0
+    ahead = (start_of(packed, t + 2, i) >> 3) + packed.places[0]
+    for byte in range(0, nchan * packed.bps // 4 + 64, 64):
+        prefetch_line(packed.raw, ahead + byte)
+    at = (start >> 3) + packed.places[0]
+    plain = nchan // 8 * 8 if packed.bps == 4 else 0
+    for k in range(0, plain, 8):  # The usual form has a loop without branches.
+        store(out, 2 * k, _taken(nibbles(packed, at + k), squares, k, factors))
+    for k in range(plain, nchan, 8):
+        store(out, 2 * k, _taken(eight(packed, start, k), squares, k, factors))
 
 
 @inlined
 def _taken(parts: Vector, squares: np.ndarray, k: int, factors: tuple) -> Vector:
     """Do what `take_in` does, for eight channels."""
-    per_top, scale, extra = factors
+    top, scale, extra = factors
     store(squares, 2 * k, load_narrow(squares, 2 * k) + parts * parts)
-    return scale * widened(parts, per_top, extra)
+    return scale * (parts + outwards(parts, top, extra))
 
 
 @loop

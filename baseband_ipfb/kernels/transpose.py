@@ -2,35 +2,62 @@
 
 import numpy as np
 
-from .jit import inner, jit, unsigned
-from .vector import NARROW, load_narrow, prefetch_line, store, store_woven
+from .jit import inlined, inner, jit, unsigned
+from .vector import NARROW, load_narrow, prefetch_line, store, stream, woven
 
 __all__ = ["emit", "interleave", "transpose"]
+
+#: Rows by which the cache lines that `emit` shares with its neighbours are fetched ahead.
+AHEAD = 8
 
 
 @inner
 def emit(
     x: np.ndarray, rows: int, real: bool, out: np.ndarray, first: int, lane: int
 ) -> None:
-    """Interleave one or two inputs, ``(ninput, row, any)``, into ``out[first:, lane:]``."""
+    """Interleave one or two inputs, ``(ninput, row, any)``, into ``out[first:, lane:]``.
+
+    Whole cache lines are streamed, so a `.vector.fence` must follow.
+    """
     (ninput, height, width), length = x.shape, out.shape[1]
-    count, run = min(width, (length - lane) // ninput), 1 if real else 2
-    whole = count // NARROW * NARROW
+    count, apart = min(ninput * width, length - lane), height * width
     for row in range(rows):
-        at, other = (first + row) * length + lane, (height + row) * width
-        for j in range(0, whole, NARROW):
-            values = load_narrow(x, row * width + j)
+        at, source = (first + row) * length + lane, row * width
+        head = -(np.int64(out.ctypes.data) // 4 + at) % NARROW
+        if head % 4 or out.ctypes.data % 4:  # Then lines would begin within a sample.
+            head = count
+        head = min(head, count)
+        tail = head + (count - head) // NARROW * NARROW
+        if head:
+            prefetch_line(out, at + AHEAD * length)
+            prefetch_line(out, at + AHEAD * length + count)
+        _plainly(x, source, real, out, at, 0, head)
+        for j in range(head, tail, NARROW):
             if ninput == 1:
-                store(out, at + j, values)
+                stream(out, at + j, load_narrow(x, source + j))
             elif real:
-                store_woven(out, at + 2 * j, values, load_narrow(x, other + j), 1)
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 1, NARROW))
             else:
-                store_woven(out, at + 2 * j, values, load_narrow(x, other + j), 2)
-        for i in range(ninput if whole < count else 0):
-            for j in range(whole, count):
-                part = j & (run - 1)
-                column = unsigned(lane + ninput * (j - part) + run * i + part)
-                out[unsigned(first + row), column] = x[i, row, unsigned(j)]
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, NARROW))
+        _plainly(x, source, real, out, at, tail, count)
+
+
+@inlined
+def _plainly(
+    x: np.ndarray, source: int, real: bool, out: np.ndarray, at: int, lo: int, hi: int
+) -> None:
+    """Write part of a row with ordinary stores."""
+    apart, whole = x.shape[1] * x.shape[2], lo + (hi - lo) // 4 * 4
+    for j in range(lo, whole, 4):
+        if len(x) == 1:
+            store(out, at + j, woven(x, source + j, 2, 2, 4))
+        elif real:
+            store(out, at + j, woven(x, source + (j >> 1), apart, 1, 4))
+        else:
+            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 4))
+    for j in range(whole, hi):  # Only one input, or one real sample of two, is left.
+        place = source + j if len(x) == 1 else source + (j >> 1) + (j & 1) * apart
+        out.flat[at + j] = x.flat[place]
 
 
 @jit

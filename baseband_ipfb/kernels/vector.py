@@ -23,20 +23,22 @@ __all__ = [
     "alternating",
     "backwards",
     "call",
+    "fence",
     "filled",
     "intrinsic",
     "like",
     "load_narrow",
     "load_wide",
-    "outer_sign",
+    "outwards",
     "prefetch",
     "prefetch_line",
     "shuffle",
     "splat",
     "store",
-    "store_woven",
+    "stream",
     "swapped",
     "transform",
+    "woven",
 ]
 
 #: Its type exists only in compiled code.
@@ -67,6 +69,8 @@ def address(context: Any, builder: Any, signature: Any, arguments: Any, to: Any)
     kind = signature.args[0]
     if kind.layout != "C" or kind.dtype not in (types.float32, types.uint8):
         raise TypeError(f"Vectors need contiguous float32 or bytes, not {kind}.")
+    # Registers that are spilled would otherwise straddle cache lines.
+    builder.function.attributes.alignstack = 64
     data = context.make_array(kind)(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), to.as_pointer())
 
@@ -123,20 +127,42 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, value), build
 
 
-@intrinsic(prefer_literal=True)
-def store_woven(_: Any, array: Any, index: Any, a: Any, b: Any, run: Any) -> Any:
-    """Store two vectors, with ``run`` lanes of each in turn."""
-    lanes = np.arange(2 * a.width).reshape(2, -1, run.literal_value).swapaxes(0, 1)
+@intrinsic
+def stream(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The same, for whole cache lines, which are then not fetched first. See `fence`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        # Four at a time need no slow shuffles, and numpy aligns arrays no further.
-        kind = ir.VectorType(ir.FloatType(), 4)
-        first = address(context, builder, signature, arguments, kind)
-        for n, four in enumerate(lanes.reshape(-1, 4)):
-            value = shuffle(builder, arguments[2], arguments[3], four)
-            builder.store(value, builder.gep(first, [cgutils.int32_t(n)]), 4)
+        at = address(context, builder, signature, arguments, arguments[2].type)
+        hint = builder.module.add_metadata([cgutils.int32_t(1)])
+        builder.store(arguments[2], at, 64).set_metadata("nontemporal", hint)
 
-    return types.void(array, types.intp, a, b, run), build
+    return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def fence(_: Any) -> Any:
+    """Make what was streamed visible to other threads."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), build
+
+
+@intrinsic(prefer_literal=True)
+def woven(_: Any, array: Any, index: Any, apart: Any, run: Any, width: Any) -> Any:
+    """Return ``width`` lanes: ``run`` from ``index`` on, and from ``apart`` further, in turn."""
+    half = ir.VectorType(ir.FloatType(), width.literal_value // 2)
+    lanes = np.arange(2 * half.count).reshape(2, -1, run.literal_value).swapaxes(0, 1)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, at, distance = arguments[:3]
+        places = [(values, at), (values, builder.add(at, distance))]
+        pointers = [address(context, builder, signature, p, half) for p in places]
+        a, b = (builder.load(pointer, align=4, typ=half) for pointer in pointers)
+        return shuffle(builder, a, b, lanes)
+
+    return VectorType(lanes.size)(array, types.intp, types.intp, run, width), build
 
 
 @intrinsic
@@ -179,19 +205,18 @@ swapped, backwards = _permutation(np.fliplr), _permutation(np.flipud)
 
 
 @intrinsic
-def outer_sign(_: Any, vector: Any) -> Any:
-    """Return the sign of each lane that reaches ±1, and zero for the others."""
+def outwards(_: Any, vector: Any, top: Any, step: Any) -> Any:
+    """Return ``step`` with the sign of each lane that reaches ``±top``, and zero for others."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = call(builder, "trunc", *arguments)
-        for test, bound in (("<", 1.0), (">", -1.0)):
-            limit = value.type([bound] * vector.width)
-            value = builder.select(
-                builder.fcmp_ordered(test, value, limit), value, limit
-            )
-        return value
+        value, bound, size = arguments
+        bits = ir.VectorType(cgutils.int32_t, vector.width)
+        sign = builder.and_(builder.bitcast(value, bits), bits([-(2**31)] * bits.count))
+        signed = builder.xor(builder.bitcast(size, bits), sign)
+        far = builder.fcmp_ordered(">=", call(builder, "fabs", value), bound)
+        return builder.bitcast(builder.select(far, signed, bits(None)), value.type)
 
-    return vector(vector), build
+    return vector(vector, top, step), build
 
 
 def _prefetcher(lines: int) -> Any:

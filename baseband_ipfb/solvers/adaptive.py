@@ -9,7 +9,7 @@ solver departs from it only around channels that stand out.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ SMOOTH, GAIN_ERROR = 16, 0.025
 SEAM_VALUES = 1 << 16
 #: Seams that are kept for the block on their other side.
 REMEMBERED = 64
+#: The step in a level's logarithm for which tolerances are worked out anew.
+RUNG = 0.02
 #: Share of a bright channel's power that real instruments turn into noise.
 SPLATTER = 0.003
 
@@ -49,6 +51,11 @@ class Input:
     least_phi: float
     #: Whether it is expected to need the spectrum-aware solver.
     coloured: bool = False
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether its gains are all near enough to count as white."""
+        return bool(0 < self.gain.max() <= TOLERATED**2 * self.gain.min())
 
     def phi(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return np.maximum(np.sqrt(self.noise_gain * noise / signal), self.least_phi)
@@ -109,8 +116,11 @@ class Adaptive(Solver):
             spectra = block.whole()
         else:
             self._white(block, seams, start, out)
+        power = block.totals.power
         skies = {
-            i: sky for i, seam in enumerate(seams) if (sky := self._sky(block, i, seam))
+            i: sky
+            for i, seam in enumerate(seams)
+            if (sky := self._sky(block, i, power[i], seam))
         }
         if spectra is not None and not self.whole and len(skies) < len(seams):
             out[...] = 0  # That input holds nothing.
@@ -164,39 +174,34 @@ class Adaptive(Solver):
         self, block: Block, seams: list[Seams], start: int, out: np.ndarray
     ) -> None:
         state: tuple = tuple((seam.noise, *seam.level) for seam in seams)
-        wiener, scale, extra = self._tuned(state)
-        if extra.any():
-            share = (
-                np.arange(block.first - start, block.last - start) / len(out)
-            ).clip(0, 1)
-            scale, extra = (
-                (ends[0] + share[:, None] * (ends[1] - ends[0])).astype(np.float32)
-                for ends in (scale, extra)
-            )
-            block.unclipping = Unclipping(
-                np.float32(self.inputs[0].noise.top), scale, extra
-            )
+        wiener, ends = self._tuned(state)
+        if ends[1].any():
+            share = np.arange(block.first - start, block.last - start) / len(out)
+            glide = ends[..., :1] + share.clip(0, 1) * np.diff(ends)
+            scale, extra = glide.swapaxes(1, 2).astype(np.float32, order="C")
+            top = np.float32(self.inputs[0].noise.top)
+            block.unclipping = Unclipping(top, scale, extra)
         wiener.solve(block, start, out)
         block.unclipping = None
 
-    def _tune(self, state: tuple) -> tuple[Wiener, np.ndarray, np.ndarray]:
-        """Return the filter, and how to undo clipping at either end, ``(2, ninput)``."""
+    def _tune(self, state: tuple) -> tuple[Wiener, np.ndarray]:
+        """Return the filter, and the scale and extra at either end, ``(2, ninput, 2)``."""
         splits = [noise.split(np.array(levels)) for noise, *levels in state]
         glide = [
             each.phi(*split[:2])
             for each, split in zip(self.inputs, splits, strict=True)
         ]
-        _, _, scale, extra = np.transpose(splits, (1, 2, 0))
-        return Wiener(self.bank, self.least_phi, np.transpose(glide)), scale, extra
+        ends = np.swapaxes(splits, 0, 1)[2:]
+        return Wiener(self.bank, self.least_phi, np.transpose(glide)), ends
 
-    def _sky(self, block: Block, i: int, seams: Seams) -> Sky | None:
+    def _sky(self, block: Block, i: int, power: np.ndarray, seams: Seams) -> Sky | None:
         """Return the powers for the spectrum-aware solver, if it would help this input."""
         each, totals = self.inputs[i], block.totals
         noise = seams.noise.unlimited() if totals.beyond[i] else seams.noise
-        power, seen = totals.power[i], totals.seen[i]
-        if not (power * each.gain).any():
-            return None
+        seen = totals.seen[i]
         if self.whole and not stands_out(each, noise, power, seen):
+            return None
+        if not (power * each.gain).any():
             return None
         both = (power > 0) & (seams.power > 0)
         bursts = _middle(power[both] / seams.power[both]) if both.any() else 1
@@ -249,21 +254,25 @@ def _firm(change: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
 
 def stands_out(each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray) -> bool:
     """Say whether any channel is dead, or unlike the median in its power or its gain."""
-    if not (power.all() and each.gain.all()):
+    ordered = np.sort(power)
+    if not (ordered[0] and each.even):
         return True
-    middle = _middle(power)
-    runs = power[: len(power) // SMOOTH * SMOOTH].reshape(-1, SMOOTH).mean(1)
-    extremes = [
-        power.min(),
-        power.max(),
-        runs.min(initial=middle),
-        runs.max(initial=middle),
-    ]
-    *signal, usual = noise.split(np.array([*extremes, middle])).signal
-    change = abs(np.log(signal / usual)).reshape(2, 2).max(1)
-    if (change > _tolerances(noise, middle, seen.min())).any():
-        return True
-    return bool(each.gain.max() > TOLERATED**2 * each.gain.min())
+    middle = float(ordered[len(power) // 2])
+    rung = round(math.log(min(middle, 1e38)) / RUNG)
+    (low, high), (run_low, run_high) = middle * _usual(noise, rung, int(seen.min()))
+    runs = power[: len(power) // SMOOTH * SMOOTH].reshape(-1, SMOOTH).sum(1) / SMOOTH
+    in_runs = (
+        run_low <= runs.min(initial=middle) and runs.max(initial=middle) <= run_high
+    )
+    return not (low <= ordered[0] and ordered[-1] <= high and in_runs)
+
+
+@lru_cache(maxsize=1024)
+def _usual(noise: Noise, rung: int, seen: int) -> np.ndarray:
+    """Return the range of one channel's power over the median's, and that of a run's."""
+    level = math.exp(rung * RUNG)
+    changes = np.outer(_tolerances(noise, level, np.array(seen)), [-1, 1])
+    return noise.recorded(noise.split(np.array(level)).signal * np.exp(changes)) / level
 
 
 def sky_of(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -10,15 +10,11 @@ import numpy as np
 from ..bank.window import centred
 from ..kernels.intake import Intake, add_up, take_in
 from ..kernels.packed import Packed
-from ..kernels.real_fft import factors, twiddles
-from ..kernels.scratch import Scratch, tile_rows
-from ..kernels.synthesis import Synthesis, tap_sums
+from ..kernels.scratch import Scratch, aligned, tile_rows
+from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
 from ..kernels.vector import NARROW
 
 __all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
-
-#: Bytes that go through the FFT at a time, so that they stay in the first caches.
-SYNTHESIS_BYTES = 3 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,25 +68,16 @@ class Bank:
         """The centred window."""
         return centred(self.window)
 
-    @cached_property
-    def _constants(self) -> tuple[np.ndarray, bool, np.ndarray]:
-        first = np.flatnonzero(np.diff(self.bins, prepend=-2) != 1)
-        length = np.diff(first, append=len(self.bins))
-        runs = np.stack([first, self.bins[first], length], axis=1)
-        return runs, self.real, twiddles(self.nfft, +1)
-
     def synthesis(self, weight: np.ndarray, scratch: Scratch) -> Synthesis:
         """Return what the compiled loops need to turn weighted spectra into tap sums."""
-        rows = 3 * max(1, SYNTHESIS_BYTES // (12 * self.lanes))  # Filters take three.
-        fft = scratch.fft((rows, self.lanes // 2), +1)
-        paired, sums = (a.view(np.float32) for a in (fft.input_array, fft.output_array))
-        one = scratch.array("one spectrum", (2, self.lanes + 2 * NARROW), np.float32)
-        one[...] = paired[...] = 0
-        shape = (rows, len(weight), 2 * len(self.bins))
-        spectra = scratch.array("few spectra", shape, np.float32)
-        return Synthesis._make(
-            [factors(weight), *self._constants, *one, fft.plan, paired, sums, spectra]
-        )
+        weights = _weights(self, np.asarray(weight, np.complex64).tobytes())
+        return synthesis(weights, self.lanes, scratch)
+
+
+@lru_cache(maxsize=8)
+def _weights(bank: Bank, weight: bytes) -> Weights:
+    values = np.frombuffer(weight, np.complex64).reshape(-1, len(bank.bins))
+    return Weights.of(values, bank.bins, bank.nfft, bank.real)
 
 
 class Totals:
@@ -103,7 +90,8 @@ class Totals:
         self.limit = np.float32(min(limit, 1e38))
         self.count = 0
         self.beyond = np.zeros(ninput, int)
-        self._squares = np.zeros((ninput, 2 * nchan + NARROW), np.float32)
+        self._squares = aligned((ninput, NARROW * (nchan // 8 + 1)), np.float32)
+        self._squares[...] = 0
         self._absent = np.zeros((ninput, nchan), int)
 
     def intake(
@@ -137,7 +125,7 @@ class Totals:
     @property
     def power(self) -> np.ndarray:
         """Their mean power; zero if there are none."""
-        squares = self._squares[:, :-NARROW]
+        squares = self._squares[:, : 2 * self._absent.shape[1]]
         return (squares[:, ::2] + squares[:, 1::2]) / np.maximum(self.seen, 1)
 
 

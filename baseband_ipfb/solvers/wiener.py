@@ -56,6 +56,8 @@ class Wiener(Solver):
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         self._sweep(block, start, out)
+        if not block.lost.any():
+            return
         if (bridged := self.bridged(block)) is not block:
             self._sweep(bridged, start, out)
         pad, stop = self.pad, start + len(out)

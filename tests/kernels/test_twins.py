@@ -14,6 +14,7 @@ from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.planar import in_rows
 from baseband_ipfb.kernels.real_fft import factors, twiddles
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
+from baseband_ipfb.kernels.rows import rows as plan_rows
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
@@ -28,8 +29,9 @@ def callable_(kernel):
     return inner(kernel.py_func, no_cpython_wrapper=False)
 
 
-recur, correlate, tangle, inverse_fft = map(
-    callable_, [taps.recur, taps.correlate, real_fft.tangle, columns.inverse_fft]
+recur, correlate, tangle, inverse_fft, emit = map(
+    callable_,
+    [taps.recur, taps.correlate, real_fft.tangle, columns.inverse_fft, transpose.emit],
 )
 
 
@@ -85,7 +87,7 @@ def test_powers_and_unclipping(rng):
 
 
 @pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize(("nfft", "ninput"), [(10, 1), (150, 2), (256, 2)])
+@pytest.mark.parametrize(("nfft", "ninput"), [(10, 1), (150, 2), (256, 2), (720, 1)])
 @pytest.mark.parametrize("ntap", [2, 3, 4, 9])
 def test_the_pipeline(rng, nfft, ninput, real, ntap):
     bins = np.delete(np.arange(nfft // 2 + 1 if real else nfft), [2, 3])
@@ -141,14 +143,40 @@ def test_a_real_fft_from_a_complex_one(rng, nfft):
         assert mismatch(out.view("c8"), 2 * expected) < 1e-12
 
 
-@pytest.mark.parametrize("length", [1, 2, 7, 36, 64, 154, 360, 2048, 3000])
+@pytest.mark.parametrize("length", [1, 2, 7, 8, 36, 64, 154, 360, 2048, 3000])
 def test_ffts_down_columns(rng, length):
     plan = columns.columns(length)
     x = spectra_of(rng, plan.rows, 8)
-    inverse_fft(rows := in_rows(x), plan)
-    found = (rows[:, 0] + 1j * rows[:, 1])[plan.order]
+    inverse_fft(planar := in_rows(x), plan)
+    found = (planar[:, 0] + 1j * planar[:, 1])[plan.order]
     expected = np.fft.ifft(x[:length].astype(complex), axis=0, norm="forward")
     assert mismatch(found, expected) < 1e-12
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("length", [256, 360, 1000, 1024, 18000])
+def test_ffts_along_rows(rng, length, sign):
+    assert len(plan_rows(length).twiddles)
+    transform = Scratch().fft((2, length), sign)
+    transform.input_array[...] = x = spectra_of(rng, 2, length)
+    transform.execute()
+    expected = np.fft.fft(x.astype(complex))[:, -sign * np.arange(length)]
+    assert mismatch(transform.output_array, expected) < 1e-12
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("ninput", [1, 2])
+@pytest.mark.parametrize("lanes", [6, 38, 64])
+def test_output_may_begin_anywhere_in_a_cache_line(rng, real, ninput, lanes):
+    x = rng.random((ninput, 5, 64), np.float32)
+    samples = x[:, :4, :lanes].copy().view("f4" if real else "c8")
+    expected = samples.transpose(1, 2, 0).copy().view("f4").reshape(4, -1)
+    for skip in range(16):
+        room = np.zeros(skip + 5 * (8 + ninput * lanes), np.float32)
+        out = room[skip:].reshape(5, -1)
+        emit(x, 4, real, out, 1, 8)
+        assert_array_equal(out[1:, 8:], expected)
+        assert np.count_nonzero(room) == expected.size
 
 
 @pytest.mark.parametrize("bps", [4, 8])
@@ -304,15 +332,15 @@ def test_other_codes_wisdom_changes_no_bit_and_is_kept(rng, monkeypatch):
     import pyfftw
 
     def transformed():
-        transform = Scratch().fft((2, 1024), 1)
+        transform = Scratch().fft((2, 896), 1)
         transform.input_array[...] = x
         transform.execute()
         return transform.output_array
 
     monkeypatch.setattr(fft, "plan", fft.plan.__wrapped__)
-    x = spectra_of(rng, 2, 1024)
+    x = spectra_of(rng, 2, 896)
     before = transformed()
-    arrays = [pyfftw.zeros_aligned((2, 1024), "c8") for _ in range(2)]
+    arrays = [pyfftw.zeros_aligned((2, 896), "c8") for _ in range(2)]
     pyfftw.FFTW(*arrays, direction="FFTW_BACKWARD", flags=["FFTW_PATIENT"])
     assert_array_equal(transformed(), before)
     pyfftw.FFTW(

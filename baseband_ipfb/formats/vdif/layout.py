@@ -45,7 +45,7 @@ class Words:
     """The fields of the headers of frames, uint8 ``(n, size)``, by name."""
 
     def __init__(self, frames: np.ndarray) -> None:
-        self.words = frames[:, :HEADER_BYTES].copy().view("<u4").T.astype(np.int64)
+        self.words = frames[:, :HEADER_BYTES].view("<u4").T.astype(np.int64, order="C")
 
     def __getitem__(self, name: str) -> np.ndarray:
         word, shift, bits = FIELDS[name]
@@ -57,8 +57,8 @@ class Words:
 
     def like(self, other: "Words") -> np.ndarray:
         """Say which frames have the size and the coding of ``other``."""
-        differ = self.words ^ other.words
-        return (differ[2] == 0) & (differ[3] >> FIELDS["bits_less_one"].shift == 0)
+        size, coding = self.words[2:4] ^ other.words[2:4]
+        return size | coding >> FIELDS["bits_less_one"].shift == 0
 
 
 def put(headers: np.ndarray, **fields: int | np.ndarray) -> None:

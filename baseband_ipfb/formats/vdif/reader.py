@@ -6,7 +6,7 @@ from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -151,24 +151,34 @@ class Framing:
     frame_rate: int
     threads: np.ndarray
 
-    def stamps(self, frames: np.ndarray) -> Stamps:
-        words = Words(frames)
-        formed = words.like(self.first) | words.blank()
-        valid = formed & (words["invalid"] == 0)
+    @cached_property
+    def _slots(self) -> np.ndarray:
         slots = np.full(1024, -1)
         slots[self.threads] = np.arange(len(self.threads))
-        slot = slots[words["thread"]]
-        strangers = np.bincount(words["thread"][valid & (slot < 0)], minlength=1)
+        return slots
+
+    def stamps(self, frames: np.ndarray) -> Stamps:
+        words = Words(frames)
+        formed, thread, number = (
+            words.like(self.first),
+            words["thread"],
+            words["number"],
+        )
+        valid = formed & (words["invalid"] == 0)
+        if not formed.all():
+            formed |= words.blank()
+        slot = self._slots[thread]
+        strangers = np.bincount(thread[valid & (slot < 0)], minlength=1)
         if strangers.max() > 2:
             raise FormatError(
                 self.name,
                 f"thread {strangers.argmax()} appears only in mid-file; the ends have "
                 f"threads {self.threads.tolist()}. Split the file there.",
             )
-        valid &= (slot >= 0) & (words["number"] < self.frame_rate)
+        valid &= (slot >= 0) & (number < self.frame_rate)
         valid &= words["epoch"] == self.first["epoch"]
         seconds = words["seconds"] - self.first["seconds"]
-        frame = seconds * self.frame_rate + words["number"]
+        frame = seconds * self.frame_rate + number
         return Stamps(frame * self.per_frame, slot, formed, valid)
 
 
