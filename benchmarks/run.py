@@ -50,7 +50,7 @@ def draw(figures, name):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}")
-    parser.add_argument("--spectra", type=int, default=32768, help="the usual length")
+    parser.add_argument("--spectra", type=int, default=131072, help="the usual length")
     parser.add_argument("--runs", type=int, default=1, help="to take the median of")
     parser.add_argument(
         "--plot", metavar="FOLDER", type=Path, help="save the manual's figures there"

@@ -4,18 +4,25 @@ import numpy as np
 
 from .jit import loop, unsigned
 from .real_fft import tangle, times
-from .vector import alternating, filled, load_narrow, store, swapped
+from .vector import NARROW, alternating, filled, load_narrow, store, swapped, woven
 
 __all__ = ["alternate", "cut_band", "to_codes"]
 
 
 @loop
 def alternate(
-    x: np.ndarray, i: int, even: np.float32, odd: np.float32, out: np.ndarray
+    x: np.ndarray, even: np.float32, odd: np.float32, out: np.ndarray, first: int
 ) -> None:
-    """Copy column i of x, with one factor on the even samples and another on the odd."""
-    for t in range(len(out)):
-        out[t] = x[t, i] * (odd if t & 1 else even)
+    """Set ``out[:, first:]`` to xᵀ, with one factor on even samples and another on odd."""
+    signs, (count, ninput) = alternating(even, odd), x.shape
+    whole = count // NARROW * NARROW if ninput == 2 else 0
+    for t in range(0, whole, NARROW):
+        for i in range(2):
+            at = i * out.shape[1] + first + t
+            store(out, at, woven(x, 2 * t + i, 2, NARROW, 1, NARROW) * signs)
+    for i in range(ninput):
+        for t in range(whole, count):
+            out[i, unsigned(first + t)] = x[t, i] * (odd if t & 1 else even)
 
 
 @loop

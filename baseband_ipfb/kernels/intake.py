@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, inner, loop, summing, unsigned
+from .jit import inlined, inner, jit, loop, summing, unsigned
 from .packed import Packed
 from .unpack import eight, start_of
 from .vector import NARROW, Vector, filled, load_narrow, outwards, store
 
-__all__ = ["Intake", "add_up", "spectrum_powers", "take_in", "unclipping"]
+__all__ = ["Intake", "add_up", "quiet_level", "take_in", "unclipped", "unclipping"]
 
 INFINITY = np.float32(np.inf)
 
@@ -53,7 +53,7 @@ def take_in(
         row = first + t - intake.first
         for i in range(spectra.shape[1]):
             parts, squares = spectra[t, i], intake.squares[i]
-            top, scale, extra = unclipping(intake, row, i)
+            factors = unclipping(intake, row, i)
             done = (
                 0 if _beyond(parts[:2] if integers else parts, intake.limit) else whole
             )
@@ -61,7 +61,7 @@ def take_in(
                 values = load_narrow(parts, j)
                 store(squares, j, load_narrow(squares, j) + values * values)
                 if len(intake.scale):
-                    store(parts, j, scale * (values + outwards(values, top, extra)))
+                    store(parts, j, unclipped(values, *factors))
             missing = 0
             if done < len(parts):
                 missing = _take_in_slowly(parts, done // 2, row, i, intake, zero)
@@ -70,11 +70,17 @@ def take_in(
 
 @inlined
 def unclipping(intake: Intake, row: int, i: int) -> tuple[Vector, Vector, Vector]:
-    """Return top, scale and extra for one spectrum, as narrow vectors."""
+    """Return top, scale and scale·extra for one spectrum, as narrow vectors."""
     scale, extra = np.float32(1), np.float32(0)
     if len(intake.scale):
         scale, extra = intake.scale[row, i], intake.extra[row, i]
-    return filled(intake.top), filled(scale), filled(extra)
+    return filled(intake.top), filled(scale), filled(scale * extra)
+
+
+@inlined
+def unclipped(parts: Vector, top: Vector, scale: Vector, step: Vector) -> Vector:
+    """Apply what `unclipping` gave."""
+    return scale * parts + outwards(parts, top, step)
 
 
 @inner
@@ -126,13 +132,51 @@ def _beyond(parts: np.ndarray, limit: np.float32) -> np.bool_:
     return largest > np.float32(limit).view(np.int32)
 
 
-@loop
-def spectrum_powers(
-    spectra: np.ndarray, i: int, chosen: np.ndarray, out: np.ndarray
-) -> None:
-    """Set ``out[t]`` to the sum of the squares of input i, weighted by ``chosen``."""
-    for t in range(len(out)):
-        out[t] = _weighted_power(spectra[t, i], chosen)
+@jit
+def quiet_level(
+    spectra: np.ndarray, i: int, power: np.ndarray, lost: np.ndarray
+) -> tuple[float, float, int]:
+    """Measure input i without its bursts, given its channels' mean ``power``.
+
+    Returns the power of its quiet spectra over that of all, the median of the channels
+    that have any power, and the number of values that count. Bright channels do not, nor
+    do spectra that have ``lost``, ``(n, ninput)``, more than the others.
+    """
+    middle = _median_above_zero(power)
+    usual, count, total = np.zeros(2 * len(power), np.float32), 0, 0.0
+    for k in range(len(power)):
+        if 0 < power[k] < 2 * middle:
+            usual[2 * k] = usual[2 * k + 1] = 1
+            count, total = count + 1, total + power[k]
+    sums, least = np.zeros(len(spectra)), np.float32(1)
+    for t in range(len(sums)):
+        least = min(least, lost[t, i])
+    for t in range(len(sums)):
+        if lost[t, i] == least:
+            sums[t] = _weighted_power(spectra[t, i], usual)
+    # Quiet spectra are those that noise explains; their median would scatter more.
+    limit, quiet, kept = _median_above_zero(sums) * (1 + 6 / count**0.5), 0, 0.0
+    for value in sums:
+        if 0 < value < limit:
+            quiet, kept = quiet + 1, kept + value
+    return (kept / quiet / total if quiet else 1.0), middle, quiet * count
+
+
+@inner
+def _median_above_zero(values: np.ndarray) -> float:
+    """Return the upper median of the positive values, or zero.
+
+    Their bits order as they do, and counting has no branches to mispredict.
+    """
+    bits, count, found = values.view(np.int64), 0, 0
+    for j in range(len(bits)):
+        count += bits[j] > 0
+    for place in range(62 if count else -1, -1, -1):
+        trial, larger = found | 1 << place, 0
+        for j in range(len(bits)):
+            larger += bits[j] >= trial
+        found = trial if 2 * larger >= count else found
+    return np.int64(found).view(np.float64)
 
 
 @summing

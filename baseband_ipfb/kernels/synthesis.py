@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fft import Plan
-from .intake import Intake, take_in, unclipping
+from .intake import Intake, take_in, unclipped, unclipping
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
@@ -24,7 +24,6 @@ from .vector import (
     NARROW,
     Vector,
     load_narrow,
-    outwards,
     prefetch_line,
     store,
     transform,
@@ -189,9 +188,8 @@ def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> 
 @inlined
 def _taken(parts: Vector, squares: np.ndarray, k: int, factors: tuple) -> Vector:
     """Do what `take_in` does, for eight channels."""
-    top, scale, extra = factors
     store(squares, 2 * k, load_narrow(squares, 2 * k) + parts * parts)
-    return scale * (parts + outwards(parts, top, extra))
+    return unclipped(parts, *factors)
 
 
 @loop

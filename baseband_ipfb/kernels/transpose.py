@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .jit import inlined, inner, jit, unsigned
-from .vector import NARROW, load_narrow, prefetch_line, store, stream, woven
+from .jit import inlined, inner, jit, loop, unsigned
+from .vector import NARROW, fence, load_narrow, prefetch_line, store, stream, woven
 
-__all__ = ["emit", "interleave", "transpose"]
+__all__ = ["copy", "emit", "interleave", "transpose"]
 
 #: Rows by which the cache lines that `emit` shares with its neighbours are fetched ahead.
 AHEAD = 8
@@ -36,9 +36,9 @@ def emit(
             if ninput == 1:
                 stream(out, at + j, load_narrow(x, source + j))
             elif real:
-                stream(out, at + j, woven(x, source + (j >> 1), apart, 1, NARROW))
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 1, NARROW))
             else:
-                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, NARROW))
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 2, NARROW))
         _plainly(x, source, real, out, at, tail, count)
 
 
@@ -50,36 +50,54 @@ def _plainly(
     apart, whole = x.shape[1] * x.shape[2], lo + (hi - lo) // 4 * 4
     for j in range(lo, whole, 4):
         if len(x) == 1:
-            store(out, at + j, woven(x, source + j, 2, 2, 4))
+            store(out, at + j, woven(x, source + j, 2, 2, 2, 4))
         elif real:
-            store(out, at + j, woven(x, source + (j >> 1), apart, 1, 4))
+            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 1, 4))
         else:
-            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 4))
+            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 2, 4))
     for j in range(whole, hi):  # Only one input, or one real sample of two, is left.
         place = source + j if len(x) == 1 else source + (j >> 1) + (j & 1) * apart
         out.flat[at + j] = x.flat[place]
 
 
-@jit
-def interleave(pairs: np.ndarray, out: np.ndarray, first: int) -> None:
-    """Put pairs of inputs in the columns of ``out``, ``(n, ninput)``, from ``first`` on.
+@loop
+def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> None:
+    """Put pairs of inputs in the columns of ``out``, ``(n, lanes)``, from ``first`` on.
 
-    Each row of ``pairs`` starts with ``(n, 2)`` values, or ``(n, 1)`` for an odd last.
+    Each row of ``pairs`` starts with ``(n, 2)`` samples, or ``(n, 1)`` for an odd last.
     """
-    ninput = out.shape[1]
-    whole = min(len(pairs), (ninput - first) // 2)
-    floats = out.view(np.float32)
+    length, apart, run = out.shape[1], pairs.shape[1], 2 if real else 4
+    count = min(len(pairs) * run, length - first)
+    lines = length % NARROW == 0 and (out.ctypes.data + 4 * first) % 64 == 0
     for t in range(len(out)):
-        for line in range(3):
-            prefetch_line(
-                floats,
-                (t + 16) * floats.shape[1] + first * out.itemsize // 4 + 15 * line,
-            )
-        for k in range(whole):
-            at = unsigned(first + 2 * k)
-            out[t, at], out[t, at + unsigned(1)] = pairs[k, 2 * t], pairs[k, 2 * t + 1]
-        if whole < len(pairs):
-            out[t, ninput - 1] = pairs[whole, t]
+        for j in range(0, count - NARROW + 1, NARROW):
+            if real:
+                line = woven(pairs, (j >> 1) * apart + 2 * t, apart, 8, 2, NARROW)
+            else:
+                line = woven(pairs, (j >> 2) * apart + 4 * t, apart, 4, 4, NARROW)
+            if lines:
+                stream(out, t * length + first + j, line)
+            else:
+                prefetch_line(out, (t + 2 * AHEAD) * length + first + j)
+                store(out, t * length + first + j, line)
+        for j in range(count // NARROW * NARROW, count, run):
+            width, pair = min(run, count - j), j >> (1 if real else 2)
+            for k in range(width):
+                out[t, unsigned(first + j + k)] = pairs[pair, unsigned(width * t + k)]
+    fence()
+
+
+@loop
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy a long series of float32, without fetching what it replaces."""
+    head = min(-np.int64(target.ctypes.data) // 4 % NARROW, len(target))
+    tail = head + (len(target) - head) // NARROW * NARROW
+    for j in range(head, tail, NARROW):
+        stream(target, j, load_narrow(source, j))
+    for lo, hi in ((0, head), (tail, len(target))):
+        for j in range(lo, hi):
+            target[j] = source[j]
+    fence()
 
 
 @jit

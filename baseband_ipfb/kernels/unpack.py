@@ -9,7 +9,17 @@ from numba.core import cgutils
 
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .vector import NARROW, Vector, VectorType, address, call, intrinsic, shuffle, store
+from .vector import (
+    NARROW,
+    Vector,
+    VectorType,
+    address,
+    call,
+    intrinsic,
+    shuffle,
+    splat,
+    store,
+)
 
 __all__ = ["eight", "nibbles", "start_of", "unpack"]
 
@@ -70,7 +80,7 @@ def nibbles(packed: Packed, at: int) -> Vector:
 
 
 def _decoder(bps: int) -> Any:
-    value = ir.IntType(2 * bps)
+    value, words = ir.IntType(2 * bps), ir.ArrayType(cgutils.int32_t, 2)
     values, parts = ir.VectorType(value, 8), ir.VectorType(ir.FloatType(), NARROW)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -97,7 +107,7 @@ def _decoder(bps: int) -> Any:
         result = cgutils.alloca_once(builder, parts)
         with builder.if_else(dense) as (together, apart):
             with together:
-                builder.store(decode(load(0, values)), result)
+                builder.store(decode(load(0, words if bps == 4 else values)), result)
             with apart:
                 codes = values(None)
                 for n in range(8):
@@ -115,7 +125,14 @@ def _decoder(bps: int) -> Any:
 
 def _from_nibbles(builder: Any, codes: Any, coding: Any) -> Any:
     """Build the arithmetic that `Packed.coding` describes, which needs no slow shuffle."""
-    words = builder.bitcast(codes, ir.VectorType(cgutils.int32_t, 2))
+    if isinstance(codes.type, ir.ArrayType):  # Each word is spread as it is loaded.
+        a, b = (
+            splat(builder, word, 8) for word in cgutils.unpack_tuple(builder, codes)
+        )
+        words = shuffle(builder, a, b, np.arange(NARROW))
+    else:
+        both = builder.bitcast(codes, ir.VectorType(cgutils.int32_t, 2))
+        words = shuffle(builder, both, both, np.arange(NARROW) // 8)
     lanes, rows = np.arange(NARROW), []
     for n, element in enumerate([cgutils.int32_t] * 2 + [ir.FloatType()] * 2):
         kind = ir.VectorType(element, 8)
@@ -123,7 +140,7 @@ def _from_nibbles(builder: Any, codes: Any, coding: Any) -> Any:
         row = builder.load(builder.bitcast(at, kind.as_pointer()), align=4, typ=kind)
         rows.append(shuffle(builder, row, row, lanes % 8))
     flip, mask, step, zero = rows
-    bits = builder.xor(shuffle(builder, words, words, lanes // 8), flip)
+    bits = builder.xor(words, flip)
     counts = builder.sitofp(builder.and_(bits, mask), step.type)
     return call(builder, "fma", counts, step, zero)
 

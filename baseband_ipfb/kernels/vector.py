@@ -150,19 +150,28 @@ def fence(_: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def woven(_: Any, array: Any, index: Any, apart: Any, run: Any, width: Any) -> Any:
-    """Return ``width`` lanes: ``run`` from ``index`` on, and from ``apart`` further, in turn."""
-    half = ir.VectorType(ir.FloatType(), width.literal_value // 2)
-    lanes = np.arange(2 * half.count).reshape(2, -1, run.literal_value).swapaxes(0, 1)
+def woven(
+    _: Any, array: Any, index: Any, apart: Any, count: Any, run: Any, width: Any
+) -> Any:
+    """Return ``width`` lanes: ``run`` in turn from each of ``count`` places, ``apart``."""
+    lanes = np.arange(width.literal_value).reshape(
+        count.literal_value, -1, run.literal_value
+    )
+    piece = ir.VectorType(ir.FloatType(), lanes[0].size)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values, at, distance = arguments[:3]
-        places = [(values, at), (values, builder.add(at, distance))]
-        pointers = [address(context, builder, signature, p, half) for p in places]
-        a, b = (builder.load(pointer, align=4, typ=half) for pointer in pointers)
-        return shuffle(builder, a, b, lanes)
+        (values, at, distance), pieces = arguments[:3], []
+        for _ in lanes:
+            pointer = address(context, builder, signature, (values, at), piece)
+            pieces.append(builder.load(pointer, align=4, typ=piece))
+            at = builder.add(at, distance)
+        while len(pieces) > 2:
+            a, b, *pieces = pieces
+            pieces.append(shuffle(builder, a, b, np.arange(2 * a.type.count)))
+        return shuffle(builder, pieces[0], pieces[1], lanes.swapaxes(0, 1))
 
-    return VectorType(lanes.size)(array, types.intp, types.intp, run, width), build
+    given = array, types.intp, types.intp, count, run, width
+    return VectorType(lanes.size)(*given), build
 
 
 @intrinsic

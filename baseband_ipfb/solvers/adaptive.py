@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.noise import Noise
-from ..kernels.intake import spectrum_powers
+from ..kernels.intake import quiet_level
 from .block import Bank, Block, Solver, Totals, Unclipping
 from .coloured import Coloured, Sky
 from .wiener import Wiener
@@ -160,11 +160,11 @@ class Adaptive(Solver):
         block.decode(t - self.seam, spectra)
         lost, found = totals.add(spectra), []
         for i, (each, power) in enumerate(zip(self.inputs, totals.power, strict=True)):
-            power, count = _without_bursts(spectra, i, power, lost[:, i])
-            change = math.log(_middle(power[power > 0]) / each.level) if count else 0
+            quiet, middle, count = quiet_level(spectra.view(np.float32), i, power, lost)
+            change = math.log(quiet * middle / each.level) if count else 0
             beyond_noise = max(abs(change) - 8 / math.sqrt(count or 1), 0)
             level = each.level * math.exp(math.copysign(beyond_noise, change))
-            found.append(Seam(level, power, bool(totals.beyond[i])))
+            found.append(Seam(level, quiet * power, bool(totals.beyond[i])))
         if len(self._measured) > REMEMBERED:
             self._measured.clear()
         self._measured[t] = found
@@ -206,27 +206,6 @@ class Adaptive(Solver):
         both = (power > 0) & (seams.power > 0)
         bursts = _middle(power[both] / seams.power[both]) if both.any() else 1
         return sky_of(each, noise, power / bursts, seen, float(seams.level.mean()))
-
-
-def _without_bursts(
-    spectra: np.ndarray, i: int, power: np.ndarray, lost: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """Scale input i's mean ``power`` to that of its quiet spectra; count their values."""
-    if not power.any():
-        return power, 0
-    usual = (power > 0) & (power < 2 * _middle(power[power > 0]))
-    count, sums = np.count_nonzero(usual), np.empty(len(spectra))
-    spectrum_powers(
-        spectra.view(np.float32), i, usual.repeat(2).astype(np.float32), sums
-    )
-    sums = sums[(sums > 0) & (lost == lost.min())]
-    if not len(sums):
-        return power, 0
-    # Quiet spectra are those that noise explains; their median would scatter more.
-    quiet = sums[sums < _middle(sums) * (1 + 6 / count**0.5)]
-    return power * (quiet.sum() / len(quiet) / power[usual].sum()), len(quiet) * int(
-        count
-    )
 
 
 def _middle(values: np.ndarray) -> float:

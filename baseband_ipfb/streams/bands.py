@@ -216,8 +216,7 @@ class Bands(Derived):
         first, done = int(self._position(start)), 0
         for piece in self.source.pieces(first, first + len(out)):
             piece = piece.reshape(len(piece), -1)
-            for i, row in enumerate(out[done : done + len(piece), :, 0].T):
-                alternate(piece, i, *np.roll(signs, first + done), row)
+            alternate(piece, *np.roll(signs, first + done), out[..., 0].T, done)
             done += len(piece)
 
     def _resample(self, start: int, out: np.ndarray, scratch: Scratch) -> None:

@@ -228,7 +228,8 @@ class Inversion(Signal):
                 width = len(range(ninput)[pair])
                 out = room[n, : width * count * nfft].reshape(count, nfft, width)
                 self._solve(begin + n, decode, first, out, lost, scratch)
-            interleave(room, frames.reshape(-1, ninput), pairs[0].start)
+            real, lanes = self.band.real, frames.reshape(-1, ninput).view(np.float32)
+            interleave(room.view(np.float32), real, lanes, pairs[0].start * (2 - real))
 
     def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
         recipe, pad = self.recipe, self.recipe.solvers[0].pad

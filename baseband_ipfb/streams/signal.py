@@ -11,9 +11,12 @@ from ..formats.description import Description
 from ..formats.encoder import Chunk
 from ..kernels.scratch import Scratch
 from ..support import clock
-from .threads import BLOCK_BYTES, BlockCache, thread_count
+from .threads import BLOCK_BYTES, BlockCache, in_order, thread_count
 
 __all__ = ["Allowance", "Derived", "Excerpt", "MissingDataWarning", "Signal"]
+
+#: Bytes from which a copy would not stay in the cache anyway.
+LONG_COPY = 1 << 23
 
 
 class MissingDataWarning(UserWarning):
@@ -155,6 +158,7 @@ class Signal:
         blocks = range(start // size, -(-stop // size))
         plain = type(out) is np.ndarray and out.dtype == self.description.dtype
         direct = plain and out.flags.carray
+        workers, threads, _ = self.allowance()
 
         def fill_from(index: int) -> None:
             lo, hi = index * size, min(index * size + size, length)
@@ -162,11 +166,13 @@ class Signal:
                 self._make(index, out[lo - start : hi - start])
             else:
                 block = cache.get(index, self._make).result()
-                out[max(lo - start, 0) : min(hi, stop) - start] = block[
-                    max(start - lo, 0) : stop - lo
-                ]
+                part = block[max(start - lo, 0) : stop - lo]
+                rows = slice(max(lo - start, 0), min(hi, stop) - start)
+                if direct and part.nbytes >= LONG_COPY and _floats(part):
+                    _copy(part, out[rows], threads)
+                else:
+                    out[rows] = part
 
-        workers = self.allowance().blocks
         if workers == 1:
             for index in blocks:
                 fill_from(index)
@@ -249,6 +255,18 @@ class Signal:
             samples.reshape(stop - start, self.description.ninput, -1),
             self.per_sample(lost, start, stop)[..., None] if lost.any() else None,
         )
+
+
+def _floats(samples: np.ndarray) -> bool:
+    return samples.flags.c_contiguous and samples.dtype in (np.float32, np.complex64)
+
+
+def _copy(source: np.ndarray, target: np.ndarray, threads: int) -> None:
+    from ..kernels.transpose import copy
+
+    count = min(threads, source.nbytes // LONG_COPY)
+    parts = (np.array_split(a.ravel().view("f4"), count) for a in (source, target))
+    list(in_order(lambda both: copy(*both), zip(*parts, strict=True), count))
 
 
 class Derived(Signal):

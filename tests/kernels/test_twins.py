@@ -8,14 +8,14 @@ from reference import mismatch, noise
 from baseband_ipfb.bank.window import unit_gain
 from baseband_ipfb.kernels import bands, columns, fft, real_fft, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
-from baseband_ipfb.kernels.intake import spectrum_powers, take_in
+from baseband_ipfb.kernels.intake import quiet_level, take_in
 from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.planar import in_rows
 from baseband_ipfb.kernels.real_fft import factors, twiddles
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
 from baseband_ipfb.kernels.rows import rows as plan_rows
-from baseband_ipfb.kernels.scratch import Scratch
+from baseband_ipfb.kernels.scratch import Scratch, aligned
 from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
@@ -68,11 +68,26 @@ def test_totals(rng):
     assert_array_equal(totals.beyond, (abs(spectra.view("f4")) > 1.5).sum((0, 2)))
 
 
-def test_powers_and_unclipping(rng):
+@pytest.mark.parametrize("nchan", [40, 41])
+def test_the_level_without_bursts(rng, nchan):
+    spectra, lost = spectra_of(rng, 30, 2, nchan), np.zeros((30, 2), np.float32)
+    spectra[..., :3], spectra[4], lost[9] = 0, 0, 0.5
+    spectra[..., 7] *= 9
+    spectra[20] *= 3
+    squares = abs(spectra[:, 1].astype(complex)) ** 2
+    power = squares.mean(0)
+    middle = np.quantile(power[3:], 0.5, method="higher")
+    usual = (power > 0) & (power < 2 * middle)
+    sums = np.delete(squares[:, usual].sum(1), [4, 9])
+    quiet = sums[sums < np.sort(sums)[14] * (1 + 6 / usual.sum() ** 0.5)]
+    assert len(quiet) == 27
+    expected = quiet.mean() / power[usual].sum(), middle, 27 * usual.sum()
+    assert_allclose(quiet_level(spectra.view("f4"), 1, power, lost), expected, 1e-6)
+    assert quiet_level(spectra.view("f4"), 1, 0 * power, lost) == (1, 0, 0)
+
+
+def test_unclipping(rng):
     parts = np.round(3 * spectra_of(rng, 5, 2, 21).view(np.float32))
-    chosen, sums = (rng.random(42) < 0.5).astype(np.float32), np.empty(5)
-    spectrum_powers(parts, 1, chosen, sums)
-    assert_array_equal(sums, parts[:, 1] ** 2 @ chosen)
     scale, extra = rng.random((2, 5, 2), np.float32)
     moved = parts + extra[..., None] * np.sign(parts) * (abs(parts) >= 3)
     unclipping = Unclipping(np.float32(2.75), scale, extra)
@@ -278,12 +293,23 @@ def test_the_resolved_share(rng):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "c8"])
-def test_interleaving(rng, dtype):
-    x = rng.random((9, 5)).astype(dtype)
-    pairs = np.stack([x[:, 2:4].ravel(), np.resize(x[:, 4], 18)])
-    out = np.zeros_like(x)
-    transpose.interleave(pairs, out, 2)
-    assert_array_equal(out, x * (np.arange(5) >= 2))
+@pytest.mark.parametrize(("ninput", "first"), [(5, 2), (23, 2), (32, 16), (32, 6)])
+def test_interleaving(rng, dtype, ninput, first):
+    x = rng.random((9, ninput * (2 if dtype == "c8" else 1)), np.float32).view(dtype)
+    pairs = np.stack([np.resize(x[:, i : i + 2], 18) for i in range(first, ninput, 2)])
+    out = aligned(x.shape, dtype)
+    out[...] = 0
+    lane = first * x.itemsize // 4
+    transpose.interleave(pairs.view("f4"), dtype == "f4", out.view("f4"), lane)
+    assert_array_equal(out, x * (np.arange(ninput) >= first))
+
+
+@pytest.mark.parametrize("count", [3, 16, 70])
+def test_copying(rng, count):
+    for skip in range(16):
+        x, room = rng.random(count, np.float32), np.zeros(skip + count + 20, "f4")
+        transpose.copy(x, room[skip : skip + count])
+        assert_array_equal(room, np.pad(x, (skip, 20)))
 
 
 @pytest.mark.parametrize("size", [5, 16, 51, 64])
@@ -310,8 +336,11 @@ def test_codes_and_signs(rng):
     values = 2 * x + 8.5
     assert_array_equal(codes, np.nan_to_num(values).clip(0, 15).astype(int))
     assert_array_equal(outside, np.where([0, 1, 0], -1, (abs(values - 8) > 8).sum(1)))
-    bands.alternate(x, 2, np.float32(1), np.float32(-1), column := np.empty(3, "f4"))
-    assert_array_equal(column, x[:, 2] * [1, -1, 1])
+    for rows in (x, x[:2]):
+        bands.alternate(
+            rows.T.copy(), *np.float32([1, -1]), out := rows.repeat(2, 1), 40
+        )
+        assert_array_equal(out[:, 40:], rows * np.tile([1, -1], 20))
 
 
 @pytest.mark.parametrize(("sign", "real"), [(1, False), (-1, False), (-1, True)])
