@@ -172,6 +172,8 @@ class Signal:
                     _copy(part, out[rows], threads)
                 else:
                     out[rows] = part
+                if direct and start <= lo and hi <= stop:
+                    cache.drop(index)  # Its memory will serve the next one.
 
         if workers == 1:
             for index in blocks:

@@ -92,12 +92,16 @@ class BlockCache:
         try:
             future.set_result(make(index))
         except BaseException as error:
-            with self._lock:
-                self._blocks.pop(index, None)
+            self.drop(index)
             future.set_exception(error)
             if not isinstance(error, Exception):
                 raise
         return future
+
+    def drop(self, index: int) -> None:
+        """Forget a block."""
+        with self._lock:
+            self._blocks.pop(index, None)
 
     def pool(self, workers: int) -> ThreadPoolExecutor:
         """Return a pool of this many threads. They end when it is dropped."""
