@@ -31,7 +31,6 @@ from .vector import (
     like,
     load_narrow,
     load_wide,
-    prefetch,
     store,
 )
 
@@ -165,12 +164,6 @@ def _forward(
     for strip in range(nstrip):
         origin, poles = line.origin[strip], (i * nstrip + strip) * size * WIDE
         skip = max(origin + size - npole - 1 - head, 0)
-        later = min(strip + 1, nstrip - 1)
-        newest = i * queues.shape[1] + line.base[later] + head - line.origin[later]
-        for row in range(-npole, count):
-            prefetch(queues, (newest + row) * WIDE)
-        for row in range(npole):
-            prefetch(filters, poles + (size + row) * WIDE)
         if skip >= count or origin >= end:
             continue
         at = (i * queues.shape[1] + line.base[strip] + head + skip - origin) * WIDE
@@ -211,9 +204,6 @@ def _release(
     half, origin = (count - npole) // 2, line.origin[strip]
     lo, hi = max(origin + half, start), min(head - half - reach, start + len(out))
     dropped = head - origin - 2 * half - reach
-    for i in range(ninput if npole == 3 else 0):  # They have left the second cache.
-        for row in range(head - origin - 1, -1, -1):
-            prefetch(queues, (i * queues.shape[1] + line.base[strip] + row) * WIDE)
     for i in range(ninput):
         poles = (i * nstrip + strip) * count * WIDE
         queue = (i * queues.shape[1] + line.base[strip]) * WIDE
