@@ -2,8 +2,11 @@
 
 import cProfile
 import pstats
+import sys
+from pathlib import Path
 
 import recordings
+from numba.extending import is_jitted
 from streams import inverse, reading
 
 CORES = 32
@@ -14,7 +17,7 @@ def limits(folder, n):
 
     All of that is taken to hold the GIL, though some of numpy's work does not.
     """
-    path = recordings.aro(folder / "aro.vdif", 4 * n)
+    path = recordings.aro(folder / "aro.vdif", n)
     stream = inverse(path, workers=1)
     run = reading(path, workers=1)
     run()
@@ -40,10 +43,5 @@ def limits(folder, n):
 
 def _compiled(file, function):
     """Numba shows its functions to the profiler under their own names."""
-    return "kernels" in file and function in (
-        "advance",
-        "take_in",
-        "spectrum_powers",
-        "unpack",
-        "mend",
-    )
+    module = sys.modules.get(f"baseband_ipfb.kernels.{Path(file).stem}")
+    return is_jitted(getattr(module, function, None))

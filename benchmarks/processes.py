@@ -62,7 +62,7 @@ def start_up(folder, n):
 
 
 def memory(folder, n):
-    for size, count in (("small", 1024), ("usual", n // 2), ("long", 4 * n)):
+    for size, count in (("small", 1024), ("usual", n // 8), ("long", n)):
         recordings.aro(folder / f"{size}.vdif", count)
     recordings.aro(folder / "many.vdif", 1024, 256)
     for name, job in JOBS.items():

@@ -129,6 +129,7 @@ def inputs(folder, n):
 
 
 def banks(folder, n):
+    n //= 4
     station = {"pfb": "lofar", "channels": range(100, 222)}
     cases = {
         "MeerKAT": (recordings.meerkat(folder / "a.dada", n), {"pfb": "meerkat-1k"}),
@@ -152,6 +153,7 @@ def banks(folder, n):
 
 
 def solvers(folder, n):
+    n //= 4
     path = recordings.aro(folder / "aro.vdif", n)
     saved = recordings.container(folder / "a.ipfb", n, 0.03)
     part = recordings.albatros(folder / "1709294400.raw", n)

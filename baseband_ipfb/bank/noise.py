@@ -39,6 +39,10 @@ class Noise(Protocol):
         """Return the model for data that turn out to pass `limit`."""
         return self
 
+    def __hash__(self) -> int:
+        """A model never changes, so results may be cached on it."""
+        return id(self)
+
 
 def _linear(signal: np.ndarray, noise: np.ndarray) -> Split:
     return Split(signal, noise, np.ones_like(signal), np.zeros_like(signal))

@@ -90,7 +90,7 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
 @loop
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy a long series of float32, without fetching what it replaces."""
-    head = min(-np.int64(target.ctypes.data) // 4 % NARROW, len(target))
+    head = min(int(-np.int64(target.ctypes.data) // 4 % NARROW), len(target))
     tail = head + (len(target) - head) // NARROW * NARROW
     for j in range(head, tail, NARROW):
         stream(target, j, load_narrow(source, j))
