@@ -33,8 +33,8 @@ def limits(folder, n):
     serial = 1 - free / total
     yield "Share of a read that may hold the GIL (%)", 100 * serial
     yield "Most cores that one process can then keep busy", 1 / serial
-    # The file is copied from the page cache; the output is fetched and written back.
-    traffic = 2 * path.stat().st_size + 2 * stream.size * stream.dtype.itemsize
+    # The file is copied from the page cache; the output is streamed, so never fetched.
+    traffic = 2 * path.stat().st_size + stream.size * stream.dtype.itemsize
     yield (
         f"Memory traffic that {CORES} cores would need (GB/s)",
         CORES * traffic / total / 1e9,

@@ -129,7 +129,6 @@ def inputs(folder, n):
 
 
 def banks(folder, n):
-    n //= 4
     station = {"pfb": "lofar", "channels": range(100, 222)}
     cases = {
         "MeerKAT": (recordings.meerkat(folder / "a.dada", n), {"pfb": "meerkat-1k"}),

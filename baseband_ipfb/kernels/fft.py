@@ -2,6 +2,7 @@
 
 pyFFTW supplies the library, but its plans can only be run from Python. So plans are
 made through the library's C interface, and scipy stands in where that is hidden.
+The usual lengths are faster with `.rows`; these plans serve the rest.
 """
 
 import ctypes
