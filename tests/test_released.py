@@ -1,7 +1,8 @@
-"""What the first release offered, and the files that it wrote, must keep working.
+"""What each release offered, and the files that it wrote, must keep working.
 
-``data/release1`` was made by that release and is never rewritten. In its list of
-arguments, ``*name`` is keyword-only and ``**name`` takes any keyword.
+``data/release1`` was made by bf8c04e and ``data/release2`` by 4465e87. They are never
+rewritten. In their lists of arguments, ``*name`` is keyword-only and ``**name`` takes
+any keyword.
 """
 
 import inspect
@@ -14,6 +15,7 @@ import astropy.units as u
 import baseband
 import numpy as np
 import pytest
+from baseband_tasks.io import hdf5
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch
 
@@ -22,10 +24,26 @@ import baseband_ipfb.plots
 from baseband_ipfb.cli import main
 from baseband_ipfb.solvers.coloured import LEAKAGE
 
-FOLDER = Path(__file__).parent / "data" / "release1"
-SURFACE = json.loads((FOLDER / "surface.json").read_text())
-VALUES = dict(np.load(FOLDER / "values.npz"))
+FIRST, SECOND = (Path(__file__).parent / "data" / f"release{n}" for n in (1, 2))
 BANK = ipfb.PFB(8, frequency=600 * u.MHz, sideband=-1)
+
+
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def values(folder):
+    return dict(np.load(folder / "values.npz"))
+
+
+def surface(folder, part):
+    return json.loads((folder / "surface.json").read_text())[part].items()
+
+
+def offered(part):
+    return [*surface(FIRST, part), *surface(SECOND, part)]
 
 
 def arguments(function):
@@ -34,7 +52,7 @@ def arguments(function):
         yield stars + p.name + ("" if p.default is p.empty else f"={p.default!r}")
 
 
-@pytest.mark.parametrize(("name", "released"), SURFACE["calls"].items())
+@pytest.mark.parametrize(("name", "released"), offered("calls"))
 def test_arguments_keep_their_names_places_and_defaults(name, released):
     found = list(arguments(reduce(getattr, name.split("."), ipfb)))
     positional = [item for item in released if item[0] != "*"]
@@ -44,8 +62,8 @@ def test_arguments_keep_their_names_places_and_defaults(name, released):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_objects_keep_their_attributes(tmp_path):
-    fh = baseband.open(FOLDER / "saved.ipfb")
+def test_objects_keep_their_attributes(folder, tmp_path):
+    fh = baseband.open(folder / "saved.ipfb")
     fine = ipfb.Rechannelize(fh, 2)
     timing = {"sample_rate": 8 * u.MHz, "time": fh.start_time}
     with baseband.open(tmp_path / "a", "ws", format="ipfb", pfb=BANK, **timing) as fw:
@@ -57,37 +75,37 @@ def test_objects_keep_their_attributes(tmp_path):
         "ForwardPFB": ipfb.ForwardPFB(fh, BANK),
         "spectra": fh.ih,
         "Prior": ipfb.Prior(np.ones((1, 8), bool), np.ones(8)),
-        "Diagnosis": ipfb.check(FOLDER / "saved.ipfb"),
+        "Diagnosis": ipfb.check(folder / "saved.ipfb"),
         "Written": ipfb.write(fine, tmp_path / "a.raw"),
         "ContainerWriter": fw,
         "info": fh.info,
     }
-    for kind, names in SURFACE["attributes"].items():
+    for kind, names in surface(folder, "attributes"):
         assert [name for name in names if not hasattr(objects[kind], name)] == []
     assert issubclass(ipfb.MissingDataWarning, UserWarning)
 
 
-@pytest.mark.parametrize(("command", "flags"), SURFACE["flags"].items())
+@pytest.mark.parametrize(("command", "flags"), offered("flags"))
 def test_commands_keep_their_flags(capsys, command, flags):
     assert main([command, "--help"]) == 0
     assert set(flags) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-def test_entry_points():
+def test_entry_points(folder):
     assert entry_points(group="console_scripts")["ipfb"].load() is main
     plugin = entry_points(group="baseband.io")["ipfb"].load()
-    assert plugin.info(FOLDER / "saved.ipfb").format == "ipfb"
+    assert plugin.info(folder / "saved.ipfb").format == "ipfb"
 
 
 @pytest.mark.parametrize(
     "name", ["saved.ipfb", "complex.ipfb", "two.raw", "one.raw", "two.dada", "one.dada"]
 )
-def test_files_read_as_they_did(name):
-    fh = ipfb.open_spectra(FOLDER / name)
-    assert_array_equal(fh.read(), VALUES[name], strict=True)
-    assert fh.start_time.isot == VALUES[f"{name} start"]
-    assert fh.sample_rate.to_value(u.Hz) == VALUES[f"{name} rate"]
-    if len(sky := VALUES[f"{name} sky"]):
+def test_files_read_as_they_did(folder, values, name):
+    fh = ipfb.open_spectra(folder / name)
+    assert_array_equal(fh.read(), values[name], strict=True)
+    assert fh.start_time.isot == values[f"{name} start"]
+    assert fh.sample_rate.to_value(u.Hz) == values[f"{name} rate"]
+    if len(sky := values[f"{name} sky"]):
         assert_allclose(fh.frequency.to_value(u.Hz), sky, rtol=1e-14)
 
 
@@ -99,11 +117,11 @@ def test_files_read_as_they_did(name):
         ("aware", {"phi": 0.1, "spectrum": [1, 2, 9, 2, 1]}),
     ],
 )
-def test_fixed_filters_give_the_same_samples(solver, options):
-    spectra = VALUES["saved.ipfb"].copy()
+def test_fixed_filters_give_the_same_samples(folder, values, solver, options):
+    spectra = values["saved.ipfb"].copy()
     spectra[30:32, 1] = np.nan
-    found, stored = ipfb.invert(spectra, BANK, **options), VALUES[solver]
-    if solver == "aware":
+    found, stored = ipfb.invert(spectra, BANK, **options), values[solver]
+    if solver == "aware" and folder == FIRST:
         # At the fine frequencies 0 and ½, that release mixed the imaginary part of each
         # path into its neighbour. The kernel's twin holds the right values there.
         assert mismatch(found, stored) < LEAKAGE
@@ -112,5 +130,43 @@ def test_fixed_filters_give_the_same_samples(solver, options):
     assert mismatch(found, stored) < 1e-10
 
 
-def test_saved_samples_give_the_same_samples():
-    assert mismatch(baseband.open(FOLDER / "saved.ipfb").read(), VALUES["cg"]) < 1e-10
+def test_saved_samples_give_the_same_samples(folder, values):
+    assert mismatch(baseband.open(folder / "saved.ipfb").read(), values["cg"]) < 1e-10
+
+
+@pytest.mark.parametrize("folder", [SECOND])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("default", None),
+        ("part", None),
+        ("fine", {"factor": 4, "flatten": True}),
+        ("dedispersed", {"nchan": 5, "dm": 0.05}),
+    ],
+)
+def test_the_default_inverse_gives_the_same_samples(values, name, options):
+    stream = ipfb.InversePFB(
+        values["counts"],
+        ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1),
+        sample_rate=1 * u.MHz,
+        band="recorded" if name == "default" else (590, 596) * u.MHz,
+        verify=False,
+    )
+    stream = ipfb.Rechannelize(stream, **options) if options else stream
+    assert mismatch(stream.read(), values[name]) < 1e-10
+
+
+@pytest.mark.parametrize("folder", [SECOND])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("voltages.h5", {}), ("power.h5", {"average": 4, "products": "AABB"})],
+)
+def test_baseband_tasks_reads_hdf5_as_it_did(folder, values, tmp_path, name, options):
+    fine = ipfb.Rechannelize(baseband.open(folder / "saved.ipfb"), 2)
+    ipfb.write(fine, tmp_path / name, **options)
+    with hdf5.open(folder / name) as old, hdf5.open(tmp_path / name) as new:
+        assert_array_equal(old.read(), values[name], strict=True)
+        assert mismatch(new.read(), values[name]) < 1e-10
+        assert (new.start_time, new.sample_rate) == (old.start_time, old.sample_rate)
+        assert_array_equal(new.frequency, old.frequency)
+        assert_array_equal(new.polarization, old.polarization)
