@@ -12,7 +12,7 @@ _HOMES = {
     "ForwardPFB": "streams.forward",
     "Rechannelize": "streams.rechannelize",
     "open_spectra": "streams.spectra",
-    "to_dask": "streams.lazy",
+    "to_dask": "streams.dask_array",
     "Prior": "bank.prior",
     "plan_prior": "bank.prior",
     "predicted_error": "bank.model",
@@ -21,7 +21,7 @@ _HOMES = {
     "quantize": "bank.model",
     "check": "jobs.check",
     "write": "jobs.write",
-    "MissingDataWarning": "streams.signal",
+    "MissingDataWarning": "signals.signal",
 }
 __all__ = list(_HOMES)
 
@@ -35,12 +35,12 @@ if TYPE_CHECKING:
     from .bank.prior import plan_prior as plan_prior
     from .jobs.check import check as check
     from .jobs.write import write as write
+    from .signals.signal import MissingDataWarning as MissingDataWarning
+    from .streams.dask_array import to_dask as to_dask
     from .streams.forward import ForwardPFB as ForwardPFB
     from .streams.inverse import InversePFB as InversePFB
     from .streams.inverse import invert as invert
-    from .streams.lazy import to_dask as to_dask
     from .streams.rechannelize import Rechannelize as Rechannelize
-    from .streams.signal import MissingDataWarning as MissingDataWarning
     from .streams.spectra import open_spectra as open_spectra
 
 

@@ -19,11 +19,11 @@ from numpy.typing import ArrayLike
 from .bank import window as theory
 from .bank.model import enob
 from .bank.pfb import PFB, as_pfb
-from .formats.description import Description
+from .recording.description import Description
+from .signals.power import detected
+from .signals.signal import Signal
 from .streams.inverse import InversePFB
-from .streams.power import detected
 from .streams.rechannelize import Rechannelize
-from .streams.signal import Signal
 from .streams.stream import Offset, span
 from .support import clock
 

@@ -9,12 +9,12 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .formats.magic import MAGIC
+from .formats.reading.magic import MAGIC
 
 if TYPE_CHECKING:
     from baseband.base.file_info import InfoBase
 
-    from .streams.container import ContainerWriter
+    from .jobs.container import ContainerWriter
     from .streams.inverse import InversePFB
 
 __all__ = ["info", "open"]
@@ -24,14 +24,14 @@ def open(name: Any, mode: str = "rs", **options: Any) -> "InversePFB | Container
     """Open a recording as its timestream, or create an ``.ipfb`` file.
 
     Mode ``'rs'`` takes the options of `~baseband_ipfb.InversePFB`, and ``'ws'``
-    those of `~baseband_ipfb.streams.container.ContainerWriter`.
+    those of `~baseband_ipfb.jobs.container.ContainerWriter`.
     """
     if mode in ("rs", "r"):
         from .streams.inverse import InversePFB
 
         return InversePFB(name, **options)
     if mode in ("ws", "w"):
-        from .streams.container import ContainerWriter
+        from .jobs.container import ContainerWriter
 
         return ContainerWriter(name, **options)
     raise ValueError(

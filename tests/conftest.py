@@ -7,7 +7,7 @@ import pytest
 from astropy.utils import iers
 from hypothesis import settings
 
-from baseband_ipfb.streams import inversion
+from baseband_ipfb.signals import timestream
 
 matplotlib.use("agg")
 iers.conf.auto_download, iers.conf.auto_max_age = False, None
@@ -33,4 +33,4 @@ def data():
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Make blocks as short as their padding, so that small data have many seams."""
-    monkeypatch.setattr(inversion, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(timestream, "BLOCK_BYTES", 1)

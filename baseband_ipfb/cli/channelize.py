@@ -13,8 +13,8 @@ from .options import FREQUENCY, Numbers, as_bank, bank, given, span
 
 if TYPE_CHECKING:
     from ..bank.pfb import PFB
-    from ..formats.description import Description
-    from ..formats.foreign import ForeignStream
+    from ..opening.foreign import ForeignStream
+    from ..recording.description import Description
 
 __all__ = ["channelize"]
 
@@ -139,7 +139,7 @@ def _described(ih: "ForeignStream", options: dict[str, Any]) -> "Description":
     """Describe a stream, using up the options that label it."""
     import numpy as np
 
-    from ..formats import foreign
+    from ..opening import foreign
 
     found = foreign.describe(ih)
     labels = given(options, "source", "telescope", "coordinates")

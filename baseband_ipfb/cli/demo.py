@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .. import InversePFB
-    from ..jobs.simulate import Sky
+    from ..jobs.simulate import Simulation
 
 __all__ = ["demo", "simulate"]
 
@@ -54,7 +54,7 @@ def simulate(
       ipfb simulate --nfft 512 --input-rate 64MHz --saved 0.03 -o test.ipfb
     """
     from .. import PFB, plan_prior
-    from ..jobs.simulate import Sky, record_chime, record_container
+    from ..jobs.simulate import Simulation, record_chime, record_container
     from ..support import clock
 
     click.get_current_context().obj["files"] = (output,)
@@ -69,7 +69,7 @@ def simulate(
         raise ValueError(
             "this bank has no usual rate. Give one, as --input-rate 64MHz."
         )
-    sky = Sky(pfb, rate, spectra, seed)
+    sky = Simulation(pfb, rate, spectra, seed)
     if suffix == ".ipfb":
         mask = None if saved is None else plan_prior(pfb, saved, phi=pfb.phi(bps))
         record_container(sky, output, bps=bps, prior=mask, overwrite=overwrite)
@@ -103,11 +103,11 @@ def demo(output: str, overwrite: bool) -> None:
     import baseband.data
 
     from .. import PFB, measured_error, predicted_error
-    from ..jobs.simulate import Sky, record_chime
+    from ..jobs.simulate import Simulation, record_chime
     from ..streams.stream import Stream
 
     pfb = PFB.preset("chime")
-    sky = Sky(pfb, Fraction(800_000_000), 4096, seed=0)
+    sky = Simulation(pfb, Fraction(800_000_000), 4096, seed=0)
     click.echo(
         "Recording noise, a line and a pulse with CHIME's filter bank, at 4 bits ..."
     )
@@ -139,7 +139,7 @@ def demo(output: str, overwrite: bool) -> None:
         )
 
 
-def _figure(fh: "InversePFB", sky: "Sky") -> "Figure":
+def _figure(fh: "InversePFB", sky: "Simulation") -> "Figure":
     """Draw the line and the pulse, as recorded and as recovered."""
     import numpy as np
     from matplotlib.figure import Figure

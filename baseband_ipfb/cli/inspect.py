@@ -30,8 +30,8 @@ def info(as_json: bool, **options: Any) -> None:
       ipfb info obs.ipfb --json
     """
     from .. import InversePFB, open_spectra
-    from ..formats.labels import sexagesimal
     from ..plugin import is_container
+    from ..recording.labels import sexagesimal
 
     files, pfb, arguments = describe(options)
     inverse = None

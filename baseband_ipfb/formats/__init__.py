@@ -1,1 +1,1 @@
-"""One module per file format; `.table` lists them. Importing this loads nothing."""
+"""One module or folder for each format, and their table."""

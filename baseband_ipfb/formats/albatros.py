@@ -14,13 +14,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..bank.quantizer import Quantizer, uniform
+from ..recording.description import Backend, Description
+from ..recording.joining import in_sequence, readable
+from ..recording.recording import FormatError, Recording, caution
 from ..support import clock
-from .codes import code_table
-from .compose import in_sequence, readable
-from .description import Backend, Description
-from .format import Format, Hints
-from .packets import PacketFile, Packets, Payload, Stamps
-from .recording import FormatError, Recording, caution, read_at
+from .format import Format
+from .reading.codes import code_table
+from .reading.files import read_at
+from .reading.hints import Hints
+from .reading.packets import PacketFile, Packets, Payload, Stamps
 
 __all__ = ["FORMAT"]
 

@@ -1,37 +1,15 @@
 """What a format's module tells the table about itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from fractions import Fraction
+from dataclasses import dataclass
 from pathlib import Path
 
-from .cards import Cards
-from .encoder import Encoder
-from .recording import Recording
+from ..recording.recording import Recording
+from .reading.cards import Cards
+from .reading.hints import Hints
+from .writing.encoder import Encoder
 
-__all__ = ["Format", "Hints"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Hints:
-    """What the user and the preset know that a file may not."""
-
-    #: Spectra per second, from the user; it overrules the file.
-    rate: Fraction | None = None
-    #: The same from a baseband stream of this file, and from the preset.
-    stream_rate: Fraction | None = None
-    usual_rate: Fraction | None = None
-    #: The preset's name.
-    instrument: str | None = None
-    conjugate: bool | None = None
-    #: Whether the user gives the start time.
-    timed: bool = False
-    #: Cards that overrule the file's own.
-    header: dict[str, str] = field(default_factory=dict)
-    channel_axis: int | tuple[int, ...] = -1
-    metafits: Path | None = None
-    raw_format: str | None = None
-    raw_options: dict[str, object] = field(default_factory=dict)
+__all__ = ["Format"]
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 
+from ..recording.labels import sexagesimal
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
-from .labels import sexagesimal
 from .npy import FloatEncoder
 
 __all__ = ["FORMAT"]

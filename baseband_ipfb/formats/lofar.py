@@ -16,17 +16,18 @@ from typing import BinaryIO
 import numpy as np
 
 from ..bank.quantizer import uniform
+from ..recording.description import Backend, Description
+from ..recording.joining import in_sequence, readable, side_by_side
+from ..recording.labels import Labels
+from ..recording.recording import FormatError, Recording, caution
 from ..support import clock
 from ..support.arguments import extra
-from .codes import SIGNED, TWOS_COMPLEMENT, code_table
-from .compose import in_sequence, readable, side_by_side
-from .description import Backend, Description
-from .format import Format, Hints
-from .grid import first_in, marked
-from .labels import Labels
-from .packets import PacketFile, Packets, Payload, Stamps
-from .recording import FormatError, Recording, caution
-from .spool import Source, spooled
+from .format import Format
+from .reading.codes import SIGNED, TWOS_COMPLEMENT, code_table
+from .reading.files import Source, spooled
+from .reading.grid import first_in, marked
+from .reading.hints import Hints
+from .reading.packets import PacketFile, Packets, Payload, Stamps
 
 __all__ = ["FORMAT", "NFFT", "PER_PACKET", "on_station_grid"]
 

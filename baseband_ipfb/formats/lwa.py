@@ -17,15 +17,10 @@ import numpy as np
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
-from ..support import clock
-from .codes import SIGNED, unpacker
-from .compose import in_sequence, readable, side_by_side
-from .description import Backend, Description
-from .format import Format, Hints
-from .grid import marked
-from .labels import Labels
-from .packets import Packets
-from .recording import (
+from ..recording.description import Backend, Description
+from ..recording.joining import in_sequence, readable, side_by_side
+from ..recording.labels import Labels
+from ..recording.recording import (
     ALL,
     MISSING,
     Decoder,
@@ -34,6 +29,12 @@ from .recording import (
     caution,
     check_span,
 )
+from ..support import clock
+from .format import Format
+from .reading.codes import SIGNED, unpacker
+from .reading.grid import marked
+from .reading.hints import Hints
+from .reading.packets import Packets
 
 __all__ = ["FORMAT"]
 

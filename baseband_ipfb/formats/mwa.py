@@ -15,13 +15,15 @@ import numpy as np
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
+from ..recording.description import Backend, Description
+from ..recording.joining import in_sequence, readable
+from ..recording.labels import Labels, Position
+from ..recording.recording import Decoder, FormatError, Recording, caution
 from ..support import clock
-from .codes import TWOS_COMPLEMENT, code_table, unpacker
-from .compose import in_sequence, readable
-from .description import Backend, Description
-from .format import Format, Hints
-from .labels import Labels, Position
-from .recording import Decoder, FormatError, Recording, caution, read_at
+from .format import Format
+from .reading.codes import TWOS_COMPLEMENT, code_table, unpacker
+from .reading.files import read_at
+from .reading.hints import Hints
 
 __all__ = ["FORMAT"]
 

@@ -4,9 +4,9 @@ import io
 
 import numpy as np
 
-from .description import Description
-from .encoder import Chunk, Encoder, Tally
+from ..recording.description import Description
 from .format import Format
+from .writing.encoder import Chunk, Encoder, Tally
 
 __all__ = ["FORMAT", "FloatEncoder"]
 

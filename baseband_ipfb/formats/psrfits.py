@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.description import Description
+from ..recording.labels import header_word
+from ..recording.position import sexagesimal
+from ..recording.telescopes import TELESCOPES, find_telescope, usual_name
 from ..support import clock
 from ..support.arguments import whole
-from .description import Description
-from .encoder import Chunk, Tally, record_length
 from .format import Format
-from .labels import header_word
-from .position import sexagesimal
-from .search import SearchEncoder
-from .telescopes import TELESCOPES, find_telescope, usual_name
+from .writing.encoder import Chunk, Tally, record_length
+from .writing.search import SearchEncoder
 
 __all__ = ["FORMAT"]
 

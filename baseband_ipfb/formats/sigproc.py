@@ -5,14 +5,14 @@ import struct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.description import Description
+from ..recording.labels import header_word
+from ..recording.position import sexagesimal
+from ..recording.telescopes import TELESCOPES, find_telescope
 from ..support import clock
-from .description import Description
-from .encoder import Chunk, Tally
 from .format import Format
-from .labels import header_word
-from .position import sexagesimal
-from .search import SearchEncoder
-from .telescopes import TELESCOPES, find_telescope
+from .writing.encoder import Chunk, Tally
+from .writing.search import SearchEncoder
 
 __all__ = ["FORMAT"]
 

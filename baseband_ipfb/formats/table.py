@@ -4,7 +4,7 @@ from pathlib import Path
 
 from . import (
     albatros,
-    chime,
+    chime_frb,
     dada,
     guppi,
     hdf5,
@@ -17,8 +17,8 @@ from . import (
     sigproc,
     vdif,
 )
-from .encoder import Encoder
 from .format import Format
+from .writing.encoder import Encoder
 
 __all__ = ["FORMATS", "encoders", "identify", "readers", "search"]
 
@@ -27,7 +27,7 @@ __all__ = ["FORMATS", "encoders", "identify", "readers", "search"]
 FORMATS = [
     ipfb.FORMAT,
     mwa.FORMAT,
-    chime.FORMAT,
+    chime_frb.FORMAT,
     guppi.FORMAT,
     dada.FORMAT,
     lwa.FORMAT,

@@ -9,13 +9,13 @@ import numpy as np
 from tqdm import tqdm
 
 from ..bank.pfb import PFB
-from ..formats import foreign
-from ..formats.description import Description
-from ..formats.foreign import ForeignStream
-from ..streams.container import ContainerWriter
+from ..opening import foreign
+from ..opening.foreign import ForeignStream
+from ..recording.description import Description
+from ..signals.threads import BLOCK_BYTES
 from ..streams.stream import Offset, span
-from ..streams.threads import BLOCK_BYTES
 from ..support import clock
+from .container import ContainerWriter
 
 __all__ = ["Recorded", "record"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..bank.correlation import fit_window
 from ..bank.pfb import PFB
 from ..bank.window import noise_gain
-from ..formats.description import Backend
-from ..streams.examine import Sample, sample_of
+from ..inverse.diagnosis import Sample, sample_of
+from ..recording.description import Backend
 from ..streams.inverse import InversePFB
 
 __all__ = ["Diagnosis", "check"]

@@ -9,21 +9,21 @@ from baseband import vdif
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import optimal
-from ..formats.description import Description
 from ..kernels.scratch import Scratch
-from ..streams.container import ContainerWriter
+from ..recording.description import Description
+from ..signals.signal import Signal
 from ..streams.forward import ForwardPFB
-from ..streams.signal import Signal
 from ..streams.stream import Stream
 from ..support import clock
 from ..support.atomic import Draft
+from .container import ContainerWriter
 
-__all__ = ["Sky", "record_chime", "record_container"]
+__all__ = ["Simulation", "record_chime", "record_container"]
 
 START = "2024-03-01T12:00:00"
 
 
-class Sky(Signal):
+class Simulation(Signal):
     """Two inputs of unit white noise, with a narrow line and a short pulse.
 
     It is long enough for ``nspectra`` spectra, the first of which is stamped `START`.
@@ -60,7 +60,7 @@ class Sky(Signal):
         out += np.float32(1.5 / np.sqrt(nfft)) * line[:, None]
 
 
-def record_container(sky: Sky, name: str | Path, **options: Any) -> None:
+def record_container(sky: Simulation, name: str | Path, **options: Any) -> None:
     """Write an ``.ipfb`` file."""
     stream = Stream(sky)
     with ContainerWriter(
@@ -74,7 +74,7 @@ def record_container(sky: Sky, name: str | Path, **options: Any) -> None:
             file.write(tile)
 
 
-def record_chime(sky: Sky, name: str | Path, overwrite: bool = False) -> float:
+def record_chime(sky: Simulation, name: str | Path, overwrite: bool = False) -> float:
     """Write 4-bit VDIF as CHIME's correlator does, and return its step."""
     spectra, (quantizer, sigma) = ForwardPFB(Stream(sky), sky.pfb), optimal(4)
     step = float(np.sqrt((sky.pfb.window**2).sum() / 2) / sigma)

@@ -18,21 +18,20 @@ from astropy.time import Time, TimeDelta
 from tqdm import tqdm
 
 from ..formats import table
-from ..formats.description import Description
-from ..formats.encoder import Encoder, Tally
-from ..formats.foreign import ForeignStream
-from ..formats.labels import Labels, require_word
-from ..formats.telescopes import usual_name
 from ..formats.vdif.encoder import VDIFEncoder
-from ..streams.bands import Bands
-from ..streams.borrowed import as_signal
-from ..streams.power import Power
-from ..streams.signal import Excerpt, MissingDataWarning, Signal
-from ..streams.stream import Offset, Stream, span
+from ..formats.writing.encoder import Encoder, Tally
+from ..opening.foreign import ForeignStream
+from ..recording.description import Description
+from ..recording.labels import Labels, require_word
+from ..recording.telescopes import usual_name
+from ..signals.power import Power
+from ..signals.signal import Excerpt, MissingDataWarning, Signal
+from ..signals.sky_bands import SkyBands
+from ..streams.stream import Offset, Stream, as_signal, span
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
-from .run import Job, Scheduler, run
+from .records import Job, Scheduler, run
 from .written import Written
 
 __all__ = ["Written", "write"]
@@ -41,7 +40,7 @@ __all__ = ["Written", "write"]
 STAGES: dict[str, Callable[..., Signal]] = {
     "voltages": Excerpt,
     "power": Power,
-    "bands": Bands,
+    "bands": SkyBands,
 }
 #: Seconds by which rounding may put a time that is meant for a frame's edge beside it.
 SLACK = Fraction(1, 10**10)

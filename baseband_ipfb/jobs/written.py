@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
-from ..formats.vdif.difx import Layout
+from ..formats.vdif.difx import ThreadLayout
 
 __all__ = ["Written"]
 
@@ -34,7 +34,7 @@ class Written:
     bands: u.Quantity | None
     #: For a search file, the spectra in which more than a peak of noise was clipped.
     saturated: int = 0
-    _layout: Layout | None = field(default=None, repr=False)
+    _layout: ThreadLayout | None = field(default=None, repr=False)
     _path: Path = field(default=Path(), repr=False)
 
     @property

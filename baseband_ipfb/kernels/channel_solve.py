@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inlined, inner, jit, unsigned
-from .planar import LANES, Planar, conj, get, imag, planar, put, real, spread
-from .vector import NARROW, Vector, like, prefetch_line
+from .simd.planar import LANES, Planar, conj, get, imag, planar, put, real, spread
+from .simd.vector import NARROW, Vector, like, prefetch_line
 
 __all__ = ["Factor", "Powers", "estimate", "resolved"]
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .channel_solve import Factor, Powers, estimate
-from .columns import Columns, inverse_fft
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .planar import (
+from .simd.columns import Columns, inverse_fft
+from .simd.planar import (
     LANES,
     Planar,
     conj,
@@ -26,10 +26,18 @@ from .planar import (
     times_i,
     transpose,
 )
-from .real_fft import times
+from .simd.real_fft import times
+from .simd.vector import (
+    NARROW,
+    fence,
+    filled,
+    load_narrow,
+    outwards,
+    prefetch_line,
+    store,
+)
 from .transpose import emit
 from .unpack import eight, start_of
-from .vector import NARROW, fence, filled, load_narrow, outwards, prefetch_line, store
 
 __all__ = ["Tables", "analyse", "solve", "synthesize"]
 

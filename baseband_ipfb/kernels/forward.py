@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .jit import loop, unsigned
-from .real_fft import tangle, twiddles
 from .recursion import by_strip
 from .scratch import Scratch, tile_rows
+from .simd.real_fft import tangle, twiddles
+from .simd.vector import WIDE, load_wide, prefetch, store
 from .transpose import transpose
-from .vector import WIDE, load_wide, prefetch, store
 
 __all__ = ["Channelizer"]
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .jit import inlined, inner, jit, loop, summing, unsigned
 from .packed import Packed
+from .simd.vector import NARROW, Vector, filled, load_narrow, outwards, store
 from .unpack import eight, start_of
-from .vector import NARROW, Vector, filled, load_narrow, outwards, store
 
 __all__ = ["Intake", "add_up", "quiet_level", "take_in", "unclipped", "unclipping"]
 

@@ -19,10 +19,7 @@ from .intake import Intake
 from .jit import inlined, inner, jit, loop
 from .packed import Packed
 from .scratch import Scratch, aligned
-from .synthesis import Synthesis, prepare, synthesize
-from .taps import correlate, recur
-from .transpose import emit
-from .vector import (
+from .simd.vector import (
     NARROW,
     WIDE,
     Vector,
@@ -33,6 +30,9 @@ from .vector import (
     load_wide,
     store,
 )
+from .synthesis import Synthesis, prepare, synthesize
+from .taps import correlate, recur
+from .transpose import emit
 
 __all__ = ["Pipeline", "advance", "by_strip", "pipeline", "precision"]
 

@@ -82,7 +82,7 @@ class Transform:
         return aligned((self._problem[1] // 8 + 8, 16), np.float32)
 
     def execute(self) -> None:
-        from .rows import rows, transform_rows
+        from .simd.rows import rows, transform_rows
 
         count, length, sign, real = self._problem
         if real or not len((plan := rows(length)).twiddles):

@@ -16,18 +16,11 @@ from .fft import Plan
 from .intake import Intake, take_in, unclipped, unclipping
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
-from .rows import Rows, mirrored, row_fft, rows
 from .scratch import Scratch
+from .simd.planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
+from .simd.rows import Rows, mirrored, row_fft, rows
+from .simd.vector import NARROW, Vector, load_narrow, prefetch_line, store, transform
 from .unpack import eight, nibbles, start_of, unpack
-from .vector import (
-    NARROW,
-    Vector,
-    load_narrow,
-    prefetch_line,
-    store,
-    transform,
-)
 
 __all__ = ["Synthesis", "Weights", "prepare", "synthesis", "synthesize", "tap_sums"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import inlined, inner, jit, loop, unsigned
-from .vector import NARROW, fence, load_narrow, prefetch_line, store, stream, woven
+from .simd.vector import NARROW, fence, load_narrow, prefetch_line, store, stream, woven
 
 __all__ = ["copy", "emit", "interleave", "transpose"]
 

@@ -9,7 +9,7 @@ from numba.core import cgutils
 
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .vector import (
+from .simd.vector import (
     NARROW,
     Vector,
     VectorType,

@@ -11,8 +11,8 @@ from ..bank.window import centred
 from ..kernels.intake import Intake, add_up, take_in
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, tile_rows
+from ..kernels.simd.vector import NARROW
 from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
-from ..kernels.vector import NARROW
 
 __all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
 

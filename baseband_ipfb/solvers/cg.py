@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.prior import Samples
-from ..kernels import banded, descent
+from ..kernels import cholesky, descent
 from .block import Block, Solver
 from .wiener import Wiener
 
@@ -96,7 +96,7 @@ class ConjugateGradient(Solver):
         columns = np.searchsorted(self.paths, saved.paths)
 
         # The plain form couples all paths through its step lengths.
-        width, d = banded.STRIP, None
+        width, d = cholesky.STRIP, None
         if self.unit:
             sums = wiener.bridged(block).paths(first, last).swapaxes(1, 2)
             width, d = bank.nfft, np.roll(sums, -skip, axis=1).copy().view(np.float32)
@@ -140,11 +140,15 @@ class ConjugateGradient(Solver):
                 factor = None
                 if self.precondition:
                     safe = diagonal + self.floor if self.unit else diagonal
-                    factor = banded.factorize(taps, len(taps), rows, safe, len(x))
+                    factor = cholesky.factorize(taps, len(taps), rows, safe, len(x))
             residual = np.zeros_like(diagonal)
             if d is not None:
-                model = banded.forward(taps, np.ascontiguousarray(x[..., part], float))
-                residual = banded.adjoint(taps, (d[..., part] - model) * rows[:, None])
+                model = cholesky.forward(
+                    taps, np.ascontiguousarray(x[..., part], float)
+                )
+                residual = cholesky.adjoint(
+                    taps, (d[..., part] - model) * rows[:, None]
+                )
             misfit = scale * values[good, part] - x[at[0], paths[at[1]], part]
             residual[at] += self.weight * misfit
             descent.add(
@@ -164,7 +168,7 @@ class ConjugateGradient(Solver):
         initial = left = descent.size(r, diagonal)
         steps, previous = 0, 1.0
         while steps < self.max_steps and left > self.tolerance**2 * initial:
-            z = r.copy() if factor is None else banded.solve(factor, r.copy())
+            z = r.copy() if factor is None else cholesky.solve(factor, r.copy())
             product = descent.dot(r, z)
             p = z if p is None else z + product / previous * p
             q = descent.normal(taps, present, diagonal, p)

@@ -14,12 +14,12 @@ import scipy.fft
 
 from ..kernels import fine
 from ..kernels.channel_solve import Factor, Powers
-from ..kernels.columns import columns
 from ..kernels.packed import Packed
-from ..kernels.planar import LANES, SPLIT, in_rows
-from ..kernels.real_fft import factors
 from ..kernels.scratch import Scratch, aligned, fast_length
-from ..kernels.vector import NARROW
+from ..kernels.simd.columns import columns
+from ..kernels.simd.planar import LANES, SPLIT, in_rows
+from ..kernels.simd.real_fft import factors
+from ..kernels.simd.vector import NARROW
 from .block import Bank, Block, Solver
 from .wiener import Wiener
 

@@ -8,9 +8,9 @@ white solver's two recursions apply K⁻¹.
 import numpy as np
 import scipy.fft
 
-from ..kernels.banded import stretches
+from ..kernels.cholesky import stretches
 from ..kernels.recursion import precision
-from ..kernels.vector import WIDE
+from ..kernels.simd.vector import WIDE
 from .block import Bank
 from .steady import Filter
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.factor import steady_factor
 from ..kernels.recursion import by_strip
-from ..kernels.vector import WIDE
+from ..kernels.simd.vector import WIDE
 from .block import Bank
 
 __all__ = ["DECAY", "LEAST_PHI", "Filter", "Filters", "filters_of", "rung_below"]

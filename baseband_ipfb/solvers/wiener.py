@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels import banded
+from ..kernels import cholesky
 from ..kernels.recursion import advance, pipeline
 from ..kernels.scratch import aligned
 from .block import Bank, Block, Solver
@@ -63,7 +63,7 @@ class Wiener(Solver):
         pad, stop = self.pad, start + len(out)
         lo, hi = max(start - pad, block.first), min(stop + pad, block.last)
         missing = ~block.present(lo, hi)
-        for a, b in banded.stretches(
+        for a, b in cholesky.stretches(
             lo + np.flatnonzero(missing.any(1)), pad, start, stop
         ):
             first, last = max(a - pad, 0), min(b + pad, block.nspectra)
@@ -154,7 +154,7 @@ class Wiener(Solver):
         start: int,
         out: np.ndarray,
     ) -> None:
-        """Solve one input's frames near gaps exactly; see `.banded.mend`."""
+        """Solve one input's frames near gaps exactly; see `.cholesky.mend`."""
         bank, gain = self.bank, 1 + phi**2 if boost else 1.0
         model = (
             bank.taps,
@@ -165,7 +165,7 @@ class Wiener(Solver):
         for part in [np.real] if bank.real else [np.real, np.imag]:
             # Contiguous copies let one compiled loop serve every layout.
             frames = part(out).copy()
-            banded.mend(
+            cholesky.mend(
                 part(d).copy(), present.copy(), *model, gain, gaps, start, frames
             )
             part(out)[...] = frames
@@ -185,13 +185,13 @@ class Wiener(Solver):
     def _variance(self, present: np.ndarray) -> np.ndarray:
         """Return each frame's posterior variance, averaged over a sample of paths."""
         bank, noise = self.bank, self.noise.mean()
-        stride = max(1, bank.nfft // banded.STRIP)
+        stride = max(1, bank.nfft // cholesky.STRIP)
         taps = bank.taps[:, stride // 2 :: stride].copy()
         diagonal = np.full((1, taps.shape[1]), noise)
-        factor = banded.factorize(
+        factor = cholesky.factorize(
             taps, len(bank.window), present.copy(), diagonal, self.pad
         )
-        variance = noise * banded.inverse_diagonal(factor).mean(1)
+        variance = noise * cholesky.inverse_diagonal(factor).mean(1)
         return variance[bank.half : bank.half + len(present)]
 
 

@@ -1,1 +1,1 @@
-"""File-like streams: baseband's protocol over a stateless "give me block i"."""
+"""The public streams: baseband's protocol, with units and times, over a signal."""

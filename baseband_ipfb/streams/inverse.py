@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from ..bank.model import Method
 from ..bank.pfb import PFB, as_pfb
 from ..bank.prior import Prior
-from ..formats.opener import is_name
-from ..formats.picking import Subset, sample_index
+from ..inverse.bins import Limits, choose, locate
+from ..inverse.report import solver_in_words
+from ..inverse.settings import CG_OPTIONS, Settings
+from ..opening.sources import is_name
+from ..recording.picking import Subset, sample_index
+from ..signals.timestream import Timestream
 from ..support.arguments import choice, known, whole
 from ..support.tables import Table
-from .band import Limits, choose, locate
-from .inversion import Inversion
-from .report import solver_in_words
-from .settings import CG_OPTIONS, Settings
 from .spectra import READER_OPTIONS, Spectra, recording_of
 from .stream import Stream
 
@@ -91,7 +91,7 @@ class InversePFB(Stream):
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
     """
 
-    signal: Inversion
+    signal: Timestream
 
     def __init__(
         self,
@@ -139,7 +139,7 @@ class InversePFB(Stream):
                     f"stamp, so stamp={stamp!r} would move it off true time. Leave it out."
                 )
             super().__init__(
-                Inversion(
+                Timestream(
                     recording,
                     pfb,
                     chosen,

@@ -9,14 +9,14 @@ import astropy.units as u
 import numpy as np
 
 from ..bank.pfb import PFB, Taper
+from ..inverse.report import fine_response
+from ..signals.channelized import Channelized
+from ..signals.convolved import Convolved
+from ..signals.new_channels import NewChannels, recorded_span
+from ..signals.timestream import Timestream
 from ..support import clock
 from ..support.arguments import in_unit, whole
-from .channels import Channels, recorded_span
-from .convolved import Convolved
-from .forward import Channelized
 from .inverse import InversePFB
-from .inversion import Inversion
-from .report import fine_response
 from .stream import Stream
 
 __all__ = ["Rechannelize"]
@@ -97,7 +97,7 @@ class Rechannelize(Stream):
                 f"{ih.name}: {name} is {value}, but with {ntap} taps and its "
                 f"{recorded.length} spectra the most is {most}."
             )
-        channels = Channels(source, value / per_factor, nchan, ntap, taper)
+        channels = NewChannels(source, value / per_factor, nchan, ntap, taper)
         self.ih, self.dm = ih, _dispersion_measure(dm)
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
@@ -133,9 +133,11 @@ class Rechannelize(Stream):
 class Fine(Channelized):
     """The channels of an inversion, each cut into ``factor``."""
 
-    source: Inversion
+    source: Timestream
 
-    def __init__(self, channels: Channels, flatten: bool, workers: int | None) -> None:
+    def __init__(
+        self, channels: NewChannels, flatten: bool, workers: int | None
+    ) -> None:
         source, factor = channels.source, int(channels.factor)
         ntap, taper = channels.ntap, channels.taper
         pfb = PFB(factor * source.band.nfft, ntap, taper=taper)

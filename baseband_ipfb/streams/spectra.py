@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..bank.pfb import PFB, as_pfb
-from ..formats.opener import is_name, open_recording
-from ..formats.picking import Subset, picked, sample_index
-from ..formats.recording import Recording
-from ..kernels.scratch import Scratch
+from ..inverse.bins import locate
+from ..opening.sources import is_name, open_recording
+from ..recording.picking import Subset, sample_index
+from ..recording.recording import Recording
+from ..signals.decoded import Decoded
 from ..support.arguments import keywords, known
 from ..support.tables import Table
-from .band import locate
-from .signal import Signal
 from .stream import Stream
-from .threads import BLOCK_BYTES
 
-__all__ = ["READER_OPTIONS", "Decoded", "Spectra", "open_spectra", "recording_of"]
+__all__ = ["READER_OPTIONS", "Spectra", "open_spectra", "recording_of"]
 
 #: The options that describe a recording.
 READER_OPTIONS = keywords(open_recording)
@@ -118,37 +116,6 @@ def recording_of(ih: object, pfb: PFB | None, **options: Any) -> Recording:
             f"{ih.name}: this stream is inverted already. Pass the recording, or its ih."
         )
     return open_recording(ih, pfb, **options)
-
-
-class Decoded(Signal):
-    """The spectra of a recording, whose sample is ``flattened[index]``."""
-
-    fill_value = np.nan
-
-    def __init__(
-        self, whole: Recording, index: np.ndarray, workers: int | None
-    ) -> None:
-        self.recording = picked(whole, index)
-        super().__init__(self.recording.description, workers)
-        self._everything = tuple(
-            map(np.arange, (self.description.ninput, index.shape[-1]))
-        )
-        # All inputs may have to be read, even if few are decoded.
-        self.block = max(1, BLOCK_BYTES // whole.description.sample_bytes)
-
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        decode = self.recording.fetch(start, start + len(out), *self._everything)
-        decode(start, out.reshape(len(out), self.description.ninput, -1))
-        if not np.isnan(self.fill_value):
-            out[np.isnan(out)] = self.fill_value
-
-    def lost(self, first: int, last: int) -> np.ndarray:
-        return self.recording.lost(first, last, *self._everything)
-
-    def close(self) -> None:
-        super().close()
-        if self.recording.close:
-            self.recording.close()
 
 
 class Spectra(Stream):

@@ -9,18 +9,20 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
-from ..formats.description import Description
+from ..opening.foreign import ForeignStream
+from ..recording.description import Description
+from ..signals.borrowed import Borrowed
+from ..signals.signal import Derived, Signal
+from ..signals.threads import thread_count
 from ..support import clock
 from ..support.arguments import choice
-from .signal import Derived, Signal
-from .threads import thread_count
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
     from .info import StreamInfo
 
-__all__ = ["Offset", "Stream", "span"]
+__all__ = ["Offset", "Stream", "as_signal", "span"]
 
 #: A count of samples, a duration, or a time.
 Offset: TypeAlias = int | u.Quantity | Time
@@ -298,6 +300,11 @@ class Stream:
             f"    shape={self.shape}, dtype={self.dtype}, sample_rate={self.sample_rate},\n"
             f"    start_time={self.start_time.isot}>"
         )
+
+
+def as_signal(ih: Stream | ForeignStream) -> Signal:
+    """Return the signal under one of our streams, or a view of any other stream."""
+    return ih.signal if isinstance(ih, Stream) else Borrowed(ih)
 
 
 def span(

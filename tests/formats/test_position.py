@@ -4,7 +4,7 @@ import astropy.units as u
 import pytest
 from astropy.coordinates import SkyCoord
 
-from baseband_ipfb.formats.position import Position, sexagesimal
+from baseband_ipfb.recording.position import Position, sexagesimal
 
 CRAB = SkyCoord("05h34m31.97s", "+22d00m52.1s")
 

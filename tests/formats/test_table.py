@@ -11,10 +11,10 @@ from reference import forward, mismatch, noise, stamped
 
 from baseband_ipfb import PFB, open_spectra, write
 from baseband_ipfb.formats import table
-from baseband_ipfb.formats.arrays import from_array
-from baseband_ipfb.formats.encoder import Encoder, Tally
 from baseband_ipfb.formats.format import Format
-from baseband_ipfb.formats.labels import Labels
+from baseband_ipfb.formats.writing.encoder import Encoder, Tally
+from baseband_ipfb.recording.arrays import from_array
+from baseband_ipfb.recording.labels import Labels
 
 MAGIC, NCHAN = b"TOY FORMAT\n", 17
 

@@ -17,7 +17,7 @@ from scenes import record
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize, to_dask, write
 from baseband_ipfb.cli import main
-from baseband_ipfb.streams.inversion import Inversion
+from baseband_ipfb.signals.timestream import Timestream
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def test_the_command_takes_a_schedulers_address(aro, client, tmp_path):
 
 @pytest.mark.xdist_group("cluster")
 def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
-    class Stalling(Inversion):
+    class Stalling(Timestream):
         """Holds up the first worker to reach the middle, and says which that is."""
 
         def compute(self, start, out, scratch):

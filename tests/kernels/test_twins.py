@@ -6,16 +6,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch, noise
 
 from baseband_ipfb.bank.window import unit_gain
-from baseband_ipfb.kernels import bands, columns, fft, real_fft, taps, transpose
+from baseband_ipfb.kernels import fft, resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
 from baseband_ipfb.kernels.intake import quiet_level, take_in
 from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
-from baseband_ipfb.kernels.planar import in_rows
-from baseband_ipfb.kernels.real_fft import factors, twiddles
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
-from baseband_ipfb.kernels.rows import rows as plan_rows
 from baseband_ipfb.kernels.scratch import Scratch, aligned
+from baseband_ipfb.kernels.simd import columns, real_fft
+from baseband_ipfb.kernels.simd.planar import in_rows
+from baseband_ipfb.kernels.simd.real_fft import factors, twiddles
+from baseband_ipfb.kernels.simd.rows import rows as plan_rows
 from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
@@ -321,7 +322,7 @@ def test_a_band_is_cut(rng, size):
     signs[:, 1] = rng.choice([-1, 1], len(signs))
     packed, parts = np.empty(2 * size, np.float32), np.zeros(signs.size, np.float32)
     filtering = bins, signs, table, np.complex64(0.6 + 0.8j), twiddles(2 * size, 1)
-    bands.cut_band(spectrum, *filtering, parts, packed)
+    resampling.cut_band(spectrum, *filtering, parts, packed)
     chosen = np.where(signs[: size + 1, 1] > 0, spectrum[bins], spectrum[bins].conj())
     expected = np.fft.irfft((0.6 + 0.8j) * gain * chosen, norm="forward")
     found = np.fft.ifft(packed.view("c8").astype(complex), norm="forward").view(float)
@@ -332,12 +333,12 @@ def test_codes_and_signs(rng):
     x = 4 * rng.standard_normal((3, 40), np.float32)
     x[1, 7] = np.nan
     codes, outside = np.empty((3, 40), np.uint8), np.empty(3, int)
-    bands.to_codes(x, *np.float32([2, 8.5, 16]), codes, outside)
+    resampling.to_codes(x, *np.float32([2, 8.5, 16]), codes, outside)
     values = 2 * x + 8.5
     assert_array_equal(codes, np.nan_to_num(values).clip(0, 15).astype(int))
     assert_array_equal(outside, np.where([0, 1, 0], -1, (abs(values - 8) > 8).sum(1)))
     for rows in (x, x[:2]):
-        bands.alternate(
+        resampling.alternate(
             rows.T.copy(), *np.float32([1, -1]), out := rows.repeat(2, 1), 40
         )
         assert_array_equal(out[:, 40:], rows * np.tile([1, -1], 20))

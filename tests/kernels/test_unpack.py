@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from baseband_ipfb.formats.codes import code_table, unpacker
+from baseband_ipfb.formats.reading.codes import code_table, unpacker
 
 OFFSET = np.arange(16) - 8
 LEVELS = {

@@ -13,8 +13,8 @@ from builders import counts, opened, save
 from numpy.testing import assert_array_equal
 
 from baseband_ipfb import PFB, InversePFB, write
-from baseband_ipfb.formats.packets import Packets
-from baseband_ipfb.streams.inversion import Inversion
+from baseband_ipfb.formats.reading.packets import Packets
+from baseband_ipfb.signals.timestream import Timestream
 
 
 @pytest.fixture(scope="module")
@@ -61,13 +61,13 @@ def test_the_whole_band_is_the_timestream_but_for_signs(aro, tmp_path, sideband)
 def test_small_reads_are_computed_ahead_by_threads_that_last(
     aro, small_blocks, monkeypatch
 ):
-    compute, done = Inversion.compute, {}
+    compute, done = Timestream.compute, {}
 
     def noting(self, start, out, scratch):
         compute(self, start, out, scratch)
         done[start // self.block] = threading.current_thread()
 
-    monkeypatch.setattr(Inversion, "compute", noting)
+    monkeypatch.setattr(Timestream, "compute", noting)
     with opened(aro, "chime", workers=2) as fh:
         pieces = [fh.read(1000), fh.read(1000)]
         for _ in range(6000):

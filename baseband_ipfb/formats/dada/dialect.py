@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ...recording.recording import FormatError, caution
 from ...support import clock
-from ..cards import Cards
-from ..format import Hints
 from ..lofar import on_station_grid
-from ..recording import FormatError, caution
-from ..tuning import MEGA, Tuning, claim, tune
-from .layout import HEAP, Layout, day_length
+from ..reading.cards import Cards
+from ..reading.hints import Hints
+from ..reading.tuning import MEGA, Tuning, claim, tune
+from .layout import HEAP, DadaLayout, day_length
 
 __all__ = ["epoch", "from_lofar", "layout_of", "meerkat_nfft", "misread", "tuning_of"]
 
@@ -56,7 +56,7 @@ def misread(cards: Cards) -> list[str]:
     return [key for key, doubted in doubts.items() if doubted]
 
 
-def layout_of(cards: Cards, notes: list[str]) -> Layout:
+def layout_of(cards: Cards, notes: list[str]) -> DadaLayout:
     """Return the layout of the payloads."""
     ndim, nbit = cards.whole("NDIM", 1), abs(cards.number("NBIT"))
     if ndim != 2 or nbit not in (8, 16, 32):
@@ -77,7 +77,7 @@ def layout_of(cards: Cards, notes: list[str]) -> Layout:
         )
     nchan, npol = cards.whole("NCHAN", least=1), cards.whole("NPOL", least=1)
     heaped = _from_meerkat(cards) and "ORDER" not in cards.given
-    return Layout(
+    return DadaLayout(
         nchan,
         npol,
         "TPF" if heaped else _order(cards, min(nchan, npol) > 1, notes),
@@ -126,7 +126,7 @@ def _order(cards: Cards, matters: bool, notes: list[str]) -> str:
     return "TPF"
 
 
-def tuning_of(cards: Cards, layout: Layout, hints: Hints) -> Tuning:
+def tuning_of(cards: Cards, layout: DadaLayout, hints: Hints) -> Tuning:
     """Return the rate and the sky frequencies of the channels, as they are stored."""
     cards.number("TSAMP")  # It must be there.
     rates = [

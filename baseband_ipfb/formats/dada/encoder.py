@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...recording.description import Description
+from ...recording.labels import header_word, sexagesimal
 from ...support import clock
-from ..description import Description
-from ..encoder import Chunk, Tally
-from ..int8 import Int8Encoder
-from ..labels import header_word, sexagesimal
-from .layout import Layout, day_length
+from ..writing.encoder import Chunk, Tally
+from ..writing.int8 import Int8Encoder
+from .layout import DadaLayout, day_length
 
 __all__ = ["DadaEncoder"]
 
@@ -35,7 +35,7 @@ class DadaEncoder(Int8Encoder):
     def __init__(self, given: Description, *, scale: ArrayLike | None = None) -> None:
         super().__init__(given, "DADA", scale)
         ndim = 2 if given.complex_data else 1
-        self.layout = Layout(given.width, given.ninput, "TFP", ndim)
+        self.layout = DadaLayout(given.width, given.ninput, "TFP", ndim)
         # Readers take the payload in words of four bytes.
         self.record_bytes = math.lcm(self.layout.spectrum_bytes, 4)
         self.per_record = self.record_bytes // self.layout.spectrum_bytes

@@ -8,13 +8,13 @@ from fractions import Fraction
 
 from ...support import clock
 
-__all__ = ["Layout"]
+__all__ = ["DadaLayout"]
 
 HEAP = 256  # Spectra in a MeerKAT heap; its header does not say.
 
 
 @dataclass(frozen=True)
-class Layout:
+class DadaLayout:
     """A payload of integers or, at 32 bits, floats.
 
     Its axes are time, frequency and polarization in `order`, then the spectra of a

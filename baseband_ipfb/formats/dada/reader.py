@@ -8,19 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from ...bank.quantizer import uniform
-from ..cards import Cards
-from ..codes import SIGNED, float_unpacker, unpacker
-from ..compose import in_band, readable
-from ..description import Backend, Description
-from ..format import Hints
-from ..frames import Frame, Frames, check_date, consensus, left_out, placed
+from ...recording.description import Backend, Description
+from ...recording.joining import in_band, readable
+from ...recording.picking import picked, sample_index
+from ...recording.recording import Decoder, Fetch, FormatError, Recording
 from ..guppi.blocks import Blocks
-from ..guppi.layout import Layout as BlockLayout
+from ..guppi.layout import GuppiLayout
 from ..lofar import NFFT, PER_PACKET
-from ..picking import picked, sample_index
-from ..recording import Decoder, Fetch, FormatError, Recording, read_at
+from ..reading.cards import Cards
+from ..reading.codes import SIGNED, float_unpacker, unpacker
+from ..reading.files import read_at
+from ..reading.frames import Frame, Frames, check_date, consensus, left_out, placed
+from ..reading.hints import Hints
 from . import dialect
-from .layout import Layout
+from .layout import DadaLayout
 from .syntax import SYNTAX, is_header
 
 __all__ = ["adopt", "read", "sniff"]
@@ -79,7 +80,7 @@ def _read_file(path: Path, hints: Hints) -> list[Recording]:
 
 
 def _placed(
-    path: Path, frames: list[Frame], layout: Layout
+    path: Path, frames: list[Frame], layout: DadaLayout
 ) -> tuple[list[Frame], list[Fraction]]:
     """Return the good frames, cut to whole heaps, and the first spectrum of each."""
     unit, size = layout.heap_bytes, frames[0].size
@@ -99,7 +100,7 @@ def _placed(
     return placed(path, frames, firsts, frames[0].size // layout.spectrum_bytes)
 
 
-def _first_spectrum(cards: Cards, layout: Layout, count: int) -> Fraction | None:
+def _first_spectrum(cards: Cards, layout: DadaLayout, count: int) -> Fraction | None:
     try:
         offset = cards.whole("OBS_OFFSET", 0 if count == 1 else None)
     except FormatError:
@@ -112,7 +113,7 @@ def _first_spectrum(cards: Cards, layout: Layout, count: int) -> Fraction | None
 def _stretches(
     path: Path,
     cards: Cards,
-    layout: Layout,
+    layout: DadaLayout,
     frames: list[Frame],
     firsts: list[Fraction],
 ) -> list[tuple[Fraction, int, Fetch]]:
@@ -134,7 +135,7 @@ def _stretches(
         fetch: Fetch = Payloads(layout, listed).fetch
         if by_channel:
             shape = layout.nchan, layout.npol, length, layout.bps
-            transposed = BlockLayout(*shape, floating=layout.floating)
+            transposed = GuppiLayout(*shape, floating=layout.floating)
             fetch = Blocks(transposed, listed, np.zeros(len(blocks), bool)).fetch
         stretches.append((spectra[0], listed.length, fetch))
     return stretches
@@ -148,7 +149,7 @@ def _upright(recording: Recording) -> Recording:
     return picked(recording, index).described(sideband=1)
 
 
-def _backend(cards: Cards, layout: Layout, rate: Fraction) -> Backend:
+def _backend(cards: Cards, layout: DadaLayout, rate: Fraction) -> Backend:
     """MeerKAT tells the length of its bank, and sometimes the bins."""
     quantizer = None if layout.floating else uniform(2**layout.bps - 1)
     if dialect.from_lofar(cards):
@@ -165,7 +166,7 @@ def _backend(cards: Cards, layout: Layout, rate: Fraction) -> Backend:
 class Payloads:
     """The payloads of one file."""
 
-    layout: Layout
+    layout: DadaLayout
     frames: Frames
 
     def fetch(

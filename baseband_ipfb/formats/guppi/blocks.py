@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..codes import SIGNED, code_table, float_unpacker, unpacker
-from ..frames import Frames
-from ..recording import ALL, MISSING, Decoder, read_at
-from .layout import Layout
+from ...recording.recording import ALL, MISSING, Decoder
+from ..reading.codes import SIGNED, code_table, float_unpacker, unpacker
+from ..reading.files import read_at
+from ..reading.frames import Frames
+from .layout import GuppiLayout
 
 __all__ = ["TWO_BIT_LEVELS", "Blocks"]
 
@@ -21,7 +22,7 @@ FILLER = 0x45
 class Blocks:
     """The payloads of one file, and whether each has lost packets."""
 
-    layout: Layout
+    layout: GuppiLayout
     frames: Frames
     lossy: np.ndarray
     #: Spectra in a packet that holds only some of the channels; 1 if it holds all.

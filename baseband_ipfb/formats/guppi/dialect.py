@@ -9,12 +9,12 @@ from pathlib import Path
 from statistics import median_low
 from typing import NamedTuple
 
+from ...recording.recording import FormatError, caution
 from ...support import clock
-from ..cards import Cards
-from ..format import Hints
 from ..lofar import PER_PACKET, on_station_grid
-from ..recording import FormatError, caution
-from .layout import Layout
+from ..reading.cards import Cards
+from ..reading.hints import Hints
+from .layout import GuppiLayout
 
 __all__ = ["Timing", "from_lofar", "misread", "polarizations", "timing"]
 
@@ -100,7 +100,7 @@ def polarizations(cards: Cards, steps: Sequence[int], notes: list[str]) -> int:
 
 def timing(
     cards: Cards,
-    layout: Layout,
+    layout: GuppiLayout,
     steps: Sequence[int],
     first: int,
     rate: Fraction,
@@ -139,7 +139,9 @@ def timing(
     return Timing(unit, zero)
 
 
-def _unit(cards: Cards, layout: Layout, steps: Sequence[int]) -> tuple[Fraction, int]:
+def _unit(
+    cards: Cards, layout: GuppiLayout, steps: Sequence[int]
+) -> tuple[Fraction, int]:
     """Return the spectra in one count and, if that is in doubt, another step per block."""
     stride = layout.stride
     if "PIPERBLK" in cards:

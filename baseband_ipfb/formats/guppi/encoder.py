@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...recording.description import Description
+from ...recording.labels import header_word, sexagesimal
 from ...support import clock
-from ..description import Description
-from ..encoder import Chunk, Tally, record_length
-from ..int8 import Int8Encoder
-from ..labels import header_word, sexagesimal
-from .layout import CARD, Layout
+from ..writing.encoder import Chunk, Tally, record_length
+from ..writing.int8 import Int8Encoder
+from .layout import CARD, GuppiLayout
 
 __all__ = ["GuppiEncoder"]
 
@@ -37,7 +37,7 @@ class GuppiEncoder(Int8Encoder):
         most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), given.length // 2)
         least = 2 if spectrum_bytes % 4 else 1  # Whole words, for baseband.
         self.per_record = record_length(given.length, most, least)
-        self.layout = Layout(given.width, given.ninput, self.per_record)
+        self.layout = GuppiLayout(given.width, given.ninput, self.per_record)
         self._fixed = "".join(_card(*item) for item in self._cards().items())
         self.record_bytes = len(self._block_header(0)) + self.layout.block_bytes
 

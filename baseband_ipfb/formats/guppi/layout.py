@@ -6,16 +6,16 @@ A file is a run of blocks: 80-character cards up to ``END``, and then a payload.
 from dataclasses import dataclass
 from typing import Self
 
-from ..cards import Cards
-from ..recording import FormatError
+from ...recording.recording import FormatError
+from ..reading.cards import Cards
 
-__all__ = ["Layout"]
+__all__ = ["GuppiLayout"]
 
 CARD = 80  # Bytes.
 
 
 @dataclass(frozen=True)
-class Layout:
+class GuppiLayout:
     """A payload: ``(antenna, channel, time, polarization, part)``, unless ``time_first``."""
 
     nchan: int

@@ -10,23 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...bank.quantizer import Quantizer, uniform
-from ..cards import Cards
-from ..compose import in_band, readable
-from ..description import Backend, Description
-from ..format import Hints
-from ..frames import Frame, Frames, check_date, consensus, left_out, placed
+from ...recording.description import Backend, Description
+from ...recording.joining import in_band, readable
+from ...recording.recording import FormatError, Recording, caution
 from ..lofar import PER_PACKET
-from ..recording import FormatError, Recording, caution
-from ..tuning import MEGA, Tuning, claim, tune
+from ..reading.cards import Cards
+from ..reading.frames import Frame, Frames, check_date, consensus, left_out, placed
+from ..reading.hints import Hints
+from ..reading.tuning import MEGA, Tuning, claim, tune
 from . import dialect
 from .blocks import TWO_BIT_LEVELS, Blocks
-from .layout import Layout
+from .layout import GuppiLayout
 from .syntax import FIRST_CARD, SYNTAX
 
 __all__ = ["adopt", "read", "sniff"]
 
 POLARIZATIONS = {"linear": ["X", "Y"], "circular": ["L", "R"]}
-#: Packet formats that are known to be stored as `Layout` says.
+#: Packet formats that are known to be stored as `GuppiLayout` says.
 FAMILIAR = ("1SFA", "SIMPLE", "GUPPI", "SPEAD", "ATASNAPV", "S6", "S6MB")
 #: Thresholds midway between the levels, for want of the writer's own.
 TWO_BITS = Quantizer(
@@ -93,11 +93,11 @@ def _steps(files: Sequence[File]) -> list[int]:
 
 def _read_file(
     file: File, steps: list[int], hints: Hints
-) -> tuple[list[Recording], Layout]:
+) -> tuple[list[Recording], GuppiLayout]:
     path, groups, cards = file
     notes: list[str] = []
     npol = dialect.polarizations(cards, steps, notes)
-    layouts = [Layout.from_cards(cards, npol, group[0].size) for group in groups]
+    layouts = [GuppiLayout.from_cards(cards, npol, group[0].size) for group in groups]
     usual = layouts[0]
     tuning = _tuning(cards, usual.nchan, hints)
     rate = hints.rate or tuning.rate
@@ -173,7 +173,7 @@ def _tuning(cards: Cards, nchan: int, hints: Hints) -> Tuning:
     return tuning._replace(notes=(*tuning.notes, caution(cards.name, message)))
 
 
-def _quantizer(layout: Layout) -> Quantizer | None:
+def _quantizer(layout: GuppiLayout) -> Quantizer | None:
     if layout.floating:
         return None
     return TWO_BITS if layout.bps == 2 else uniform(2**layout.bps - 1)
@@ -184,7 +184,7 @@ def _lossy(cards: Cards) -> bool:
     return any(digit in "123456789" for digit in cards.get(key, ""))
 
 
-def _heap(cards: Cards, layout: Layout) -> int:
+def _heap(cards: Cards, layout: GuppiLayout) -> int:
     """Return the spectra in a packet, where packets hold only some of the channels."""
     heap = (
         PER_PACKET if dialect.from_lofar(cards) else cards.whole("HNTIME", 1, least=1)

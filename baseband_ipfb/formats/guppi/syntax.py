@@ -3,9 +3,9 @@
 import mmap
 import re
 
-from ..cards import Cards
-from ..frames import Frame, Syntax
-from ..recording import FormatError
+from ...recording.recording import FormatError
+from ..reading.cards import Cards
+from ..reading.frames import Frame, Syntax
 from .layout import CARD
 
 __all__ = ["FIRST_CARD", "SYNTAX"]

@@ -3,19 +3,19 @@
 import numpy as np
 
 from ...bank.quantizer import optimal, pack
-from .layout import LAST, Layout, checksum
+from .layout import LAST, ContainerLayout, checksum
 
 __all__ = ["encode_block"]
 
 
 def encode_block(
-    layout: Layout, index: int, spectra: np.ndarray, x: np.ndarray, last: bool
+    layout: ContainerLayout, index: int, spectra: np.ndarray, x: np.ndarray, last: bool
 ) -> np.ndarray:
     """Return the bytes of a block.
 
     Parameters
     ----------
-    layout : Layout
+    layout : ContainerLayout
     index : int
     spectra : complex64 ndarray, shape (n, ninput, nchan)
     x : ndarray, shape (n + ntap − 1, nfft, ninput)

@@ -13,11 +13,11 @@ import astropy.units as u
 import numpy as np
 
 from ...bank.pfb import PFB
+from ...recording.labels import Labels, Position
 from ...support import clock
-from ..labels import Labels, Position
-from ..magic import MAGIC
+from ..reading.magic import MAGIC
 
-__all__ = ["LAST", "PREAMBLE", "VERSION", "Layout", "checksum"]
+__all__ = ["LAST", "PREAMBLE", "VERSION", "ContainerLayout", "checksum"]
 
 VERSION = 1
 #: Magic, checksum, version, and the sizes of the JSON and of the tables after it.
@@ -35,7 +35,7 @@ def checksum(block: np.ndarray) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ContainerLayout:
     """Everything in a header."""
 
     pfb: PFB
@@ -131,7 +131,7 @@ class Layout:
         return MAGIC + struct.pack("<I", zlib.crc32(body)) + body
 
     @classmethod
-    def from_file(cls, file: BinaryIO, size: int) -> "Layout":
+    def from_file(cls, file: BinaryIO, size: int) -> "ContainerLayout":
         """Read the header of a file of ``size`` bytes; raise ValueError if it is bad."""
         preamble = file.read(PREAMBLE.size)
         if len(preamble) < PREAMBLE.size:
@@ -155,7 +155,7 @@ class Layout:
             ) from None
 
     @classmethod
-    def _parse(cls, keys: dict[str, Any], tables: bytes) -> "Layout":
+    def _parse(cls, keys: dict[str, Any], tables: bytes) -> "ContainerLayout":
         nfft, ntap, rows, per_block = (
             keys[name] for name in ("nfft", "ntap", "mask_rows", "spectra_per_block")
         )

@@ -7,13 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from ...bank.prior import Samples
-from ..codes import SIGNED, TWOS_COMPLEMENT, code_table, unpacker
-from ..compose import in_sequence, readable
-from ..description import Backend, Description
-from ..format import Hints
-from ..magic import MAGIC
-from ..recording import ALL, MISSING, Decoder, FormatError, Recording, caution, read_at
-from .layout import LAST, PREAMBLE, VERSION, Layout, checksum
+from ...recording.description import Backend, Description
+from ...recording.joining import in_sequence, readable
+from ...recording.recording import (
+    ALL,
+    MISSING,
+    Decoder,
+    FormatError,
+    Recording,
+    caution,
+)
+from ..reading.codes import SIGNED, TWOS_COMPLEMENT, code_table, unpacker
+from ..reading.files import read_at
+from ..reading.hints import Hints
+from ..reading.magic import MAGIC
+from .layout import LAST, PREAMBLE, VERSION, ContainerLayout, checksum
 
 __all__ = ["read", "sniff"]
 
@@ -68,7 +76,7 @@ class Container:
         size = path.stat().st_size
         try:
             with path.open("rb") as file:
-                self.layout = Layout.from_file(file, size)
+                self.layout = ContainerLayout.from_file(file, size)
                 self.offset = file.tell()
             self.block_bytes = self.layout.block(self.layout.per_block).itemsize
         except ValueError as error:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from baseband.base.encoding import FOUR_BIT_1_SIGMA
 
+from ...recording.recording import FormatError, caution
 from ...support import clock
-from ..cards import Cards
-from ..format import Hints
-from ..recording import FormatError, caution
+from ..reading.cards import Cards
+from ..reading.hints import Hints
 from .layout import Words
 
 __all__ = ["Beam", "beam_of", "check_epoch", "looks_decoded"]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .layout import HEADER_BYTES
 
-__all__ = ["Layout", "require_one_station"]
+__all__ = ["ThreadLayout", "require_one_station"]
 
 #: The numbers of threads that DiFX can interleave, by bits per sample.
 FEW = tuple(range(1, 17))
@@ -20,7 +20,7 @@ PASTING = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class ThreadLayout:
     """Threads of real samples. Thread ``b·ninput + i`` holds input i of band b."""
 
     #: The low and high edge of each band in Hz.

@@ -9,11 +9,19 @@ from baseband.base import encoding
 from numpy.typing import ArrayLike
 
 from ...bank.quantizer import pack
+from ...recording.description import Description
 from ...support import clock
 from ...support.arguments import choice, whole
-from ..description import Description
-from ..encoder import Chunk, Encoder, Take, Tally, as_scale, robust_sigma, typical_rows
-from .difx import Layout
+from ..writing.encoder import (
+    Chunk,
+    Encoder,
+    Take,
+    Tally,
+    as_scale,
+    robust_sigma,
+    typical_rows,
+)
+from .difx import ThreadLayout
 from .layout import HEADER_BYTES, epoch_start, put
 
 __all__ = ["VDIFEncoder"]
@@ -78,7 +86,7 @@ class VDIFEncoder(Encoder):
         return self.written.length, self.nthread
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ThreadLayout:
         """What a correlator must be told."""
         given = self.given
         width = int(given.rate) // 2
@@ -86,7 +94,7 @@ class VDIFEncoder(Encoder):
             width if given.sideband < 0 else 0
         )
         labels = given.polarization
-        return Layout(
+        return ThreadLayout(
             bands=tuple((low, low + width) for low in lows.tolist()),
             sideband=given.sideband,
             ninput=given.ninput,
@@ -159,7 +167,7 @@ class VDIFEncoder(Encoder):
         return headers
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
-        from ...kernels.bands import to_codes
+        from ...kernels.resampling import to_codes
 
         _, per_unit, zero = LEVELS[self.bps]
         samples = self._by_thread(chunk.samples)

@@ -17,16 +17,17 @@ from baseband.base import encoding
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...bank.quantizer import Quantizer, uniform
+from ...recording.arrays import scaled
+from ...recording.description import Backend, Description
+from ...recording.joining import in_sequence, readable, require_same
+from ...recording.picking import picked
+from ...recording.recording import FormatError, Recording
 from ...support import clock
-from ..arrays import scaled
-from ..codes import code_table
-from ..compose import in_sequence, readable, require_same
-from ..description import Backend, Description
-from ..format import Hints
-from ..grid import first_in, marked
-from ..packets import PacketFile, Packets, Payload, Stamps
-from ..picking import picked
-from ..recording import FormatError, Recording, read_at
+from ..reading.codes import code_table
+from ..reading.files import read_at
+from ..reading.grid import first_in, marked
+from ..reading.hints import Hints
+from ..reading.packets import PacketFile, Packets, Payload, Stamps
 from .chime import BEAM_CHANNELS, beam_of, check_epoch
 from .layout import HEADER_BYTES, Words, epoch_start
 

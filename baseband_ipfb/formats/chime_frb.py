@@ -1,0 +1,222 @@
+"""Beamformed CHIME/FRB baseband data in HDF5."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from ..recording.description import Backend, Description
+from ..recording.joining import in_sequence, readable
+from ..recording.labels import Labels, Position
+from ..recording.recording import (
+    ALL,
+    MISSING,
+    Decoder,
+    FormatError,
+    Recording,
+    check_span,
+)
+from ..support import clock
+from ..support.arguments import extra
+from .format import Format
+from .reading.files import Spool, read_at, spooled
+from .reading.hints import Hints
+
+if TYPE_CHECKING:
+    import h5py
+
+__all__ = ["FORMAT"]
+
+#: The dataset of complex ``(frequency, beam, time)``.
+DATA = "tiedbeam_baseband"
+#: The dispersion constant that CHIME/FRB uses, in s·MHz²·cm³/pc.
+DISPERSION = 1 / 2.41e-4
+#: What h5py raises for a file that is damaged or laid out otherwise.
+FAULTS = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)
+
+
+def sniff(path: Path, head: bytes) -> bool:
+    """Say whether a file is HDF5 and holds tied beams."""
+    if not head.startswith(b"\x89HDF\r\n\x1a\n"):
+        return False
+    with _opened(path) as file:
+        return DATA in file
+
+
+def read(paths: list[Path], hints: Hints) -> Recording:
+    """Open events. Each runs from the earliest channel's start to the latest's end."""
+    return in_sequence(readable(paths, partial(_read_file, hints=hints)))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator["h5py.File"]:
+    library = extra("h5py", "hdf5")
+    try:
+        with library.File(path, "r") as file:
+            yield file
+    except FormatError:
+        raise
+    except FAULTS as error:
+        raise FormatError(path, f"cannot read it as CHIME/FRB HDF5: {error}") from None
+
+
+def _read_file(path: Path, hints: Hints) -> Recording:
+    with _opened(path) as file:
+        data, index, times = file[DATA], file["index_map/freq"], file["time0"]
+        if data.ndim != 3 or data.dtype.kind != "c" or not data.size:
+            raise FormatError(
+                path,
+                f"{DATA} is {data.dtype} {data.shape}, not complex (freq, beam, time).",
+            )
+        nchan, nbeam, count = data.shape
+        if not index.shape == times.shape == (nchan,) or max(nchan, nbeam) > 2**16:
+            raise FormatError(
+                path,
+                f"{DATA} has shape {data.shape}, index_map/freq {index.shape} and "
+                f"time0 {times.shape}; each needs one entry per channel.",
+            )
+        interval = float(file.attrs["delta_time"])
+        if not 1e-12 < interval < 1:
+            raise FormatError(
+                path, f"delta_time is {interval}; it must be a time in seconds."
+            )
+        rate = hints.rate or clock.exact(1 / interval)
+        start, delays = _timing(path, times[:], rate)
+        length = count + int(delays.max())
+        # A dispersion sweep can be far longer than what is kept of each channel.
+        check_span(path, length, max(count, 2**17))
+        as_recorded = bool(data.attrs.get("conjugate_beamform", 0))
+        dm = float(data.attrs.get("DM", 0))
+        if not np.isfinite(dm):
+            raise FormatError(path, f"its channels are dedispersed by a DM of {dm}.")
+        beams = _beam_columns(file, nbeam)
+        description = Description(
+            name=str(path),
+            format="chime-frb",
+            length=length,
+            input_shape=(nbeam,),
+            nchan=nchan,
+            rate=rate,
+            start=start,
+            frequency=index["centre"] * 1e6,
+            sideband=-1,
+            polarization=beams["pol"].astype(str) if "pol" in beams else None,
+            labels=_labels(beams),
+            paths=(path.absolute(),),
+            header0={"delta_time": interval, "conjugate_beamform": as_recorded},
+            notes=(f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
+            if dm
+            else (),
+            backend=Backend(bins=index["id"].astype(int)),
+        )
+    series = Series(
+        path.absolute(),
+        delays,
+        count,
+        nbeam,
+        spooled(path, _redisperse) if dm else None,
+    )
+    return Recording(description, series.fetch, conjugate=not as_recorded)
+
+
+def _timing(
+    path: Path, times: np.ndarray, rate: Fraction
+) -> tuple[Fraction, np.ndarray]:
+    """Return the earliest channel's start, and the spectra by which each is later."""
+    counts = times["fpga_count"].astype(np.int64)
+    first = counts.argmin()
+    delays = counts - counts[first]
+    whole, part = times["ctime"], times["ctime_offset"]
+    drift = (whole - whole[first] + part - part[first]) * float(rate) - delays
+    if not (abs(drift) < 0.5).all():
+        raise FormatError(
+            path,
+            f"fpga_count and ctime disagree by {abs(drift).max():.3g} spectra in time0.",
+        )
+    unix = Fraction(float(whole[first])) + Fraction(float(part[first]))
+    fraction = Fraction(round(unix % 1 * 10**12), 10**12)
+    return clock.from_unix(int(unix)) + fraction, delays
+
+
+def _beam_columns(file: "h5py.File", nbeam: int) -> dict[str, np.ndarray]:
+    """Return the columns of the table that has a row for each beam."""
+    beams = file.get("tiedbeam_locations")
+    if beams is None or len(beams) != nbeam:
+        return {}
+    return {name: beams[name] for name in beams.dtype.names or ()}
+
+
+def _labels(beams: dict[str, np.ndarray]) -> Labels:
+    """Return the source and position, if all beams share them."""
+    shared = {
+        name: column[0] for name, column in beams.items() if len(set(column)) == 1
+    }
+    source = shared.get("source_name", b"")
+    source = source.decode("latin-1") if isinstance(source, bytes) else str(source)
+    ra, dec = (float(shared.get(key, np.nan)) for key in ("ra", "dec"))
+    position = Position(ra, dec) if 0 <= ra <= 360 and abs(dec) <= 90 else None
+    return Labels(source=source or None, position=position)
+
+
+def _redisperse(path: Path, out: BinaryIO) -> None:
+    """Write the beams with the chirp put back that was taken out of each channel.
+
+    CHIME/FRB filters a channel's whole unbroken stretch with one FFT, so the same undoes it.
+    """
+    with _opened(path) as file:
+        data, interval = file[DATA], float(file.attrs["delta_time"])
+        dm = float(data.attrs["DM"])
+        for channel, centre in enumerate(file["index_map/freq"]["centre"]):
+            series = data[channel].astype(np.complex64)
+            present = np.isfinite(series).all(axis=0)
+            edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
+            for lo, hi in edges.reshape(-1, 2):
+                offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
+                turns = (
+                    1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
+                )
+                spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
+                series[:, lo:hi] = np.fft.ifft(spectrum)
+            out.write(series.tobytes())
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Channel k has ``count`` spectra, from ``delays[k]`` on."""
+
+    path: Path
+    delays: np.ndarray
+    count: int
+    nbeam: int
+    #: The dataset as plain bytes, if it has to be filtered first.
+    filtered: Spool | None
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        series = np.full(
+            (len(columns), len(inputs), stop - start), MISSING, np.complex64
+        )
+        with _opened(self.path) as file:
+            data = file[DATA]
+            for row, column in zip(series, columns, strict=True):
+                first = start - int(self.delays[column])
+                lo, hi = max(first, 0), min(first + stop - start, self.count)
+                if lo < hi and self.filtered:
+                    samples = (column * self.nbeam + inputs) * self.count + lo
+                    read_at(self.filtered, 8 * samples, row[:, lo - first : hi - first])
+                elif lo < hi:
+                    row[:, lo - first : hi - first] = data[column, :, lo:hi][inputs]
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            out[...] = series[:, which, t - start :][..., : len(out)].T
+
+        return decode
+
+
+FORMAT = Format("chime-frb", sniff=sniff, read=read)

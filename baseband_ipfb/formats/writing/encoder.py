@@ -1,0 +1,222 @@
+"""What output formats share: a header, then equal records that anyone can compute."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...recording.description import Description
+
+__all__ = [
+    "Chunk",
+    "Encoder",
+    "Take",
+    "Tally",
+    "as_scale",
+    "channel_order",
+    "column_median",
+    "record_length",
+    "require_polarizations",
+    "robust_sigma",
+    "typical_rows",
+]
+
+#: Bytes of samples from which a scale is measured.
+PROBE_BYTES = 1 << 22
+
+
+class Chunk(NamedTuple):
+    """Samples to encode, which must not be changed."""
+
+    #: Shape ``(n, ninput, nchan)``, with one channel for a timestream. NaN is missing.
+    samples: np.ndarray
+    #: The share of each recorded input that is missing, ``(n, ninput, nchan or 1)``;
+    #: None if there is none.
+    lost: np.ndarray | None
+
+    def count_missing(self, per_record: int) -> int:
+        """Count the records that hold lost data or NaN."""
+        bad = np.zeros(len(self.samples) // per_record, bool)
+        if not np.isfinite(self.samples.view(np.float32).max()):
+            bad |= ~np.isfinite(self.samples).reshape(len(bad), -1).all(1)
+        if self.lost is not None:
+            bad |= self.lost.reshape(len(bad), -1).any(1)
+        return int(bad.sum())
+
+
+#: ``take(start, stop)`` gives those of the samples that an encoder was told of.
+Take = Callable[[int, int], Chunk]
+
+
+class Tally(NamedTuple):
+    """What happened to some records."""
+
+    values: int = 0
+    clipped: int = 0
+    missing: int = 0  # Records that hold missing data.
+    saturated: int = 0  # Spectra in which more than noise was clipped.
+
+
+class Encoder:
+    """Turns the samples that ``given`` describes into the bytes of some format.
+
+    A subclass takes its options as keywords, sets the attributes that differ from
+    those here, and defines `encode`.
+    """
+
+    #: What it holds: samples as they are, detected power, or standard sky bands.
+    #: ``'either'`` is power if an option for that is given, and else voltages.
+    takes: ClassVar[Literal["voltages", "power", "either", "bands"]] = "voltages"
+    #: Whether it has room for source, telescope and position.
+    labelled: ClassVar[bool] = True
+    #: What becomes of missing data.
+    holes = "they hold the best estimate, or zero"
+
+    #: Samples left out before the first record, and samples and bytes per record.
+    skip = 0
+    per_record = 1
+    record_bytes: int
+    #: Factors applied before rounding.
+    scale: np.ndarray | None = None
+    #: Share of values that may clip without a warning.
+    tolerated = 1e-3
+
+    def __init__(self, given: Description) -> None:
+        self.given = given
+
+    @property
+    def count(self) -> int:
+        """The number of records: as many as fit."""
+        return max(self.given.length - self.skip, 0) // self.per_record
+
+    @property
+    def written(self) -> Description:
+        """The samples that the file holds."""
+        return self.given.between(*self.samples(0, self.count))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of those samples, as the format's users think of it."""
+        return self.written.shape
+
+    def samples(self, first: int, last: int) -> tuple[int, int]:
+        """Return the range of samples that these records hold."""
+        return self.skip + first * self.per_record, self.skip + last * self.per_record
+
+    def prepare(self, take: Take) -> None:
+        """Settle whatever depends on the data, such as the scale."""
+
+    def cautions(self) -> list[str]:
+        """Return what will go wrong in the programs that read such a file."""
+        return []
+
+    def header(self) -> bytes:
+        """Return what precedes the first record."""
+        return b""
+
+    def begin(self, path: Path) -> int:
+        """Write the header, and return the position of the first record."""
+        return path.write_bytes(self.header())
+
+    def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        """Return the records from number ``first`` on, in any thread or process."""
+        raise NotImplementedError
+
+
+def record_length(length: int, most: int, least: int = 2) -> int:
+    """Return the longest power of two, up to ``most``, that leaves under 1% over."""
+    size = 1 << (max(most, least).bit_length() - 1)
+    while size > least and length % size > length / 100:
+        size //= 2
+    return size
+
+
+def typical_rows(
+    take: Take, length: int, row_bytes: int, least: int = 16
+) -> np.ndarray:
+    """Return three stretches of the ``length`` samples, from which to measure levels.
+
+    Values that are mostly lost become NaN. Rows that are all zero or NaN are left out,
+    and other stretches then tried. A stretch has at least ``least`` rows, if it can.
+    """
+    count = min(max(PROBE_BYTES // row_bytes // 3, least), length)
+    enough = min(3 * count, length)
+    found = []
+    for place in (1 / 2, 1 / 6, 5 / 6, *np.linspace(0, 1, 32)):
+        start = int(place * (length - count))
+        rows, lost = take(start, start + count)
+        if lost is not None:
+            if lost.shape[1] != rows.shape[1]:  # These are sums of the inputs.
+                lost = lost.min(1, keepdims=True)
+            rows = np.where(lost > 0.5, np.nan, rows)
+        found.append(rows[(abs(rows) > 0).any((1, 2))])
+        if sum(map(len, found)) >= enough or count == length:
+            break
+    return np.concatenate(found)
+
+
+def column_median(values: np.ndarray) -> np.ndarray:
+    """Return the median along axis 0, without NaN; 0 for a column of nothing else."""
+    if not len(values):
+        return np.zeros(values.shape[1:], values.dtype)
+    middle = np.count_nonzero(~np.isnan(values), axis=0) // 2
+    return np.nan_to_num(np.take_along_axis(np.sort(values, 0), middle[None], 0)[0])
+
+
+def robust_sigma(values: np.ndarray) -> np.ndarray:
+    """Return the rms along axis 0, of real or imaginary parts, ignoring outliers.
+
+    Zeros and NaN count as missing, and a column of nothing else gives 0.
+    """
+    if not np.iscomplexobj(values):
+        return column_median(np.where(values != 0, abs(values), np.nan)) / 0.6745
+    parts = np.array([robust_sigma(values.real), robust_sigma(values.imag)])
+    # The channels at zero and Nyquist frequency are real, but for rounding errors.
+    return np.where(parts.min(0) < parts.max(0) / 4, parts.max(0), parts.mean(0))
+
+
+def as_scale(scale: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a user's scale with this shape."""
+    try:
+        values = np.broadcast_to(np.asarray(scale, np.float32), shape)
+        if ((values > 0) & (values < np.inf)).all():
+            return values.copy()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"scale has shape {np.shape(scale)}; it must be one positive number, or positive "
+        f"numbers that broadcast to {shape}."
+    )
+
+
+def require_polarizations(given: Description, format: str) -> None:
+    """Raise unless there are one or two inputs."""
+    if given.ninput > 2:
+        raise ValueError(
+            f"{given.name}: it has {given.ninput} inputs, and {format} takes one or two "
+            "polarizations. Choose them with subset."
+        )
+
+
+def channel_order(
+    given: Description, format: str, way: int, spacing: float
+) -> np.ndarray:
+    """Return the order in which frequency rises (``way`` 1) or falls, by ``spacing`` Hz."""
+    if not given.channelized:
+        raise ValueError(
+            f"{given.name}: {format} holds channels, and this is a timestream. Rechannelize "
+            "it first, or write DADA or VDIF."
+        )
+    frequency = given.require_sky(format)
+    order = np.argsort(way * frequency, kind="stable")
+    sky = frequency[order]
+    uneven = np.flatnonzero(abs(way * np.diff(sky) / spacing - 1) > 1e-3)
+    if len(uneven):
+        raise ValueError(
+            f"{given.name}: its channels jump from {sky[uneven[0]] / 1e6} to "
+            f"{sky[uneven[0] + 1] / 1e6} MHz, and {format} needs them side by side. Open one "
+            "run of channels, with band=(low, high)."
+        )
+    return order

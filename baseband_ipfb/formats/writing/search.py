@@ -1,0 +1,144 @@
+"""Base of the encoders that hold detected power for pulsar and burst searches."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...recording.description import Description
+from ...support.arguments import choice
+from .encoder import (
+    Chunk,
+    Encoder,
+    Take,
+    Tally,
+    as_scale,
+    channel_order,
+    column_median,
+    robust_sigma,
+    typical_rows,
+)
+
+__all__ = ["SearchEncoder"]
+
+#: By bits, the count of a power's median, and its scatter.
+LEVELS = {8: (64, 16), 16: (512, 32)}
+#: Noise clips now and then, but not in this share of a spectrum, nor in so many values.
+WIDESPREAD, SEVERAL = 0.05, 5
+
+
+class SearchEncoder(Encoder):
+    """Puts one, two or four products in order of falling frequency, and rounds them.
+
+    Attributes
+    ----------
+    spacing : float
+        Of the channels, in Hz.
+    sky : ndarray, shape (nchan,)
+        Their frequencies in MHz, in the file's order.
+    zero : ndarray, shape (nproduct, nchan)
+        The power that a count of zero stands for, in the stream's order.
+    """
+
+    takes = "power"
+    holes = "they hold the usual level"
+
+    def __init__(
+        self,
+        given: Description,
+        format: str,
+        bps: int,
+        scale: ArrayLike | None,
+        dtypes: dict[int, str],
+    ) -> None:
+        super().__init__(given)
+        self.spacing = float(given.rate * given.averaged)
+        self.order = channel_order(given, format, -1, self.spacing)
+        self.sky = given.require_sky(format)[self.order] / 1e6
+        self.bps = int(choice("bps", bps, dtypes))
+        self.dtype = np.dtype(dtypes[self.bps])
+        self.zero = np.zeros((given.ninput, given.width), np.float32)
+        if scale is not None:
+            self.scale = as_scale(scale, given.sample_shape)
+
+    def prepare(self, take: Take) -> None:
+        """Choose one zero and one scale for each channel and product of the whole file."""
+        if self.bps == 32:
+            return
+        given = self.given
+        row_bytes = 16 * given.width * given.averaged
+        least = max(16, 128 // given.averaged)
+        rows = typical_rows(take, self.written.length, row_bytes, least)
+        median = column_median(np.where(rows != 0, rows, np.nan))
+        sigma = robust_sigma(np.where(rows != 0, rows - median, 0))
+        # Few rows may show less scatter than two polarizations of noise must have.
+        sigma = np.maximum(sigma, 0.9 * median / np.sqrt(2 * given.averaged))
+        sigma[sigma <= 0] = np.median(sigma[sigma > 0]) if sigma.any() else 1
+        self.top = np.iinfo(self.dtype).max
+        usual, scatter = LEVELS[self.bps]
+        self.usual = np.full((given.ninput, 1), usual, np.float32)
+        if given.ninput == 4:  # Q, U and V take either sign, and keep the unit of I.
+            self.usual[1:] = (self.top + 1) // 2
+            sigma[1:] = sigma[0]
+        if self.scale is None:
+            scale = scatter / sigma
+            self.scale = scale.astype(np.float32).reshape(given.sample_shape)
+        self.zero = (median - self.usual * self.step).astype(np.float32)
+        self.reach = _reach_of_noise(given.averaged) * sigma * self.scale
+
+    @property
+    def step(self) -> np.ndarray:
+        """The power that one count stands for, ``(nproduct, nchan)``."""
+        scale = np.float32(1) if self.scale is None else self.scale
+        return np.broadcast_to(1 / scale, self.zero.shape)
+
+    def counts(self, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        """Return the values to store, ``(n, nproduct, nchan)``."""
+        values, clipped, saturated = chunk.samples, 0, 0
+        if self.bps < 32:
+            values = values - self.zero
+            values *= self.scale
+            np.rint(values, out=values)
+            if values.min() < 0 or values.max() > self.top:
+                clipped, saturated = self._overflow(values)
+                values.clip(0, self.top, out=values)
+        elif self.scale is not None:
+            values = values * self.scale
+        values = values.astype(self.dtype, copy=False)
+        if (np.diff(self.order) != 1).any():
+            values = values.take(self.order, axis=2)
+        missing = chunk.count_missing(self.per_record)
+        return values, Tally(values.size, clipped, missing, saturated)
+
+    def _overflow(self, counts: np.ndarray) -> tuple[int, int]:
+        """Count the values that do not fit, and the spectra in which that is no noise."""
+        places = np.flatnonzero((counts < 0) | (counts > self.top))
+        time, product, channel = np.unravel_index(places, counts.shape)
+        excursion = abs(counts[time, product, channel] - self.usual[product, 0])
+        bright = time[excursion > self.reach[product, channel]]
+        many = max(WIDESPREAD * counts[0].size, SEVERAL)
+        broad = np.flatnonzero(np.bincount(time) >= many)
+        return len(places), len(np.union1d(bright, broad))
+
+    def cautions(self) -> list[str]:
+        if self.given.labels.position is not None:
+            return []
+        return [
+            "it has no position, so times at the barycentre will be minutes out. Give "
+            "coordinates."
+        ]
+
+    def unknown_telescope(self, known: list[str]) -> str:
+        """Return the caution for a telescope that is not among these."""
+        return (
+            f"the telescope is {self.given.labels.telescope or 'unknown'}, so PRESTO will put "
+            f"it at the Earth's centre. In this format it knows {', '.join(known)}."
+        )
+
+
+def _reach_of_noise(averaged: int) -> float:
+    """Return the excursion, in robust σ, that a mean of so many powers never makes.
+
+    The mean of n exponential variates exceeds its own by ``√(2x) + x/√n`` standard
+    deviations with a chance below ``exp(−x)``. The factor allows for a measured σ.
+    """
+    x = 24
+    return 1.3 * (np.sqrt(2 * x) + x / np.sqrt(averaged))

@@ -1,0 +1,1 @@
+"""From a recording and a bank to solvers: bins, levels, strategies and diagnosis."""

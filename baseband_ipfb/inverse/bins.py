@@ -1,0 +1,268 @@
+"""Which bins a recording holds, and the bank that is just wide enough for them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
+
+import astropy.units as u
+import numpy as np
+
+from ..bank.pfb import PFB
+from ..kernels.scratch import fast_length
+from ..recording.description import Description
+from ..support.arguments import choice, in_unit
+from ..support.tables import Table, as_table
+
+__all__ = ["Band", "Limits", "Located", "choose", "edges", "locate"]
+
+#: The low and high edge of a sky band.
+Limits: TypeAlias = Sequence[u.Quantity] | u.Quantity
+
+
+class Located(NamedTuple):
+    """The channels' place in the bank and on the sky."""
+
+    bins: np.ndarray  # Signed, for a complex bank.
+    origin: float | None  # Sky frequency of bin 0 in Hz.
+    sideband: int
+    relative: bool  # Whether the bins are known only up to a common offset.
+
+    def sky(self, bins: np.ndarray, rate: Fraction) -> np.ndarray:
+        """Return the sky frequencies of these bins in Hz; from 0 if unknown."""
+        return (self.origin or 0) + self.sideband * float(rate) * bins
+
+    def labelled(self, recorded: Description) -> Description:
+        """Return a description with these bins, this sideband and any frequencies."""
+        known = self.origin is not None
+        return replace(
+            recorded,
+            frequency=self.sky(self.bins, recorded.rate) if known else None,
+            sideband=self.sideband,
+            backend=replace(
+                recorded.backend, bins=None if self.relative else self.bins
+            ),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The channels to invert, and the timestream that they give."""
+
+    located: Located
+    #: Which of the recording's channels, in the order of `bins`.
+    columns: np.ndarray
+    #: The bin that is mixed to zero frequency; None gives the bank's own input.
+    centre: int | None
+    #: Samples per spectrum.
+    nfft: int
+    real: bool
+    complete: bool
+
+    @property
+    def bins(self) -> np.ndarray:
+        """Bin numbers in the instrument's bank."""
+        return self.located.bins[self.columns]
+
+    def mixer(self, rate: Fraction) -> Fraction:
+        """Return the sky frequency of the timestream less that of bin 0, in Hz."""
+        return self.located.sideband * (self.centre or 0) * rate
+
+
+def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
+    """Combine what the user, the file and the bank say about the channels."""
+    name, sky, step = recorded.name, recorded.frequency, float(recorded.rate)
+    if recorded.backend.nfft not in (None, pfb.nfft):
+        raise ValueError(
+            f"{name}: it was made by a bank of {recorded.backend.nfft} points, but pfb is {pfb}. "
+            "Choose the preset or the nfft that matches."
+        )
+    origin, sideband, relative = pfb.origin, pfb.sideband, False
+    if origin is None and sky is not None:
+        if sideband < recorded.sideband:
+            raise ValueError(
+                f"{name}: it says that it is upper sideband, but pfb has sideband −1. To "
+                "overrule the file, give the bank a frequency too, and pass channels."
+            )
+        sideband = recorded.sideband
+    elif channels is None and sky is not None and sideband != recorded.sideband:
+        said, taken = ("upper", "lower")[:: recorded.sideband]
+        warnings.warn(
+            f"{name}: it says that it is {said} sideband, but {pfb} is {taken}, which is "
+            "taken. If the file is right, pass conjugate=True or choose another pfb; if "
+            "the bank is, conjugate=False.",
+            stacklevel=4,
+        )
+    if channels is None and sky is not None and len(sky) > 1:
+        spacing = np.diff(np.sort(sky)).min()
+        if spacing < 0.98 * step:
+            raise ValueError(
+                f"{name}: its channels are {spacing} Hz apart and come {step} times a second. "
+                "Only a critically sampled bank can be inverted; check sample_rate."
+            )
+    if channels is not None:
+        bins = _numbers(channels, recorded)
+        sky = sky if origin is None else None  # The user overrules the file.
+    elif recorded.backend.bins is not None:
+        bins = recorded.backend.bins
+    elif origin is not None and sky is not None:
+        bins = np.round((sky - origin) * sideband / step).astype(int)
+    else:
+        bins, relative = _default(recorded, pfb, sideband)
+    if not relative:
+        bins = _checked(bins, pfb, name, sky is not None and origin is not None)
+    if sky is not None:
+        origins = sky - sideband * step * bins
+        origin = round(float(np.median(origins)), 4) if origin is None else origin
+        if (off := abs(origins - origin)).max() > 0.02 * step:
+            k = off.argmax()
+            raise ValueError(
+                f"{name}: it puts channel {k} at {sky[k] / 1e6} MHz, but as bin {bins[k]} of "
+                f"a critically sampled bank with {step} spectra a second it would be at "
+                f"{(origin + sideband * step * bins[k]) / 1e6} MHz. Check channels and "
+                "sample_rate; to overrule the file, pass channels and a pfb with a frequency."
+            )
+    return Located(bins, origin, sideband, relative)
+
+
+def _numbers(channels: Table, recorded: Description) -> np.ndarray:
+    table = as_table("channels", channels)
+    if table.shape != (recorded.width,) or np.iscomplexobj(table) or (table % 1).any():
+        raise ValueError(
+            f"{recorded.name}: channels has shape {table.shape}; it must be "
+            f"{recorded.width} whole bin numbers, one for each recorded channel. To "
+            "invert only some of them, use band=(low, high)."
+        )
+    return table.clip(-(2**40), 2**40).astype(int)
+
+
+def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray, bool]:
+    """Number channels that nobody has numbered."""
+    nchan, sky, preset = recorded.width, recorded.frequency, pfb.instrument.name
+    bins, needed = np.arange(nchan), pfb.nfft // (2 - pfb.complex_input)
+    if sky is not None:
+        bins = np.round((sky - sky[0]) * sideband / float(recorded.rate)).astype(int)
+        bins -= bins.min() + (needed // 2 if pfb.complex_input else 0)
+    elif preset == "mwa-fine" and nchan == needed and recorded.backend.pfb is None:
+        warnings.warn(
+            f"{recorded.name}: taking its channels in FFT order, with the band's centre "
+            "first. The MWA's files and beamformers have it at index 64: for that order "
+            "pass channels=range(-64, 64), and for this one channels=range(128).",
+            stacklevel=5,
+        )
+    # GUPPI's length varies with its mode, and its files do not tell it.
+    if (
+        pfb.origin is None
+        and recorded.backend.share
+        and (nchan < needed or preset == "guppi")
+    ):
+        return bins, True
+    if nchan < needed:
+        shape = ", ".join(map(str, (*recorded.input_shape, nchan)))
+        found = (
+            f"{recorded.name}: it has {nchan} channels, in shape (time, {shape}), but "
+            f"{pfb} makes {needed}."
+        )
+        if preset is not None:
+            raise ValueError(
+                f"{found} Choose another pfb or channel_axis, or say which bins these are, "
+                f"as in channels=range({nchan})."
+            )
+        warnings.warn(
+            f"{found} Taking them as the lowest; pass channels to say.", stacklevel=5
+        )
+    return bins, False
+
+
+def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarray:
+    half = pfb.nfft // 2
+    low, high = (-half, pfb.nfft - 1) if pfb.complex_input else (0, half)
+    if bins.min() < low or bins.max() > high:
+        raise ValueError(
+            f"{name}: its {len(bins)} channels{', by their frequencies,' * from_sky} are bins "
+            f"{bins.min()} to {bins.max()}, but {pfb} has bins {low} to {high}. Choose "
+            "another pfb, or pass channels or channel_axis."
+        )
+    if pfb.complex_input:
+        bins = (bins + half) % pfb.nfft - half
+    values, counts = np.unique(bins, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"{name}: bin {values[counts.argmax()]} occurs {counts.max()} times among its "
+            "channels. Each may occur once."
+        )
+    return bins
+
+
+def choose(
+    recorded: Description, pfb: PFB, located: Located, band: str | Limits
+) -> Band:
+    """Work out the option ``band``."""
+    columns = np.arange(recorded.width)
+    if isinstance(band, str):
+        full = choice("band", band, ("recorded", "full")) == "full"
+    else:
+        full, columns = False, _overlapping(band, located, recorded)
+    bins = located.bins[columns]
+    if pfb.complex_input:
+        complete = len(bins) == pfb.nfft
+    else:
+        complete = np.count_nonzero(bins < pfb.nfft // 2) == pfb.nfft // 2
+    complete = complete and not located.relative
+    if full and located.relative:
+        raise ValueError(
+            f"{recorded.name}: its header does not say which bins it holds, which "
+            "band='full' needs. Pass channels, and a pfb with the true nfft."
+        )
+    # The spare bins keep the outer channels' skirts from wrapping round.
+    nfft = fast_length(int(np.ptp(bins)) + 3)
+    centre: int | None = int(bins.min() + bins.max() + 1) // 2
+    if (
+        full
+        or complete
+        or (pfb.complex_input and nfft >= pfb.nfft and not located.relative)
+    ):
+        nfft, centre = pfb.nfft, None
+    # Runs of bins are placed quickly, and the file's own order is decoded quickly.
+    if np.count_nonzero(np.diff(bins) != 1) > len(bins) // 16:
+        columns = columns[np.argsort(bins)]
+    real = centre is None and not pfb.complex_input
+    return Band(located, columns, centre, nfft, real, bool(complete))
+
+
+def edges(band: Limits, name: str = "band") -> tuple[float, float]:
+    """Return the limits of a sky band in Hz."""
+    try:
+        low, high = (in_unit(name, edge) for edge in band)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} is {band!r}; it must be (low, high), two frequencies with units."
+        ) from None
+    if low >= high:
+        raise ValueError(
+            f"{name} is {band!r}; its low edge must be below its high one."
+        )
+    return low, high
+
+
+def _overlapping(band: Limits, located: Located, recorded: Description) -> np.ndarray:
+    low, high = edges(band)
+    if located.origin is None:
+        raise ValueError(
+            f"{recorded.name}: band=(low, high) needs sky frequencies, and these are "
+            "unknown. Give the bank one, as in PFB.preset(name, frequency=...)."
+        )
+    step = float(recorded.rate)
+    sky = located.sky(located.bins, recorded.rate)
+    columns = np.flatnonzero((sky + step / 2 > low) & (sky - step / 2 < high))
+    if (
+        not len(columns)
+        or low < sky.min() - 1.001 * step
+        or high > sky.max() + 1.001 * step
+    ):
+        raise ValueError(
+            f"{recorded.name}: band is {low / 1e6} to {high / 1e6} MHz, which was not all "
+            f"recorded. The channels run from {sky.min() / 1e6} to {sky.max() / 1e6} MHz."
+        )
+    return columns

@@ -1,0 +1,265 @@
+"""Do the correlations in a recording fit its bank? And what phases do they show?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bank.correlation import Correlator, misfit, predicted
+from ..recording.recording import Recording
+from . import survey
+from .bins import Band
+
+__all__ = [
+    "Neighbours",
+    "Sample",
+    "Window",
+    "found_phases",
+    "quick_check",
+    "sample_of",
+    "stretches",
+]
+
+#: Stretches over which a sample is spread, at most.
+STRETCHES = 8
+#: Values that the check on first reading looks at.
+QUICK_VALUES = 1 << 16
+#: Spectra from which phases are found, if there are so many.
+PHASE_SPECTRA = 8192
+
+
+def stretches(
+    recording: Recording,
+    inputs: np.ndarray,
+    columns: np.ndarray,
+    total: int,
+    most: int = STRETCHES,
+) -> Iterator[np.ndarray]:
+    """Yield about ``total`` spectra, in stretches that are spread over a recording."""
+    length = recording.description.length
+    pieces = int(np.clip(total // 256, 1, most)) if total < length else 1
+    count = min(total // pieces, length)
+    step = max(1, 2**27 // recording.description.sample_bytes)
+    for piece in range(pieces):
+        start = (length - count) * (2 * piece + 1) // (2 * pieces)
+        starts = range(start, start + count, step)
+        yield np.concatenate(
+            [
+                recording.read(lo, min(lo + step, start + count), inputs, columns)
+                for lo in starts
+            ]
+        )
+
+
+class Window(NamedTuple):
+    """A channel's correlation with itself at each lag."""
+
+    lags: np.ndarray
+    measured: np.ndarray
+    error: np.ndarray
+    model: np.ndarray
+
+    @property
+    def strength(self) -> float:
+        """The χ² of data with no correlation at all."""
+        return float(((self.model / self.error) ** 2).sum())
+
+    def departs(self, sigmas: float, share: float) -> bool:
+        """Say whether χ² passes that of noise, plus this share of `strength`."""
+        chi2, count = misfit(self.model, self.measured, self.error), len(self.lags)
+        return bool(chi2 > count + sigmas * np.sqrt(2 * count) + share * self.strength)
+
+
+class Neighbours(NamedTuple):
+    """The correlation of each pair of adjacent channels, over the predicted one."""
+
+    #: Complex, ``(ninput, npair)``; its angle is the step in phase between them.
+    ratios: np.ndarray
+    #: The mean of their real parts, and its error; None without data.
+    ratio: float | None = None
+    error: float | None = None
+    #: The mean of their squared sizes, less that of noise, and its error.
+    power: float = 0.0
+    power_error: float = np.inf
+
+    def aligned(self, sigmas: float = 4) -> bool | None:
+        """Say whether they are neighbours in time and phase; None if that is open."""
+        if self.ratio is None or self.error is None:
+            return None
+        clear = max(abs(self.ratio), abs(1 - self.ratio)) > sigmas * self.error
+        return self.ratio > 0.5 if clear else None
+
+    @property
+    def unknown_phases(self) -> bool:
+        """Whether they are correlated as neighbours are, but not in phase."""
+        return self.aligned() is False and self.power > max(0.4, 4 * self.power_error)
+
+
+@dataclass
+class Sample:
+    """Stretches of spectra, ``(n, ninput, nchan)``, of the rising ``bins`` of a bank.
+
+    ``gain``, ``(ninput, nchan)``, is to be undone.
+    """
+
+    data: list[np.ndarray]
+    bins: np.ndarray
+    gain: np.ndarray
+    window: np.ndarray
+    real: bool
+
+    def __post_init__(self) -> None:
+        values = np.concatenate(self.data)
+        good = np.isfinite(values)
+        values[~good] = 0
+        self.count, self.lost = len(values), float(1 - good.mean())
+        seen = np.maximum(good.sum(0), 1)
+        self.mean = (values.sum(0) / seen).astype(np.complex64)
+        total = (values.real**2 + values.imag**2).sum(0, float) / seen
+        # Taking off a mean that is only noise would lower every correlation by 1/n.
+        offset = abs(self.mean) ** 2
+        self.mean[(seen * offset <= 25 * (total - offset)) | (seen < 16)] = 0
+        #: Each channel's power about its offset.
+        self.power = total - abs(self.mean) ** 2
+        self.power[self.power < 1e-5 * total] = 0
+        self.bright = survey.brightest(total * survey.undoing(self.gain), self.bins)
+
+    def whitened(
+        self, distortion: np.ndarray | float, lines: bool = False
+    ) -> list[np.ndarray]:
+        """Return the data with unit signal power, and NaN in channels unlike white noise.
+
+        With ``lines``, bright channels stay in.
+        """
+        from scipy.ndimage import uniform_filter1d
+
+        near = [k + d for k, _ in self.bright for d in (-1, 0, 1) if not lines]
+        usable = (self.power > 0) & (self.gain != 0) & ~np.isin(self.bins, near)
+        if self.real and not lines:
+            usable &= self.bins % (self.window.shape[1] // 2) != 0
+        # Powers are pooled over enough channels that their own noise biases nothing.
+        width = 128 // self.count | 1
+        total, share = (uniform_filter1d(a * usable, width) for a in (self.power, 1.0))
+        power = np.divide(total, share, np.ones(total.shape), where=usable)
+        # Leaving the quantizer's noise out undoes its dilution of the correlations.
+        factor = np.exp(-1j * np.angle(self.gain)) * np.sqrt((1 + distortion) / power)
+        factor = np.where(usable, factor, np.nan).astype(np.complex64)
+        with np.errstate(invalid="ignore"):
+            return [(piece - self.mean) * factor for piece in self.data]
+
+    def along_time(self, white: list[np.ndarray], longest: int) -> Window:
+        """Correlate each channel with itself, up to this lag."""
+        lags = np.arange(1, longest + 1)
+        correlator = Correlator(lags, self.power.size)
+        for piece in white:
+            correlator.add(*[piece.reshape(len(piece), -1)] * 2)
+        measured, error = correlator.result()
+        return Window(lags, measured.real, error, predicted(self.window, lags, 0).real)
+
+    def across(self, white: list[np.ndarray]) -> Neighbours:
+        """Correlate each channel with the next. Those that are not adjacent get 0."""
+        ntap, (ninput, nchan) = len(self.window), self.power.shape
+        lags = np.arange(1 - ntap, ntap)
+        model = predicted(self.window, lags, 1)
+        correlator = Correlator(lags, ninput * (nchan - 1))
+        apart = np.where(np.diff(self.bins) == 1, 1, np.nan).astype(np.float32)
+        for piece in white:
+            shape = (len(piece), ninput * (nchan - 1))
+            correlator.add(
+                (piece[..., 1:] * apart).reshape(shape), piece[..., :-1].reshape(shape)
+            )
+        # A matrix product would leave BLAS's threads spinning on the cores that we need.
+        weights = np.einsum("l,lc->c", abs(model) ** 2, correlator.counts)
+        ratios = np.einsum("l,lc->c", model.conj(), correlator.sums)
+        ratios /= np.where(weights > 0, weights, np.inf)
+        measured, error = correlator.result()
+        strength = float((abs(model / error) ** 2).sum())
+        if not strength:
+            return Neighbours(ratios.reshape(ninput, -1))
+        ratio = float((model.conj() * measured / error**2).real.sum() / strength)
+        # The part of the sums that is unlike the model measures their noise.
+        used = weights > 0
+        sums, counts = correlator.sums[:, used], correlator.counts[:, used]
+        rest = abs(sums - model[:, None] * counts * ratios[used]) ** 2 / np.maximum(
+            counts, 1
+        )
+        noise = np.maximum(rest.sum(0) / max(len(lags) - 1, 1), 1) / weights[used]
+        power = abs(ratios[used]) ** 2 - noise
+        spread = max(power.std(), noise.mean()) / np.sqrt(len(power))
+        return Neighbours(
+            ratios.reshape(ninput, -1),
+            ratio,
+            strength**-0.5,
+            float(power.mean()),
+            float(spread),
+        )
+
+
+def sample_of(
+    recording: Recording,
+    band: Band,
+    window: np.ndarray,
+    gain: np.ndarray,
+    inputs: np.ndarray,
+    total: int,
+    most: int = STRETCHES,
+) -> Sample:
+    """Read about ``total`` spectra of these inputs, in at most ``most`` stretches."""
+    columns = band.columns[np.argsort(band.bins)]
+    data = list(stretches(recording, inputs, columns, total, most))
+    return Sample(
+        data, np.sort(band.bins), gain[np.ix_(inputs, columns)], window, band.real
+    )
+
+
+def quick_check(
+    recording: Recording,
+    band: Band,
+    window: np.ndarray,
+    gain: np.ndarray,
+    inputs: np.ndarray,
+) -> str | None:
+    """Say what is wrong, if a few spectra show clearly that the bank does not fit."""
+    total = max(QUICK_VALUES // len(band.bins), 8 * len(window))
+    sample = sample_of(recording, band, window, gain, inputs[:1], total, 1)
+    white = sample.whitened(0)
+    neighbours = sample.across(white)
+    # Coarse quantizers, and the sky's own lines, change the correlations a little.
+    coarse = recording.description.bps <= 2
+    advice = "Run `ipfb check` on it."
+    if len(window) > 1 and sample.along_time(white, len(window)).departs(
+        8, 0.3 if coarse else 0.1
+    ):
+        return f"it does not fit this bank: its spectra show another window. {advice}"
+    if neighbours.unknown_phases:
+        return "it does not fit this bank: its channels have unknown phases. Pass gain='auto'."
+    if (
+        neighbours.aligned(8) is False
+        and neighbours.ratio is not None
+        and neighbours.ratio < 0.3
+    ):
+        return (
+            "it does not fit this bank: its channels are not neighbours, or have unknown "
+            f"phases. {advice}"
+        )
+    return None
+
+
+def found_phases(
+    recording: Recording, band: Band, window: np.ndarray, gain: np.ndarray
+) -> np.ndarray:
+    """Return ``gain``, ``(ninput, nchan)``, times the phases that neighbours show.
+
+    Each step between channels has an error, so the sum is a random walk: a smooth
+    phase across the band is left.
+    """
+    columns, found = band.columns[np.argsort(band.bins)], gain.astype(np.complex64)
+    group = max(1, 2**24 // (PHASE_SPECTRA * len(columns)))
+    total = min(PHASE_SPECTRA * max(1, 256 // len(columns)), 2**25 // len(columns))
+    for first in range(0, len(gain), group):
+        inputs = np.arange(first, min(first + group, len(gain)))
+        sample = sample_of(recording, band, window, gain, inputs, total)
+        steps = np.angle(sample.across(sample.whitened(0, lines=True)).ratios)
+        found[np.ix_(inputs, columns[1:])] *= np.exp(1j * np.cumsum(steps, axis=1))
+    return found

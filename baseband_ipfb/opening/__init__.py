@@ -1,0 +1,1 @@
+"""From names, lists, arrays and other people's streams to a recording."""

@@ -1,0 +1,229 @@
+"""From a name, a list, a stream or an array to a recording."""
+
+import io
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import baseband
+import numpy as np
+from astropy.time import Time
+from baseband.helpers.sequentialfile import FileNameSequencer
+
+from ..bank.pfb import PFB, Instrument
+from ..formats import table
+from ..formats.reading.hints import Hints
+from ..recording.arrays import from_array
+from ..recording.picking import channels_last, picked, sample_index
+from ..recording.recording import FormatError, Recording
+from ..support import clock
+from ..support.arguments import choice
+from ..support.tables import is_path
+from . import foreign, wrappers
+from .readers import from_stream, of_unknown_origin, read_files, refuse_header, wrapped
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+__all__ = ["is_name", "open_recording"]
+
+
+def is_name(ih: object) -> bool:
+    """Say whether ``ih`` stands for files, which we are then the ones to open."""
+    return not isinstance(ih, Recording | np.ndarray) and not foreign.is_stream(ih)
+
+
+def open_recording(
+    ih: object,
+    pfb: PFB | None,
+    *,
+    channel_axis: int | tuple[int, ...] = -1,
+    conjugate: bool | None = None,
+    sample_rate: u.Quantity | None = None,
+    start_time: Time | str | None = None,
+    polarization: Sequence[str] | None = None,
+    source: str | None = None,
+    telescope: str | None = None,
+    coordinates: "SkyCoord | str | None" = None,
+    metafits: str | os.PathLike | None = None,
+    header: Mapping[str, object] | None = None,
+    raw_format: str | None = None,
+    raw_options: dict[str, object] | None = None,
+) -> Recording:
+    """Open a recording. The options are those of `~baseband_ipfb.open_spectra`."""
+    clock.load_leap_seconds()
+    preset, input_rate, _ = pfb.instrument if pfb else Instrument()
+    hints = Hints(
+        rate=None if sample_rate is None else clock.rate_of("sample_rate", sample_rate),
+        usual_rate=input_rate / pfb.nfft if pfb and input_rate else None,
+        instrument=preset,
+        conjugate=choice("conjugate", conjugate, (None, True, False)),
+        timed=start_time is not None,
+        header=_cards(header),
+        channel_axis=channel_axis,
+        metafits=None if metafits is None else Path(metafits),
+        raw_format=raw_format,
+        raw_options=raw_options or {},
+    )
+    recording = _open(ih, hints)
+    found = recording.description
+    if metafits is not None and not (is_name(ih) and found.format == "mwa"):
+        raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")
+    # A recording has had its rate checked, or chosen, already; and a file that names
+    # this very instrument knows its rate better than the preset.
+    named = found.backend.pfb and found.backend.pfb.instrument.name == preset
+    if not hints.rate and not isinstance(ih, Recording) and not named:
+        _check_rate(found.name, found.rate, hints)
+    rate = hints.rate or found.rate
+    labels = found.labels.overruled(
+        source=source, telescope=telescope, coordinates=coordinates
+    )
+    found = replace(found, rate=rate, labels=labels)
+    if pfb and pfb.origin is not None and conjugate is not None:
+        found = replace(
+            found, sideband=pfb.sideband
+        )  # The user has reconciled the two.
+    if start_time is not None:
+        found = replace(found, start=clock.from_time(start_time, rate, "start_time"))
+    if polarization is not None:
+        found = replace(found, polarization=_one_each(polarization, found.ninput))
+    return replace(recording, description=found)
+
+
+def _cards(header: Mapping[str, object] | None) -> dict[str, str]:
+    if header is None:
+        return {}
+    if not isinstance(header, Mapping):
+        raise TypeError(
+            f"header is {header!r}; it must be a dict, such as {{'NPOL': 4}}."
+        )
+    return {
+        str(key).strip().upper(): str(value).strip() for key, value in header.items()
+    }
+
+
+def _check_rate(name: str, rate: Fraction, hints: Hints) -> None:
+    if hints.usual_rate and hints.usual_rate != rate:
+        raise ValueError(
+            f"{name}: it has {float(rate)} spectra a second, but the preset "
+            f"{hints.instrument!r} makes {float(hints.usual_rate)}. Choose another pfb, "
+            "or pass the true sample_rate."
+        )
+
+
+def _one_each(polarization: Sequence[str], ninput: int) -> np.ndarray:
+    labels = np.array(polarization, str).ravel()
+    if labels.size != ninput:
+        raise ValueError(
+            f"polarization has {labels.size} labels; give one for each of the "
+            f"{ninput} inputs."
+        )
+    return labels
+
+
+def _open(ih: object, hints: Hints) -> Recording:
+    """Return a recording with its channels last."""
+    if isinstance(ih, np.ndarray):
+        refuse_header("array", hints)
+        array = from_array(ih, hints.rate or hints.usual_rate or Fraction(1))
+        return of_unknown_origin(_arranged(array, hints), hints)
+    if isinstance(ih, Recording):
+        refuse_header(ih.description.name, hints)
+        flipped = replace(ih, conjugate=ih.conjugate != bool(hints.conjugate))
+        return _arranged(flipped, hints)
+    if foreign.is_stream(ih):
+        return from_stream(ih, hints)
+    if paths := _paths(ih):
+        return _from_files(paths, hints)
+    return _through_baseband(ih, hints.raw_format, hints)
+
+
+def _arranged(recording: Recording, hints: Hints) -> Recording:
+    index = sample_index(recording.description.sample_shape)
+    return picked(recording, channels_last(index, hints.channel_axis))
+
+
+def _paths(name: object) -> list[Path]:
+    """Return the files that ``name`` stands for; none if only baseband can tell."""
+    if is_path(name) and "{" in (text := os.fspath(name)) and not Path(text).exists():
+        try:
+            name = FileNameSequencer(text)
+        except KeyError:
+            return []
+    if isinstance(name, FileNameSequencer):
+        return [Path(name[i]) for i in range(max(len(name), 1))]
+    if isinstance(name, io.BufferedReader) and name.seekable() and not name.tell():
+        name = name.name if is_path(name.name) else name
+    if is_path(name):
+        return [Path(name)]
+    if hasattr(name, "read"):
+        return []
+    if isinstance(name, Iterator):  # Such as Path.glob gives.
+        name = list(name)
+    if not isinstance(name, Sequence) or not name or not all(map(is_path, name)):
+        raise TypeError(
+            f"Cannot open {name!r:.80}. Give a file name, a list of them, or a stream."
+        )
+    return [Path(item) for item in name]
+
+
+def _from_files(paths: list[Path], hints: Hints) -> Recording:
+    formats = {path: table.identify(path) for path in paths}
+    name = hints.raw_format
+    if name is None:
+        votes = Counter(found.name for found in formats.values() if found)
+        name = votes.most_common(1)[0][0] if votes else _unrecognised(paths)
+    format = table.readers().get(name or "")
+    if format is None or hints.raw_options:
+        return _through_baseband(paths, name, hints)
+    for path, found in formats.items():
+        if found not in (format, None):
+            raise FormatError(
+                path, f"expected {format.name}, found {found and found.name}."
+            )
+    return _arranged(read_files(format, paths, hints), hints)
+
+
+def _unrecognised(paths: list[Path]) -> str | None:
+    """Return the format of files that belong to a plugin, or begin with damage."""
+    if plugin := foreign.plugin_for(_names(paths), table.readers()):
+        return plugin
+    found = next(filter(None, map(table.search, paths[:3])), None)
+    return found.name if found else None
+
+
+def _names(paths: list[Path]) -> str | list[str]:
+    return [str(path) for path in paths] if paths[1:] else str(paths[0])
+
+
+def _through_baseband(name: object, format: str | None, hints: Hints) -> Recording:
+    """Read files, a template or an open file with baseband or one of its plugins."""
+    paths = name if isinstance(name, list) else []
+    label = paths[0] if paths else getattr(name, "name", name)
+    name = _names(paths) if paths else name
+    readers = table.readers()
+    if format is None:
+        raise FormatError(
+            label,
+            f"not recognised as any of {', '.join(readers)}. For another format that "
+            "baseband reads, a template or a file in memory, pass raw_format.",
+        )
+    options = dict(hints.raw_options)
+    rate = hints.rate or hints.usual_rate
+    if rate and format in readers and readers[format].takes_rate:
+        options.setdefault("sample_rate", clock.to_quantity(rate))
+    try:
+        ih = baseband.open(name, "rs", format=format, squeeze=False, **options)
+        recording = wrapped(ih, wrappers.under(ih), hints)
+    except (OSError, EOFError, AssertionError, LookupError) as error:
+        cause = str(error) if isinstance(error, OSError) else repr(error)
+        raise FormatError(
+            label, f"baseband cannot read it as {format}: {cause}"
+        ) from None
+    recording = recording.described(paths=tuple(path.absolute() for path in paths))
+    return replace(recording, close=ih.close)

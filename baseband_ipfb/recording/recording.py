@@ -1,0 +1,134 @@
+"""What every reader gives: a description, and spectra with NaN where missing."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from ..bank.prior import Saved
+from ..kernels.packed import Packed
+from .description import Description
+
+__all__ = [
+    "ALL",
+    "MISSING",
+    "Decoder",
+    "Fetch",
+    "FormatError",
+    "Recording",
+    "caution",
+    "check_span",
+]
+
+MISSING = complex(np.nan, np.nan)
+ALL = slice(None)
+
+
+class Decoder(Protocol):
+    def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        """Fill ``out``, complex64 ``(n, ninput, nchan)``, from spectrum t on.
+
+        ``which`` picks among the inputs that were fetched.
+        """
+
+
+class Fetch(Protocol):
+    """The one thing that a format must be able to do. It holds no open file."""
+
+    def __call__(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        """Read spectra from disk, and return a function that decodes any of them.
+
+        The range is inside the recording and not empty. ``inputs`` and ``columns``
+        pick inputs, flattened, and channels. Any thread may call this at any time.
+        """
+
+
+class FormatError(ValueError):
+    """A file does not hold what its format promises."""
+
+    def __init__(self, name: object, cause: str) -> None:
+        super().__init__(name, cause)
+
+    def __str__(self) -> str:
+        return "{}: {}".format(*self.args)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Channelized samples, as a value that is small enough to pickle."""
+
+    description: Description
+    fetch_stored: Fetch
+    #: Whether the stored values are to be conjugated.
+    conjugate: bool = False
+    #: Raw samples that were saved beside the spectra.
+    saved: Saved | None = None
+    #: Frees whatever was opened to read this recording.
+    close: Callable[[], None] | None = None
+
+    def described(self, **changes: Any) -> Self:
+        """Return the same samples with a changed description."""
+        return replace(self, description=replace(self.description, **changes))
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        """As `Fetch`, for any range: what lies beyond the ends is missing."""
+        start, stop = max(start, 0), min(stop, self.description.length)
+        stored = None
+        if start < stop:
+            stored = self.fetch_stored(start, stop, inputs, columns)
+        if (
+            isinstance(stored, Packed) and not self.conjugate
+        ):  # Solvers decode it faster.
+            return stored.between(start, stop)
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            lo, hi = max(t, start), min(t + len(out), stop)
+            if hi - lo < len(out):
+                out[...] = MISSING
+            if stored is not None and lo < hi:
+                stored(lo, out[lo - t : hi - t], which)
+                if self.conjugate:
+                    np.conjugate(out, out=out)
+
+        return decode
+
+    def read(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return spectra, as ``(n, len(inputs), len(columns))``."""
+        out = np.empty((stop - start, len(inputs), len(columns)), np.complex64)
+        self.fetch(start, stop, inputs, columns)(start, out)
+        return out
+
+    def lost(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return the share of channels missing from each spectrum, as ``(n, ninput)``."""
+        out = np.empty((stop - start, len(inputs)), np.float32)
+        step = max(1, 2**23 // self.description.sample_bytes)
+        for lo in range(start, stop, step):
+            tile = self.read(lo, min(lo + step, stop), inputs, columns)
+            out[lo - start : lo - start + step] = 1 - np.isfinite(tile).mean(2)
+        return out
+
+
+def caution(name: object, message: str) -> str:
+    """Warn about a file, and return the message, for the description's notes."""
+    warnings.warn(f"{name}: {message}", stacklevel=2)
+    return message
+
+
+def check_span(name: object, length: int, stored: int) -> None:
+    """Refuse time stamps that leave almost nothing but gap."""
+    if length > 1000 * stored + 2**16:
+        raise FormatError(
+            name,
+            f"the time stamps span {length} spectra but only {stored} are "
+            "there. A stamp is corrupt, or these are separate recordings.",
+        )

@@ -1,0 +1,1 @@
+"""Values that compute blocks of samples, and the one runner that drives them."""

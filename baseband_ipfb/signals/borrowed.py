@@ -1,0 +1,21 @@
+"""Someone else's stream, as a signal of ours."""
+
+import numpy as np
+
+from ..kernels.scratch import Scratch
+from ..opening import foreign
+from ..opening.foreign import ForeignStream
+from .signal import Signal
+
+__all__ = ["Borrowed"]
+
+
+class Borrowed(Signal):
+    """Reads a stream without moving it. Its invalid frames become NaN."""
+
+    def __init__(self, ih: ForeignStream) -> None:
+        super().__init__(foreign.describe(ih), None)
+        self.ih = ih
+
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        out[...] = foreign.borrow(self.ih, start, start + len(out))

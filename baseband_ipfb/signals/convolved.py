@@ -1,0 +1,264 @@
+"""A filter bank of any width that dedisperses, made by fast convolution.
+
+A long stretch of the timestream is transformed once. Each channel takes the bins that
+its response reaches, filters and dedisperses them at their true frequencies, and only
+then aliases them to its own rate. What leaks in from a neighbour so arrives on time.
+"""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..kernels.scratch import Scratch, fast_length, tile_rows
+from ..recording.description import Backend
+from .losses import Report
+from .new_channels import NewChannels
+from .signal import Derived
+from .timestream import Timestream
+
+__all__ = ["Convolved"]
+
+#: Delay in s at 1 Hz for a DM of 1 pc/cm³, by the convention of pulsar programs.
+DISPERSION = 1e12 / 2.41e-4
+#: The fewest samples in a transform, and the most bytes of all inputs under one.
+SHORTEST, LARGEST = 1 << 17, 1 << 30
+#: Spectra by which the filter is followed beyond its window and its smearing.
+SPARE = 2
+
+
+class Convolved(Derived):
+    """The spectra of ``channels``, each dedispersed by ``dm`` about its own centre.
+
+    Spectra are left out at either end for as long as the smearing would reach beyond
+    the timestream.
+    """
+
+    source: Timestream
+
+    def __init__(
+        self, channels: NewChannels, dm: float, flatten: bool, workers: int | None
+    ) -> None:
+        source = channels.source
+        given = source.description
+        self.channels, self.dm, self.flatten = channels, dm, flatten
+        #: Samples of the source for each spectrum.
+        self.step = source.frame * channels.factor
+        rate = given.rate / self.step
+        frequency = given.require_sky("dm") if dm else given.frequency
+        if frequency is not None:
+            spacing = given.sideband * float(given.rate / source.frame)
+            frequency = frequency + spacing * channels.centres
+        undispersed = replace(
+            given,
+            length=int(given.length / self.step) - channels.ntap + 1,
+            nchan=len(channels.numbers),
+            rate=rate,
+            start=given.start + Fraction(channels.ntap - 1, 2) / rate,
+            complex_data=True,
+            frequency=frequency,
+            mixer=Fraction(0),
+            dm=dm,
+            bps=32,
+            backend=Backend(),
+        )
+        super().__init__(undispersed, source, workers)
+        #: Spectra left out at the start.
+        self.skip, tail = self._smearing(0.5)
+        self._plan_transforms()
+        if undispersed.length <= self.skip + tail:
+            raise self._refusal(
+                f"it lasts only {float(given.length / given.rate):.3g} s"
+            )
+        self.description = undispersed.between(self.skip, undispersed.length - tail)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_gain"}
+
+    @property
+    def model(self) -> np.ndarray:
+        return self.channels.model
+
+    @property
+    def level(self) -> np.ndarray | int:
+        """The power by which each channel is divided."""
+        return np.maximum(self.model.sum(0), 1e-3) if self.flatten else 1
+
+    def _sky(self, offsets: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return these channels' centres, and the frequencies at offsets from them, in Hz."""
+        spectra = self.description
+        centres = spectra.require_sky("dm")[rows, None]
+        sky = centres + spectra.sideband * float(spectra.rate) * offsets
+        return centres, sky.clip(*self.source.description.extent())
+
+    def _delays(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the spectra by which these offsets lag each centre, ``(nchan, n)``."""
+        if not self.dm:
+            return np.zeros((1, len(offsets)))
+        centres, sky = self._sky(offsets, slice(None))
+        if sky.min() <= 0:
+            raise ValueError(
+                f"{self.description.name}: its channels reach down to 0 MHz, where dispersion "
+                "has no limit. Open a higher band, with band=(low, high)."
+            )
+        return (
+            DISPERSION
+            * self.dm
+            * (sky**-2 - centres**-2)
+            * float(self.description.rate)
+        )
+
+    def _smearing(self, reach: float) -> tuple[int, int]:
+        """Return the most spectra by which a signal comes early and late in any channel."""
+        delays = self._delays(np.array([-reach, reach]))
+        return round(-delays.min()), round(delays.max())
+
+    def _plan_transforms(self) -> None:
+        """Choose how many spectra a transform spans, and which of them are kept."""
+        channels, given = self.channels, self.source.description
+        # Transforms begin and end where samples, spectra and every channel's phase agree.
+        turns = channels.origin * channels.factor
+        unit = math.lcm(self.step.denominator, turns.denominator)
+        early, late = self._smearing(channels.reach)
+        self.lead = early + SPARE + (self.skip - early - SPARE) % unit
+        overlap = -(-(self.lead + channels.ntap + late + SPARE) // unit)
+
+        unit_bytes = unit * self.step * given.sample_bytes
+        if 2 * overlap * unit_bytes > LARGEST:
+            needed = float(2 * overlap * unit_bytes) / 2**30
+            raise self._refusal(
+                f"that takes transforms of {needed:.3g} GiB, and {LARGEST / 2**30:g} is the most"
+            )
+        efficient = max(4 * overlap, math.ceil(SHORTEST / (unit * self.step)))
+        enough = overlap + math.ceil(self.description.length / unit)
+        units = fast_length(
+            max(min(efficient, enough, LARGEST // unit_bytes), overlap + 1)
+        )
+        #: Spectra that a transform spans, and those that it gives.
+        self.size, self.hop = units * unit, (units - overlap) * unit
+        self.block = self.hop * max(1, self.source.block // (self.hop * self.step))
+        # Each worker holds several arrays of a transform's size.
+        self.workers = max(1, min(self.workers, LARGEST // (units * unit_bytes)))
+        self.cache.capacity = self.workers + 1
+        self.hold(self.source.block)
+
+    def _refusal(self, cause: str) -> ValueError:
+        spectra = self.description
+        width = f"{float(spectra.rate) / 1e3:.4g} kHz"
+        if not self.dm:
+            return ValueError(
+                f"{spectra.name}: it cannot be cut into channels of {width}: {cause}. Use "
+                "fewer channels or taps."
+            )
+        smearing = sum(self._smearing(0.5)) / float(spectra.rate)
+        return ValueError(
+            f"{spectra.name}: dm is {self.dm:g}, which smears a channel of {width} over "
+            f"{smearing:.3g} s, but {cause}. Use more channels, a smaller dm, or a narrower or "
+            "higher band."
+        )
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        """The filter at the bins about each channel's centre, ``(nchan or 1, n)``."""
+        channels, spectra = self.channels, self.description
+        reach = math.ceil(channels.reach * self.size)
+        offsets = np.arange(-reach, reach) / self.size
+        amplitude = channels.amplitude(offsets) * channels.window_scale / self.size
+        window = amplitude * np.exp(1j * np.pi * channels.ntap * offsets)
+        if not self.dm:
+            return window[None].astype(np.complex64)
+        gain = np.empty((spectra.width, len(offsets)), np.complex64)
+        step = tile_rows(offsets.nbytes)
+        for lo in range(0, len(gain), step):
+            rows = slice(lo, lo + step)
+            centres, sky = self._sky(offsets, rows)
+            turns = DISPERSION * self.dm * (sky - centres) ** 2 / (centres**2 * sky)
+            phase = (-2 * np.pi * spectra.sideband * (turns % 1)).astype(np.float32)
+            gain[rows].real, gain[rows].imag = np.cos(phase), np.sin(phase)
+        gain *= window.astype(np.complex64)
+        return gain
+
+    def under(self, start: int, stop: int) -> tuple[int, int]:
+        early, late = self._smearing(0.5)
+        first = math.floor((start + self.skip - early) * self.step)
+        last = math.ceil((stop + self.skip + late + self.channels.ntap - 1) * self.step)
+        return first, min(last, self.source.description.length)
+
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        spectra = out.reshape(len(out), self.description.ninput, -1)
+        for lo in range(0, len(out), self.hop):
+            part = spectra[lo : lo + self.hop]
+            self._convolve(start + lo, part, scratch)
+            if self.flatten:
+                part *= np.sqrt(1 / self.level, dtype=np.float32)
+
+    def _convolve(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        from ..kernels.fold import fold
+
+        given, channels = self.source.description, self.channels
+        length = int(self.size * self.step)
+        shape = (given.ninput, length)
+        there = scratch.fft(shape, -1, real=not given.complex_data)
+        back = scratch.fft((len(channels.numbers), self.size), 1)
+        self._gather(
+            int((start + self.skip - self.lead) * self.step), there.input_array
+        )
+        there.execute()
+        origin = int(channels.origin * channels.factor * self.size)
+        centres = origin + self.size * channels.numbers
+        lowest = -(length // 2) if given.complex_data else 0
+        for i, spectrum in enumerate(there.output_array):
+            fold(spectrum, lowest, centres, self._gain, back.input_array)
+            back.execute()
+            out[:, i] = back.output_array[:, self.lead : self.lead + len(out)].T
+
+    def _gather(self, first: int, out: np.ndarray) -> None:
+        """Fill ``out``, ``(ninput, n)``, from sample ``first``; zero beyond the ends."""
+        lo, hi = (
+            max(first, 0),
+            min(first + out.shape[1], self.source.description.length),
+        )
+        out[:, : lo - first], out[:, hi - first :] = 0, 0
+        for tile in self.source.tiles(lo, hi):
+            part = out[:, lo - first : lo - first + len(tile)]
+            for row, samples in zip(part, tile.reshape(len(tile), -1).T, strict=True):
+                row[...] = samples
+            if self.source.fill_value:  # One NaN would spoil the whole transform.
+                np.nan_to_num(part, copy=False)
+            lo += len(tile)
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """Each channel's share of power at each delay from the least, ``(n, nchan)``."""
+        early, late = self._smearing(self.channels.reach)
+        offsets = np.linspace(-1, 1, 4 * (early + late) + 64) * self.channels.reach
+        power = self.channels.amplitude(offsets) ** 2
+        delays = np.round(self._delays(offsets)).astype(int) + early
+        shares = [np.bincount(row, power, early + late + 1) for row in delays]
+        return (np.transpose(shares) / power.sum()).astype(np.float32)
+
+    def _smeared(self, report: Report, first: int, last: int, each: bool) -> np.ndarray:
+        """Spread a report on undispersed spectra as ``each`` channel does, or their mean."""
+        first, last = first + self.skip, last + self.skip
+        early, late = self._smearing(self.channels.reach)
+        values = report(first - early, last + late)
+        if not (early or late) or not values.any():
+            return values[: last - first]
+        from scipy.signal import fftconvolve
+
+        shares = self._spread if each else self._spread.mean(1)
+        spread = fftconvolve(values, shares[::-1, None], "valid", axes=0)
+        return np.where(spread > 1e-5, spread, 0)
+
+    def lost(self, first: int, last: int) -> np.ndarray:
+        report = partial(self.channels.windowed, self.source.lost)
+        return self._smeared(report, first, last, each=False)
+
+    def excess(self, first: int, last: int) -> np.ndarray:
+        report = partial(self.channels.windowed, self.source.excess)
+        return self._smeared(report, first, last, each=False)
+
+    def lost_by_channel(self, first: int, last: int) -> np.ndarray:
+        return self._smeared(self.channels.lost, first, last, each=True)

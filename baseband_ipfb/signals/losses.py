@@ -1,0 +1,106 @@
+"""Where losses fall once a recording's spectra are cut anew, in time or in frequency."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from .signal import Signal
+from .threads import BLOCK_BYTES
+from .timestream import Timestream
+
+__all__ = ["Report", "in_ranges", "lost_by_bin", "lost_in_bands", "windowed"]
+
+#: ``report(first, last)`` gives shares of loss or error for those frames, time first.
+Report = Callable[[int, int], np.ndarray]
+
+
+def lost_by_bin(source: Timestream, first: int, last: int) -> np.ndarray:
+    """Return 1 for each missing value of these spectra, ``(n, ninput, nbin)``.
+
+    Bins are in the order of ``source.band.bins``. If only whole spectra are missing,
+    one bin stands for all, and nothing is read again.
+    """
+    lost = source.lost(first, last)[..., None]
+    partial = np.flatnonzero(((lost > 0) & (lost < 1)).any((1, 2)))
+    if not len(partial):
+        return lost
+    inputs, columns = source.inputs.ravel(), source.band.columns
+    lost = lost.repeat(len(columns), axis=2)
+    step = max(1, BLOCK_BYTES // source.recording.description.sample_bytes)
+    for lo in range(partial[0], partial[-1] + 1, step):
+        hi = min(lo + step, partial[-1] + 1)
+        spectra = source.recording.read(first + lo, first + hi, inputs, columns)
+        lost[lo:hi] = ~np.isfinite(spectra)
+    return lost
+
+
+def lost_in_bands(
+    source: Signal, bands: list[tuple[int, int]], first: int, last: int
+) -> np.ndarray:
+    """Return the share of each sky band lost from these frames, ``(n, ninput, any)``."""
+    if not isinstance(source, Timestream):
+        return source.lost_by_channel(first, last)
+    rate = source.recording.description.rate
+    centres = source.band.located.sky(source.band.bins, rate)
+    if source.description.frequency is None:
+        centres = centres - float(source.description.mixer)
+    low, high = np.transpose(bands) / float(rate)
+    return in_ranges(lost_by_bin(source, first, last), centres / float(rate), low, high)
+
+
+def in_ranges(
+    lost: np.ndarray, centres: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Average losses by bin, on the last axis, over each range from ``low`` to ``high``.
+
+    The ranges and the bins' ``centres`` are in units of a bin's width.
+    """
+    if lost.shape[-1] == 1:
+        return lost
+    from scipy.sparse import csr_array
+
+    order = np.argsort(centres)
+    spanned = np.arange(math.ceil((high - low).max()) + 1)
+    places = np.searchsorted(centres[order], low - 0.5)[:, None] + spanned
+    bins = order[np.minimum(places, len(order) - 1)]
+    top = np.minimum(centres[bins] + 0.5, high[:, None])
+    bottom = np.maximum(centres[bins] - 0.5, low[:, None])
+    overlap = (top - bottom).clip(0) * (places < len(order))
+    overlap /= overlap.sum(1, keepdims=True).clip(1e-30)
+    rows = np.arange(len(low)).repeat(len(spanned))
+    entries = overlap.astype(np.float32).ravel(), (rows, bins.ravel())
+    weights = csr_array(entries, (len(low), len(centres)))
+    return (lost.reshape(-1, len(centres)) @ weights.T).reshape(*lost.shape[:-1], -1)
+
+
+def windowed(
+    report: Report,
+    length: int,
+    step: Fraction,
+    window: np.ndarray,
+    first: int,
+    last: int,
+) -> np.ndarray:
+    """Average a report on ``length`` frames over the window of each of these spectra.
+
+    Spectrum t begins at frame ``t·step``, and ``window`` is ``(ntap, any)``.
+    """
+    span = step * len(window)
+    base = max(math.floor(first * step), 0)
+    values = report(base, min(math.ceil((last - 1) * step + span), length))
+    if not values.any():
+        return np.zeros((last - first, *values.shape[1:]), np.float32)
+    from scipy.sparse import csr_array
+
+    starts = float(first * step - base) + float(step) * np.arange(last - first)[:, None]
+    edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
+    energy = np.cumsum(np.append(0, window**2))
+    places = np.linspace(0, float(span), len(energy))
+    shares = np.diff(np.interp(edges - starts, places, energy / energy[-1]))
+    frames = edges[:, :-1].clip(0, len(values) - 1)
+    rows = np.arange(last - first).repeat(frames.shape[1])
+    entries = shares.astype(np.float32).ravel(), (rows, frames.ravel())
+    weights = csr_array(entries, (last - first, len(values)))
+    return (weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])

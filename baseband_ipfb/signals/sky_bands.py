@@ -1,0 +1,312 @@
+"""Standard sky bands, cut from a timestream by mixing and rational resampling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from ..formats.writing.encoder import Chunk
+from ..inverse.bins import edges
+from ..kernels.scratch import Scratch, fast_length
+from ..support.arguments import choice
+from .losses import lost_in_bands
+from .signal import Derived, Signal
+
+__all__ = ["SkyBands"]
+
+#: Share of the band, at either edge, over which the filter rises.
+TRANSITION = 1 / 256
+#: Output samples by which that filter is followed to either side.
+MARGIN = 2048
+
+
+class Cut(NamedTuple):
+    """How one band is taken from the FFT of a block of the source."""
+
+    number: int
+    #: Hz from the source's zero frequency to the band's.
+    shift: Fraction
+    #: The bin for each of the band's, and the factors on its real and imaginary part.
+    bins: np.ndarray
+    signs: np.ndarray
+
+
+class SkyBands(Derived):
+    """Real samples of sky bands, ``(time, input, band)``, from a stretch of a timestream.
+
+    Each band's mixer is at the edge that ``sideband`` puts at zero frequency, and its
+    phase is zero at every whole UTC second. Samples fall on whole seconds too.
+
+    Parameters
+    ----------
+    source : Signal
+    first, last : Fraction
+        The stretch to use, in samples of the source.
+    bands : sequence of (low, high), optional
+        By default what was recorded, in round numbers.
+    sideband : {1, -1}
+    """
+
+    def __init__(
+        self,
+        source: Signal,
+        first: Fraction,
+        last: Fraction,
+        *,
+        bands: Sequence | u.Quantity | None = None,
+        sideband: int = 1,
+    ) -> None:
+        given = source.description
+        if given.channelized:
+            raise ValueError(
+                f"{given.name}: VDIF is written from a timestream, and this is channelized. "
+                "Pass the inverted stream, with bands=[(low, high), ...]."
+            )
+        choice("sideband", sideband, (1, -1))
+        #: The low and high edge of each, in Hz.
+        self.bands = _in_hertz(source, bands)
+        low, high = self.bands[0]
+        rate = Fraction(2 * (high - low))
+        begin = math.ceil((given.start + first / given.rate) * rate)
+        end = math.floor((given.start + last / given.rate) * rate)
+        description = replace(
+            given,
+            length=max(end - begin, 0),
+            input_shape=(given.ninput,),
+            nchan=len(self.bands),
+            rate=rate,
+            start=begin / rate,
+            complex_data=False,
+            frequency=np.array(self.bands, float)[:, 0 if sideband > 0 else 1],
+            sideband=sideband,
+            mixer=Fraction(0),
+        )
+        super().__init__(description, source.covering(self.bands))
+
+        #: Samples of the source for each of ours.
+        self.ratio = self.source.description.rate / rate
+        per_in, per_out = self.ratio.as_integer_ratio()
+        spare = -(-2 * MARGIN // per_out)
+        wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
+        periods = fast_length(max(wanted // per_out, 2 * spare))
+        self.n_in, self.n_out = periods * per_in, periods * per_out
+        #: Samples that each FFT gives. A block takes about one of the source's.
+        self.step = (periods - spare) * per_out
+        self.block = self.step * max(
+            1, round(self.source.block / self.ratio / self.step)
+        )
+        if max(self.n_in, self.n_out) > 1 << 25:
+            raise ValueError(
+                f"{given.name}: resampling {float(self.ratio * rate)} samples a second to {rate} "
+                f"needs the ratio {self.ratio}, which is too fine. Choose a wider or rounder band."
+            )
+        if self._signs is not None:
+            self.block = self.source.block
+        self.hold(int(self.block * self.ratio) + self.n_in * (self._signs is None))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            k: v
+            for k, v in super().__getstate__().items()
+            if k not in ("_cuts", "_gain", "_mixers", "_twiddle")
+        }
+
+    def _position(self, offset: int) -> Fraction:
+        """Return where one of our samples lies among those of the source."""
+        source = self.source.description
+        return (self.description.instant(offset) - source.start) * source.rate
+
+    def under(self, start: int, stop: int) -> tuple[int, int]:
+        first, last = math.floor(self._position(start)), math.ceil(self._position(stop))
+        return max(first, 0), min(last, self.source.description.length)
+
+    @cached_property
+    def _shifts(self) -> list[Fraction]:
+        """Hz from the source's zero frequency to each band's."""
+        source = self.source.description
+        sky = 0.0 if source.frequency is None else float(source.frequency)
+        origin = Fraction(sky - float(source.mixer)).limit_denominator(4096)
+        edge = 0 if self.description.sideband > 0 else 1
+        return [band[edge] - origin - source.mixer for band in self.bands]
+
+    def _turns(self, shift: Fraction, sample: int) -> Fraction:
+        """Return the phase of a band's mixer at a sample of the source."""
+        source = self.source.description
+        return (shift * source.instant(sample) + source.mixer * source.start) % 1
+
+    @cached_property
+    def _signs(self) -> np.ndarray | None:
+        """If the one band is the source itself but for signs: those of two samples."""
+        same = self.ratio == 1 and self._position(0).denominator == 1
+        if not same or self.source.description.complex_data or len(self.bands) > 1:
+            return None
+        halves = [2 * self._turns(self._shifts[0], sample) for sample in (0, 1)]
+        if any(half.denominator > 1 for half in halves):
+            return None
+        return 1 - 2 * np.array(halves, np.float32)
+
+    @cached_property
+    def _cuts(self) -> dict[Fraction, list[Cut]]:
+        """The bands, grouped by the part of a bin that must be mixed away first."""
+        source, sideband = self.source.description, self.description.sideband
+        steps = sideband * np.arange(self.n_out // 2 + 1)
+        groups: dict[Fraction, list[Cut]] = {}
+        for number, shift in enumerate(self._shifts):
+            edge, rest = divmod(shift * self.n_in / source.rate, 1)
+            # A lower sideband, of the source or of ours, is the conjugate of the sky.
+            bins = source.sideband * (edge + steps) % self.n_in
+            signs = np.ones((len(bins) + -len(bins) % 8, 2), np.float32)
+            signs[:, 1] = source.sideband * sideband
+            if not (rest or source.complex_data):
+                signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
+                bins = np.minimum(bins, self.n_in - bins)
+            groups.setdefault(rest, []).append(
+                Cut(number, shift, bins.astype("u4"), signs)
+            )
+        return groups
+
+    @cached_property
+    def _mixers(self) -> dict[Fraction, np.ndarray]:
+        turns = self.source.description.sideband * np.arange(self.n_in) / self.n_in
+        return {
+            rest: np.exp(-2j * np.pi * float(rest) * turns).astype(np.complex64)
+            for rest in self._cuts
+            if rest
+        }
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        """The filter, with the delay by a part of a sample, at each bin of a band."""
+        from ..kernels.simd.real_fft import factors
+
+        steps = np.arange(self.n_out // 2 + 1)
+        rise = np.minimum(steps, steps[::-1]) / (TRANSITION * steps[-1])
+        shape = np.sin(np.pi / 2 * rise.clip(0, 1)) ** 2
+        delay = float(self._position(-MARGIN) % 1)
+        phase = np.exp(2j * np.pi * delay * steps / self.n_in)
+        return factors(shape * phase / self.n_in)
+
+    @cached_property
+    def _twiddle(self) -> np.ndarray:
+        from ..kernels.simd.real_fft import twiddles
+
+        return twiddles(self.n_out, +1)
+
+    def arranged(self, room: np.ndarray) -> np.ndarray:
+        # Each band of each input is computed, and encoded, as one run.
+        return room.reshape(self.description.width, self.description.ninput, -1).T
+
+    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        if self._signs is not None:
+            self._copy(start, out, self._signs)
+            return
+        # Asking for all of the source first lets threads share its blocks out.
+        self.source.pieces(*self.under(start - MARGIN, start + len(out) + MARGIN))
+        for lo in range(0, len(out), self.step):
+            self._resample(start + lo, out[lo : lo + self.step], scratch)
+
+    def _copy(self, start: int, out: np.ndarray, signs: np.ndarray) -> None:
+        from ..kernels.resampling import alternate
+
+        first, done = int(self._position(start)), 0
+        for piece in self.source.pieces(first, first + len(out)):
+            piece = piece.reshape(len(piece), -1)
+            alternate(piece, *np.roll(signs, first + done), out[..., 0].T, done)
+            done += len(piece)
+
+    def _resample(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+        """Fill ``out``, which is at most one `step`."""
+        from ..kernels.resampling import cut_band
+
+        source, sideband = self.source.description, self.description.sideband
+        first = math.floor(self._position(start - MARGIN))
+        back = scratch.fft((1, self.n_out // 2), +1)
+        packed, samples = (
+            a[0].view(np.float32) for a in (back.input_array, back.output_array)
+        )
+        parts = scratch.array("parts", (16 * len(self._gain),), np.float32)
+        for rest, cuts in self._cuts.items():
+            there = scratch.fft(
+                (self.n_in,), -1, real=not (rest or source.complex_data)
+            )
+            turns = np.array([self._turns(cut.shift, first) for cut in cuts], float)
+            phases = np.exp(-2j * np.pi * sideband * turns).astype(np.complex64)
+            for i in range(source.ninput):
+                missing = self._load(first, i, there.input_array)
+                if rest:
+                    there.input_array *= self._mixers[rest]
+                there.execute()
+                for cut, phase in zip(cuts, phases, strict=True):
+                    filtering = (cut.bins, cut.signs, self._gain, phase, self._twiddle)
+                    cut_band(there.output_array, *filtering, parts, packed)
+                    back.execute()
+                    out[:, i, cut.number] = samples[MARGIN : MARGIN + len(out)]
+                    out[
+                        missing[(missing >= 0) & (missing < len(out))], i, cut.number
+                    ] = np.nan
+
+    def _load(self, first: int, i: int, x: np.ndarray) -> np.ndarray:
+        """Fill x with input i from sample ``first`` on, with zeros where there is none.
+
+        Returns our samples, counted from the margin's end, at which it held NaN.
+        """
+        lo, hi = max(first, 0), min(first + len(x), self.source.description.length)
+        done = lo - first
+        x[:done], x[hi - first :] = 0, 0
+        for piece in self.source.pieces(lo, hi):
+            x[done : done + len(piece)] = piece.reshape(len(piece), -1)[:, i]
+            done += len(piece)
+        if np.isfinite(x.view(np.float32).sum()):
+            return np.zeros(0, int)
+        missing = np.flatnonzero(~np.isfinite(x))
+        x[missing] = 0
+        return (missing / float(self.ratio)).astype(int) - MARGIN
+
+    def chunk(self, start: int, stop: int) -> Chunk:
+        samples = self.take(start, stop)
+        self.require_whole(start, stop)
+        lo, hi = self.source.frames(*self.under(start, stop))
+        lost = lost_in_bands(self.source, self.bands, lo, hi)
+        if not lost.any():
+            return Chunk(samples, None)
+        offset = float(self._position(start) - lo * self.source.frame)
+        edges = (self.source.frame * np.arange(1, hi - lo) - offset) / float(self.ratio)
+        counts = np.diff(np.r_[0, edges.round().clip(0, len(samples)), len(samples)])
+        return Chunk(samples, lost.T.repeat(counts.astype(int), axis=2).T)
+
+
+def _in_hertz(
+    source: Signal, bands: Sequence | u.Quantity | None
+) -> list[tuple[int, int]]:
+    """Return the option ``bands``, checked, in whole Hz."""
+    name = source.description.name
+    lowest, highest = source.recorded()
+    found: list[tuple[float, float]]
+    if bands is None:
+        width = highest - lowest
+        unit = 10**6 if width >= 4e6 else 4000 if width >= 16e3 else 32
+        found = [(math.ceil(lowest / unit) * unit, math.floor(highest / unit) * unit)]
+    else:
+        source.description.require_sky("bands")
+        single = len(bands) and isinstance(bands[0], u.Quantity) and bands[0].isscalar
+        found = [
+            edges(band, "each of bands") for band in ([bands] if single else bands)
+        ]
+    for low, high in found:
+        whole_hertz = all(abs(edge - round(edge)) <= 1e-3 for edge in (low, high))
+        if not (lowest - 1 < low < high < highest + 1 and whole_hertz):
+            raise ValueError(
+                f"{name}: the band from {low / 1e6} to {high / 1e6} MHz must have edges "
+                f"on whole Hz, within the recorded {lowest / 1e6} to {highest / 1e6} MHz."
+            )
+    widths = sorted({round(high - low) / 1e6 for low, high in found})
+    if len(widths) != 1:
+        raise ValueError(
+            f"The bands have widths {widths} MHz; a VDIF file needs one width."
+        )
+    return [(round(low), round(high)) for low, high in found]

@@ -1,0 +1,98 @@
+"""Streams as Dask arrays, and as bytes from which other processes rebuild them."""
+
+import math
+import pickle
+import sys
+import uuid
+import warnings
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..opening.foreign import ForeignStream
+from ..signals.signal import Signal
+from ..support.arguments import extra, whole
+from .stream import Stream, as_signal
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+__all__ = ["pickled", "revive", "to_dask"]
+
+CHUNK_BYTES = 1 << 27
+
+
+def pickled(value: object) -> bytes:
+    """Return what another process needs to make ``value``: options and file names."""
+    try:
+        return extra("cloudpickle", "dask").dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"The stream cannot be sent to other processes ({error}). Open it by file name."
+        ) from None
+
+
+@lru_cache(maxsize=1)
+def revive(blob: bytes) -> Any:
+    """Rebuild what was `pickled`, once for all of a worker's tasks."""
+    return pickle.loads(blob)
+
+
+def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
+    signal: Signal = revive(blob)
+    out = rest = np.empty(
+        (stop - start, *signal.description.sample_shape), signal.description.dtype
+    )
+    for tile in signal.tiles(start, stop):
+        rest[: len(tile)] = tile.reshape(-1, *out.shape[1:])
+        rest = rest[len(tile) :]
+    for warning in signal.warnings(start, stop):
+        _warn(warning)
+    return out
+
+
+def _warn(warning: Warning) -> None:
+    """Warn the user, who is elsewhere if this is a cluster's worker."""
+    if distributed := sys.modules.get("distributed"):
+        distributed.warn(str(warning), type(warning))
+    else:
+        warnings.warn(warning, stacklevel=2)
+
+
+def to_dask(stream: Stream | ForeignStream, chunks: int | None = None) -> "Array":
+    """Return a whole stream as a lazy Dask array.
+
+    Tasks carry the stream's options and file names, and read the files themselves,
+    so every worker must see them under the same paths.
+
+    Parameters
+    ----------
+    stream : stream
+        It may be moved or closed afterwards.
+    chunks : int, optional
+        Samples per chunk along time; by default whole blocks of about 128 MiB.
+
+    Returns
+    -------
+    dask.array.Array
+    """
+    array = extra("dask.array", "dask")
+    signal = as_signal(stream)
+    signal.require_open()
+    given = signal.description
+    if chunks is None:
+        chunks = signal.block * math.ceil(
+            CHUNK_BYTES / (signal.block * given.sample_bytes)
+        )
+    starts = range(0, given.length, whole("chunks", chunks))
+    stops = [*starts[1:], given.length]
+    # Files can change under one name, so no two calls share their keys.
+    name = f"ipfb-{uuid.uuid4().hex}"
+    graph: dict[object, object] = {f"stream-{name}": pickled(signal)}
+    corner = (0,) * len(given.sample_shape)
+    for index, limits in enumerate(zip(starts, stops, strict=True)):
+        graph[name, index, *corner] = (_chunk, f"stream-{name}", *limits)
+    sizes = tuple(stop - start for start, stop in zip(starts, stops, strict=True))
+    shape = (sizes, *((size,) for size in given.sample_shape))
+    return array.Array(graph, name, shape, meta=np.empty((0, *corner), given.dtype))
