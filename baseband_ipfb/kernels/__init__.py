@@ -1,4 +1,4 @@
-"""Compiled loops, FFT plans and work space. Nothing here knows any astronomy.
+"""Compiled loops and their work space. Nothing here knows any astronomy.
 
 A timestream is held as ``(frame, lane)``, so that every filter acts down the columns
 and is vectorised along the rows.

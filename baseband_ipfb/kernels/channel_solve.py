@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inlined, inner, jit, unsigned
-from .simd.planar import LANES, Planar, conj, get, imag, planar, put, real, spread
-from .simd.vector import NARROW, Vector, like, prefetch_line
+from .simd.intrinsics import Planar, Vector
+from .simd.planar import LANES, conj, get, imag, planar, put, real, spread
+from .simd.vector import NARROW, like, prefetch_line
 
 __all__ = ["Factor", "Powers", "estimate", "resolved"]
 

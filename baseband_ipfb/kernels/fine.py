@@ -13,9 +13,9 @@ from .channel_solve import Factor, Powers, estimate
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .simd.columns import Columns, inverse_fft
+from .simd.intrinsics import Planar
 from .simd.planar import (
     LANES,
-    Planar,
     conj,
     get,
     joined,
@@ -177,7 +177,7 @@ def synthesize(
                         else:
                             store(tile, to, joined(get(x, at + row)))
             emit(tile, rows, tables.real, out, first, ninput * lane)
-    fence()
+    fence(out)
 
 
 @inner

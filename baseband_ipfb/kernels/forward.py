@@ -7,8 +7,8 @@ import numpy as np
 from .jit import loop, unsigned
 from .recursion import by_strip
 from .scratch import Scratch, tile_rows
-from .simd.real_fft import tangle, twiddles
-from .simd.vector import WIDE, load_wide, prefetch, store
+from .simd.fft import fft, rfft
+from .simd.vector import NARROW, WIDE, load_wide, prefetch_line, store
 from .transpose import transpose
 
 __all__ = ["Channelizer"]
@@ -32,8 +32,7 @@ class Channelizer:
     ) -> None:
         nfft = window.shape[1]
         self.real, self.bins = real, bins % nfft
-        self.taps = by_strip(window / (1 + real), ninput * (2 - real))
-        self.twiddle = twiddles(nfft, -1)
+        self.taps = by_strip(window, ninput * (2 - real))
         self.complete = np.array_equal(bins, np.arange(max(len(bins), nfft // 2)))
 
     def __call__(
@@ -43,15 +42,17 @@ class Channelizer:
 
         They come in pieces of shape ``(any, nfft, ninput)``.
         """
-        for z in self._transformed(x, scratch):
-            self._select(z, out[: len(z)], scratch)
-            out = out[len(z) :]
+        for sums in self._by_input(x, scratch):
+            self._transform(sums, out[: len(sums)], scratch)
+            out = out[len(sums) :]
 
     def tiles(self, x: Iterable[np.ndarray], scratch: Scratch) -> Iterator[np.ndarray]:
         """Yield the same spectra a few at a time, each in the buffer of the last."""
-        for z in self._transformed(x, scratch):
-            tile = scratch.array("tile", (*z.shape[:2], len(self.bins)), z.dtype)
-            self._select(z, tile, scratch)
+        for sums in self._by_input(x, scratch):
+            tile = scratch.array(
+                "tile", (*sums.shape[:2], len(self.bins)), np.complex64
+            )
+            self._transform(sums, tile, scratch)
             yield tile
 
     def _folded(
@@ -82,27 +83,28 @@ class Channelizer:
             _fold(lanes[t:], self.taps, sums[:count])
             yield folded[:count]
 
-    def _transformed(
+    def _by_input(
         self, x: Iterable[np.ndarray], scratch: Scratch
     ) -> Iterator[np.ndarray]:
-        """Yield the complex FFT of the tap sums, or of their pairs if they are real."""
+        """Yield the tap sums, ``(n, ninput, nfft)``, in pieces that fit the cache."""
         for folded in self._folded(x, scratch):
             (_, nfft, ninput), rows = folded.shape, tile_rows(folded[0].nbytes)
-            plan = scratch.fft((rows, ninput, nfft // (1 + self.real)), -1)
+            sums = scratch.array("by input", (rows, ninput, nfft), folded.dtype)
             for t in range(0, len(folded), rows):
-                count = min(rows, len(folded) - t)
-                transpose(folded[t:], plan.input_array.view(folded.dtype)[:count])
-                plan.execute()
-                yield plan.output_array[:count]
+                transpose(folded[t:], sums[: len(folded) - t])
+                yield sums[: len(folded) - t]
 
-    def _select(self, z: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
+    def _transform(self, sums: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
+        nfft = sums.shape[2]
+        shape = (*sums.shape[:2], nfft // 2 + 1 if self.real else nfft)
+        direct = self.real and self.complete
+        bins = out if direct else scratch.array("bins", shape, np.complex64)
         if self.real:
-            shape = (*z.shape[:2], z.shape[2] + 1)
-            full = out if self.complete else scratch.array("full", shape, z.dtype)
-            _untangle(z.view(np.float32), self.twiddle, full.view(np.float32))
-            z = full
-        if z is not out:
-            np.take(z, self.bins, 2, out, "wrap")
+            rfft(sums, scratch, bins)
+        else:
+            fft(sums, -1, scratch, bins)
+        if not direct:
+            np.take(bins, self.bins, 2, out, "wrap")
 
 
 @loop
@@ -112,7 +114,8 @@ def _fold(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     for strip in range(lanes // WIDE):
         first, lane = strip * ntap * WIDE, strip * WIDE
         for t in range(len(out) + ntap - 1):
-            prefetch(x, t * lanes + lane + 2 * WIDE)
+            for j in range(2 * WIDE, 3 * WIDE, NARROW):
+                prefetch_line(x, t * lanes + lane + j)
         for t in range(len(out)):
             total = load_wide(taps, first) * load_wide(x, t * lanes + lane)
             for r in range(1, ntap):
@@ -126,11 +129,3 @@ def _fold(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
                 product = taps[len(taps) - 1, r, j] * x[t + r, unsigned(lane + j)]
                 at = unsigned(lane + j)
                 out[t, at] = out[t, at] + product if r else product
-
-
-@loop
-def _untangle(z: np.ndarray, twiddle: np.ndarray, out: np.ndarray) -> None:
-    """Get twice the bins of real frames from the FFT of their pairs."""
-    for t in range(len(out)):
-        for i in range(out.shape[1]):
-            tangle(z[t, i], twiddle, z.shape[2] // 2, out[t, i])

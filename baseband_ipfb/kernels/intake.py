@@ -9,7 +9,8 @@ import numpy as np
 
 from .jit import inlined, inner, jit, loop, summing, unsigned
 from .packed import Packed
-from .simd.vector import NARROW, Vector, filled, load_narrow, outwards, store
+from .simd.intrinsics import Vector
+from .simd.vector import NARROW, filled, load_narrow, outwards, store
 from .unpack import eight, start_of
 
 __all__ = ["Intake", "add_up", "quiet_level", "take_in", "unclipped", "unclipping"]

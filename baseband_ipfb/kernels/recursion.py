@@ -19,10 +19,10 @@ from .intake import Intake
 from .jit import inlined, inner, jit, loop
 from .packed import Packed
 from .scratch import Scratch, aligned
+from .simd.intrinsics import Vector
 from .simd.vector import (
     NARROW,
     WIDE,
-    Vector,
     fence,
     filled,
     like,
@@ -137,7 +137,7 @@ def advance(
             if origin < end and (ending or due):
                 ahead, real = 0 if ending else reach, how.weights.real
                 _release(strip, head, ahead, real, line, start, out)
-    fence()
+    fence(out)
 
 
 @inlined

@@ -19,7 +19,7 @@ def alternate(
     for t in range(0, whole, NARROW):
         for i in range(2):
             at = i * out.shape[1] + first + t
-            store(out, at, woven(x, 2 * t + i, 2, NARROW, 1, NARROW) * signs)
+            store(out, at, woven(x, 2 * t + i, 2, NARROW, 1) * signs)
     for i in range(ninput):
         for t in range(whole, count):
             out[i, unsigned(first + t)] = x[t, i] * (odd if t & 1 else even)
@@ -36,7 +36,7 @@ def cut_band(
     parts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill ``out`` so that its inverse FFT is a real series, taken in pairs.
+    """Fill ``out`` so that its inverse FFT is half a real series, taken in pairs.
 
     Bin k of that series is ``phase · gain[k] · spectrum[bins[k]]``, with the parts of the
     last multiplied by ``signs[k]``. ``gain`` holds `.real_fft.factors`. ``signs`` and the

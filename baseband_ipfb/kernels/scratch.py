@@ -1,12 +1,9 @@
-"""Buffers and FFT plans that one thread reuses from block to block."""
+"""Buffers that one thread reuses from block to block."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
-
-from . import fft
 
 __all__ = ["Scratch", "aligned", "fast_length", "tile_rows"]
 
@@ -43,7 +40,6 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[str, np.ndarray] = {}
-        self._transforms: dict[tuple, Transform] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array, valid until ``name`` is next asked for."""
@@ -52,44 +48,3 @@ class Scratch:
             self._buffers.pop(name, None)  # Never hold the old and the new at once.
             self._buffers[name] = aligned((size,), np.uint8)
         return self._buffers[name][:size].view(dtype).reshape(shape)
-
-    def fft(self, shape: tuple[int, ...], sign: int, real: bool = False) -> "Transform":
-        """Return an FFT along the last axis, as `.fft.plan` describes."""
-        if (shape, sign, real) not in self._transforms:
-            self._transforms[shape, sign, real] = Transform(shape, sign, real)
-        return self._transforms[shape, sign, real]
-
-
-class Transform:
-    """Fill its ``input_array``, call `execute` and read ``output_array``."""
-
-    def __init__(self, shape: tuple[int, ...], sign: int, real: bool) -> None:
-        *rows, length = shape
-        self._problem = math.prod(rows), length, sign, real
-        self.input_array = aligned(shape, np.float32 if real else np.complex64)
-        self.output_array = aligned(
-            (*rows, length // 2 + 1 if real else length), np.complex64
-        )
-        self.input_array[...] = self.output_array[...] = 0
-
-    @property
-    def plan(self) -> fft.Plan:
-        """FFTW's plan."""
-        return fft.plan(*self._problem)
-
-    @cached_property
-    def _work(self) -> np.ndarray:
-        return aligned((self._problem[1] // 8 + 8, 16), np.float32)
-
-    def execute(self) -> None:
-        from .simd.rows import rows, transform_rows
-
-        count, length, sign, real = self._problem
-        if real or not len((plan := rows(length)).twiddles):
-            fft.run(self.plan, self.input_array, self.output_array)
-            return
-        source, target = (
-            array.view(np.float32).reshape(count, -1)
-            for array in (self.input_array, self.output_array)
-        )
-        transform_rows(source, sign, plan, self._work, target)

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fft import Plan
 from .intake import Intake, take_in, unclipped, unclipping
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .scratch import Scratch
+from .simd.intrinsics import Vector
 from .simd.planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
-from .simd.rows import Rows, mirrored, row_fft, rows
-from .simd.vector import NARROW, Vector, load_narrow, prefetch_line, store, transform
+from .simd.rows import Rows, eight_ffts, mirrored, row_fft, rows
+from .simd.vector import NARROW, load_narrow, prefetch_line, store
 from .unpack import eight, nibbles, start_of, unpack
 
 __all__ = ["Synthesis", "Weights", "prepare", "synthesis", "synthesize", "tap_sums"]
@@ -73,10 +73,9 @@ class Synthesis(NamedTuple):
     #: The FFT, and its work space.
     plan: Rows
     x: np.ndarray
-    #: FFTW's, for other lengths, and its input, ``(rows, lanes)``.
-    fftw: Plan
+    #: Its input, ``(rows, lanes)``, if it takes eight rows at a time.
     paired: np.ndarray
-    #: The output of either, and as many decoded spectra, ``(rows, ninput, 2·nchan)``.
+    #: Its output, and as many decoded spectra, ``(rows, ninput, 2·nchan)``.
     sums: np.ndarray
     spectra: np.ndarray
 
@@ -84,15 +83,16 @@ class Synthesis(NamedTuple):
 def synthesis(weights: Weights, lanes: int, scratch: Scratch) -> Synthesis:
     """Gather what it takes to make frames of this many real numbers."""
     count = 3 * max(1, BATCH_BYTES // (12 * lanes))  # Filters take three at a time.
-    fft = scratch.fft((count, lanes // 2), +1)
-    paired, sums = (a.view(np.float32) for a in (fft.input_array, fft.output_array))
+    plan = rows(lanes // 2)
+    paired = scratch.array("paired", (count, lanes), np.float32)
+    sums = scratch.array("sums", (count, lanes), np.float32)
+    sums[...] = 0
     channels, bins = scratch.array("spectrum", (2, lanes + 3 * NARROW), np.float32)
     bins[...] = 0
-    x = scratch.array("row", (lanes // NARROW + LANES, NARROW), np.float32)
+    x = scratch.array("row", (plan.down.rows + LANES, NARROW), np.float32)
     shape = (count, len(weights.factors), 2 * int(weights.runs[:, 2].sum()))
     spectra = scratch.array("few spectra", shape, np.float32)
-    plans = rows(lanes // 2), x, fft.plan, paired
-    return Synthesis(weights, channels, bins, *plans, sums, spectra)
+    return Synthesis(weights, channels, bins, plan, x, paired, sums, spectra)
 
 
 @inner
@@ -145,7 +145,7 @@ def synthesize(
         for row in range(factors.shape[1]):  # What runs over is replaced, or not used.
             store(how.paired[t], row * NARROW, unsplit(get(how.x, row)))
     if not own:
-        transform(how.fftw, how.paired, how.sums)
+        eight_ffts(how.paired[:count], how.plan.down, how.x, how.sums)
 
 
 @inlined
@@ -173,7 +173,11 @@ def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> 
     at = (start >> 3) + packed.places[0]
     plain = nchan // 8 * 8 if packed.bps == 4 else 0
     for k in range(0, plain, 8):  # The usual form has a loop without branches.
-        store(out, 2 * k, _taken(nibbles(packed, at + k), squares, k, factors))
+        store(
+            out,
+            2 * k,
+            _taken(nibbles(packed.raw, at + k, packed.coding), squares, k, factors),
+        )
     for k in range(plain, nchan, 8):
         store(out, 2 * k, _taken(eight(packed, start, k), squares, k, factors))
 

@@ -7,7 +7,8 @@ each comes with the index of its first row, and the distance to the next.
 import numpy as np
 
 from .jit import inlined, inner
-from .simd.vector import NARROW, WIDE, Vector, like, load_narrow, load_wide, store
+from .simd.intrinsics import Vector
+from .simd.vector import NARROW, WIDE, like, load_narrow, load_wide, store
 
 __all__ = ["correlate", "recur"]
 

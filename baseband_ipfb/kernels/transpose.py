@@ -3,7 +3,16 @@
 import numpy as np
 
 from .jit import inlined, inner, jit, loop, unsigned
-from .simd.vector import NARROW, fence, load_narrow, prefetch_line, store, stream, woven
+from .simd.vector import (
+    NARROW,
+    fence,
+    load_narrow,
+    prefetch_line,
+    store,
+    stream,
+    woven,
+    woven_four,
+)
 
 __all__ = ["copy", "emit", "interleave", "transpose"]
 
@@ -36,9 +45,9 @@ def emit(
             if ninput == 1:
                 stream(out, at + j, load_narrow(x, source + j))
             elif real:
-                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 1, NARROW))
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 1))
             else:
-                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 2, NARROW))
+                stream(out, at + j, woven(x, source + (j >> 1), apart, 2, 2))
         _plainly(x, source, real, out, at, tail, count)
 
 
@@ -50,11 +59,11 @@ def _plainly(
     apart, whole = x.shape[1] * x.shape[2], lo + (hi - lo) // 4 * 4
     for j in range(lo, whole, 4):
         if len(x) == 1:
-            store(out, at + j, woven(x, source + j, 2, 2, 2, 4))
+            store(out, at + j, woven_four(x, source + j, 2, 2))
         elif real:
-            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 1, 4))
+            store(out, at + j, woven_four(x, source + (j >> 1), apart, 1))
         else:
-            store(out, at + j, woven(x, source + (j >> 1), apart, 2, 2, 4))
+            store(out, at + j, woven_four(x, source + (j >> 1), apart, 2))
     for j in range(whole, hi):  # Only one input, or one real sample of two, is left.
         place = source + j if len(x) == 1 else source + (j >> 1) + (j & 1) * apart
         out.flat[at + j] = x.flat[place]
@@ -72,9 +81,9 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
     for t in range(len(out)):
         for j in range(0, count - NARROW + 1, NARROW):
             if real:
-                line = woven(pairs, (j >> 1) * apart + 2 * t, apart, 8, 2, NARROW)
+                line = woven(pairs, (j >> 1) * apart + 2 * t, apart, 8, 2)
             else:
-                line = woven(pairs, (j >> 2) * apart + 4 * t, apart, 4, 4, NARROW)
+                line = woven(pairs, (j >> 2) * apart + 4 * t, apart, 4, 4)
             if lines:
                 stream(out, t * length + first + j, line)
             else:
@@ -84,7 +93,7 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
             width, pair = min(run, count - j), j >> (1 if real else 2)
             for k in range(width):
                 out[t, unsigned(first + j + k)] = pairs[pair, unsigned(width * t + k)]
-    fence()
+    fence(out)
 
 
 @loop
@@ -97,7 +106,7 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
     for lo, hi in ((0, head), (tail, len(target))):
         for j in range(lo, hi):
             target[j] = source[j]
-    fence()
+    fence(target)
 
 
 @jit

@@ -1,32 +1,17 @@
 """Decoding of packed complex integers, into pairs of float32."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .simd.vector import (
-    NARROW,
-    Vector,
-    VectorType,
-    address,
-    call,
-    intrinsic,
-    shuffle,
-    splat,
-    store,
-)
+from .simd.intrinsics import Array, Narrow, Vector, formula, fused, shuffle, vector_of
+from .simd.vector import NARROW, load_narrow, repeated, store
 
 __all__ = ["eight", "nibbles", "start_of", "unpack"]
 
 #: Spectra and channels that are decoded together where channels lie apart, so that a
 #: cache line is used up while it is at hand.
 ROWS, CHANNELS = 16, 32
-FIRST = np.zeros(8, np.int64)
 
 
 @loop
@@ -64,88 +49,60 @@ def eight(packed: Packed, start: int, k: int) -> Vector:
 
     Beyond the last channel, it is repeated.
     """
-    dense = packed.dense and k + 8 <= len(packed.offsets)
-    raw, at, places, coding = packed.raw, start >> 3, packed.places, packed.coding
+    raw, at, places = packed.raw, start >> 3, packed.places
+    if packed.dense and k + 8 <= len(packed.offsets):
+        at += places[unsigned(k)]
+        if packed.bps == 4:
+            return nibbles(raw, at, packed.coding)
+        return _bytes(raw, at) if packed.bps == 8 else load_narrow(raw, at)
     if packed.bps == 4:
-        return _nibbles(raw, at, places, k, dense, coding)
+        return _nibbles_apart(raw, at, places, k, packed.coding)
     if packed.bps == 8:
-        return _bytes(raw, at, places, k, dense, coding)
-    return _floats(raw, at, places, k, dense, coding)
+        return _bytes_apart(raw, at, places, k)
+    return _floats_apart(raw, at, places, k)
 
 
-@inlined
-def nibbles(packed: Packed, at: int) -> Vector:
-    """The same, for the eight bytes of dense nibbles from ``at`` on."""
-    return _nibbles(packed.raw, at, FIRST, 0, True, packed.coding)
+@formula
+def nibbles(raw: Array, at: int, coding: Array) -> Narrow:
+    """Decode the eight bytes from ``at`` on. Each word is spread as it is loaded."""
+    low, high = (repeated(raw.load(at + n, None, "i4"), 8) for n in (0, 4))
+    return _from_words(shuffle(low, high, np.arange(NARROW)), coding)
 
 
-def _decoder(bps: int) -> Any:
-    value, words = ir.IntType(2 * bps), ir.ArrayType(cgutils.int32_t, 2)
-    values, parts = ir.VectorType(value, 8), ir.VectorType(ir.FloatType(), NARROW)
+@formula
+def _nibbles_apart(raw: Array, at: int, places: Array, k: int, coding: Array) -> Narrow:
+    words = _gathered(raw, at, places, k, "i1").view("i4", 2)
+    return _from_words(words[np.arange(NARROW) // 8], coding)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        k, dense = arguments[3:5]
-        first = address(context, builder, signature, arguments, cgutils.int8_t)
-        places, coding = (
-            context.make_array(signature.args[n])(context, builder, arguments[n]).data
-            for n in (2, 5)
-        )
 
-        def load(n: int, kind: Any) -> Any:
-            place = builder.load(builder.gep(places, [builder.add(k, k.type(n))]))
-            at = builder.bitcast(builder.gep(first, [place]), kind.as_pointer())
-            return builder.load(at, align=1, typ=kind)
+@formula
+def _bytes(raw: Array, at: int) -> Narrow:
+    return raw.load(at, NARROW, "i1").floats()
 
-        def decode(codes: Any) -> Any:
-            if bps == 4:
-                return _from_nibbles(builder, codes, coding)
-            if bps == 32:
-                return builder.bitcast(codes, parts)
-            signed = builder.bitcast(codes, ir.VectorType(cgutils.int8_t, NARROW))
-            return builder.sitofp(signed, parts)
 
-        result = cgutils.alloca_once(builder, parts)
-        with builder.if_else(dense) as (together, apart):
-            with together:
-                builder.store(decode(load(0, words if bps == 4 else values)), result)
-            with apart:
-                codes = values(None)
-                for n in range(8):
-                    codes = builder.insert_element(codes, load(n, value), k.type(n))
-                builder.store(decode(codes), result)
-        return builder.load(result)
+@formula
+def _bytes_apart(raw: Array, at: int, places: Array, k: int) -> Narrow:
+    return _gathered(raw, at, places, k, "i2").view("i1", NARROW).floats()
 
-    return intrinsic(
-        lambda _, raw, at, places, k, dense, coding: (
-            VectorType(NARROW)(raw, types.intp, places, types.intp, dense, coding),
-            build,
-        )
+
+@formula
+def _floats_apart(raw: Array, at: int, places: Array, k: int) -> Narrow:
+    return _gathered(raw, at, places, k, "i8").view("f4", NARROW)
+
+
+def _gathered(raw: Array, at: int, places: Array, k: int, dtype: str) -> Vector:
+    """Within a formula, return the bits of channels k to k + 8."""
+    offsets = [places.load(k + n, None, "i8") for n in range(8)]
+    return vector_of(*(raw.load(at + offset, None, dtype) for offset in offsets))
+
+
+def _from_words(words: Vector, coding: Array) -> Vector:
+    """Within a formula, do the arithmetic of `Packed.coding`, which needs no slow shuffle."""
+    flip, mask, step, zero = (
+        coding.load(8 * row, 8, dtype)[np.arange(NARROW) % 8]
+        for row, dtype in enumerate(["i4", "i4", "f4", "f4"])
     )
-
-
-def _from_nibbles(builder: Any, codes: Any, coding: Any) -> Any:
-    """Build the arithmetic that `Packed.coding` describes, which needs no slow shuffle."""
-    if isinstance(codes.type, ir.ArrayType):  # Each word is spread as it is loaded.
-        a, b = (
-            splat(builder, word, 8) for word in cgutils.unpack_tuple(builder, codes)
-        )
-        words = shuffle(builder, a, b, np.arange(NARROW))
-    else:
-        both = builder.bitcast(codes, ir.VectorType(cgutils.int32_t, 2))
-        words = shuffle(builder, both, both, np.arange(NARROW) // 8)
-    lanes, rows = np.arange(NARROW), []
-    for n, element in enumerate([cgutils.int32_t] * 2 + [ir.FloatType()] * 2):
-        kind = ir.VectorType(element, 8)
-        at = builder.gep(coding, [cgutils.int32_t(8 * n)])
-        row = builder.load(builder.bitcast(at, kind.as_pointer()), align=4, typ=kind)
-        rows.append(shuffle(builder, row, row, lanes % 8))
-    flip, mask, step, zero = rows
-    bits = builder.xor(words, flip)
-    counts = builder.sitofp(builder.and_(bits, mask), step.type)
-    return call(builder, "fma", counts, step, zero)
-
-
-_nibbles, _bytes, _floats = _decoder(4), _decoder(8), _decoder(32)
+    return fused(((words ^ flip) & mask).floats(), step, zero)
 
 
 @inner

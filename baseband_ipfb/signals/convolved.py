@@ -196,23 +196,27 @@ class Convolved(Derived):
 
     def _convolve(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
         from ..kernels.fold import fold
+        from ..kernels.simd.fft import fft, rfft
 
         given, channels = self.source.description, self.channels
         length = int(self.size * self.step)
-        shape = (given.ninput, length)
-        there = scratch.fft(shape, -1, real=not given.complex_data)
-        back = scratch.fft((len(channels.numbers), self.size), 1)
-        self._gather(
-            int((start + self.skip - self.lead) * self.step), there.input_array
-        )
-        there.execute()
+        x = scratch.array("stretch", (given.ninput, length), given.dtype)
+        self._gather(int((start + self.skip - self.lead) * self.step), x)
+        count = length if given.complex_data else length // 2 + 1
+        bins = scratch.array("bins", (count,), np.complex64)
+        shape = (2, len(channels.numbers), self.size)
+        folded, series = scratch.array("channels", shape, np.complex64)
         origin = int(channels.origin * channels.factor * self.size)
         centres = origin + self.size * channels.numbers
         lowest = -(length // 2) if given.complex_data else 0
-        for i, spectrum in enumerate(there.output_array):
-            fold(spectrum, lowest, centres, self._gain, back.input_array)
-            back.execute()
-            out[:, i] = back.output_array[:, self.lead : self.lead + len(out)].T
+        for i, samples in enumerate(x):
+            if given.complex_data:
+                fft(samples, -1, scratch, bins)
+            else:
+                rfft(samples, scratch, bins)
+            fold(bins, lowest, centres, self._gain, folded)
+            fft(folded, +1, scratch, series)
+            out[:, i] = series[:, self.lead : self.lead + len(out)].T
 
     def _gather(self, first: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(ninput, n)``, from sample ``first``; zero beyond the ends."""

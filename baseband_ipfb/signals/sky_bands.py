@@ -189,13 +189,7 @@ class SkyBands(Derived):
         shape = np.sin(np.pi / 2 * rise.clip(0, 1)) ** 2
         delay = float(self._position(-MARGIN) % 1)
         phase = np.exp(2j * np.pi * delay * steps / self.n_in)
-        return factors(shape * phase / self.n_in)
-
-    @cached_property
-    def _twiddle(self) -> np.ndarray:
-        from ..kernels.simd.real_fft import twiddles
-
-        return twiddles(self.n_out, +1)
+        return factors(2 * shape * phase / self.n_in)
 
     def arranged(self, room: np.ndarray) -> np.ndarray:
         # Each band of each input is computed, and encoded, as one run.
@@ -222,33 +216,34 @@ class SkyBands(Derived):
     def _resample(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
         """Fill ``out``, which is at most one `step`."""
         from ..kernels.resampling import cut_band
+        from ..kernels.simd.fft import fft, rfft
+        from ..kernels.simd.real_fft import twiddles
 
         source, sideband = self.source.description, self.description.sideband
         first = math.floor(self._position(start - MARGIN))
-        back = scratch.fft((1, self.n_out // 2), +1)
-        packed, samples = (
-            a[0].view(np.float32) for a in (back.input_array, back.output_array)
-        )
+        packed, samples = scratch.array("band", (2, self.n_out // 2), np.complex64)
+        twiddle = twiddles(self.n_out, +1)
         parts = scratch.array("parts", (16 * len(self._gain),), np.float32)
         for rest, cuts in self._cuts.items():
-            there = scratch.fft(
-                (self.n_in,), -1, real=not (rest or source.complex_data)
+            real = not (rest or source.complex_data)
+            x = scratch.array("stretch", (self.n_in,), "f4" if real else "c8")
+            bins = scratch.array(
+                "bins", (self.n_in // 2 + 1 if real else self.n_in,), "c8"
             )
             turns = np.array([self._turns(cut.shift, first) for cut in cuts], float)
             phases = np.exp(-2j * np.pi * sideband * turns).astype(np.complex64)
             for i in range(source.ninput):
-                missing = self._load(first, i, there.input_array)
+                missing = self._load(first, i, x)
+                missing = missing[(missing >= 0) & (missing < len(out))]
                 if rest:
-                    there.input_array *= self._mixers[rest]
-                there.execute()
+                    x *= self._mixers[rest]
+                spectrum = rfft(x, scratch, bins) if real else fft(x, -1, scratch, bins)
                 for cut, phase in zip(cuts, phases, strict=True):
-                    filtering = (cut.bins, cut.signs, self._gain, phase, self._twiddle)
-                    cut_band(there.output_array, *filtering, parts, packed)
-                    back.execute()
-                    out[:, i, cut.number] = samples[MARGIN : MARGIN + len(out)]
-                    out[
-                        missing[(missing >= 0) & (missing < len(out))], i, cut.number
-                    ] = np.nan
+                    filtering = (cut.bins, cut.signs, self._gain, phase, twiddle)
+                    cut_band(spectrum, *filtering, parts, packed.view(np.float32))
+                    series = fft(packed, +1, scratch, samples).view(np.float32)
+                    out[:, i, cut.number] = series[MARGIN : MARGIN + len(out)]
+                    out[missing, i, cut.number] = np.nan
 
     def _load(self, first: int, i: int, x: np.ndarray) -> np.ndarray:
         """Fill x with input i from sample ``first`` on, with zeros where there is none.

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch, noise
 
 from baseband_ipfb.bank.window import unit_gain
-from baseband_ipfb.kernels import fft, resampling, taps, transpose
+from baseband_ipfb.kernels import resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
 from baseband_ipfb.kernels.intake import quiet_level, take_in
 from baseband_ipfb.kernels.jit import inner
@@ -14,9 +14,9 @@ from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
 from baseband_ipfb.kernels.scratch import Scratch, aligned
 from baseband_ipfb.kernels.simd import columns, real_fft
+from baseband_ipfb.kernels.simd.fft import fft, rfft
 from baseband_ipfb.kernels.simd.planar import in_rows
 from baseband_ipfb.kernels.simd.real_fft import factors, twiddles
-from baseband_ipfb.kernels.simd.rows import rows as plan_rows
 from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
@@ -156,7 +156,7 @@ def test_a_real_fft_from_a_complex_one(rng, nfft):
     for given, sign, expected in [(pairs, -1, bins), (bins, +1, pairs)]:
         out = np.empty(2 * len(expected), np.float32)
         tangle(given.astype("c8").view("f4"), twiddles(nfft, sign), nfft // 2, out)
-        assert mismatch(out.view("c8"), 2 * expected) < 1e-12
+        assert mismatch(out.view("c8"), expected) < 1e-12
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 8, 36, 64, 154, 360, 2048, 3000])
@@ -169,15 +169,16 @@ def test_ffts_down_columns(rng, length):
     assert mismatch(found, expected) < 1e-12
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("length", [256, 360, 1000, 1024, 18000])
-def test_ffts_along_rows(rng, length, sign):
-    assert len(plan_rows(length).twiddles)
-    transform = Scratch().fft((2, length), sign)
-    transform.input_array[...] = x = spectra_of(rng, 2, length)
-    transform.execute()
-    expected = np.fft.fft(x.astype(complex))[:, -sign * np.arange(length)]
-    assert mismatch(transform.output_array, expected) < 1e-12
+@pytest.mark.parametrize("length", [1, 9, 60, 64, 72, 360, 896, 1009, 1024, 18000])
+def test_ffts_along_rows(rng, length):
+    x = spectra_of(rng, 2, length)
+    for sign in (1, -1):
+        expected = np.fft.fft(x.astype(complex))[:, -sign * np.arange(length)]
+        assert mismatch(fft(x, sign, Scratch(), np.empty_like(x)), expected) < 1e-12
+    for series in (x.view("f4"), x.real.copy()):
+        expected = np.fft.rfft(series.astype(float))
+        found = rfft(series, Scratch(), np.empty(expected.shape, "c8"))
+        assert mismatch(found, expected) < 1e-12
 
 
 @pytest.mark.parametrize("real", [True, False])
@@ -326,7 +327,7 @@ def test_a_band_is_cut(rng, size):
     chosen = np.where(signs[: size + 1, 1] > 0, spectrum[bins], spectrum[bins].conj())
     expected = np.fft.irfft((0.6 + 0.8j) * gain * chosen, norm="forward")
     found = np.fft.ifft(packed.view("c8").astype(complex), norm="forward").view(float)
-    assert mismatch(found, expected) < 1e-12
+    assert mismatch(2 * found, expected) < 1e-12
 
 
 def test_codes_and_signs(rng):
@@ -342,37 +343,3 @@ def test_codes_and_signs(rng):
             rows.T.copy(), *np.float32([1, -1]), out := rows.repeat(2, 1), 40
         )
         assert_array_equal(out[:, 40:], rows * np.tile([1, -1], 20))
-
-
-@pytest.mark.parametrize(("sign", "real"), [(1, False), (-1, False), (-1, True)])
-@pytest.mark.parametrize("library", [True, False], ids=["fftw", "scipy"])
-def test_ffts(rng, monkeypatch, sign, real, library):
-    monkeypatch.setattr(fft, "plan", fft.plan.__wrapped__)
-    if not library:
-        monkeypatch.setattr(fft, "_library", lambda: None)
-    transform = Scratch().fft((3, 60), sign, real)
-    transform.input_array[...] = x = noise(rng, (3, 60), not real)
-    transform.execute()
-    k = np.arange(31 if real else 60)
-    expected = x @ np.exp(sign * 2j * np.pi * np.outer(np.arange(60), k) / 60)
-    assert mismatch(transform.output_array, expected) < 1e-12
-
-
-def test_other_codes_wisdom_changes_no_bit_and_is_kept(rng, monkeypatch):
-    import pyfftw
-
-    def transformed():
-        transform = Scratch().fft((2, 896), 1)
-        transform.input_array[...] = x
-        transform.execute()
-        return transform.output_array
-
-    monkeypatch.setattr(fft, "plan", fft.plan.__wrapped__)
-    x = spectra_of(rng, 2, 896)
-    before = transformed()
-    arrays = [pyfftw.zeros_aligned((2, 896), "c8") for _ in range(2)]
-    pyfftw.FFTW(*arrays, direction="FFTW_BACKWARD", flags=["FFTW_PATIENT"])
-    assert_array_equal(transformed(), before)
-    pyfftw.FFTW(
-        *arrays, direction="FFTW_BACKWARD", flags=["FFTW_PATIENT", "FFTW_WISDOM_ONLY"]
-    )

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import inlined, inner, unsigned
-from .planar import Planar, get, imag, put, real, spread, times_i
+from .intrinsics import Planar
+from .planar import get, imag, put, real, spread, times_i
 
 __all__ = ["Columns", "butterfly_of_eight", "columns", "inverse_fft"]
 

@@ -1,19 +1,22 @@
 """A real FFT of N points as a complex one of N/2, which is twice as fast.
 
-With Z the FFT of the samples taken in pairs, and X that of the samples, each of 2Z
-and 2X follows from the other, here A, as::
+With Z the FFT of the samples taken in pairs, and X that of the samples, each of Z
+and X follows from the other, here A, as::
 
-    (A[k] + A*[N/2 − k]) ± i·exp(±2πi k/N)·(A[k] − A*[N/2 − k])
+    ½·(A[k] + A*[N/2 − k]) ± ½·i·exp(±2πi k/N)·(A[k] − A*[N/2 − k])
 
 The upper sign gives Z. At N/2 − k, both terms are conjugated and the second is negated.
 Complex values are pairs of float32.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..jit import inlined, inner, unsigned
 from ..scratch import aligned
-from .vector import NARROW, Vector, alternating, backwards, load_narrow, store, swapped
+from .intrinsics import Vector
+from .vector import NARROW, alternating, backwards, filled, load_narrow, store, swapped
 
 __all__ = ["factors", "tangle", "times", "twiddles"]
 
@@ -37,10 +40,11 @@ def times(pairs: Vector, table: np.ndarray, k: int) -> Vector:
     return pairs * real + swapped(pairs) * imag
 
 
+@lru_cache(maxsize=4)
 def twiddles(nfft: int, sign: int) -> np.ndarray:
     """Return the `factors` of the formula, up to N/4."""
     turns = np.arange(nfft // 4 + 1) / nfft
-    return factors(sign * 1j * np.exp(sign * 2j * np.pi * turns))
+    return factors(sign * 0.5j * np.exp(sign * 2j * np.pi * turns))
 
 
 @inner
@@ -56,14 +60,15 @@ def tangle(a: np.ndarray, twiddle: np.ndarray, size: int, out: np.ndarray) -> No
             load_narrow(a, 2 * k),
             backwards(load_narrow(a, 2 * m)) * conjugate,
         )
-        total, turned = here + there, times(here - there, twiddle, k)
+        total, turned = (here + there) * filled(0.5), times(here - there, twiddle, k)
         store(out, 2 * k, total + turned)
         store(out, 2 * m, backwards((total - turned) * conjugate))
     for first, last in ((0, min(8, whole)), (whole, size // 2 + 1)):
         for k in range(first, last):
             low, high = unsigned(2 * k), unsigned(2 * (size - k))
             mirror, one = high if high < len(a) else low, unsigned(1)
-            re, im = a[low] + a[mirror], a[low + one] - a[mirror + one]
+            re = np.float32(0.5) * (a[low] + a[mirror])
+            im = np.float32(0.5) * (a[low + one] - a[mirror + one])
             x, y = a[low] - a[mirror], a[low + one] + a[mirror + one]
             row, lane = unsigned(k >> 3), unsigned(2 * (k & 7) + 1)
             cos, sin = twiddle[row, 0, lane], twiddle[row, 1, lane]

@@ -1,11 +1,12 @@
-"""One FFT along a row, made of eight down `.columns`.
+"""FFTs along rows, made of those down `.columns`.
 
-With n = 8·r + l and k = j + M·m, where M is an eighth of the length N::
+A long row is eight columns. With n = 8·r + l and k = j + M·m, where M is an eighth of
+the length N::
 
     X[k] = Σ_l exp(2πi l m / 8) · exp(2πi l j / N) · Σ_r x[n] · exp(2πi r j / M)
 
 The inner sums are the columns. The outer ones follow a transpose, for eight j at once.
-Long transforms so take half the time of FFTW's estimated plans, which serve other lengths.
+Rows that are short, or no multiple of eight, go eight at a time, one down each column.
 """
 
 from functools import lru_cache
@@ -13,15 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import inlined, inner, loop
+from ..jit import inlined, inner, loop, unsigned
 from .columns import Columns, butterfly_of_eight, columns, inverse_fft
-from .planar import LANES, SPLIT, Planar, get, in_rows, put, split, transpose, unsplit
+from .intrinsics import Planar
+from .planar import LANES, SPLIT, get, in_rows, put, split, spread, transpose, unsplit
 from .vector import NARROW, backwards, load_narrow, store
 
-__all__ = ["Rows", "mirrored", "row_fft", "rows", "transform_rows"]
-
-#: Below this length, the calls cost more than is gained.
-SHORTEST = 256
+__all__ = ["Rows", "eight_ffts", "mirrored", "row_fft", "rows", "transform_rows"]
 
 
 class Rows(NamedTuple):
@@ -29,20 +28,17 @@ class Rows(NamedTuple):
 
     down: Columns
     #: The rows of each square, in the order `SPLIT`, and their twiddles for l > 0.
-    #: The last square may overlap the one before.
+    #: The last square may overlap the one before. With none, a row is one column.
     squares: np.ndarray
     twiddles: np.ndarray
 
 
 @lru_cache(maxsize=16)
 def rows(length: int) -> Rows:
-    """Plan for a length, with no squares if FFTW is the faster for it.
-
-    The work space needs ``length/8 + 8`` rows.
-    """
-    smooth = pow(30, length.bit_length(), length) == 0
-    if length < SHORTEST or length % LANES or not smooth:
-        return Rows(columns(1), np.empty(0, int), np.empty((0, 7, 2, LANES), "f4"))
+    """Plan for any length. The work space needs ``down.rows + 8`` rows."""
+    if length < LANES**2 or length % LANES:
+        none = np.empty(0, int), np.empty((0, 7, 2, LANES), "f4")
+        return Rows(columns(length), *none)
     height = length // LANES
     j = np.minimum(np.arange(0, height, LANES), height - LANES)[:, None] + SPLIT
     turns = j[:, None] * np.arange(1, LANES)[:, None] / length
@@ -73,6 +69,31 @@ def row_fft(x: np.ndarray, plan: Rows, out: np.ndarray) -> None:
             store(out, 2 * (j + height * m), unsplit(sums[m]))
 
 
+@inner
+def eight_ffts(
+    source: np.ndarray, plan: Columns, x: np.ndarray, target: np.ndarray
+) -> None:
+    """Transform rows of pairs, each down a lane."""
+    length = len(plan.roots)
+    for top in range(0, len(source), LANES):
+        count = min(LANES, len(source) - top)
+        for n in range(length if count < LANES else 0):
+            put(x, n, spread(0))
+        for lane in range(count):
+            pairs, re, im = source[top + lane], unsigned(lane), unsigned(LANES + lane)
+            for n in range(length):
+                x[n, re], x[n, im] = pairs[unsigned(2 * n)], pairs[unsigned(2 * n + 1)]
+        inverse_fft(x, plan)
+        for lane in range(count):
+            pairs, re, im = target[top + lane], unsigned(lane), unsigned(LANES + lane)
+            for k in range(length):
+                row = unsigned(plan.order[k])
+                pairs[unsigned(2 * k)], pairs[unsigned(2 * k + 1)] = (
+                    x[row, re],
+                    x[row, im],
+                )
+
+
 @inlined
 def mirrored(pairs: np.ndarray, last: int) -> Planar:
     """Return the eight values that run back from number ``last``, split."""
@@ -83,7 +104,7 @@ def mirrored(pairs: np.ndarray, last: int) -> Planar:
 def transform_rows(
     source: np.ndarray, sign: int, plan: Rows, x: np.ndarray, target: np.ndarray
 ) -> None:
-    """Transform each row of pairs, with this sign in the exponent."""
+    """Transform each row of pairs, with this sign in the exponent. The plan has squares."""
     length = source.shape[1] // 2
     for t in range(len(source)):
         pairs = source[t]
