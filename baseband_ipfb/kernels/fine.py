@@ -64,8 +64,6 @@ class Tables(NamedTuple):
 @loop
 def analyse(
     packed: Packed,
-    first: int,
-    i: int,
     top: np.float32,
     extra: np.ndarray,
     weight: np.ndarray,
@@ -74,13 +72,12 @@ def analyse(
     x: np.ndarray,
     strips: np.ndarray,
 ) -> None:
-    """Weight input i of the spectra from ``first`` on, and put its Y in the strips.
+    """Weight the spectra of one input, and put their Y in the strips.
 
     Parameters
     ----------
     packed : Packed
         In a ``quick`` form, with no spectrum missing.
-    first, i : int
     top : float
     extra : float32 ndarray, shape (2·nchan,)
         How far to move each part that is at ``±top``.
@@ -95,14 +92,14 @@ def analyse(
         Each gets a row for each channel, in the order of `.planar.split`. If the
         timestream is real, as many follow for ``Y[−k, ν] = Y*[k, −ν]``.
     """
-    size, room = len(weight) * LANES, strips.shape[1]
+    first, size, room = packed.first, len(weight) * LANES, strips.shape[1]
     for k in range(0, size, LANES):
         step, place = load_narrow(extra, 2 * k), packed.places[k]
         for t in range(len(fade)):
             prefetch_line(
-                packed.raw, (start_of(packed, first + t + 12, i) >> 3) + place
+                packed.raw, (start_of(packed, first + t + 12, 0) >> 3) + place
             )
-            parts = eight(packed, start_of(packed, first + t, i), k)
+            parts = eight(packed, start_of(packed, first + t, 0), k)
             parts = parts + outwards(parts, filled(top), step)
             put(x, t, split(times(parts, weight, k) * filled(fade[t])))
         for t in range(len(fade), len(tables.along.roots)):

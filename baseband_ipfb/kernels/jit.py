@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 
 import numba
 
+from .cache import KernelCache
+
 __all__ = ["inlined", "inner", "jit", "loop", "summing", "unsigned"]
 
 #: Cast for indices: unsigned ones need no wrap-around test, so loops vectorise.
@@ -22,10 +24,9 @@ OPTIONS: dict[str, Any] = {
 def jit(function: Function, **options: Any) -> Function:
     """Compile on first call, releasing the GIL and keeping NaN meaningful."""
     options = OPTIONS | {"no_cfunc_wrapper": True} | options
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Numba found nowhere to write its cache.
-        return numba.njit(function, **options)
+    compiled: Any = numba.njit(function, **options)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 def loop(function: Function) -> Function:

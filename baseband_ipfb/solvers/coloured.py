@@ -6,20 +6,16 @@ with ``H[k, j] = G(j − k + ν)`` and G the channel response. The estimate is
 no row for a channel that is absent or dead.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..kernels import fine
-from ..kernels.channel_solve import Factor, Powers
+from ..kernels.channel_solve import Powers
+from ..kernels.fine import Tables
 from ..kernels.packed import Packed
-from ..kernels.scratch import Scratch, aligned, fast_length
-from ..kernels.simd.columns import columns
-from ..kernels.simd.planar import LANES, SPLIT, in_rows
-from ..kernels.simd.real_fft import factors
-from ..kernels.simd.vector import NARROW
+from ..kernels.strips import Strips, row_of, tables_for, transform_length
 from .block import Bank, Block, Solver
 from .wiener import Wiener
 
@@ -27,8 +23,6 @@ __all__ = ["Coloured", "Ring", "Sky", "channel_gains", "half_width"]
 
 #: Fraction of a channel's response, in power, that may fall outside the band of H.
 LEAKAGE = 2e-5
-#: Lanes of an input that are written at a time: enough to fill several cache lines.
-WRITTEN = 2 * NARROW
 
 
 class Sky(NamedTuple):
@@ -64,10 +58,7 @@ class Ring:
         )
         self.column = column[self.bins]
         mirrored = bank.real & (self.bins > nfft // 2)
-        square, lane = np.divmod(self.column, LANES)
-        #: The rows that the channels take, on either side of zero frequency.
-        self.rows = len(channels) + -len(channels) % LANES
-        self.source = LANES * square + SPLIT[lane] + self.rows * mirrored
+        self.source = row_of(self.column, mirrored, len(channels))
         self.target = self.bins.copy()
         spare = np.arange(-self.overlap, self.overlap)
         self.target[spare] = nfft + self.overlap + spare
@@ -121,7 +112,7 @@ class Coloured(Solver):
         wanted = frames + 2 * self.pad
         length = 2 ** round(np.log2(wanted))
         if not 0.75 * frames <= length - 2 * self.pad <= 1.25 * frames:
-            length = _fft_length(wanted - frames // 8)
+            length = transform_length(wanted - frames // 8)
         return length - 2 * self.pad
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
@@ -146,34 +137,24 @@ class Coloured(Solver):
         out: np.ndarray,
     ) -> None:
         """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra."""
-        ring, scratch, count = self.ring, block.scratch, block.last - block.first
-        length = _fft_length(count)
+        count = block.last - block.first
+        length = transform_length(count)
         tables, fade = _tables(self.bank, length), _fade(count, self.pad, length)
-        # One row is work space, and keeps strips from being a power of two apart.
-        room = max(ring.rows * (1 + self.bank.real), len(tables.paths)) + 1
-        shape = (len(skies), len(tables.gains), room, NARROW)
-        strips = scratch.array("strips", shape, np.float32)
-        rows = max(tables.along.rows, tables.across.rows, 2 * len(ring.bins))
-        x = scratch.array("columns", (rows, NARROW), np.float32)
-        factor = _room_for_factor(ring, scratch)
-        for (i, sky), own in zip(skies.items(), strips, strict=True):
+        strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
+        for n, (i, sky) in enumerate(skies.items()):
             self._fill_gaps(block, spectra, i, sky)
-            extra = np.zeros((ring.rows, 2), np.float32)
-            extra[: len(self.bank.bins)] = np.reshape(sky.extra, (-1, 1))
-            weights = np.float32(sky.top), extra, factors(block.weight[i] * sky.scale)
-            fine.analyse(spectra, block.first, i, *weights, fade, tables, x, own)
-            fine.solve(ring.powers(sky), tables, factor, x, own)
-
-        shape = (len(skies), WRITTEN // NARROW, tables.along.rows, NARROW)
-        x = scratch.array("columns", shape, np.float32)
-        tile = scratch.array("tile", (len(skies), 8, WRITTEN), np.float32)
-        frames = out
-        if len(skies) < block.ninput:
-            frames = scratch.array("one input", (*out.shape[:2], 1), out.dtype)
-        lanes = frames.view(np.float32).reshape(len(out), -1)
-        fine.synthesize(strips, tables, start - block.first, x, tile, lanes)
-        if frames is not out:
-            out[..., next(iter(skies))] = frames[..., 0]
+            own = spectra.between(block.first, block.last).only(slice(i, i + 1))
+            strips.analyse(
+                n, own, sky.top, sky.extra, block.weight[i] * sky.scale, fade
+            )
+            strips.solve(n, self.ring.powers(sky))
+        if len(skies) == block.ninput:
+            strips.synthesize(start - block.first, out)
+        elif skies:  # Then it is one of two.
+            frames = block.scratch.array("one input", (*out.shape[:2], 1), out.dtype)
+            strips.synthesize(start - block.first, frames)
+            (i,) = skies
+            out[..., i] = frames[..., 0]
 
     def _fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
         """Replace what one input lacks by what its whitened channels lead one to expect."""
@@ -195,11 +176,6 @@ class Coloured(Solver):
         spectra[rows, 0] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
 
 
-def _fft_length(count: int) -> int:
-    """Return a fast length, of two strips or a multiple, for this many spectra."""
-    return LANES * fast_length(-(-count // LANES))
-
-
 @lru_cache(maxsize=8)
 def _ring(bank: Bank) -> Ring:
     return Ring(bank)
@@ -213,36 +189,10 @@ def _fade(count: int, pad: int, length: int) -> np.ndarray:
     return fade.astype(np.float32)
 
 
-def _room_for_factor(ring: Ring, scratch: Scratch) -> Factor | None:
-    size, width = len(ring.bins), 2 * ring.half_width
-    if width == 2:
-        return None
-    return Factor(
-        scratch.array("factor", (size + 1, width, 2, LANES), np.float32),
-        np.empty(size, int),
-        aligned((width + 1, width, 2, LANES), np.float32),
-    )
-
-
 @lru_cache(maxsize=4)
-def _tables(bank: Bank, length: int) -> fine.Tables:
-    along, across = columns(length), columns(bank.nfft)
-    # A real timestream needs ν up to ½ only.
-    fine_bins = np.arange(length // 2 + LANES if bank.real else length)
-    nu, paths = fine_bins / length, np.arange(bank.nfft + -bank.nfft % NARROW)
-    gains = channel_gains(bank.taps, _ring(bank).half_width, nu)
-    places = paths.reshape(-1, 1, LANES) / bank.nfft
-    return fine.Tables(
-        bank.real,
-        along,
-        across,
-        along.order[-fine_bins],
-        along.order[fine_bins],
-        across.order[paths % bank.nfft],
-        in_rows(gains.reshape(len(gains), -1, LANES).swapaxes(0, 1)),
-        in_rows(np.exp(2j * np.pi * places * nu[:LANES, None])),
-        in_rows(np.exp(2j * np.pi * places * nu[::LANES, None])),
-    )
+def _tables(bank: Bank, length: int) -> Tables:
+    response = partial(channel_gains, bank.taps, _ring(bank).half_width)
+    return tables_for(length, bank.nfft, bank.real, response)
 
 
 def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarray:
