@@ -21,7 +21,7 @@ _HOMES = {
     "quantize": "bank.model",
     "check": "jobs.check",
     "write": "jobs.write",
-    "MissingDataWarning": "signals.signal",
+    "MissingDataWarning": "streams.stream",
 }
 __all__ = list(_HOMES)
 
@@ -35,13 +35,13 @@ if TYPE_CHECKING:
     from .bank.prior import plan_prior as plan_prior
     from .jobs.check import check as check
     from .jobs.write import write as write
-    from .signals.signal import MissingDataWarning as MissingDataWarning
     from .streams.dask_array import to_dask as to_dask
     from .streams.forward import ForwardPFB as ForwardPFB
     from .streams.inverse import InversePFB as InversePFB
     from .streams.inverse import invert as invert
     from .streams.rechannelize import Rechannelize as Rechannelize
     from .streams.spectra import open_spectra as open_spectra
+    from .streams.stream import MissingDataWarning as MissingDataWarning
 
 
 def __getattr__(name: str) -> Any:

@@ -21,10 +21,9 @@ from .bank.model import enob
 from .bank.pfb import PFB, as_pfb
 from .recording.description import Description
 from .signals.power import detected
-from .signals.signal import Signal
 from .streams.inverse import InversePFB
 from .streams.rechannelize import Rechannelize
-from .streams.stream import Offset, span
+from .streams.stream import Offset, Stream, span
 from .support import clock
 
 __all__ = [
@@ -147,8 +146,8 @@ def before_and_after(
         As for `write`, in the stream's samples or in time. By default a short stretch.
     figure : `~matplotlib.figure.Figure`, optional
     """
-    given, band = stream.description, stream.signal.band
-    fine = Rechannelize(stream, factor, flatten=True).signal
+    given, band = stream.description, stream.signal.problem.band
+    fine = Rechannelize(stream, factor, flatten=True)
     first, last = span(given, start, duration)
     if duration is None:
         last = min(
@@ -156,22 +155,22 @@ def before_and_after(
         )
     figure = figure or plt.figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(1, 2))
-    columns = {
-        "Recorded channels": (stream.ih.signal, np.sort(band.bins)),
+    columns: dict[str, tuple[Stream, np.ndarray]] = {
+        "Recorded channels": (stream.ih, np.sort(band.bins)),
         f"Rechannelized, {factor} times finer": (
             fine,
-            fine.channels.centres + (band.centre or 0),
+            fine.signal.channels.centres + (band.centre or 0),
         ),
     }
-    for (top, bottom), (title, (signal, bins)) in zip(
+    for (top, bottom), (title, (shown, bins)) in zip(
         axes.T, columns.items(), strict=True
     ):
         size, length = (
-            int(given.rate / signal.description.rate),
-            signal.description.length,
+            int(given.rate / shown.description.rate),
+            shown.description.length,
         )
         lo = min(first // size, length - 1)
-        drawn, power = _waterfall(signal, lo, min(max(last // size, lo + 1), length))
+        drawn, power = _waterfall(shown, lo, min(max(last // size, lo + 1), length))
         place, label = bins, "Bin"
         if band.located.origin is not None:
             place = band.located.sky(bins, given.rate / band.nfft) / 1e6
@@ -190,12 +189,13 @@ def before_and_after(
     return figure
 
 
-def _waterfall(signal: Signal, first: int, last: int) -> tuple[Description, np.ndarray]:
+def _waterfall(stream: Stream, first: int, last: int) -> tuple[Description, np.ndarray]:
     """Return power, summed over inputs, in at most 256 rows, and what those are."""
-    rows = min(256, max(16, DRAWN // signal.description.width))
+    rows = min(256, max(16, DRAWN // stream.description.width))
     average = -(-(last - first) // rows)
-    power = detected(signal, first, last - (last - first) % average, average, 1).samples
-    spectra = signal.description.between(first, last)
+    stop = last - (last - first) % average
+    power = detected(stream.runner, stream.signal, first, stop, average, 1).samples
+    spectra = stream.description.between(first, last)
     return replace(spectra, length=len(power), rate=spectra.rate / average), power[:, 0]
 
 

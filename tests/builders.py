@@ -10,11 +10,17 @@ import astropy.units as u
 import baseband
 import h5py
 import numpy as np
+import pytest
 from astropy.time import Time
 from baseband_tasks.generators import StreamGenerator
+from reference import forward, four_bit, noise
+
+from baseband_ipfb import PFB
 
 START = Time("2024-03-01T12:00:00", precision=9)
 UNIX, MJD, VDIF_EPOCH, VDIF_SECOND = 1709294400, 60370, 48, 60 * 86400 + 43200
+#: For tests that invert plain random numbers, which no bank can have made.
+random_numbers = pytest.mark.filterwarnings("ignore:.*does not fit this bank")
 
 
 def opened(name, pfb=None, **options):
@@ -28,6 +34,12 @@ def seconds(time, since=START):
 def counts(rng, shape, rms=2.8, limit=7):
     re, im = rng.normal(0, rms, (2, *shape)).round().clip(-limit, limit)
     return (re + 1j * im).astype(np.complex64)
+
+
+def recorded(rng, count, ninput):
+    """Noise through CHIME's bank and quantizer."""
+    spectra = forward(noise(rng, ((count + 3) * 2048, ninput)), PFB(2048).window)
+    return four_bit(spectra[..., :1024])[0].astype(np.complex64)
 
 
 def save(path, pieces):

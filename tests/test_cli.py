@@ -2,6 +2,7 @@
 
 import json
 import re
+import resource
 import signal
 import subprocess
 import sys
@@ -150,11 +151,47 @@ def test_help_has_examples(run, command):
         ("rechannelize aro.vdif --pfb chime -o a.fil", 1, "aro.vdif: .*factor"),
         ("plot aro.vdif --pfb chime -o a.xyz", 1, "xyz"),
         ("simulate -o a.dat", 1, "a.dat: use the extension"),
+        ("invert aro.vdif --pfb chime --raw-format vdf -o a.npy", 1, "'vdf'.*'vdif'"),
+        ("invert aro.vdif --pfb chime --taper kaiser,x -o a.npy", 2, "kaiser,8"),
+        ("invert aro.vdif --pfb chime --scheduler proceses -o a.npy", 1, "'processes'"),
+        (
+            "channelize aro.vdif --nfft 8 --raw-option ref_time=x -o a.ipfb",
+            1,
+            "ref_time",
+        ),
         ("transmogrify", 2, "No such command"),
     ],
 )
 def test_a_mistake_gives_one_line(run, line, status, message):
     assert re.fullmatch(f"ipfb: error: .*{message}.*\n", run(line, status).err)
+    assert [path.name for path in Path().iterdir()] == ["aro.vdif"]
+
+
+@pytest.mark.parametrize("fault", [ValueError, KeyError, EOFError])
+def test_a_fault_of_ours_says_so(run, monkeypatch, fault):
+    def solve(*arguments):
+        raise fault("oops")
+
+    monkeypatch.setattr("baseband_ipfb.solvers.wiener.Wiener.solve", solve)
+    line = "invert aro.vdif --pfb chime -o a.npy"
+    said = run(line, 70).err
+    assert re.fullmatch(
+        "ipfb: internal error: .*oops.* fault in ipfb.*--traceback.\n", said
+    )
+    assert "aro.vdif" not in said
+    assert "in solve" in run(f"{line} --traceback", 70).err
+
+
+@pytest.mark.parametrize("room", [0, 10**6])
+@pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.dada"])
+def test_a_full_disk_gives_one_line(run, name, room):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        said = run(f"invert aro.vdif --pfb chime -o {name}", 1).err
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert said.endswith(f"ipfb: error: {name}: File too large.\n")
     assert [path.name for path in Path().iterdir()] == ["aro.vdif"]
 
 

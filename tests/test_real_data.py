@@ -10,9 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*not every port has", "error:.*does not fit"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*not every port has")
 LOFAR = {"pfb": PFB.preset("lofar", frequency=100 * u.MHz), "channels": range(12, 500)}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .window import eigenvalues
 
 __all__ = [
+    "LEAST_PHI",
     "Model",
     "filtered",
     "grid",
@@ -20,6 +21,9 @@ __all__ = [
     "variances",
     "wiener_filter",
 ]
+
+#: Below this φ, single-precision rounding is the larger noise.
+LEAST_PHI = 1e-5
 
 
 class Model(NamedTuple):

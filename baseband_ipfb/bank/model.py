@@ -157,7 +157,9 @@ def fine_model(
     """Model a solver's output in the ``factor`` channels of the bank ``fine``."""
     window, nu = unit_gain(pfb.window), error.grid(factor)
     if mask is not None:
-        model = error.posterior(window, max(phi, 1e-5), nu, mask, saved_noise)
+        model = error.posterior(
+            window, max(phi, error.LEAST_PHI), nu, mask, saved_noise
+        )
     else:
         model = error.filtered(window, phi, nu, eigenvalue_filter(method, phi))
     return error.Model(*(error.smoothed(curve, fine.window, factor) for curve in model))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support.arguments import choice, non_negative
+from .error import LEAST_PHI
 from .pfb import PFB, as_pfb
 from .planner import optimal_mask, uniform_mask
 from .window import unit_gain
@@ -165,7 +166,7 @@ def plan_prior(
         raise ValueError(
             f"fraction is {fraction}; the {layout} layout takes 0 to {most}."
         )
-    phi = max(non_negative("phi", phi), 1e-5)
+    phi = max(non_negative("phi", phi), LEAST_PHI)
     if layout == "uniform":
         return uniform_mask(window, fraction)
     return optimal_mask(window, phi, fraction)

@@ -3,7 +3,9 @@
 import re
 import signal
 import sys
+import traceback
 import warnings
+from pathlib import Path
 from typing import Any
 
 import click
@@ -15,6 +17,9 @@ __all__ = ["main"]
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="baseband-ipfb")
+@click.option(
+    "--traceback", is_flag=True, expose_value=False, help="Show where any error arose."
+)
 def ipfb() -> None:
     """Invert and rechannelize polyphase filter bank recordings.
 
@@ -41,18 +46,15 @@ def main(arguments: list[str] | None = None) -> int:
         arguments = sys.argv[1:]
         # Batch systems end a job this way; exiting removes its unfinished output.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    state: dict[str, Any] = {}
+    # It may stand anywhere, since it is added to a command that has just failed.
+    traced, state = "--traceback" in arguments, dict[str, Any]()
+    arguments = _with_units([each for each in arguments if each != "--traceback"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.filterwarnings("ignore", "The isiterable function|COPY_IF_NEEDED")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return (
-                ipfb.main(
-                    _with_units(arguments), "ipfb", standalone_mode=False, obj=state
-                )
-                or 0
-            )
+            return ipfb.main(arguments, "ipfb", standalone_mode=False, obj=state) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         return 2
@@ -62,22 +64,38 @@ def main(arguments: list[str] | None = None) -> int:
     except click.Abort:
         _say("error", "interrupted.")
         return 130
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        EOFError,
-        IndexError,
-        ImportError,
-        MemoryError,
-    ) as error:
-        message, files = str(error) or type(error).__name__, state.get("files", ())
-        if isinstance(error, OSError) and error.filename and error.strerror:
-            message = f"{error.filename}: {error.strerror}."
-        elif files and not any(name.rpartition("/")[2] in message for name in files):
-            message = f"{files[0]}: {message}"
-        _say("error", message)
-        return 1
+    except Exception as error:
+        if traced:
+            traceback.print_exc()
+        if _is_refusal(error):
+            _say("error", _in_words(error, state.get("files", ())))
+            return 1
+        _say(
+            "internal error",
+            f"{error!r:.200}. This is a fault in ipfb, not in your data. Please report it, "
+            "with what the command prints when you add --traceback.",
+        )
+        return 70
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Say whether the machine refused something, or our own code did so on purpose."""
+    if isinstance(error, OSError | MemoryError):
+        return True
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    ours = Path(origin.filename).is_relative_to(Path(__file__).parents[1])
+    meant = isinstance(
+        error, ValueError | TypeError | IndexError | EOFError | ImportError
+    )
+    return ours and meant and (origin.line or "raise").startswith("raise")
+
+
+def _in_words(error: Exception, files: tuple[str, ...]) -> str:
+    message = str(error) or type(error).__name__
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    named = any(Path(name).name in message for name in files)
+    return message if named or not files else f"{files[0]}: {message}"
 
 
 def _say(kind: str, message: Any) -> None:

@@ -122,13 +122,13 @@ def _open(files: tuple[str, ...], options: dict[str, Any]) -> "ForeignStream":
 
 def _raw_option(text: str) -> tuple[str, object]:
     """Convert ``KEY=VALUE``, whose value is a time if the key says so."""
-    from astropy.time import Time
+    from ..support import clock
 
     key, equals, value = text.partition("=")
     if not equals:
         raise click.UsageError(f"--raw-option is {text!r}; it must be KEY=VALUE.")
     if key.endswith("time"):
-        return key, Time(value)
+        return key, clock.to_time(clock.from_time(value, name=key))
     try:
         return key, ast.literal_eval(value)
     except (SyntaxError, ValueError):

@@ -43,7 +43,8 @@ def info(as_json: bool, **options: Any) -> None:
         spectra = inverse.ih
     with inverse or spectra as stream:
         # The file's own size, whatever part of it is chosen.
-        source = stream.signal.recording.description
+        whole = inverse.signal.problem if inverse else spectra.signal
+        source = whole.recording.description
         sky = spectra.description.frequency
         position = source.labels.position
         summary = {
@@ -149,7 +150,10 @@ def save(
     figure: "Figure", name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
 ) -> None:
     """Save a figure with the care that other output gets."""
+    from ..support.arguments import choice
     from ..support.atomic import Draft
 
+    kind = Path(name).suffix[1:].lower() or "png"
+    choice(f"{name}: the extension", kind, figure.canvas.get_supported_filetypes())
     with Draft(name, overwrite, inputs) as path:
-        figure.savefig(path, format=Path(name).suffix[1:] or "png", dpi=100)
+        figure.savefig(path, format=kind, dpi=100)

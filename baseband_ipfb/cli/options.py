@@ -239,7 +239,12 @@ def as_bank(options: dict[str, Any]) -> Any:
     )
     if "," in described.get("taper", ""):
         name, *numbers = described["taper"].split(",")
-        described["taper"] = (name, *map(float, numbers))
+        try:
+            described["taper"] = (name, *map(float, numbers))
+        except ValueError:
+            raise click.UsageError(
+                "--taper takes numbers after its name, as kaiser,8."
+            ) from None
     if preset is not None:
         return PFB.preset(preset, **described)
     if described and not {"nfft", "window"} & described.keys():

@@ -1,5 +1,7 @@
 """HDF5 as baseband-tasks reads it."""
 
+import os
+import re
 from pathlib import Path
 
 import astropy.units as u
@@ -18,6 +20,17 @@ class HDF5Encoder(FloatEncoder):
     """A YAML header, and a contiguous payload that is filled without the library."""
 
     def begin(self, path: Path) -> int:
+        try:
+            return self._create(path)
+        except (
+            OSError,
+            RuntimeError,
+        ) as error:  # The library has the cause only as text.
+            if not (cause := re.search(r"errno = (\d+)", str(error))):
+                raise
+            raise OSError(int(cause[1]), os.strerror(int(cause[1]))) from None
+
+    def _create(self, path: Path) -> int:
         from astropy.io.misc import yaml
 
         h5py = extra("h5py", "hdf5")

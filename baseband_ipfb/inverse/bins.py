@@ -65,6 +65,11 @@ class Band:
         """Bin numbers in the instrument's bank."""
         return self.located.bins[self.columns]
 
+    @property
+    def rising(self) -> np.ndarray:
+        """The order in which `bins` rise."""
+        return np.argsort(self.bins)
+
     def mixer(self, rate: Fraction) -> Fraction:
         """Return the sky frequency of the timestream less that of bin 0, in Hz."""
         return self.located.sideband * (self.centre or 0) * rate

@@ -1,55 +1,19 @@
 """Do the correlations in a recording fit its bank? And what phases do they show?"""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bank.correlation import Correlator, misfit, predicted
-from ..recording.recording import Recording
-from . import survey
-from .bins import Band
+from .problem import Problem
+from .survey import Survey, brightest, stretches
 
-__all__ = [
-    "Neighbours",
-    "Sample",
-    "Window",
-    "found_phases",
-    "quick_check",
-    "sample_of",
-    "stretches",
-]
+__all__ = ["Neighbours", "Sample", "Window", "misfits", "with_found_phases"]
 
-#: Stretches over which a sample is spread, at most.
-STRETCHES = 8
 #: Values that the check on first reading looks at.
 QUICK_VALUES = 1 << 16
 #: Spectra from which phases are found, if there are so many.
 PHASE_SPECTRA = 8192
-
-
-def stretches(
-    recording: Recording,
-    inputs: np.ndarray,
-    columns: np.ndarray,
-    total: int,
-    most: int = STRETCHES,
-) -> Iterator[np.ndarray]:
-    """Yield about ``total`` spectra, in stretches that are spread over a recording."""
-    length = recording.description.length
-    pieces = int(np.clip(total // 256, 1, most)) if total < length else 1
-    count = min(total // pieces, length)
-    step = max(1, 2**27 // recording.description.sample_bytes)
-    for piece in range(pieces):
-        start = (length - count) * (2 * piece + 1) // (2 * pieces)
-        starts = range(start, start + count, step)
-        yield np.concatenate(
-            [
-                recording.read(lo, min(lo + step, start + count), inputs, columns)
-                for lo in starts
-            ]
-        )
 
 
 class Window(NamedTuple):
@@ -96,34 +60,55 @@ class Neighbours(NamedTuple):
         return self.aligned() is False and self.power > max(0.4, 4 * self.power_error)
 
 
-@dataclass
 class Sample:
-    """Stretches of spectra, ``(n, ninput, nchan)``, of the rising ``bins`` of a bank.
+    """About ``total`` spectra of some of a recording's inputs, in at most ``most`` stretches.
 
-    ``gain``, ``(ninput, nchan)``, is to be undone.
+    ``data`` holds those, each ``(n, ninput, nchan)``, of the rising ``bins``.
     """
 
-    data: list[np.ndarray]
-    bins: np.ndarray
-    gain: np.ndarray
-    window: np.ndarray
-    real: bool
-
-    def __post_init__(self) -> None:
-        values = np.concatenate(self.data)
-        good = np.isfinite(values)
-        values[~good] = 0
-        self.count, self.lost = len(values), float(1 - good.mean())
-        seen = np.maximum(good.sum(0), 1)
-        self.mean = (values.sum(0) / seen).astype(np.complex64)
-        total = (values.real**2 + values.imag**2).sum(0, float) / seen
+    def __init__(
+        self, problem: Problem, inputs: np.ndarray, total: int, most: int = 8
+    ) -> None:
+        band = problem.band
+        self.data = stretches(problem, inputs, total, most)
+        self.bins, self.gain = (
+            band.bins[band.rising],
+            problem.gain[inputs][:, band.rising],
+        )
+        self.window, self.real = problem.pfb.window, band.real
+        self.count = sum(map(len, self.data))
+        self.lost = float(
+            1 - np.mean([np.isfinite(piece).mean() for piece in self.data])
+        )
+        found = Survey.empty(*self.gain.shape)
+        for piece in self.data:
+            found.add(piece)
+        seen, mean_power, self.mean = (
+            found.seen,
+            found.power,
+            found.mean.astype(np.complex64),
+        )
         # Taking off a mean that is only noise would lower every correlation by 1/n.
         offset = abs(self.mean) ** 2
-        self.mean[(seen * offset <= 25 * (total - offset)) | (seen < 16)] = 0
+        self.mean[(seen * offset <= 25 * (mean_power - offset)) | (seen < 16)] = 0
         #: Each channel's power about its offset.
-        self.power = total - abs(self.mean) ** 2
-        self.power[self.power < 1e-5 * total] = 0
-        self.bright = survey.brightest(total * survey.undoing(self.gain), self.bins)
+        self.power = mean_power - abs(self.mean) ** 2
+        self.power[self.power < 1e-5 * mean_power] = 0
+        undoing = problem.undoing[inputs][:, band.rising]
+        self.bright = brightest(mean_power * undoing, self.bins)
+
+    def _noisy(self) -> np.ndarray:
+        """Say which channels hold noise, since a tone or a pulse shows nothing of the bank."""
+        pieces = [
+            np.nan_to_num(piece - self.mean, posinf=0, neginf=0) for piece in self.data
+        ]
+        power = np.concatenate([abs(piece) ** 2 for piece in pieces])
+        # Gaussian noise has a tenth of its power in its brightest fiftieth.
+        bright = np.sort(power, axis=0)[-max(len(power) // 50, 1) :].sum(0)
+        pulsed = (len(power) >= 50) & (bright > power.sum(0) / 2)
+        lag = 32  # Beyond any window.
+        echo = sum((piece[lag:] * piece[:-lag].conj()).sum(0) for piece in pieces)
+        return ~pulsed & (abs(echo) <= 0.4 * power.sum(0))
 
     def whitened(
         self, distortion: np.ndarray | float, lines: bool = False
@@ -136,6 +121,8 @@ class Sample:
 
         near = [k + d for k, _ in self.bright for d in (-1, 0, 1) if not lines]
         usable = (self.power > 0) & (self.gain != 0) & ~np.isin(self.bins, near)
+        if not lines:
+            usable &= self._noisy()
         if self.real and not lines:
             usable &= self.bins % (self.window.shape[1] // 2) != 0
         # Powers are pooled over enough channels that their own noise biases nothing.
@@ -196,70 +183,41 @@ class Sample:
         )
 
 
-def sample_of(
-    recording: Recording,
-    band: Band,
-    window: np.ndarray,
-    gain: np.ndarray,
-    inputs: np.ndarray,
-    total: int,
-    most: int = STRETCHES,
-) -> Sample:
-    """Read about ``total`` spectra of these inputs, in at most ``most`` stretches."""
-    columns = band.columns[np.argsort(band.bins)]
-    data = list(stretches(recording, inputs, columns, total, most))
-    return Sample(
-        data, np.sort(band.bins), gain[np.ix_(inputs, columns)], window, band.real
-    )
-
-
-def quick_check(
-    recording: Recording,
-    band: Band,
-    window: np.ndarray,
-    gain: np.ndarray,
-    inputs: np.ndarray,
-) -> str | None:
-    """Say what is wrong, if a few spectra show clearly that the bank does not fit."""
-    total = max(QUICK_VALUES // len(band.bins), 8 * len(window))
-    sample = sample_of(recording, band, window, gain, inputs[:1], total, 1)
-    white = sample.whitened(0)
-    neighbours = sample.across(white)
+def misfits(problem: Problem) -> dict[str, str]:
+    """Say by topic what a few spectra show clearly to be wrong with a recording."""
+    total = max(QUICK_VALUES // len(problem.band.bins), 8 * problem.pfb.ntap)
+    sample = Sample(problem, problem.inputs[:1], total, 1)
     # Coarse quantizers, and the sky's own lines, change the correlations a little.
-    coarse = recording.description.bps <= 2
+    fault = _fault(sample, 0.3 if problem.recording.description.bps <= 2 else 0.1)
+    return {"fit": f"it does not fit this bank: {fault}"} if fault else {}
+
+
+def _fault(sample: Sample, tolerated: float) -> str | None:
+    white = sample.whitened(0)
+    neighbours, ntap = sample.across(white), len(sample.window)
     advice = "Run `ipfb check` on it."
-    if len(window) > 1 and sample.along_time(white, len(window)).departs(
-        8, 0.3 if coarse else 0.1
-    ):
-        return f"it does not fit this bank: its spectra show another window. {advice}"
+    if ntap > 1 and sample.along_time(white, ntap).departs(8, tolerated):
+        return f"its spectra show another window. {advice}"
     if neighbours.unknown_phases:
-        return "it does not fit this bank: its channels have unknown phases. Pass gain='auto'."
-    if (
-        neighbours.aligned(8) is False
-        and neighbours.ratio is not None
-        and neighbours.ratio < 0.3
-    ):
-        return (
-            "it does not fit this bank: its channels are not neighbours, or have unknown "
-            f"phases. {advice}"
-        )
+        return "its channels have unknown phases. Pass gain='auto'."
+    if neighbours.aligned(8) is False and (neighbours.ratio or 0) < 0.3:
+        return f"its channels are not neighbours, or have unknown phases. {advice}"
     return None
 
 
-def found_phases(
-    recording: Recording, band: Band, window: np.ndarray, gain: np.ndarray
-) -> np.ndarray:
-    """Return ``gain``, ``(ninput, nchan)``, times the phases that neighbours show.
+def with_found_phases(problem: Problem) -> Problem:
+    """Return the problem with its gains times the phases that neighbours show.
 
     Each step between channels has an error, so the sum is a random walk: a smooth
     phase across the band is left.
     """
-    columns, found = band.columns[np.argsort(band.bins)], gain.astype(np.complex64)
+    columns = problem.band.columns[problem.band.rising]
+    found = problem.all_gains.astype(np.complex64)
     group = max(1, 2**24 // (PHASE_SPECTRA * len(columns)))
     total = min(PHASE_SPECTRA * max(1, 256 // len(columns)), 2**25 // len(columns))
-    for first in range(0, len(gain), group):
-        inputs = np.arange(first, min(first + group, len(gain)))
-        sample = sample_of(recording, band, window, gain, inputs, total)
+    for first in range(0, len(found), group):
+        inputs = np.arange(first, min(first + group, len(found)))
+        sample = Sample(problem, inputs, total)
         steps = np.angle(sample.across(sample.whitened(0, lines=True)).ratios)
         found[np.ix_(inputs, columns[1:])] *= np.exp(1j * np.cumsum(steps, axis=1))
-    return found
+    return problem.changed(all_gains=found)

@@ -1,91 +1,99 @@
-"""Power per channel, measured in fixed parts of a recording, and what follows."""
+"""Looking at fixed stretches of a recording, and the levels of its channels there."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..recording.description import Description
-from ..recording.recording import MISSING, Recording
-from ..support.columns import Keys
-from ..support.tables import Table, as_table
+from ..recording.recording import Recording
+from .problem import Problem
 
-__all__ = ["Survey", "brightest", "measure", "per_channel", "typical", "undoing"]
+__all__ = ["Survey", "brightest", "stretches", "survey", "typical"]
 
 #: A channel this many times above its surroundings is smeared by the white filter.
 BRIGHT = 20
 
 
 class Survey(NamedTuple):
-    """Each channel's mean power, or zero, and the values in it: ``(ninput, nchan)``."""
+    """Sums over the values of each channel, ``(ninput, nchan)``."""
 
-    power: np.ndarray
     seen: np.ndarray
+    values: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def empty(cls, *shape: int) -> Self:
+        return cls(np.zeros(shape), np.zeros(shape, complex), np.zeros(shape))
+
+    def add(
+        self, spectra: np.ndarray, inputs: np.ndarray | slice = slice(None)
+    ) -> None:
+        """Count in spectra of these inputs. NaN and spectra of zeros do not count."""
+        good = np.isfinite(spectra) & spectra.any(2, keepdims=True)
+        values = spectra if good.all() else np.where(good, spectra, 0)
+        self.seen[inputs] += good.sum(0)
+        self.values[inputs] += values.sum(0)
+        self.squares[inputs] += (values.real**2 + values.imag**2).sum(0, float)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.values / np.maximum(self.seen, 1)
+
+    @property
+    def power(self) -> np.ndarray:
+        """The mean power; zero where nothing was seen."""
+        return self.squares / np.maximum(self.seen, 1)
 
 
-def measure(
-    recording: Recording, inputs: np.ndarray, columns: np.ndarray, stretches: int = 1
-) -> Survey:
-    """Measure these inputs, in stretches that are spread evenly; others count as empty.
+def _tiles(
+    recording: Recording, stretch: range, inputs: np.ndarray, columns: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield a stretch in parts. All inputs and channels may have to be read for each."""
+    step = max(1, 2**23 // recording.description.sample_bytes)
+    for lo in stretch[::step]:
+        yield recording.read(lo, min(lo + step, stretch.stop), inputs, columns)
 
-    For an input without data there, more are tried. Spectra of zeros do not count.
+
+def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
+    """Measure these inputs in so many stretches, from the start on; others count as empty.
+
+    For an input without data there, more are tried.
     """
-    length, ninput = recording.description.length, recording.description.ninput
-    count = int(np.clip(2**18 // (ninput * len(columns)), 32, 256))
-    places = -(-length // count)
-    planned = np.unique(np.arange(stretches) * places // stretches)
+    recorded, columns = problem.recording.description, problem.band.columns
+    count = int(np.clip(2**18 // (recorded.ninput * len(columns)), 32, 256))
+    places = -(-recorded.length // count)
+    planned = np.unique(np.arange(spread) * places // spread)
     spare = np.unique(np.arange(64) * places // 64)
-    total, seen = np.zeros((2, ninput, len(columns)))
+    found = Survey.empty(recorded.ninput, len(columns))
     for tried, place in enumerate([*planned, *spare]):
         if tried >= len(planned):
-            inputs = inputs[seen[inputs].max(1) < min(count, length) / 2]
+            inputs = inputs[found.seen[inputs].max(1) < min(count, recorded.length) / 2]
         if not len(inputs):
             break
-        stretch = range(place * count, min((place + 1) * count, length))
-        found = _measure(recording, stretch, inputs, columns)
-        total[inputs] += found.power * found.seen
-        seen[inputs] += found.seen
-    return Survey(total / np.maximum(seen, 1), seen)
+        stretch = range(place * count, min((place + 1) * count, recorded.length))
+        for tile in _tiles(problem.recording, stretch, inputs, columns):
+            found.add(tile, inputs)
+    return found
 
 
-def _measure(
-    recording: Recording, stretch: range, inputs: np.ndarray, columns: np.ndarray
-) -> Survey:
-    from ..solvers.block import Totals
-
-    totals = Totals(len(inputs), len(columns))
-    step = max(1, 2**16 // (len(inputs) * len(columns)))
-    tile = np.empty((step, len(inputs), len(columns)), np.complex64)
-    decode = recording.fetch(stretch.start, stretch.stop, inputs, columns)
-    for t in stretch[::step]:
-        decode(t, spectra := tile[: stretch.stop - t])
-        spectra[~spectra.view(np.int64).any(2)] = MISSING
-        totals.add(spectra)
-    return Survey(totals.power, totals.seen)
-
-
-def undoing(gain: np.ndarray) -> np.ndarray:
-    """Return the factors that undo gains in a power; 0 for a dead channel."""
-    return np.divide(1, abs(gain) ** 2, np.zeros(gain.shape), where=gain != 0)
+def stretches(
+    problem: Problem, inputs: np.ndarray, total: int, most: int
+) -> list[np.ndarray]:
+    """Return about ``total`` spectra, by rising bin, in up to ``most`` evenly spread stretches."""
+    recording, columns = problem.recording, problem.band.columns[problem.band.rising]
+    length = recording.description.length
+    pieces = int(np.clip(total // 256, 1, most)) if total < length else 1
+    count = min(total // pieces, length)
+    starts = ((length - count) * (2 * n + 1) // (2 * pieces) for n in range(pieces))
+    return [
+        np.concatenate(list(_tiles(recording, range(lo, lo + count), inputs, columns)))
+        for lo in starts
+    ]
 
 
 def typical(power: np.ndarray) -> float:
     """Return the median of the channels that have any power, or 1 if none does."""
     return float(np.median(power[power > 0])) if (power > 0).any() else 1.0
-
-
-def per_channel(name: str, value: Table, recorded: Description) -> np.ndarray:
-    """Return a table of the user's as ``(ninput, nchan)``."""
-    keys = Keys(recorded.width, recorded.backend.bins, recorded.frequency)
-    table, shape = as_table(name, value, keys), recorded.sample_shape
-    flat = (recorded.ninput, recorded.width)
-    if table.shape == flat[::-1] != flat:  # As text files have it, a column per input.
-        table = table.T
-    if table.shape not in ((), shape[-1:], (1, shape[-1]), shape, flat):
-        raise ValueError(
-            f"{recorded.name}: {name} has shape {table.shape}; it needs one value per "
-            f"recorded channel, with shape {shape[-1:]} or {shape}."
-        )
-    return np.broadcast_to(table.reshape(flat) if table.shape == shape else table, flat)
 
 
 def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:

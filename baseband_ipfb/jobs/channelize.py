@@ -12,7 +12,7 @@ from ..bank.pfb import PFB
 from ..opening import foreign
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
-from ..signals.threads import BLOCK_BYTES
+from ..signals.signal import BLOCK_BYTES
 from ..streams.stream import Offset, span
 from ..support import clock
 from .container import ContainerWriter

@@ -8,7 +8,7 @@ import numpy as np
 from ..bank.correlation import fit_window
 from ..bank.pfb import PFB
 from ..bank.window import noise_gain
-from ..inverse.diagnosis import Sample, sample_of
+from ..inverse.diagnosis import Sample
 from ..recording.description import Backend
 from ..streams.inverse import InversePFB
 
@@ -111,11 +111,10 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     """
     options.setdefault("method", "naive")  # It needs no φ.
     with InversePFB(ih, pfb, **options) as stream:
-        signal, window = stream.signal, stream.pfb.window
-        recorded, inputs = signal.recording.description, signal.recipe.inputs
-        total = max(BUDGET // (len(inputs) * len(signal.band.bins)), 64)
-        sample = sample_of(
-            signal.recording, signal.band, window, signal.settings.gain, inputs, total
+        problem, window = stream.signal.problem, stream.pfb.window
+        recorded, inputs = problem.recording.description, problem.inputs
+        sample = Sample(
+            problem, inputs, max(BUDGET // (len(inputs) * len(problem.band.bins)), 64)
         )
     white = sample.whitened(_distortion(recorded.backend, sample.power, window))
     along, across = (

@@ -3,22 +3,24 @@
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..formats.writing.encoder import Encoder, Tally
+from ..formats.writing.encoder import Chunk, Encoder, Tally
+from ..signals.runner import Runner
 from ..signals.signal import Signal
 from ..signals.threads import in_order
 from ..streams.dask_array import pickled, revive
-from ..support.arguments import extra
+from ..support.arguments import choice, extra
 
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
 
-__all__ = ["Job", "Scheduler", "run"]
+__all__ = ["Job", "Scheduler", "store_all", "take"]
 
 Scheduler: TypeAlias = "Client | Cluster | str | None"
 #: A Dask task holds at least this many blocks, since it also computes their surroundings.
@@ -42,6 +44,8 @@ class Job:
     encoder: Encoder
     path: Path
     offset: int
+    #: The stream's.
+    verify: bool | str
 
     @property
     def blocks(self) -> range:
@@ -55,7 +59,7 @@ class Job:
         samples = block * self.signal.block - self.signal.lead - self.encoder.skip
         return min(max(samples // self.encoder.per_record, 0), self.encoder.count)
 
-    def store(self, blocks: range) -> Report:
+    def store(self, run: Runner, blocks: range) -> Report:
         """Write the records that end in these blocks."""
         tallies, count = [Tally()], 0
         for block in blocks:
@@ -66,15 +70,22 @@ class Job:
             # One that began in the last block is done apart, so that the rest need no copy.
             apart = int(begin < block * self.signal.block)
             tallies += [
-                self._store(part) for part in (records[apart:], records[:apart]) if part
+                self._store(run, part)
+                for part in (records[apart:], records[:apart])
+                if part
             ]
             count += len(records)
         total = Tally(*map(sum, zip(*tallies, strict=True)))
-        return Report(count, total, self.signal.concerns())
+        return Report(count, total, self.signal.concerns(run, bool(self.verify)))
 
-    def _store(self, batch: range) -> Tally:
-        chunk = self.signal.chunk(*self.encoder.samples(batch.start, batch.stop))
+    def _store(self, run: Runner, batch: range) -> Tally:
+        samples = self.encoder.samples(batch.start, batch.stop)
+        chunk = take(run, self.signal, self.verify, *samples)
         records, tally = self.encoder.encode(batch.start, chunk)
+        if records.nbytes != len(batch) * self.encoder.record_bytes:
+            raise RuntimeError(
+                f"{len(batch)} records were encoded as {records.nbytes} bytes."
+            )
         # This mode never creates the file, should the job be abandoned.
         with self.path.open("r+b") as file:
             file.seek(self.offset + batch.start * self.encoder.record_bytes)
@@ -82,17 +93,30 @@ class Job:
         return tally
 
 
-def run(job: Job, scheduler: Scheduler) -> Generator[Report, None, None]:
+def take(
+    run: Runner, signal: Signal, verify: bool | str, start: int, stop: int
+) -> Chunk:
+    """Return samples for an encoder, unless they lack data and ``verify`` is True."""
+    chunk = signal.chunk(run, start, stop)
+    if verify and verify != "fix":
+        signal.require_whole(run, start, stop)
+    return chunk
+
+
+def store_all(
+    job: Job, run: Runner, scheduler: Scheduler
+) -> Generator[Report, None, None]:
     """Write all records, and report on each piece of the work."""
     if scheduler is None:
-        yield from in_order(
-            job.store, _pieces(job.blocks, 1), job.signal.allowance().blocks
-        )
+        threads = run.allowance(job.signal).blocks
+        yield from in_order(partial(job.store, run), _pieces(job.blocks, 1), threads)
         return
     pieces = list(_pieces(job.blocks, max(LEAST_BLOCKS, len(job.blocks) // MOST_TASKS)))
     dask = extra("dask", "dask")
-    if scheduler in ("threads", "processes", "synchronous"):
-        blob = dask.delayed(pickled(job))
+    if isinstance(scheduler, str) and ":" not in scheduler:
+        names = ("processes", "threads", "synchronous")
+        choice("scheduler, which is no address like tcp://host:8786,", scheduler, names)
+        blob = dask.delayed(pickled((job, run.budget)))
         tasks = [dask.delayed(_task)(piece, blob) for piece in pieces]
         yield from dask.compute(*tasks, scheduler=scheduler)
         return
@@ -105,7 +129,7 @@ def run(job: Job, scheduler: Scheduler) -> Generator[Report, None, None]:
                 distributed.Client(scheduler, set_as_default=False)
             )
         # Unlike scattered data, a task is run again if its worker is lost.
-        blob = client.submit(bytes, pickled(job), pure=False)
+        blob = client.submit(bytes, pickled((job, run.budget)), pure=False)
         futures = client.map(_task, pieces, blob=blob)
         stack.callback(client.cancel, futures)
         for future in distributed.as_completed(futures, loop=client.loop):
@@ -117,5 +141,5 @@ def _pieces(whole: range, size: int) -> Iterator[range]:
 
 
 def _task(piece: range, blob: bytes) -> Report:
-    job: Job = revive(blob)
-    return job.store(piece)
+    job, budget = revive(blob)
+    return job.store(Runner(budget), piece)

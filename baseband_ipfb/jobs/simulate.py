@@ -11,6 +11,7 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import optimal
 from ..kernels.scratch import Scratch
 from ..recording.description import Description
+from ..signals.runner import Runner
 from ..signals.signal import Signal
 from ..streams.forward import ForwardPFB
 from ..streams.stream import Stream
@@ -34,7 +35,7 @@ class Simulation(Signal):
 
     def __init__(self, pfb: PFB, rate: Fraction, nspectra: int, seed: int) -> None:
         lead = (pfb.ntap - 1) * pfb.nfft // 2
-        description = Description(
+        self.description = Description(
             name="simulation",
             format="simulation",
             length=nspectra * pfb.nfft + 2 * lead,
@@ -44,12 +45,13 @@ class Simulation(Signal):
             start=clock.from_text(START) - lead / rate,
             complex_data=pfb.complex_input,
         )
-        super().__init__(description, None)
         self.pfb, self.seed = pfb, seed
         self.line = round(self.LINE[0] * pfb.nfft) + self.LINE[1]
         self.pulse = lead + nspectra // 2 * pfb.nfft + pfb.nfft // 5
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         rng, nfft = np.random.default_rng([self.seed, start]), self.pfb.nfft
         rng.standard_normal(out=out.view(np.float32), dtype=np.float32)
         n = np.arange(start, start + len(out))
@@ -70,7 +72,7 @@ def record_container(sky: Simulation, name: str | Path, **options: Any) -> None:
         time=stream.start_time,
         **options,
     ) as file:
-        for tile in sky.tiles(0, stream.shape[0]):
+        for tile in sky.tiles(stream.runner, 0, stream.shape[0]):
             file.write(tile)
 
 

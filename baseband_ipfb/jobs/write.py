@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,13 @@ from ..recording.description import Description
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.power import Power
-from ..signals.signal import Excerpt, MissingDataWarning, Signal
+from ..signals.signal import Excerpt, Signal
 from ..signals.sky_bands import SkyBands
-from ..streams.stream import Offset, Stream, as_signal, span
+from ..streams.stream import MissingDataWarning, Offset, Stream, as_stream, span
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
-from .records import Job, Scheduler, run
+from .records import Job, Scheduler, store_all, take
 from .written import Written
 
 __all__ = ["Written", "write"]
@@ -87,10 +88,10 @@ def write(
     -------
     Written
     """
-    signal = as_signal(stream)
-    signal.require_open()
+    stream = as_stream(stream)
+    stream.require_open()
     format, kind = _encoder_for(name, format)
-    given = signal.description
+    given = stream.description
     first, last = span(given, start, duration)
     begin, end = given.instant(first), given.instant(last)
     stretch: tuple[int, int] | tuple[Fraction, Fraction] = first, last
@@ -101,7 +102,7 @@ def write(
             (end + SLACK - given.start) * given.rate,
         )
     with Draft(name, overwrite, given.paths) as path:
-        staged, encoder = _assemble(kind, signal, stretch, options)
+        staged, encoder = _assemble(kind, stream.signal, stretch, options)
         if not encoder.count:
             needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
             raise ValueError(
@@ -110,8 +111,10 @@ def write(
             )
         for caution in encoder.cautions():  # While there is still time to stop.
             warnings.warn(f"{name}: {caution}", stacklevel=2)
-        encoder.prepare(staged.chunk)
-        tally, concerns = _fill(staged, encoder, path, scheduler, str(name) * progress)
+        encoder.prepare(partial(take, stream.runner, staged, stream.verify))
+        tally, concerns = _fill(
+            stream, staged, encoder, path, scheduler, str(name) * progress
+        )
 
     held, layout = encoder.written, None
     if isinstance(encoder, VDIFEncoder):
@@ -188,14 +191,19 @@ def _assemble(
 
 
 def _fill(
-    signal: Signal, encoder: Encoder, path: Path, scheduler: Scheduler, title: str
+    stream: Stream,
+    signal: Signal,
+    encoder: Encoder,
+    path: Path,
+    scheduler: Scheduler,
+    title: str,
 ) -> tuple[Tally, dict[str, str]]:
     """Write all records. A title asks for a progress bar."""
     size, free = encoder.count * encoder.record_bytes, shutil.disk_usage(path).free
     if size > free:
         raise OSError(errno.ENOSPC, f"It needs {size} bytes, and {free} are free")
-    job = Job(signal, encoder, path, encoder.begin(path))
-    total = np.zeros(len(Tally._fields), int)
+    job = Job(signal, encoder, path, encoder.begin(path), stream.verify)
+    count, total = 0, np.zeros(len(Tally._fields), int)
     concerns: dict[str, str] = {}
     bar = tqdm(
         desc=title,
@@ -206,11 +214,14 @@ def _fill(
         delay=1,
         leave=False,
     )
-    with bar, closing(run(job, scheduler)) as reports:
+    with bar, closing(store_all(job, stream.runner, scheduler)) as reports:
         for report in reports:
+            count += report.records
             total += report.tally
             concerns |= report.concerns
             bar.update(report.records * encoder.record_bytes)
+    if count != encoder.count:
+        raise RuntimeError(f"Only {count} of {encoder.count} records were written.")
     return Tally(*total.tolist()), concerns
 
 

@@ -19,7 +19,7 @@ from ..recording.arrays import from_rows
 from ..recording.description import Description
 from ..recording.labels import Labels
 from ..recording.picking import picked
-from ..recording.recording import Recording
+from ..recording.recording import FormatError, Recording
 from ..support import clock
 
 __all__ = [
@@ -104,11 +104,22 @@ def borrow(ih: ForeignStream, start: int, stop: int) -> np.ndarray:
             if usual is not None:
                 ih._fill_value = np.nan
             ih.seek(start)
-            return ih.read(stop - start)
+            samples = ih.read(stop - start)
+        except (
+            EOFError,
+            StopIteration,
+        ):  # Either would pass for the end of our stream.
+            samples = ()
         finally:
             if usual is not None:
                 ih._fill_value = usual
             ih.seek(offset)
+    if len(samples) != stop - start:
+        cause = (
+            f"it should have {ih.shape[0]} samples, but cannot give {start} to {stop}."
+        )
+        raise FormatError(name_of(ih), cause)
+    return samples
 
 
 def describe(ih: ForeignStream) -> Description:
@@ -204,6 +215,7 @@ def _common(ih: ForeignStream, rate: Fraction | None) -> dict[str, Any]:
     return {
         "name": name_of(ih),
         "format": "stream",
+        "borrowed": True,
         "length": int(ih.shape[0]),
         "rate": rate,
         "start": clock.from_time(ih.start_time, rate),

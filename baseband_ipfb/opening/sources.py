@@ -213,6 +213,7 @@ def _through_baseband(name: object, format: str | None, hints: Hints) -> Recordi
             f"not recognised as any of {', '.join(readers)}. For another format that "
             "baseband reads, a template or a file in memory, pass raw_format.",
         )
+    choice("raw_format", format, dict.fromkeys([*readers, *baseband.io.FORMATS]))
     options = dict(hints.raw_options)
     rate = hints.rate or hints.usual_rate
     if rate and format in readers and readers[format].takes_rate:

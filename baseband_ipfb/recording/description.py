@@ -71,6 +71,8 @@ class Description:
 
     #: The files that are read.
     paths: tuple[Path, ...] = ()
+    #: Whether samples come from a stream of someone else's, which reading them moves.
+    borrowed: bool = False
     bps: int = 32
     header0: object = None
     #: What a user should know, shown by ``info``.

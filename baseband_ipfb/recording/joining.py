@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from ..bank.prior import Samples, Saved
-from ..kernels.packed import Packed
 from .description import Description
 from .recording import (
     ALL,
@@ -213,20 +212,20 @@ class InSequence:
         pieces = []
         for i in np.flatnonzero((self.offsets < stop) & (self.ends > start)):
             lo, hi = int(self.offsets[i]), int(self.ends[i])
-            inner = self.parts[i].fetch(start - lo, stop - lo, inputs, columns)
+            inner = self.parts[i].fetch(start, stop, inputs, columns, lo)
             pieces.append((lo, hi, inner))
-        if len(pieces) == 1 and isinstance(inner, Packed):
-            return inner._replace(first=inner.first + lo)
+        if len(pieces) == 1:
+            return inner
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            touching = [(lo, f) for lo, hi, f in pieces if lo < t + len(out) and hi > t]
+            touching = [f for lo, hi, f in pieces if lo < t + len(out) and hi > t]
             if not touching:
                 out[...] = MISSING
-            for lo, inner in touching[:1]:
-                inner(t - lo, out, which)
-            for lo, inner in touching[1:]:
+            for inner in touching[:1]:
+                inner(t, out, which)
+            for inner in touching[1:]:
                 piece = np.empty_like(out)
-                inner(t - lo, piece, which)
+                inner(t, piece, which)
                 np.copyto(out, piece, where=~np.isnan(piece))
 
         return decode
@@ -247,15 +246,14 @@ class SideBySide:
         pieces = []
         for i in np.unique(owners):
             places = np.flatnonzero(owners == i)
-            offset = int(self.offsets[i])
             own = columns[places] - self.edges[i]
-            inner = self.parts[i].fetch(start - offset, stop - offset, inputs, own)
-            pieces.append((offset, places, inner))
+            inner = self.parts[i].fetch(start, stop, inputs, own, int(self.offsets[i]))
+            pieces.append((places, inner))
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            for offset, places, inner in pieces:
+            for places, inner in pieces:
                 piece = np.empty((*out.shape[:2], len(places)), np.complex64)
-                inner(t - offset, piece, which)
+                inner(t, piece, which)
                 if np.ptp(places) == len(places) - 1:  # A slice is much faster.
                     out[..., places[0] : places[-1] + 1] = piece
                 else:

@@ -3,19 +3,21 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from ..bank.prior import Saved
 from ..kernels.packed import Packed
 from .description import Description
+from .screening import Absurd, absurd_in, may_be_absurd
 
 __all__ = [
     "ALL",
     "MISSING",
     "Decoder",
     "Fetch",
+    "Fetched",
     "FormatError",
     "Recording",
     "caution",
@@ -69,34 +71,38 @@ class Recording:
     saved: Saved | None = None
     #: Frees whatever was opened to read this recording.
     close: Callable[[], None] | None = None
+    #: Whether absurd values count as missing.
+    screened: bool = False
 
     def described(self, **changes: Any) -> Self:
         """Return the same samples with a changed description."""
         return replace(self, description=replace(self.description, **changes))
 
     def fetch(
-        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> Decoder:
-        """As `Fetch`, for any range: what lies beyond the ends is missing."""
-        start, stop = max(start, 0), min(stop, self.description.length)
-        stored = None
-        if start < stop:
-            stored = self.fetch_stored(start, stop, inputs, columns)
+        self,
+        start: int,
+        stop: int,
+        inputs: np.ndarray,
+        columns: np.ndarray,
+        shift: int = 0,
+        absurd: list[Absurd] | None = None,
+    ) -> "Fetched":
+        """As `Fetch`, for any range: what lies beyond the ends is missing.
+
+        Our first spectrum counts as number ``shift``. Screening adds to ``absurd``.
+        """
+        start = max(start - shift - self.screened, 0)
+        stop = min(stop - shift + self.screened, self.description.length)
+        stored = (
+            self.fetch_stored(start, stop, inputs, columns) if start < stop else None
+        )
         if (
             isinstance(stored, Packed) and not self.conjugate
         ):  # Solvers decode it faster.
-            return stored.between(start, stop)
-
-        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            lo, hi = max(t, start), min(t + len(out), stop)
-            if hi - lo < len(out):
-                out[...] = MISSING
-            if stored is not None and lo < hi:
-                stored(lo, out[lo - t : hi - t], which)
-                if self.conjugate:
-                    np.conjugate(out, out=out)
-
-        return decode
+            stored = stored.between(start, stop)
+            return stored._replace(first=stored.first + shift)
+        absurd = ([] if absurd is None else absurd) if self.screened else None
+        return Unpacked(stored, start, stop, shift, self.conjugate, absurd)
 
     def read(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
@@ -116,6 +122,48 @@ class Recording:
             tile = self.read(lo, min(lo + step, stop), inputs, columns)
             out[lo - start : lo - start + step] = 1 - np.isfinite(tile).mean(2)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class Unpacked:
+    """A `Decoder` of any spectra, given one of those from ``start`` to ``stop``."""
+
+    stored: Decoder | None
+    start: int
+    stop: int
+    shift: int
+    conjugate: bool
+    absurd: list[Absurd] | None
+    which: slice | None = None
+
+    def only(self, which: slice) -> Self:
+        """Return the decoder of some of the inputs."""
+        return replace(self, which=which)
+
+    def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        t, which = t - self.shift, self.which or which
+        self._decode(t, out, which)
+        if self.absurd is not None and may_be_absurd(out):
+            around = np.empty((len(out) + 2, *out.shape[1:]), out.dtype)
+            self._decode(t - 1, around, which)
+            if (sizes := absurd_in(around)).any():
+                out[sizes > 0] = MISSING
+                self.absurd.append(
+                    Absurd(sizes.max(), t + int(sizes.max((1, 2)).argmax()))
+                )
+
+    def _decode(self, t: int, out: np.ndarray, which: slice) -> None:
+        lo, hi = max(t, self.start), min(t + len(out), self.stop)
+        if hi - lo < len(out):
+            out[...] = MISSING
+        if self.stored is not None and lo < hi:
+            self.stored(lo, out[lo - t : hi - t], which)
+            if self.conjugate:
+                np.conjugate(out, out=out)
+
+
+#: What `Recording.fetch` gives.
+Fetched: TypeAlias = Packed | Unpacked
 
 
 def caution(name: object, message: str) -> str:

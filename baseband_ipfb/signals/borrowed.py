@@ -5,6 +5,7 @@ import numpy as np
 from ..kernels.scratch import Scratch
 from ..opening import foreign
 from ..opening.foreign import ForeignStream
+from .runner import Runner
 from .signal import Signal
 
 __all__ = ["Borrowed"]
@@ -14,8 +15,9 @@ class Borrowed(Signal):
     """Reads a stream without moving it. Its invalid frames become NaN."""
 
     def __init__(self, ih: ForeignStream) -> None:
-        super().__init__(foreign.describe(ih), None)
-        self.ih = ih
+        self.description, self.ih = foreign.describe(ih), ih
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         out[...] = foreign.borrow(self.ih, start, start + len(out))

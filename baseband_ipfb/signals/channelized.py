@@ -1,9 +1,9 @@
 """The forward filter bank as a signal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..kernels.scratch import Scratch
 from ..recording.description import Backend
-from .signal import Derived, Signal
-from .threads import BLOCK_BYTES
+from ..support.values import derived
+from .losses import Report, windowed
+from .runner import Runner
+from .signal import BLOCK_BYTES, Signal, Step
 
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
     from ..kernels.forward import Channelizer
@@ -20,7 +22,7 @@ if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
 __all__ = ["Channelized"]
 
 
-class Channelized(Derived):
+class Channelized(Step):
     """The spectra of a timestream, stamped at their window's centre.
 
     Parameters
@@ -30,18 +32,12 @@ class Channelized(Derived):
         Its frequency and sideband serve if the source has none.
     bins : ndarray, shape (nchan,)
         The FFT bins to give, signed for a complex source.
-    workers : int, optional
     scale : float
         A factor on the window.
     """
 
     def __init__(
-        self,
-        source: Signal,
-        pfb: PFB,
-        bins: np.ndarray,
-        workers: int | None,
-        scale: float = 1.0,
+        self, source: Signal, pfb: PFB, bins: np.ndarray, scale: float = 1.0
     ) -> None:
         given = source.description
         if given.length < pfb.window.size:
@@ -53,7 +49,7 @@ class Channelized(Derived):
         if origin is None and pfb.origin is not None:
             origin, sideband = np.array(pfb.origin), pfb.sideband
         rate = given.rate / pfb.nfft
-        description = replace(
+        self.description = replace(
             given,
             length=given.length // pfb.nfft - pfb.ntap + 1,
             nchan=len(bins),
@@ -68,23 +64,14 @@ class Channelized(Derived):
             bps=32,
             backend=Backend(),
         )
-        super().__init__(description, source, workers)
-        self.pfb, self.bins, self.scale = pfb, bins, scale
+        self.source, self.pfb, self.bins, self.scale = source, pfb, bins, scale
 
-    def __getstate__(self) -> dict[str, object]:
-        return {
-            key: value
-            for key, value in super().__getstate__().items()
-            if key != "_channelizer"
-        }
-
-    @cached_property
+    @derived
     def block(self) -> int:
-        self.hold(self.pfb.window.size)
         count = self.source.block // self.pfb.nfft
         return max(1, min(count, BLOCK_BYTES // self.description.sample_bytes))
 
-    @cached_property
+    @derived
     def _channelizer(self) -> "Channelizer":
         from ..kernels.forward import Channelizer
 
@@ -95,20 +82,22 @@ class Channelized(Derived):
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return start * self.pfb.nfft, (stop + self.pfb.ntap - 1) * self.pfb.nfft
 
-    def _frames(self, start: int, stop: int) -> Iterator[np.ndarray]:
+    def _frames(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
         """Yield the source's frames that these spectra need."""
-        pieces = self.source.pieces(*self.under(start, stop))
+        pieces = run.pieces(self.source, *self.under(start, stop))
         return _frames(pieces, self.pfb.nfft, self.description.ninput)
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         spectra = out.reshape(len(out), self.description.ninput, -1)
-        self._channelizer(self._frames(start, start + len(out)), spectra, scratch)
+        self._channelizer(self._frames(run, start, start + len(out)), spectra, scratch)
         self.finish(spectra)
 
-    def tiles(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        with self.cache.scratch() as scratch:
+    def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
+        with run.shelf(self).scratch() as scratch:
             for lo in range(start, stop, self.block):
-                frames = self._frames(lo, min(lo + self.block, stop))
+                frames = self._frames(run, lo, min(lo + self.block, stop))
                 for tile in self._channelizer.tiles(frames, scratch):
                     self.finish(tile)
                     yield tile
@@ -116,32 +105,16 @@ class Channelized(Derived):
     def finish(self, spectra: np.ndarray) -> None:
         """Adjust freshly computed spectra, ``(n, ninput, nchan)``, in place."""
 
-    def lost(self, first: int, last: int) -> np.ndarray:
-        return self._windowed(self.source.lost, first, last)
+    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        return self._windowed(partial(self.source.lost, run), first, last)
 
-    def excess(self, first: int, last: int) -> np.ndarray:
-        return self._windowed(self.source.excess, first, last)
+    def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
+        return self._windowed(partial(self.source.excess, run), first, last)
 
-    def _windowed(
-        self, report: Callable[[int, int], np.ndarray], first: int, last: int
-    ) -> np.ndarray:
-        """Average a report on the source's frames over each spectrum's window."""
-        window, size = self.pfb.window, self.source.frame
-        out = np.zeros((last - first, self.description.ninput), np.float32)
-        for lo in range(first, last, self.block):
-            hi = min(lo + self.block, last)
-            base, end = self.source.frames(*self.under(lo, hi))
-            values = report(base, end)
-            if not values.any():
-                continue
-            starts = self.pfb.nfft * np.arange(lo, hi)[:, None]
-            frames = starts // size + np.arange(window.size // size + 3)
-            energy = np.cumsum(np.append(0, window**2))
-            limits = (frames * size - starts).clip(0, window.size)
-            weights = np.diff(energy[limits]) / energy[-1]
-            under = values[np.minimum(frames[:, :-1] - base, len(values) - 1)]
-            out[lo - first : hi - first] = np.einsum("tf,tfi->ti", weights, under)
-        return out
+    def _windowed(self, report: Report, first: int, last: int) -> np.ndarray:
+        _, length = self.source.frames(0, self.source.description.length)
+        step = Fraction(self.pfb.nfft, self.source.frame)
+        return windowed(report, length, step, self.pfb.window, first, last)
 
 
 def _frames(pieces: list[np.ndarray], nfft: int, ninput: int) -> Iterator[np.ndarray]:

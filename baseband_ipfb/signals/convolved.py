@@ -8,15 +8,18 @@ then aliases them to its own rate. What leaks in from a neighbour so arrives on 
 import math
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ..kernels.scratch import Scratch, fast_length, tile_rows
 from ..recording.description import Backend
+from ..support.values import derived
 from .losses import Report
 from .new_channels import NewChannels
-from .signal import Derived
+from .runner import Runner
+from .signal import Step
+from .threads import Footprint
 from .timestream import Timestream
 
 __all__ = ["Convolved"]
@@ -29,7 +32,7 @@ SHORTEST, LARGEST = 1 << 17, 1 << 30
 SPARE = 2
 
 
-class Convolved(Derived):
+class Convolved(Step):
     """The spectra of ``channels``, each dedispersed by ``dm`` about its own centre.
 
     Spectra are left out at either end for as long as the smearing would reach beyond
@@ -39,11 +42,15 @@ class Convolved(Derived):
     source: Timestream
 
     def __init__(
-        self, channels: NewChannels, dm: float, flatten: bool, workers: int | None
+        self, source: Timestream, channels: NewChannels, dm: float, flatten: bool
     ) -> None:
-        source = channels.source
         given = source.description
-        self.channels, self.dm, self.flatten = channels, dm, flatten
+        self.source, self.channels, self.dm, self.flatten = (
+            source,
+            channels,
+            dm,
+            flatten,
+        )
         #: Samples of the source for each spectrum.
         self.step = source.frame * channels.factor
         rate = given.rate / self.step
@@ -51,7 +58,8 @@ class Convolved(Derived):
         if frequency is not None:
             spacing = given.sideband * float(given.rate / source.frame)
             frequency = frequency + spacing * channels.centres
-        undispersed = replace(
+        #: The spectra, with none left out.
+        self._all = replace(
             given,
             length=int(given.length / self.step) - channels.ntap + 1,
             nchan=len(channels.numbers),
@@ -64,31 +72,18 @@ class Convolved(Derived):
             bps=32,
             backend=Backend(),
         )
-        super().__init__(undispersed, source, workers)
         #: Spectra left out at the start.
         self.skip, tail = self._smearing(0.5)
         self._plan_transforms()
-        if undispersed.length <= self.skip + tail:
+        if self._all.length <= self.skip + tail:
             raise self._refusal(
                 f"it lasts only {float(given.length / given.rate):.3g} s"
             )
-        self.description = undispersed.between(self.skip, undispersed.length - tail)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_gain"}
-
-    @property
-    def model(self) -> np.ndarray:
-        return self.channels.model
-
-    @property
-    def level(self) -> np.ndarray | int:
-        """The power by which each channel is divided."""
-        return np.maximum(self.model.sum(0), 1e-3) if self.flatten else 1
+        self.description = self._all.between(self.skip, self._all.length - tail)
 
     def _sky(self, offsets: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return these channels' centres, and the frequencies at offsets from them, in Hz."""
-        spectra = self.description
+        spectra = self._all
         centres = spectra.require_sky("dm")[rows, None]
         sky = centres + spectra.sideband * float(spectra.rate) * offsets
         return centres, sky.clip(*self.source.description.extent())
@@ -100,15 +95,10 @@ class Convolved(Derived):
         centres, sky = self._sky(offsets, slice(None))
         if sky.min() <= 0:
             raise ValueError(
-                f"{self.description.name}: its channels reach down to 0 MHz, where dispersion "
+                f"{self._all.name}: its channels reach down to 0 MHz, where dispersion "
                 "has no limit. Open a higher band, with band=(low, high)."
             )
-        return (
-            DISPERSION
-            * self.dm
-            * (sky**-2 - centres**-2)
-            * float(self.description.rate)
-        )
+        return DISPERSION * self.dm * (sky**-2 - centres**-2) * float(self._all.rate)
 
     def _smearing(self, reach: float) -> tuple[int, int]:
         """Return the most spectra by which a signal comes early and late in any channel."""
@@ -122,30 +112,29 @@ class Convolved(Derived):
         turns = channels.origin * channels.factor
         unit = math.lcm(self.step.denominator, turns.denominator)
         early, late = self._smearing(channels.reach)
-        self.lead = early + SPARE + (self.skip - early - SPARE) % unit
-        overlap = -(-(self.lead + channels.ntap + late + SPARE) // unit)
+        self.margin = early + SPARE + (self.skip - early - SPARE) % unit
+        overlap = -(-(self.margin + channels.ntap + late + SPARE) // unit)
 
-        unit_bytes = unit * self.step * given.sample_bytes
+        unit_bytes = int(unit * self.step) * given.sample_bytes
         if 2 * overlap * unit_bytes > LARGEST:
             needed = float(2 * overlap * unit_bytes) / 2**30
             raise self._refusal(
                 f"that takes transforms of {needed:.3g} GiB, and {LARGEST / 2**30:g} is the most"
             )
         efficient = max(4 * overlap, math.ceil(SHORTEST / (unit * self.step)))
-        enough = overlap + math.ceil(self.description.length / unit)
+        enough = overlap + math.ceil(self._all.length / unit)
         units = fast_length(
             max(min(efficient, enough, LARGEST // unit_bytes), overlap + 1)
         )
         #: Spectra that a transform spans, and those that it gives.
         self.size, self.hop = units * unit, (units - overlap) * unit
         self.block = self.hop * max(1, self.source.block // (self.hop * self.step))
-        # Each worker holds several arrays of a transform's size.
-        self.workers = max(1, min(self.workers, LARGEST // (units * unit_bytes)))
-        self.cache.capacity = self.workers + 1
-        self.hold(self.source.block)
+        self.footprint = Footprint(
+            self.block * self._all.sample_bytes, units * unit_bytes
+        )
 
     def _refusal(self, cause: str) -> ValueError:
-        spectra = self.description
+        spectra = self._all
         width = f"{float(spectra.rate) / 1e3:.4g} kHz"
         if not self.dm:
             return ValueError(
@@ -159,10 +148,10 @@ class Convolved(Derived):
             "higher band."
         )
 
-    @cached_property
+    @derived
     def _gain(self) -> np.ndarray:
         """The filter at the bins about each channel's centre, ``(nchan or 1, n)``."""
-        channels, spectra = self.channels, self.description
+        channels, spectra = self.channels, self._all
         reach = math.ceil(channels.reach * self.size)
         offsets = np.arange(-reach, reach) / self.size
         amplitude = channels.amplitude(offsets) * channels.window_scale / self.size
@@ -186,22 +175,28 @@ class Convolved(Derived):
         last = math.ceil((stop + self.skip + late + self.channels.ntap - 1) * self.step)
         return first, min(last, self.source.description.length)
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         spectra = out.reshape(len(out), self.description.ninput, -1)
         for lo in range(0, len(out), self.hop):
             part = spectra[lo : lo + self.hop]
-            self._convolve(start + lo, part, scratch)
+            self._convolve(run, start + lo, part, scratch)
             if self.flatten:
-                part *= np.sqrt(1 / self.level, dtype=np.float32)
+                self.channels.flatten(part)
 
-    def _convolve(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def _convolve(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         from ..kernels.fold import fold
         from ..kernels.simd.fft import fft, rfft
 
         given, channels = self.source.description, self.channels
         length = int(self.size * self.step)
         x = scratch.array("stretch", (given.ninput, length), given.dtype)
-        self._gather(int((start + self.skip - self.lead) * self.step), x)
+        self.gather(run, int((start + self.skip - self.margin) * self.step), x)
+        if self.source.fill_value:  # One NaN would spoil the whole transform.
+            np.nan_to_num(x, copy=False)
         count = length if given.complex_data else length // 2 + 1
         bins = scratch.array("bins", (count,), np.complex64)
         shape = (2, len(channels.numbers), self.size)
@@ -216,24 +211,9 @@ class Convolved(Derived):
                 rfft(samples, scratch, bins)
             fold(bins, lowest, centres, self._gain, folded)
             fft(folded, +1, scratch, series)
-            out[:, i] = series[:, self.lead : self.lead + len(out)].T
+            out[:, i] = series[:, self.margin : self.margin + len(out)].T
 
-    def _gather(self, first: int, out: np.ndarray) -> None:
-        """Fill ``out``, ``(ninput, n)``, from sample ``first``; zero beyond the ends."""
-        lo, hi = (
-            max(first, 0),
-            min(first + out.shape[1], self.source.description.length),
-        )
-        out[:, : lo - first], out[:, hi - first :] = 0, 0
-        for tile in self.source.tiles(lo, hi):
-            part = out[:, lo - first : lo - first + len(tile)]
-            for row, samples in zip(part, tile.reshape(len(tile), -1).T, strict=True):
-                row[...] = samples
-            if self.source.fill_value:  # One NaN would spoil the whole transform.
-                np.nan_to_num(part, copy=False)
-            lo += len(tile)
-
-    @cached_property
+    @derived
     def _spread(self) -> np.ndarray:
         """Each channel's share of power at each delay from the least, ``(n, nchan)``."""
         early, late = self._smearing(self.channels.reach)
@@ -256,13 +236,14 @@ class Convolved(Derived):
         spread = fftconvolve(values, shares[::-1, None], "valid", axes=0)
         return np.where(spread > 1e-5, spread, 0)
 
-    def lost(self, first: int, last: int) -> np.ndarray:
-        report = partial(self.channels.windowed, self.source.lost)
+    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        report = partial(self.channels.windowed, partial(self.source.lost, run))
         return self._smeared(report, first, last, each=False)
 
-    def excess(self, first: int, last: int) -> np.ndarray:
-        report = partial(self.channels.windowed, self.source.excess)
+    def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
+        report = partial(self.channels.windowed, partial(self.source.excess, run))
         return self._smeared(report, first, last, each=False)
 
-    def lost_by_channel(self, first: int, last: int) -> np.ndarray:
-        return self._smeared(self.channels.lost, first, last, each=True)
+    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
+        report = partial(self.channels.lost, run, self.source)
+        return self._smeared(report, first, last, each=True)

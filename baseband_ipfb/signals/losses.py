@@ -6,48 +6,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from .signal import Signal
-from .threads import BLOCK_BYTES
-from .timestream import Timestream
-
-__all__ = ["Report", "in_ranges", "lost_by_bin", "lost_in_bands", "windowed"]
+__all__ = ["Report", "in_ranges", "windowed"]
 
 #: ``report(first, last)`` gives shares of loss or error for those frames, time first.
 Report = Callable[[int, int], np.ndarray]
-
-
-def lost_by_bin(source: Timestream, first: int, last: int) -> np.ndarray:
-    """Return 1 for each missing value of these spectra, ``(n, ninput, nbin)``.
-
-    Bins are in the order of ``source.band.bins``. If only whole spectra are missing,
-    one bin stands for all, and nothing is read again.
-    """
-    lost = source.lost(first, last)[..., None]
-    partial = np.flatnonzero(((lost > 0) & (lost < 1)).any((1, 2)))
-    if not len(partial):
-        return lost
-    inputs, columns = source.inputs.ravel(), source.band.columns
-    lost = lost.repeat(len(columns), axis=2)
-    step = max(1, BLOCK_BYTES // source.recording.description.sample_bytes)
-    for lo in range(partial[0], partial[-1] + 1, step):
-        hi = min(lo + step, partial[-1] + 1)
-        spectra = source.recording.read(first + lo, first + hi, inputs, columns)
-        lost[lo:hi] = ~np.isfinite(spectra)
-    return lost
-
-
-def lost_in_bands(
-    source: Signal, bands: list[tuple[int, int]], first: int, last: int
-) -> np.ndarray:
-    """Return the share of each sky band lost from these frames, ``(n, ninput, any)``."""
-    if not isinstance(source, Timestream):
-        return source.lost_by_channel(first, last)
-    rate = source.recording.description.rate
-    centres = source.band.located.sky(source.band.bins, rate)
-    if source.description.frequency is None:
-        centres = centres - float(source.description.mixer)
-    low, high = np.transpose(bands) / float(rate)
-    return in_ranges(lost_by_bin(source, first, last), centres / float(rate), low, high)
+#: Frames under the windows that are averaged at a time.
+MOST_WEIGHTS = 1 << 22
 
 
 def in_ranges(
@@ -88,6 +52,12 @@ def windowed(
     Spectrum t begins at frame ``t·step``, and ``window`` is ``(ntap, any)``.
     """
     span = step * len(window)
+    if last - first > max(MOST_WEIGHTS // span, 1):
+        middle = (first + last) // 2
+        halves = (first, middle), (middle, last)
+        return np.concatenate(
+            [windowed(report, length, step, window, *each) for each in halves]
+        )
     base = max(math.floor(first * step), 0)
     values = report(base, min(math.ceil((last - 1) * step + span), length))
     if not values.any():

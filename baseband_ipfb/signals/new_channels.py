@@ -2,14 +2,17 @@
 
 import math
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ..bank.pfb import PFB, Taper
 from ..inverse.bins import Band
-from ..inverse.report import fine_response
-from .losses import Report, in_ranges, lost_by_bin, windowed
+from ..inverse.response import FineChannels
+from ..inverse.strategy import Strategy
+from ..support.values import Value, derived
+from .losses import Report, in_ranges, windowed
+from .runner import Runner
 from .timestream import Timestream
 
 __all__ = ["NewChannels", "recorded_span"]
@@ -22,15 +25,15 @@ DENSITY = 1024
 NEGLIGIBLE, FARTHEST = 1e-5, 4
 
 
-class NewChannels:
-    """New channels over the band of ``source``.
+class NewChannels(Value):
+    """New channels over the band that ``strategy`` inverts.
 
     Frequencies here are the timestream's, in units of a recorded channel's width.
     Channel c is centred on ``origin + numbers[c] / factor``.
 
     Parameters
     ----------
-    source : Timestream
+    strategy : Strategy
     factor : Fraction
         New channels per recorded one.
     nchan : int, optional
@@ -41,16 +44,16 @@ class NewChannels:
 
     def __init__(
         self,
-        source: Timestream,
+        strategy: Strategy,
         factor: Fraction,
         nchan: int | None,
         ntap: int,
         taper: Taper,
     ) -> None:
-        self.source, self.factor = source, factor
+        self.strategy, self.problem, self.factor = strategy, strategy.problem, factor
         self.ntap, self.taper = ntap, taper
         self.prototype = PFB(PROTOTYPE, ntap, taper=taper)
-        self.origin, self.numbers = _places(source.band, factor, nchan)
+        self.origin, self.numbers = _places(self.problem.band, factor, nchan)
 
     @property
     def whole(self) -> bool:
@@ -64,9 +67,9 @@ class NewChannels:
     @property
     def window_scale(self) -> float:
         """Part of a band has fewer samples; this gives it the whole band's scale."""
-        return self.source.pfb.nfft / self.source.band.nfft
+        return self.problem.pfb.nfft / self.problem.band.nfft
 
-    @cached_property
+    @derived
     def _shape(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets from a channel's centre, in channels, and its amplitude response there."""
         window = self.prototype.window.ravel() / PROTOTYPE
@@ -80,21 +83,18 @@ class NewChannels:
         """Return the response, about the window's centre, at offsets in channels."""
         return np.interp(abs(offsets), *self._shape)
 
-    @cached_property
+    @derived
     def reach(self) -> float:
         """The offset, in channels, beyond which a channel hears next to nothing."""
         offsets, amplitude = self._shape
         within = np.cumsum(amplitude**2)
         return float(offsets[np.searchsorted(within, (1 - NEGLIGIBLE) * within[-1])])
 
-    @cached_property
+    @derived
     def model(self) -> np.ndarray:
         """Response and noise before any flattening, ``(2, ninput, nchan)``."""
-        model_in = partial(
-            fine_response, self.source.recipe, PFB(64, self.ntap, taper=self.taper)
-        )
         if self.whole:
-            return model_in(int(self.factor), self.numbers)
+            return self._model_in(int(self.factor), self.numbers)
         # Average a model in much finer channels over each of ours.
         finer = max(32, math.ceil(8 * self.factor))
         per_channel = finer / float(self.factor)
@@ -103,21 +103,44 @@ class NewChannels:
         bins = np.round(centres).astype(int) + np.arange(-reach, reach + 1)
         weights = self.amplitude((bins - centres) / per_channel) ** 2
         weights /= weights.sum(1, keepdims=True)
-        low, high = recorded_span(self.source.band)
+        low, high = recorded_span(self.problem.band)
         bins = bins.clip(math.ceil(low * finer), math.ceil(high * finer) - 1)
         return (
-            model_in(finer, bins.ravel()).reshape(2, -1, *bins.shape) * weights
+            self._model_in(finer, bins.ravel()).reshape(2, -1, *bins.shape) * weights
         ).sum(-1)
+
+    def _model_in(self, factor: int, bins: np.ndarray) -> np.ndarray:
+        fine = FineChannels(
+            self.problem, PFB(64, self.ntap, taper=self.taper), factor, bins
+        )
+        inputs = range(len(self.problem.inputs))
+        return np.stack([self.strategy.response(n, fine) for n in inputs], axis=1)
+
+    @property
+    def level(self) -> np.ndarray:
+        """The power that a white sky has in each, ``(ninput, nchan)``."""
+        # Where nearly nothing was recorded, nothing is to be gained by flattening.
+        return np.maximum(self.model.sum(0), 1e-3)
+
+    @derived
+    def _flattening(self) -> np.ndarray:
+        return np.sqrt(1 / self.level, dtype=np.float32).repeat(2, axis=-1)
+
+    def flatten(self, spectra: np.ndarray) -> None:
+        """Divide `level` out of spectra, ``(n, ninput, nchan)``, in place."""
+        spectra.view(np.float32)[...] *= self._flattening
 
     def windowed(self, report: Report, first: int, last: int) -> np.ndarray:
         """Average a report on the recorded spectra over the windows of these new ones."""
-        length = self.source.recording.description.length
+        length = self.problem.recording.description.length
         return windowed(report, length, self.factor, self.prototype.window, first, last)
 
-    def lost(self, first: int, last: int) -> np.ndarray:
+    def lost(
+        self, run: Runner, source: Timestream, first: int, last: int
+    ) -> np.ndarray:
         """Return the share missing from these spectra, ``(n, ninput, nchan or 1)``."""
-        band, half = self.source.band, float(1 / self.factor) / 2
-        lost = self.windowed(partial(lost_by_bin, self.source), first, last)
+        band, half = self.problem.band, float(1 / self.factor) / 2
+        lost = self.windowed(partial(source.lost_by_bin, run), first, last)
         return in_ranges(
             lost, _recorded(band), self.centres - half, self.centres + half
         )

@@ -8,7 +8,8 @@ import numpy as np
 from ..formats.writing.encoder import Chunk, column_median, robust_sigma, typical_rows
 from ..recording.description import Description
 from ..support.arguments import choice, whole
-from .signal import Derived, Signal
+from .runner import Runner
+from .signal import Signal, Step
 
 __all__ = ["Power", "detected"]
 
@@ -26,7 +27,7 @@ SMOOTHED, CELL, STRETCH = 16, 4096, 64
 REMEMBERED = 16
 
 
-class Power(Derived):
+class Power(Step):
     """Products of the spectra from ``first`` to ``last``, in means of ``average``.
 
     The usual level stands in for whatever share of a mean was lost, since a search
@@ -43,12 +44,12 @@ class Power(Derived):
         products: str = "I",
     ) -> None:
         spectra = source.description.between(first, last)
-        self.first = first
+        self.source, self.first = source, first
         self.average = whole("average", average)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)
         self.stokes = _stokes(spectra) if products == "IQUV" else None
-        description = replace(
+        self.description = replace(
             spectra,
             length=spectra.length // self.average,
             rate=spectra.rate / self.average,
@@ -58,64 +59,58 @@ class Power(Derived):
             polarization=_names(spectra, products),
             labels=replace(spectra.labels, basis=spectra.basis),
         )
-        super().__init__(description, source)
         self.block = max(1, source.block // self.average)
-        self._levels: dict[int, np.ndarray] = {}
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
 
-    def chunk(self, start: int, stop: int) -> Chunk:
+    def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         first, last = self.under(start, stop)
-        power, lost = detected(self.source, first, last, self.average, self.nproduct)
-        self.require_whole(start, stop)
+        power, lost = detected(
+            run, self.source, first, last, self.average, self.nproduct
+        )
         if lost is not None:
-            self._make_up(power, lost, first)
+            self._make_up(run, power, lost, first)
         return Chunk(power if self.stokes is None else self.stokes @ power, lost)
 
-    def _make_up(self, power: np.ndarray, lost: np.ndarray, first: int) -> None:
+    def _make_up(
+        self, run: Runner, power: np.ndarray, lost: np.ndarray, first: int
+    ) -> None:
         """Add what was lost from the means that begin at the source's spectrum ``first``."""
         rows = np.flatnonzero(lost.any((1, 2)))
         cells = (first + rows * self.average) // (CELL * max(self.average, SMOOTHED))
         for cell in np.unique(cells):
             chosen = rows[cells == cell]
-            usual = self._usual(int(cell))
+            if (usual := run.shelf(self).recall("usual", cell)) is None:
+                usual = self._usual(run, int(cell))
+                run.shelf(self).remember("usual", cell, usual, REMEMBERED)
             absent = usual * _per_product(lost[chosen], len(usual))
             power[chosen] += (
                 absent.sum(1, keepdims=True) if self.nproduct == 1 else absent
             )
 
-    def _usual(self, cell: int) -> np.ndarray:
+    def _usual(self, run: Runner, cell: int) -> np.ndarray:
         """Return the usual value of each input's products, as ``(nproduct, nchan)``."""
-        level = self._levels.get(cell)
-        if level is None:
-            level = self._measure(cell)
-            if len(self._levels) >= REMEMBERED:
-                self._levels.clear()
-            self._levels[cell] = level
-        return level
-
-    def _measure(self, cell: int) -> np.ndarray:
         spectra = self.source.description
         size = min(max(self.average, SMOOTHED), spectra.length)
         length = spectra.length // size
         count = min(CELL, length)
         origin = min(cell * CELL, length - count)
-        rows = self._sample(origin, count, size)
+        rows = self._sample(run, origin, count, size)
         if len(rows) < STRETCH and count < length:
-            rows = self._sample(0, length, size)
+            rows = self._sample(run, 0, length, size)
         median = column_median(rows)
         calm = abs(rows - median) <= 5 * robust_sigma(rows - median)
         return np.sum(rows, 0, where=calm) / np.maximum(calm.sum(0, np.float32), 1)
 
-    def _sample(self, origin: int, count: int, size: int) -> np.ndarray:
+    def _sample(self, run: Runner, origin: int, count: int, size: int) -> np.ndarray:
         """Return some of ``count`` means of ``size`` spectra, as if none were lost."""
         spectra = self.source.description
         nproduct = max(self.nproduct, spectra.ninput)
 
         def take(start: int, stop: int) -> Chunk:
             first, last = (origin + start) * size, (origin + stop) * size
-            power, lost = detected(self.source, first, last, size, nproduct)
+            power, lost = detected(run, self.source, first, last, size, nproduct)
             if lost is not None:
                 kept = 1 - _per_product(lost, nproduct)
                 power /= np.where(kept > 0.75, kept, np.nan)
@@ -125,22 +120,27 @@ class Power(Derived):
 
 
 def detected(
-    source: Signal, first: int, last: int, average: int, nproduct: int
+    run: Runner, source: Signal, first: int, last: int, average: int, nproduct: int
 ) -> Chunk:
     """Return means of the products that `detect` forms, with their holes unfilled.
 
     NaN counts as lost, and adds nothing to its mean.
     """
-    chunk = _average(source, first, last, average, nproduct, screen=False)
-    if np.isfinite(
-        chunk.samples.max()
-    ):  # Few signals hold NaN, so look only if it shows.
+    chunk = _average(run, source, first, last, average, nproduct, screen=False)
+    # Few signals hold NaN, so look only if it shows.
+    if np.isfinite(chunk.samples.max()):
         return chunk
-    return _average(source, first, last, average, nproduct, screen=True)
+    return _average(run, source, first, last, average, nproduct, screen=True)
 
 
 def _average(
-    source: Signal, first: int, last: int, average: int, nproduct: int, screen: bool
+    run: Runner,
+    source: Signal,
+    first: int,
+    last: int,
+    average: int,
+    nproduct: int,
+    screen: bool,
 ) -> Chunk:
     from ..kernels.detect import detect
 
@@ -150,14 +150,14 @@ def _average(
     for lo in range(first - first % source.block, last, source.block):
         start, stop = max(lo, first), min(lo + source.block, last)
         done, voids = start - first, []
-        for tile in source.tiles(start, stop):
+        for tile in source.tiles(run, start, stop):
             tile = tile.reshape(len(tile), spectra.ninput, -1)
             if screen:
                 voids.append(~np.isfinite(tile))
                 tile = np.where(voids[-1], 0, tile)
             detect(tile, done, average, power)
             done += len(tile)
-        shares = source.lost_by_channel(start, stop)
+        shares = source.lost_by_channel(run, start, stop)
         if screen:  # NaN says which channels are lost, better than any report.
             void = np.concatenate(voids)
             shares = np.where(void.any(2, keepdims=True), void, shares)

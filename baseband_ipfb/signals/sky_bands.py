@@ -4,18 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
 from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
 from ..inverse.bins import edges
 from ..kernels.scratch import Scratch, fast_length
 from ..support.arguments import choice
-from .losses import lost_in_bands
-from .signal import Derived, Signal
+from ..support.values import derived
+from .runner import Runner
+from .signal import Signal, Step
 
 __all__ = ["SkyBands"]
 
@@ -36,7 +35,7 @@ class Cut(NamedTuple):
     signs: np.ndarray
 
 
-class SkyBands(Derived):
+class SkyBands(Step):
     """Real samples of sky bands, ``(time, input, band)``, from a stretch of a timestream.
 
     Each band's mixer is at the edge that ``sideband`` puts at zero frequency, and its
@@ -74,7 +73,7 @@ class SkyBands(Derived):
         rate = Fraction(2 * (high - low))
         begin = math.ceil((given.start + first / given.rate) * rate)
         end = math.floor((given.start + last / given.rate) * rate)
-        description = replace(
+        self.description = replace(
             given,
             length=max(end - begin, 0),
             input_shape=(given.ninput,),
@@ -86,7 +85,7 @@ class SkyBands(Derived):
             sideband=sideband,
             mixer=Fraction(0),
         )
-        super().__init__(description, source.covering(self.bands))
+        self.source = source.covering(self.bands)
 
         #: Samples of the source for each of ours.
         self.ratio = self.source.description.rate / rate
@@ -95,26 +94,20 @@ class SkyBands(Derived):
         wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
         periods = fast_length(max(wanted // per_out, 2 * spare))
         self.n_in, self.n_out = periods * per_in, periods * per_out
-        #: Samples that each FFT gives. A block takes about one of the source's.
+        #: Samples that each FFT gives.
         self.step = (periods - spare) * per_out
-        self.block = self.step * max(
-            1, round(self.source.block / self.ratio / self.step)
-        )
         if max(self.n_in, self.n_out) > 1 << 25:
             raise ValueError(
                 f"{given.name}: resampling {float(self.ratio * rate)} samples a second to {rate} "
                 f"needs the ratio {self.ratio}, which is too fine. Choose a wider or rounder band."
             )
-        if self._signs is not None:
-            self.block = self.source.block
-        self.hold(int(self.block * self.ratio) + self.n_in * (self._signs is None))
 
-    def __getstate__(self) -> dict[str, object]:
-        return {
-            k: v
-            for k, v in super().__getstate__().items()
-            if k not in ("_cuts", "_gain", "_mixers", "_twiddle")
-        }
+    @derived
+    def block(self) -> int:
+        """One takes about one of the source's."""
+        if self._signs is not None:
+            return self.source.block
+        return self.step * max(1, round(self.source.block / self.ratio / self.step))
 
     def _position(self, offset: int) -> Fraction:
         """Return where one of our samples lies among those of the source."""
@@ -125,7 +118,7 @@ class SkyBands(Derived):
         first, last = math.floor(self._position(start)), math.ceil(self._position(stop))
         return max(first, 0), min(last, self.source.description.length)
 
-    @cached_property
+    @derived
     def _shifts(self) -> list[Fraction]:
         """Hz from the source's zero frequency to each band's."""
         source = self.source.description
@@ -139,7 +132,7 @@ class SkyBands(Derived):
         source = self.source.description
         return (shift * source.instant(sample) + source.mixer * source.start) % 1
 
-    @cached_property
+    @derived
     def _signs(self) -> np.ndarray | None:
         """If the one band is the source itself but for signs: those of two samples."""
         same = self.ratio == 1 and self._position(0).denominator == 1
@@ -150,7 +143,7 @@ class SkyBands(Derived):
             return None
         return 1 - 2 * np.array(halves, np.float32)
 
-    @cached_property
+    @derived
     def _cuts(self) -> dict[Fraction, list[Cut]]:
         """The bands, grouped by the part of a bin that must be mixed away first."""
         source, sideband = self.source.description, self.description.sideband
@@ -170,7 +163,7 @@ class SkyBands(Derived):
             )
         return groups
 
-    @cached_property
+    @derived
     def _mixers(self) -> dict[Fraction, np.ndarray]:
         turns = self.source.description.sideband * np.arange(self.n_in) / self.n_in
         return {
@@ -179,7 +172,7 @@ class SkyBands(Derived):
             if rest
         }
 
-    @cached_property
+    @derived
     def _gain(self) -> np.ndarray:
         """The filter, with the delay by a part of a sample, at each bin of a band."""
         from ..kernels.simd.real_fft import factors
@@ -195,25 +188,31 @@ class SkyBands(Derived):
         # Each band of each input is computed, and encoded, as one run.
         return room.reshape(self.description.width, self.description.ninput, -1).T
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         if self._signs is not None:
-            self._copy(start, out, self._signs)
+            self._copy(run, start, out, self._signs)
             return
         # Asking for all of the source first lets threads share its blocks out.
-        self.source.pieces(*self.under(start - MARGIN, start + len(out) + MARGIN))
+        run.pieces(self.source, *self.under(start - MARGIN, start + len(out) + MARGIN))
         for lo in range(0, len(out), self.step):
-            self._resample(start + lo, out[lo : lo + self.step], scratch)
+            self._resample(run, start + lo, out[lo : lo + self.step], scratch)
 
-    def _copy(self, start: int, out: np.ndarray, signs: np.ndarray) -> None:
+    def _copy(
+        self, run: Runner, start: int, out: np.ndarray, signs: np.ndarray
+    ) -> None:
         from ..kernels.resampling import alternate
 
         first, done = int(self._position(start)), 0
-        for piece in self.source.pieces(first, first + len(out)):
+        for piece in run.pieces(self.source, first, first + len(out)):
             piece = piece.reshape(len(piece), -1)
             alternate(piece, *np.roll(signs, first + done), out[..., 0].T, done)
             done += len(piece)
 
-    def _resample(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
+    def _resample(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
         """Fill ``out``, which is at most one `step`."""
         from ..kernels.resampling import cut_band
         from ..kernels.simd.fft import fft, rfft
@@ -233,7 +232,7 @@ class SkyBands(Derived):
             turns = np.array([self._turns(cut.shift, first) for cut in cuts], float)
             phases = np.exp(-2j * np.pi * sideband * turns).astype(np.complex64)
             for i in range(source.ninput):
-                missing = self._load(first, i, x)
+                missing = self._load(run, first, i, x)
                 missing = missing[(missing >= 0) & (missing < len(out))]
                 if rest:
                     x *= self._mixers[rest]
@@ -245,34 +244,27 @@ class SkyBands(Derived):
                     out[:, i, cut.number] = series[MARGIN : MARGIN + len(out)]
                     out[missing, i, cut.number] = np.nan
 
-    def _load(self, first: int, i: int, x: np.ndarray) -> np.ndarray:
+    def _load(self, run: Runner, first: int, i: int, x: np.ndarray) -> np.ndarray:
         """Fill x with input i from sample ``first`` on, with zeros where there is none.
 
         Returns our samples, counted from the margin's end, at which it held NaN.
         """
-        lo, hi = max(first, 0), min(first + len(x), self.source.description.length)
-        done = lo - first
-        x[:done], x[hi - first :] = 0, 0
-        for piece in self.source.pieces(lo, hi):
-            x[done : done + len(piece)] = piece.reshape(len(piece), -1)[:, i]
-            done += len(piece)
+        self.gather(run, first, x[None], slice(i, i + 1))
         if np.isfinite(x.view(np.float32).sum()):
             return np.zeros(0, int)
         missing = np.flatnonzero(~np.isfinite(x))
         x[missing] = 0
         return (missing / float(self.ratio)).astype(int) - MARGIN
 
-    def chunk(self, start: int, stop: int) -> Chunk:
-        samples = self.take(start, stop)
-        self.require_whole(start, stop)
+    def lost_by_sample(self, run: Runner, start: int, stop: int) -> np.ndarray | None:
         lo, hi = self.source.frames(*self.under(start, stop))
-        lost = lost_in_bands(self.source, self.bands, lo, hi)
+        lost = self.source.lost_in_bands(run, lo, hi, self.bands)
         if not lost.any():
-            return Chunk(samples, None)
+            return None
         offset = float(self._position(start) - lo * self.source.frame)
         edges = (self.source.frame * np.arange(1, hi - lo) - offset) / float(self.ratio)
-        counts = np.diff(np.r_[0, edges.round().clip(0, len(samples)), len(samples)])
-        return Chunk(samples, lost.T.repeat(counts.astype(int), axis=2).T)
+        counts = np.diff(np.r_[0, edges.round().clip(0, stop - start), stop - start])
+        return lost.T.repeat(counts.astype(int), axis=2).T
 
 
 def _in_hertz(

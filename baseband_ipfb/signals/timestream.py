@@ -1,25 +1,25 @@
 """The timestream under a recording, a block at a time."""
 
 import warnings
-from collections import OrderedDict
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property, lru_cache, partial
+from functools import partial
 
 import astropy.units as u
 import numpy as np
 
-from ..bank.pfb import PFB
-from ..inverse import report
-from ..inverse.bins import Band, choose
-from ..inverse.recipe import Recipe
-from ..inverse.settings import Settings
-from ..kernels.packed import Packed
+from ..inverse.bins import choose
+from ..inverse.strategy import Strategy
 from ..kernels.scratch import Scratch
 from ..recording.description import Backend
-from ..recording.recording import Decoder, Recording
-from .signal import Allowance, Signal
-from .threads import BLOCK_BYTES, in_order, usual_memory
+from ..recording.recording import Fetched
+from ..recording.screening import Absurd
+from ..support.values import derived
+from .losses import in_ranges
+from .runner import Runner
+from .shelf import Shelf
+from .signal import BLOCK_BYTES, Signal
+from .threads import Footprint, in_order
 
 __all__ = ["Timestream"]
 
@@ -34,42 +34,24 @@ GROUP = 8
 
 
 class Timestream(Signal):
-    """The input of the bank ``pfb``, as far as ``band`` holds it.
+    """The input of a bank, as ``strategy`` recovers it.
 
-    Parameters
-    ----------
-    recording : Recording
-    pfb : PFB
-    band : Band
-    inputs : int ndarray
-        Flat indices of the inputs to give, in the shape of a sample.
-    settings : Settings
-    shift : Fraction
-        Spectra by which the recording's stamps precede the centre of the window.
-    workers : int, optional
-    memory : int, optional
-        Bytes that the blocks in hand should stay within.
+    The recording's stamps precede the centre of the window by ``shift`` spectra.
     """
 
     def __init__(
-        self,
-        recording: Recording,
-        pfb: PFB,
-        band: Band,
-        inputs: np.ndarray,
-        settings: Settings,
-        shift: Fraction,
-        workers: int | None,
-        memory: int | None,
+        self, strategy: Strategy, shift: Fraction, fill_value: float = 0.0
     ) -> None:
-        self.recording, self.pfb, self.band = recording, pfb, band
-        self.inputs, self.settings, self.shift = inputs, settings, shift
-        recorded, origin = recording.description, band.located.origin
-        mixer, labels = band.mixer(recorded.rate), recorded.polarization
-        description = replace(
+        self.strategy, self.shift, self.fill_value = strategy, shift, fill_value
+        self.problem = problem = strategy.problem
+        recorded, band = problem.recording.description, problem.band
+        origin, labels = band.located.origin, recorded.polarization
+        mixer = band.mixer(recorded.rate)
+        self.frame = band.nfft
+        self.description = replace(
             recorded,
             length=recorded.length * band.nfft,
-            input_shape=inputs.shape,
+            input_shape=problem.input_shape,
             nchan=None,
             rate=recorded.rate * band.nfft,
             start=recorded.start + shift / recorded.rate,
@@ -77,149 +59,146 @@ class Timestream(Signal):
             frequency=None if origin is None else np.array(origin + float(mixer)),
             sideband=band.located.sideband,
             mixer=mixer,
-            polarization=None if labels is None else labels[inputs.ravel()],
+            polarization=None if labels is None else labels[problem.inputs],
             backend=Backend(),
         )
-        super().__init__(description, workers)
-        self.memory = memory
-        self.frame = band.nfft
-        self.recipe = Recipe(recording, pfb, band, inputs.ravel(), settings)
-        self._losses: OrderedDict[int, np.ndarray | None] = OrderedDict()
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"_losses": OrderedDict()}
-
-    def _centres(self) -> np.ndarray:
-        """Return the channels' sky frequencies in Hz, rising; from 0 if unknown."""
-        rate = self.recording.description.rate
-        return np.sort(self.band.located.sky(self.band.bins, rate))
+    def _channels(self) -> tuple[np.ndarray, float]:
+        """Return the channels' sky frequencies, or else ours, and their width, in Hz."""
+        band, rate = self.problem.band, self.problem.recording.description.rate
+        unknown = self.description.frequency is None
+        centres = band.located.sky(band.bins, rate) - unknown * float(
+            self.description.mixer
+        )
+        return centres, float(rate)
 
     def recorded(self) -> tuple[float, float]:
         low, high = self.description.extent()
-        if self.band.complete:
+        if self.problem.band.complete:
             return low, high
-        centres, half = self._centres(), float(self.recording.description.rate) / 2
-        if self.description.frequency is None:
-            centres = centres - float(self.description.mixer)
-        return max(low, centres[0] - half), min(high, centres[-1] + half)
+        centres, width = self._channels()
+        return max(low, centres.min() - width / 2), min(high, centres.max() + width / 2)
 
     def covering(self, bands: list[tuple[int, int]]) -> "Timestream":
-        recorded = self.recording.description
-        if self.settings.method == "cg" or self.description.frequency is None:
+        problem, recorded = self.problem, self.problem.recording.description
+        if not self.strategy.divisible or self.description.frequency is None:
             return self
-        centres, step = self._centres(), float(recorded.rate)
+        centres, width = self._channels()
         for low, high in bands:
             inside = np.count_nonzero(
-                abs(centres - (low + high) / 2) < (high - low + step) / 2
+                abs(centres - (low + high) / 2) < (high - low + width) / 2
             )
-            if inside < (high - low) / step - 1:
+            if inside < (high - low) / width - 1:
                 warnings.warn(
                     f"{recorded.name}: only {inside} of the channels from {low / 1e6} to "
                     f"{high / 1e6} MHz were recorded. The rest of that band is empty.",
                     stacklevel=2,
                 )
-        wanted = [np.min(bands) - SKIRT * step, np.max(bands) + SKIRT * step]
-        limits = np.clip(wanted, centres[0], centres[-1])
-        if limits[0] <= centres[0] and limits[1] >= centres[-1]:
+        wanted = [np.min(bands) - SKIRT * width, np.max(bands) + SKIRT * width]
+        limits = np.clip(wanted, centres.min(), centres.max())
+        if limits[0] <= centres.min() and limits[1] >= centres.max():
             return self
-        band = choose(recorded, self.pfb, self.band.located, limits * u.Hz)
-        skirted = centres[0] <= wanted[0] and wanted[1] <= centres[-1]
-        settings = replace(self.settings, noise=self.recipe.noise, skirted=skirted)
-        if not settings.adaptive:
-            settings = replace(settings, phi=self.recipe.phi)
-        narrow = Timestream(
-            self.recording,
-            self.pfb,
-            band,
-            self.inputs,
-            settings,
-            self.shift,
-            self.workers,
-            self.memory,
-        )
-        narrow.verify = self.verify
-        return narrow
+        band = choose(recorded, problem.pfb, problem.band.located, limits * u.Hz)
+        narrow = problem.changed(band=band, skirted=bool((limits == wanted).all()))
+        return Timestream(self.strategy.within(narrow), self.shift)
 
-    @cached_property
+    @property
+    def _raw_bytes(self) -> int:
+        """The size of a spectrum on disk, with all its inputs and channels."""
+        recorded = self.problem.recording.description
+        return max(recorded.ninput * recorded.width * recorded.bps // 4, 1)
+
+    @derived
     def block(self) -> int:
-        recorded, solver = self.recording.description, self.recipe.solvers[0]
-        row = (
-            self.frame
-            * max(self.description.ninput, 2)
-            * self.description.dtype.itemsize
-        )
-        raw = recorded.ninput * recorded.width * recorded.bps // 4
-        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // max(raw, 1))
+        given, solver = self.description, self.strategy.solvers[0]
+        row = self.frame * max(given.ninput, 2) * given.dtype.itemsize
+        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self._raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
-        least = min(
-            (3 if len(self.recipe.pairs) > 1 else 1) * solver.pad, LARGEST_BLOCK // row
-        )
-        return (
-            solver.block_length(max(usual, padded, least, 2 * self.pfb.ntap))
-            * self.frame
-        )
+        least = min((3 if given.ninput > 2 else 1) * solver.pad, LARGEST_BLOCK // row)
+        frames = max(usual, padded, least, 2 * self.problem.pfb.ntap)
+        return solver.block_length(frames) * self.frame
 
-    def allowance(self) -> Allowance:
-        groups = -(-len(self.recipe.pairs) // GROUP)
-        return _allowance(
-            *self._footprint, groups, self.memory or usual_memory(), self.workers
-        )
-
-    @cached_property
-    def _footprint(self) -> tuple[int, int]:
-        """The bytes of a block with its raw data, and of a thread's work space."""
-        recorded, solver = self.recording.description, self.recipe.solvers[0]
-        padded = self.block // self.frame + 2 * solver.pad
-        raw = padded * recorded.ninput * recorded.width * recorded.bps // 4
-        block = self.block * self.description.sample_bytes
+    @derived
+    def footprint(self) -> Footprint:
+        given, npair = self.description, len(self.problem.pairs)
+        frames = self.block // self.frame
+        padded = frames + 2 * self.strategy.solvers[0].pad
         # A thread may hold a pair's spectra and their transforms, and a group's frames.
-        pair = 2 * self.frame * self.description.dtype.itemsize
-        work = 3 * padded * pair // 2
-        if len(self.recipe.pairs) > 1:
-            work += min(GROUP, len(self.recipe.pairs)) * self.block // self.frame * pair
-        return block + raw, work
+        pair = 2 * self.frame * given.dtype.itemsize
+        work = 3 * padded * pair // 2 + (npair > 1) * min(GROUP, npair) * frames * pair
+        block = self.block * given.sample_bytes + padded * self._raw_bytes
+        return Footprint(block, work, -(-npair // GROUP))
+
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
+        problem, shelf, pad = (
+            self.problem,
+            run.shelf(self),
+            self.strategy.solvers[0].pad,
+        )
+        frames = out.reshape(-1, self.frame, self.description.ninput)
+        first, absurd = start // self.frame, list[Absurd]()
+        span = (first - pad, first + len(frames) + pad)
+        spectra = problem.recording.fetch(
+            *span, problem.inputs, problem.band.columns, absurd=absurd
+        )
+        if len(problem.pairs) == 1:
+            around = self._solve(shelf, spectra, first, 0, frames, scratch)
+        else:
+            solve = partial(self._solve_group, shelf, spectra, first, frames)
+            groups = range(0, len(problem.pairs), GROUP)
+            around = np.hstack(
+                list(in_order(solve, groups, run.allowance(self).threads))
+            )
+
+        lost = around[pad:-pad]
+        shelf.remember(
+            "lost", start // self.block, lost if lost.any() else 0, REMEMBERED
+        )
+        if absurd:
+            shelf.note(absurd=max(absurd))
+        if self.fill_value and lost.any():
+            half = problem.pfb.ntap // 2
+            around = around[pad - half : pad + len(frames) + half]
+            windows = np.lib.stride_tricks.sliding_window_view(around, 2 * half + 1, 0)
+            frames.swapaxes(1, 2)[windows.min(-1) == 1] = self.fill_value
 
     def _solve(
         self,
-        n: int,
-        decode: Decoder,
+        shelf: Shelf,
+        spectra: Fetched,
         first: int,
+        n: int,
         out: np.ndarray,
-        lost: np.ndarray,
         scratch: Scratch,
-    ) -> None:
-        """Fill ``out`` with the frames of pair n, and note the losses in and around them."""
+    ) -> np.ndarray:
+        """Fill ``out`` with the frames of pair n, and return the losses in and around them."""
         from ..solvers.block import Block
 
-        recipe, length = self.recipe, self.recording.description.length
-        solver, pair = recipe.solvers[n], recipe.pairs[n]
-        span = (first - solver.pad, first + len(out) + solver.pad)
-        decode = (
-            decode.only(pair)
-            if isinstance(decode, Packed)
-            else partial(decode, which=pair)
+        problem, solver, pair = (
+            self.problem,
+            self.strategy.solvers[n],
+            self.problem.pairs[n],
         )
-        block = Block(recipe.bank, recipe.weight[pair], decode, *span, length, scratch)
+        span = (first - solver.pad, first + len(out) + solver.pad)
+        length, weight = problem.recording.description.length, problem.weight[pair]
+        block = Block(
+            problem.bank, weight, spectra.only(pair), *span, length, scratch, shelf
+        )
         solver.solve(block, first, out)
-        lost[:, pair] = block.lost
+        return block.lost
 
     def _solve_group(
-        self,
-        decode: Decoder,
-        first: int,
-        frames: np.ndarray,
-        lost: np.ndarray,
-        begin: int,
-    ) -> None:
-        """Solve pairs from number ``begin`` on, and then interleave them into ``frames``."""
+        self, shelf: Shelf, spectra: Fetched, first: int, frames: np.ndarray, begin: int
+    ) -> np.ndarray:
+        """The same, for pairs from number ``begin`` on, which are then interleaved."""
         from ..kernels.transpose import interleave
 
-        pairs, (count, nfft, ninput) = (
-            self.recipe.pairs[begin : begin + GROUP],
-            frames.shape,
-        )
-        with self.cache.scratch() as scratch:
+        pairs, lost = self.problem.pairs[begin : begin + GROUP], []
+        count, nfft, ninput = frames.shape
+        with shelf.scratch() as scratch:
             # Rows that are not a power of two apart do not collide in the cache.
             room = scratch.array(
                 "group", (len(pairs), 2 * count * nfft + 16), frames.dtype
@@ -227,89 +206,76 @@ class Timestream(Signal):
             for n, pair in enumerate(pairs):
                 width = len(range(ninput)[pair])
                 out = room[n, : width * count * nfft].reshape(count, nfft, width)
-                self._solve(begin + n, decode, first, out, lost, scratch)
-            real, lanes = self.band.real, frames.reshape(-1, ninput).view(np.float32)
-            interleave(room.view(np.float32), real, lanes, pairs[0].start * (2 - real))
+                lost.append(self._solve(shelf, spectra, first, begin + n, out, scratch))
+            lanes = frames.reshape(-1, ninput).view(np.float32)
+            lane = pairs[0].start * lanes.shape[1] // ninput
+            interleave(room.view(np.float32), self.problem.band.real, lanes, lane)
+        return np.hstack(lost)
 
-    def compute(self, start: int, out: np.ndarray, scratch: Scratch) -> None:
-        recipe, pad = self.recipe, self.recipe.solvers[0].pad
-        frames = out.reshape(-1, self.frame, self.description.ninput)
-        first = start // self.frame
-        span = (first - pad, first + len(frames) + pad)
-        decode = self.recording.fetch(*span, recipe.inputs, self.band.columns)
-        around = np.empty((len(frames) + 2 * pad, frames.shape[2]), np.float32)
-        if len(recipe.pairs) == 1:
-            self._solve(0, decode, first, frames, around, scratch)
-        else:
-            solve = partial(self._solve_group, decode, first, frames, around)
-            groups = range(0, len(recipe.pairs), GROUP)
-            list(in_order(solve, groups, self.allowance().threads))
-
-        lost = around[pad:-pad]
-        self._losses[start // self.block] = lost if lost.any() else None
-        if len(self._losses) > REMEMBERED:
-            self._losses.popitem(last=False)
-        if self.fill_value and lost.any():
-            half = self.pfb.ntap // 2
-            around = around[pad - half : pad + len(frames) + half]
-            windows = np.lib.stride_tricks.sliding_window_view(around, 2 * half + 1, 0)
-            frames.swapaxes(1, 2)[windows.min(-1) == 1] = self.fill_value
-
-    def lost(self, first: int, last: int) -> np.ndarray:
-        out = super().lost(first, last)
+    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        problem, out = self.problem, super().lost(run, first, last)
         size = self.block // self.frame
         for index in range(first // size, -(-last // size)):
             lo, hi = max(first, index * size), min(last, index * size + size)
-            part = out[lo - first : hi - first]
-            try:
-                if (lost := self._losses[index]) is not None:
-                    part[...] = lost[lo - index * size : hi - index * size]
-            except KeyError:
-                part[...] = self.recording.lost(
-                    lo, hi, self.recipe.inputs, self.band.columns
+            known = run.shelf(self).recall("lost", index)
+            if known is None:
+                lost = problem.recording.lost(
+                    lo, hi, problem.inputs, problem.band.columns
                 )
+                out[lo - first : hi - first] = lost
+            elif np.ndim(known):
+                out[lo - first : hi - first] = known[
+                    lo - index * size : hi - index * size
+                ]
         return out
 
-    def excess(self, first: int, last: int) -> np.ndarray:
-        wiener, length = self.recipe.wiener, self.recording.description.length
-        out = super().lost(first, last)
+    def lost_by_bin(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return 1 for each missing value of these spectra, ``(n, ninput, nbin)``.
+
+        Bins are in the order of the band's. If only whole spectra are missing, one bin
+        stands for all, and nothing is read again.
+        """
+        lost = self.lost(run, first, last)[..., None]
+        partly = np.flatnonzero(((lost > 0) & (lost < 1)).any((1, 2)))
+        if not len(partly):
+            return lost
+        recording, columns = self.problem.recording, self.problem.band.columns
+        lost = lost.repeat(len(columns), axis=2)
+        step = max(1, BLOCK_BYTES // recording.description.sample_bytes)
+        for lo in range(partly[0], partly[-1] + 1, step):
+            hi = min(lo + step, partly[-1] + 1)
+            spectra = recording.read(
+                first + lo, first + hi, self.problem.inputs, columns
+            )
+            lost[lo:hi] = ~np.isfinite(spectra)
+        return lost
+
+    def lost_in_bands(
+        self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]
+    ) -> np.ndarray:
+        centres, width = self._channels()
+        low, high = np.transpose(bands) / width
+        return in_ranges(self.lost_by_bin(run, first, last), centres / width, low, high)
+
+    def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
+        wiener, length = self.strategy.wiener, self.problem.recording.description.length
+        out = super().lost(run, first, last)
         size = self.block // self.frame
         for start in range(first - first % size, last, size):
             lo, hi = max(start - wiener.pad, 0), min(start + size + wiener.pad, length)
-            lost = self.lost(lo, hi)
+            lost = self.lost(run, lo, hi)
             if lost.any() or hi - lo < size + 2 * wiener.pad:
                 a, b = max(start, first), min(start + size, last)
                 out[a - first : b - first] = wiener.excess(lost)[a - lo : b - lo]
         return out
 
-    @cached_property
-    def _first_look(self) -> dict[str, str]:
-        return report.concerns(self.recipe, checked=bool(self.verify))
-
-    def concerns(self) -> dict[str, str]:
-        found = dict(self._first_look)
-        reached, wanted = self.recipe.convergence, self.settings.iteration.tolerance
-        if reached and 0 < wanted < reached.residual:
-            found["convergence"] = (
-                f"{self.description.name}: CG did not converge: after {reached.steps} steps the "
-                f"residual is {reached.residual:.2g}, not {wanted:.2g}. Raise max_steps or "
-                "tolerance."
-            )
-        return found
-
-
-@lru_cache(maxsize=16)
-def _allowance(
-    block: int, work: int, groups: int, memory: int, workers: int
-) -> Allowance:
-    """Share memory between blocks and threads' work space. One of each is the least.
-
-    Up to ``groups`` threads can work on one block.
-    """
-    for threads in range(workers, 0, -1):
-        blocks = -(-threads // groups)
-        spare = (memory - threads * work) // block - blocks
-        if spare >= (blocks > 1):
-            break
-    spare = min(max(spare, 0), 2 if blocks > 1 or groups == 1 else 0)
-    return Allowance(blocks, -(-threads // blocks), blocks + spare)
+    def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
+        worst = run.shelf(self).worst
+        found = (self.strategy.misfits if checked else {}) | self.strategy.concerns(
+            worst
+        )
+        if absurd := worst.get("absurd"):
+            found["absurd"] = absurd.in_words(self.problem.recording.description)
+        return {
+            topic: f"{self.description.name}: {text}" for topic, text in found.items()
+        }

@@ -17,7 +17,7 @@ import numpy as np
 from ..bank.noise import Noise
 from ..kernels.intake import quiet_level
 from .block import Bank, Block, Solver, Totals, Unclipping
-from .coloured import Coloured, Sky
+from .coloured import SPLATTER, Coloured, Sky
 from .wiener import Wiener
 
 __all__ = ["Adaptive", "Input", "sky_of", "stands_out"]
@@ -30,11 +30,9 @@ SMOOTH, GAIN_ERROR = 16, 0.025
 #: Values from which an input's level is measured at each seam.
 SEAM_VALUES = 1 << 16
 #: Seams that are kept for the block on their other side.
-REMEMBERED = 64
+REMEMBERED = 8
 #: The step in a level's logarithm for which tolerances are worked out anew.
 RUNG = 0.02
-#: Share of a bright channel's power that real instruments turn into noise.
-SPLATTER = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,6 @@ class Adaptive(Solver):
         self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 256))
         self.seam = min(self.seam, self.pad)
         self._tuned = lru_cache(maxsize=1)(self._tune)  # Steady data need just one.
-        self._measured: dict[int, list[Seam]] = {}
 
     def block_length(self, frames: int) -> int:
         if not self.whole:
@@ -122,10 +119,11 @@ class Adaptive(Solver):
             for i, seam in enumerate(seams)
             if (sky := self._sky(block, i, power[i], seam))
         }
-        if spectra is not None and not self.whole and len(skies) < len(seams):
-            out[...] = 0  # That input holds nothing.
-        elif spectra is not None and len(skies) < len(seams):
-            self._white(block, seams, start, out)
+        if spectra is not None and len(skies) < len(seams):
+            if self.whole:
+                self._white(block, seams, start, out)
+            else:
+                out[...] = 0  # That input holds nothing.
         if skies:
             spectra = block.whole() if spectra is None else spectra
             self.coloured.estimate(block, spectra, skies, start, out)
@@ -150,7 +148,7 @@ class Adaptive(Solver):
 
     def _seam(self, block: Block, t: int) -> list[Seam]:
         """Measure the spectra around t, unless the neighbouring block just has."""
-        if (found := self._measured.pop(t, None)) is not None:
+        if (found := block.notes.recall(self, t)) is not None:
             return found
         shape = (2 * self.seam, *block.weight.shape)
         spectra, totals = (
@@ -165,9 +163,7 @@ class Adaptive(Solver):
             beyond_noise = max(abs(change) - 8 / math.sqrt(count or 1), 0)
             level = each.level * math.exp(math.copysign(beyond_noise, change))
             found.append(Seam(level, quiet * power, bool(totals.beyond[i])))
-        if len(self._measured) > REMEMBERED:
-            self._measured.clear()
-        self._measured[t] = found
+        block.notes.remember(self, t, found, REMEMBERED)
         return found
 
     def _white(

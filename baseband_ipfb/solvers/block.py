@@ -13,6 +13,7 @@ from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
+from ..support.notes import Notes
 
 __all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
 
@@ -155,6 +156,8 @@ class Block:
     last: int
     nspectra: int
     scratch: Scratch
+    #: Shared with the other blocks of a recording.
+    notes: Notes = field(default_factory=Notes)
     unclipping: Unclipping | None = None
     lost: np.ndarray = field(init=False)
     totals: Totals = field(init=False)
@@ -166,6 +169,11 @@ class Block:
     @property
     def ninput(self) -> int:
         return len(self.weight)
+
+    @property
+    def _stored(self) -> Packed | None:
+        """The spectra, if compiled loops can decode them as they are stored."""
+        return self.decode if isinstance(self.decode, Packed) else None
 
     @property
     def recorded(self) -> tuple[int, int]:
@@ -190,8 +198,8 @@ class Block:
 
     def packed(self, start: int, stop: int) -> Iterator[tuple[Packed, int, int]]:
         """Yield a range of spectra in pieces, each with its range, valid until the next."""
-        if isinstance(self.decode, Packed):
-            yield self.decode, start, stop
+        if self._stored:
+            yield self._stored, start, stop
             return
         for lo, spectra in self._decoded(start, stop):
             yield Packed.floats(spectra, lo), lo, lo + len(spectra)
@@ -226,8 +234,8 @@ class Block:
 
         If any value is missing, that form is floats, with NaN that may be replaced.
         """
-        packed = self.decode
-        if isinstance(packed, Packed) and packed.quick and packed.bps < 32:
+        packed = self._stored
+        if packed and packed.quick and packed.bps < 32:
             starts = packed.between(self.first, self.last).starts
             if len(starts) == len(self.lost) and starts.min() >= 0:
                 if not self.totals.count:
@@ -260,4 +268,7 @@ class Solver(Protocol):
         return frames
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
-        """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
+        """Fill all of ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on.
+
+        Where an input has no data at all, they are zero.
+        """

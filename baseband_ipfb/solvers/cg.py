@@ -5,28 +5,18 @@ samples and D their weights. The start is the Wiener estimate, which already sol
 the paths that have no saved sample.
 """
 
-import threading
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from ..bank.prior import Samples
+from ..bank.prior import Saved
 from ..kernels import cholesky, descent
+from ..support.notes import Notes
 from .block import Block, Solver
 from .wiener import Wiener
 
-__all__ = ["ConjugateGradient", "Convergence"]
+__all__ = ["ConjugateGradient"]
 
 #: Weight of a sample without noise; that of a spectrum is about 1.
 EXACT = 1e6
-
-
-class Convergence(NamedTuple):
-    """The most steps taken and the largest relative residual left, over all blocks."""
-
-    steps: int = 0
-    residual: float = 0.0
 
 
 class ConjugateGradient(Solver):
@@ -35,9 +25,9 @@ class ConjugateGradient(Solver):
     Parameters
     ----------
     wiener : Wiener
-    mask : bool ndarray, shape (R, nfft)
-    saved : callable
-        ``saved(first, last)`` gives the saved samples in those frames of x.
+    saved : Saved
+    inputs : int ndarray
+        Those of its inputs that the blocks hold.
     noise : float
         Their error variance over the signal's variance.
     weights : {'noise', 'unit'}
@@ -52,8 +42,8 @@ class ConjugateGradient(Solver):
     def __init__(
         self,
         wiener: Wiener,
-        mask: np.ndarray,
-        saved: Callable[[int, int], Samples],
+        saved: Saved,
+        inputs: np.ndarray,
         noise: float,
         *,
         weights: str,
@@ -61,7 +51,7 @@ class ConjugateGradient(Solver):
         tolerance: float,
         max_steps: int,
     ) -> None:
-        self.wiener, self.saved = wiener, saved
+        self.wiener, self.saved, self.inputs = wiener, saved, inputs
         self.unit = weights == "unit"
         #: φ², and the factor on the Wiener estimate.
         self.floor, self.boost = float(wiener.noise.mean()), float(wiener.boost.mean())
@@ -69,9 +59,7 @@ class ConjugateGradient(Solver):
         self.precondition = precondition
         self.tolerance, self.max_steps = tolerance, max_steps
         self.pad = 2 * wiener.pad + wiener.bank.half
-        self.paths = np.flatnonzero(mask.any(0) | self.unit)
-        self.convergence = Convergence()
-        self._lock = threading.Lock()
+        self.paths = np.flatnonzero(saved.mask.any(0) | self.unit)
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
@@ -89,8 +77,12 @@ class ConjugateGradient(Solver):
         skip = (len(frames) - nrow) * bank.nfft // 2
         x = frames.reshape(-1, block.ninput)[skip : skip + nrow * bank.nfft]
         x = x.view(np.float32).reshape(nrow, bank.nfft, -1)
-        saved = self.saved(first, first + nrow)
-        values = np.ascontiguousarray(saved.values, out.dtype)
+        # The solvers of all other inputs ask for the same.
+        saved = block.notes.recall("saved", start) or self.saved.samples(
+            first, first + nrow
+        )
+        block.notes.remember("saved", start, saved, 2)
+        values = np.ascontiguousarray(saved.values[:, self.inputs], out.dtype)
         values = np.where(np.isfinite(values), values, values * np.nan).view(np.float32)
         rows = saved.frames - first
         columns = np.searchsorted(self.paths, saved.paths)
@@ -104,7 +96,7 @@ class ConjugateGradient(Solver):
             paths = self.paths[lo : lo + width]
             mine = np.flatnonzero((columns >= lo) & (columns < lo + width))
             where = (rows[mine], columns[mine] - lo)
-            self._refine(x, d, paths, present, where, values[mine])
+            self._refine(x, d, paths, present, where, values[mine], block.notes)
         offset = start - first + bank.half
         scale = np.float32(1 if self.unit else 1 / self.boost)
         np.multiply(frames[offset : offset + len(out)], scale, out=out)
@@ -117,6 +109,7 @@ class ConjugateGradient(Solver):
         present: np.ndarray,
         where: tuple[np.ndarray, np.ndarray],
         values: np.ndarray,
+        notes: Notes,
     ) -> None:
         """Correct some paths of ``x``, ``(frame, path, part)``, in place.
 
@@ -151,9 +144,9 @@ class ConjugateGradient(Solver):
                 )
             misfit = scale * values[good, part] - x[at[0], paths[at[1]], part]
             residual[at] += self.weight * misfit
-            descent.add(
-                x, paths, part, self._iterate(taps, rows, diagonal, factor, residual)
-            )
+            change, steps, left = self._iterate(taps, rows, diagonal, factor, residual)
+            descent.add(x, paths, part, change)
+            notes.note(steps=steps, residual=left)
 
     def _iterate(
         self,
@@ -162,8 +155,8 @@ class ConjugateGradient(Solver):
         diagonal: np.ndarray,
         factor: np.ndarray | None,
         r: np.ndarray,
-    ) -> np.ndarray:
-        """Solve ``(WᵀW + diagonal) x = r``, using up ``r``."""
+    ) -> tuple[np.ndarray, int, float]:
+        """Solve ``(WᵀW + diagonal) x = r``, using up ``r``. Return x, steps and residual."""
         x, p = np.zeros_like(r), None
         initial = left = descent.size(r, diagonal)
         steps, previous = 0, 1.0
@@ -174,10 +167,4 @@ class ConjugateGradient(Solver):
             q = descent.normal(taps, present, diagonal, p)
             descent.step(x, r, p, q, product / descent.dot(p, q))
             steps, previous, left = steps + 1, product, descent.size(r, diagonal)
-        residual = float(np.sqrt(left / initial)) if initial else 0.0
-        with self._lock:
-            old = self.convergence
-            self.convergence = Convergence(
-                max(old.steps, steps), max(old.residual, residual)
-            )
-        return x
+        return x, steps, float(np.sqrt(left / initial)) if initial else 0.0

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bank.error import LEAST_PHI
 from ..kernels.factor import steady_factor
 from ..kernels.recursion import by_strip
 from ..kernels.simd.vector import WIDE
 from .block import Bank
 
-__all__ = ["DECAY", "LEAST_PHI", "Filter", "Filters", "filters_of", "rung_below"]
+__all__ = ["DECAY", "Filter", "Filters", "filters_of", "rung_below"]
 
 #: A kernel is followed until it has fallen to this fraction of its peak.
 DECAY = 1e-4
-#: Below this φ, single-precision rounding is the larger noise.
-LEAST_PHI = 1e-5
 #: Filters per octave of φ between which `Filters.near` interpolates.
 RUNGS = 8
 

@@ -9,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..bank.error import LEAST_PHI
 from ..kernels import cholesky
 from ..kernels.recursion import advance, pipeline
 from ..kernels.scratch import aligned
 from .block import Bank, Block, Solver
 from .completion import complete
-from .steady import DECAY, LEAST_PHI, Filter, filters_of
+from .steady import DECAY, Filter, filters_of
 
 __all__ = ["Wiener"]
 

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..opening.foreign import ForeignStream
-from ..signals.signal import Signal
+from ..signals.runner import Runner
+from ..signals.threads import Budget
 from ..support.arguments import extra, whole
-from .stream import Stream, as_signal
+from .stream import Stream, as_stream
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -26,7 +27,8 @@ CHUNK_BYTES = 1 << 27
 def pickled(value: object) -> bytes:
     """Return what another process needs to make ``value``: options and file names."""
     try:
-        return extra("cloudpickle", "dask").dumps(value)
+        # Files can change under one name, so `revive` must take no two calls for the same.
+        return extra("cloudpickle", "dask").dumps((uuid.uuid4(), value))
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             f"The stream cannot be sent to other processes ({error}). Open it by file name."
@@ -36,18 +38,16 @@ def pickled(value: object) -> bytes:
 @lru_cache(maxsize=1)
 def revive(blob: bytes) -> Any:
     """Rebuild what was `pickled`, once for all of a worker's tasks."""
-    return pickle.loads(blob)
+    return pickle.loads(blob)[1]
 
 
 def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
-    signal: Signal = revive(blob)
-    out = rest = np.empty(
-        (stop - start, *signal.description.sample_shape), signal.description.dtype
-    )
-    for tile in signal.tiles(start, stop):
-        rest[: len(tile)] = tile.reshape(-1, *out.shape[1:])
-        rest = rest[len(tile) :]
-    for warning in signal.warnings(start, stop):
+    stream: Stream = revive(blob)
+    out = np.empty((stop - start, *stream.shape[1:]), stream.dtype)
+    Runner(Budget(1), stream.runner).fill(
+        stream.signal, start, stop, out
+    )  # Dask has the threads.
+    for warning in stream.unsaid(start, stop):
         _warn(warning)
     return out
 
@@ -78,18 +78,17 @@ def to_dask(stream: Stream | ForeignStream, chunks: int | None = None) -> "Array
     dask.array.Array
     """
     array = extra("dask.array", "dask")
-    signal = as_signal(stream)
-    signal.require_open()
-    given = signal.description
+    stream = as_stream(stream)
+    stream.require_open()
+    signal, given = stream.signal, stream.description
     if chunks is None:
         chunks = signal.block * math.ceil(
             CHUNK_BYTES / (signal.block * given.sample_bytes)
         )
     starts = range(0, given.length, whole("chunks", chunks))
     stops = [*starts[1:], given.length]
-    # Files can change under one name, so no two calls share their keys.
     name = f"ipfb-{uuid.uuid4().hex}"
-    graph: dict[object, object] = {f"stream-{name}": pickled(signal)}
+    graph: dict[object, object] = {f"stream-{name}": pickled(stream)}
     corner = (0,) * len(given.sample_shape)
     for index, limits in enumerate(zip(starts, stops, strict=True)):
         graph[name, index, *corner] = (_chunk, f"stream-{name}", *limits)

@@ -5,12 +5,12 @@ import numpy as np
 from ..bank.pfb import PFB, as_pfb
 from ..opening.foreign import ForeignStream
 from ..signals.channelized import Channelized
-from .stream import Stream, as_signal
+from .stream import Stream, as_stream, budget_over
 
 __all__ = ["ForwardPFB"]
 
 
-class ForwardPFB(Stream):
+class ForwardPFB(Stream[Channelized]):
     """Channelize any timestream.
 
     The shape is ``(time, ..., channel)``, with ``nfft/2 + 1`` channels for real input
@@ -31,9 +31,8 @@ class ForwardPFB(Stream):
     def __init__(
         self, ih: Stream | ForeignStream, pfb: PFB | str, *, workers: int | None = None
     ) -> None:
-        source = as_signal(ih)
-        given = source.description
-        self.ih = ih if isinstance(ih, Stream) else Stream(source)
+        self.ih = as_stream(ih)
+        given = self.ih.description
         self.pfb = as_pfb(pfb)
         if given.channelized:
             raise ValueError(
@@ -48,4 +47,5 @@ class ForwardPFB(Stream):
         bins = np.arange(nfft // 2 + 1)
         if given.complex_data:
             bins = np.fft.ifftshift(np.arange(nfft) - nfft // 2)
-        super().__init__(Channelized(source, self.pfb, bins, workers))
+        signal = Channelized(self.ih.signal, self.pfb, bins)
+        super().__init__(signal, budget_over(self.ih, workers), self.ih)

@@ -1,8 +1,9 @@
 """The summary that ``fh.info`` and `baseband.file_info` give."""
 
+from typing import Any
+
 from baseband.base.file_info import InfoBase, info_item
 
-from .stream import Stream
 
 __all__ = ["StreamInfo", "Unreadable"]
 
@@ -31,7 +32,7 @@ class StreamInfo(InfoBase):
     verify = info_item(needs="_parent")
     errors = info_item(default={}, copy=True)
 
-    def __init__(self, parent: Stream) -> None:
+    def __init__(self, parent: Any) -> None:
         self._parent = parent
         self.raw_format = parent.description.format
         self.warnings = dict(enumerate(parent.description.notes, 1))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -12,18 +12,19 @@ from ..bank.model import Method
 from ..bank.pfb import PFB, as_pfb
 from ..bank.prior import Prior
 from ..inverse.bins import Limits, choose, locate
-from ..inverse.report import solver_in_words
-from ..inverse.settings import CG_OPTIONS, Settings
+from ..inverse.diagnosis import with_found_phases
+from ..inverse.options import CG_OPTIONS, strategy_for
+from ..inverse.problem import Problem
+from ..inverse.strategy import Convergence
 from ..opening.sources import is_name
 from ..recording.picking import Subset, sample_index
+from ..signals.decoded import Decoded
+from ..signals.threads import Budget
 from ..signals.timestream import Timestream
-from ..support.arguments import choice, known, whole
+from ..support.arguments import choice, known
 from ..support.tables import Table
 from .spectra import READER_OPTIONS, Spectra, recording_of
 from .stream import Stream
-
-if TYPE_CHECKING:
-    from ..solvers.cg import Convergence
 
 __all__ = ["InversePFB", "invert"]
 
@@ -31,7 +32,7 @@ __all__ = ["InversePFB", "invert"]
 STAMPS = {"start": 1, "centre": 0, "end": -1}
 
 
-class InversePFB(Stream):
+class InversePFB(Stream[Timestream]):
     """The timestream that went into a polyphase filter bank.
 
     ``baseband.open(name, 'rs', format='ipfb', ...)`` returns one. It has the same
@@ -91,8 +92,6 @@ class InversePFB(Stream):
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
     """
 
-    signal: Timestream
-
     def __init__(
         self,
         ih: object,
@@ -129,31 +128,19 @@ class InversePFB(Stream):
             self.pfb = pfb = as_pfb(pfb or recorded.backend.pfb)
             chosen = choose(recorded, pfb, locate(recorded, pfb, channels), band)
             inputs = sample_index(recorded.input_shape, self.squeeze, subset)
-            settings = Settings.from_user(
-                recording, pfb, chosen, method, phi, prior, gain, spectrum, cg
-            )
+            auto = isinstance(gain, str) and gain == "auto"
+            problem = Problem(recording, pfb, chosen, inputs, None if auto else gain)
+            problem = with_found_phases(problem) if auto else problem
+            strategy = strategy_for(problem, method, phi, prior, spectrum, cg)
             shift = STAMPS[choice("stamp", stamp, STAMPS)] * Fraction(pfb.ntap - 1, 2)
             if shift and recorded.backend.centred:
                 raise ValueError(
                     f"{recorded.name}: its reader has applied the instrument's own "
                     f"stamp, so stamp={stamp!r} would move it off true time. Leave it out."
                 )
-            super().__init__(
-                Timestream(
-                    recording,
-                    pfb,
-                    chosen,
-                    inputs,
-                    settings,
-                    shift,
-                    workers,
-                    _bytes(memory),
-                )
-            )
-            self.fill_value, self.verify = fill_value, verify
-            backend = recorded.backend
-            if not (backend.quantizer or backend.phi or pfb.instrument.bps):
-                self.phi  # noqa: B018 (if the data cannot show it, say so now)
+            signal = Timestream(strategy, shift, float(fill_value))
+            super().__init__(signal, Budget.from_user(workers, memory))
+            self.verify = verify
         except Exception:
             if recording.close:
                 recording.close()
@@ -162,50 +149,46 @@ class InversePFB(Stream):
     @property
     def method(self) -> Method:
         """The method in use."""
-        return self.signal.settings.method
+        return self.signal.strategy.method
 
     @property
     def phi(self) -> float:
         """The φ in use, or a typical one if it follows the levels."""
-        return self.signal.recipe.phi
+        return self.signal.strategy.levels.phi
 
     @property
     def solver(self) -> str:
         """Which solver is used, and why."""
-        return solver_in_words(self.signal.recipe)
+        return self.signal.strategy.in_words()
 
     @property
     def gain(self) -> np.ndarray:
         """The gains that are undone, for every input and channel of the recording."""
-        shape = self.signal.recording.description.sample_shape
-        return self.signal.settings.gain.reshape(shape).copy()
+        problem = self.signal.problem
+        return problem.all_gains.reshape(problem.labelled.sample_shape).copy()
 
     @property
-    def convergence(self) -> "Convergence | None":
+    def convergence(self) -> Convergence | None:
         """For CG, the most ``steps`` taken and largest ``residual`` left so far."""
-        return self.signal.recipe.convergence
+        return self.signal.strategy.convergence(self.runner.shelf(self.signal).worst)
 
     @property
     def ih(self) -> Spectra:
         """The spectra that are inverted, by rising bin number."""
-        recording, band = self.signal.recording, self.signal.band
-        recorded = band.located.labelled(recording.description)
-        columns = band.columns[np.argsort(band.bins)]
-        index = self.signal.inputs[..., None] * recorded.width + columns
-        return Spectra(replace(recording, description=recorded, close=None), index)
+        problem, band = self.signal.problem, self.signal.problem.band
+        stored = replace(
+            problem.recording, description=problem.labelled, screened=False, close=None
+        )
+        inputs = problem.inputs.reshape(*problem.input_shape, 1)
+        index = inputs * stored.description.width + band.columns[band.rising]
+        return Spectra(Decoded(stored, index, np.nan))
 
     fh_raw = ih
 
     def close(self) -> None:
         super().close()
-        if self.signal.recording.close:
-            self.signal.recording.close()
-
-
-def _bytes(memory: u.Quantity | int | None) -> int | None:
-    if isinstance(memory, u.Quantity) and memory.unit.is_equivalent(u.byte):
-        memory = int(memory.to_value(u.byte))
-    return None if memory is None else whole("memory", memory, 10**6)
+        if close := self.signal.problem.recording.close:
+            close()
 
 
 def invert(

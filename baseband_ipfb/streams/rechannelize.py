@@ -2,22 +2,19 @@
 
 import math
 from fractions import Fraction
-from functools import cached_property
 from numbers import Real
 
 import astropy.units as u
 import numpy as np
 
-from ..bank.pfb import PFB, Taper
-from ..inverse.report import fine_response
-from ..signals.channelized import Channelized
+from ..bank.pfb import Taper
 from ..signals.convolved import Convolved
+from ..signals.fine import Fine
 from ..signals.new_channels import NewChannels, recorded_span
-from ..signals.timestream import Timestream
 from ..support import clock
 from ..support.arguments import in_unit, whole
 from .inverse import InversePFB
-from .stream import Stream
+from .stream import Stream, budget_over
 
 __all__ = ["Rechannelize"]
 
@@ -25,7 +22,7 @@ __all__ = ["Rechannelize"]
 LONGEST = 1 << 28
 
 
-class Rechannelize(Stream):
+class Rechannelize(Stream[Fine | Convolved]):
     """New channels over the recorded band, dedispersed within each if wanted.
 
     The shape is ``(time, ..., channel)``. Frequency rises along the channels in an
@@ -58,8 +55,6 @@ class Rechannelize(Stream):
     dm : float
     """
 
-    signal: "Fine | Convolved"
-
     def __init__(
         self,
         ih: InversePFB,
@@ -82,29 +77,32 @@ class Rechannelize(Stream):
             raise TypeError(
                 "Give either factor or resolution, such as 64 or 10 * u.kHz, or else nchan."
             )
-        source, recorded = ih.signal, ih.signal.recording.description
+        source, recorded = ih.signal, ih.signal.problem.recording.description
         if resolution is not None:
             factor = math.ceil(recorded.rate / clock.rate_of("resolution", resolution))
         if factor is not None:
             name, value, per_factor = "factor", whole("factor", factor), Fraction(1)
         elif nchan is not None:
-            low, high = recorded_span(source.band)
+            low, high = recorded_span(source.problem.band)
             name, value, per_factor = "nchan", whole("nchan", nchan), high - low
-        frames = min(ih.shape[0], LONGEST) // source.band.nfft
+        frames = min(ih.shape[0], LONGEST) // source.frame
         most = math.floor(per_factor * frames / whole("ntap", ntap))
         if value > most:
             raise ValueError(
                 f"{ih.name}: {name} is {value}, but with {ntap} taps and its "
                 f"{recorded.length} spectra the most is {most}."
             )
-        channels = NewChannels(source, value / per_factor, nchan, ntap, taper)
+        channels = NewChannels(source.strategy, value / per_factor, nchan, ntap, taper)
         self.ih, self.dm = ih, _dispersion_measure(dm)
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
+        budget = budget_over(ih, workers)
         if channels.whole and not self.dm:
-            super().__init__(Fine(channels, bool(flatten), workers))
+            super().__init__(Fine(source, channels, bool(flatten)), budget, ih)
         else:
-            super().__init__(Convolved(channels, self.dm, bool(flatten), workers))
+            super().__init__(
+                Convolved(source, channels, self.dm, bool(flatten)), budget, ih
+            )
 
     @property
     def flatten(self) -> bool:
@@ -113,12 +111,12 @@ class Rechannelize(Stream):
 
     @flatten.setter
     def flatten(self, value: bool) -> None:
-        self.signal.flatten = bool(value)
+        self._signal = self.signal.changed(flatten=bool(value))
 
     @property
     def response(self) -> np.ndarray:
         """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return (self.signal.model[0] / self.signal.level).mean(0)
+        return self._model()[0]
 
     @property
     def noise(self) -> np.ndarray:
@@ -127,47 +125,11 @@ class Rechannelize(Stream):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return (self.signal.model[1] / self.signal.level).mean(0)
+        return self._model()[1]
 
-
-class Fine(Channelized):
-    """The channels of an inversion, each cut into ``factor``."""
-
-    source: Timestream
-
-    def __init__(
-        self, channels: NewChannels, flatten: bool, workers: int | None
-    ) -> None:
-        source, factor = channels.source, int(channels.factor)
-        ntap, taper = channels.ntap, channels.taper
-        pfb = PFB(factor * source.band.nfft, ntap, taper=taper)
-        super().__init__(source, pfb, channels.numbers, workers, channels.window_scale)
-        self.channels, self.factor, self.flatten = channels, factor, flatten
-        #: A short bank with the same channel shape.
-        self.shape = PFB(64, ntap, taper=taper)
-
-    @cached_property
-    def model(self) -> np.ndarray:
-        """Response and noise before any flattening, ``(2, ninput, nchan)``."""
-        return fine_response(self.source.recipe, self.shape, self.factor, self.bins)
-
-    @property
-    def level(self) -> np.ndarray | int:
-        """The power by which each channel is divided."""
-        # Where nearly nothing was recorded, nothing is to be gained.
-        return np.maximum(self.model.sum(0), 1e-3) if self.flatten else 1
-
-    @cached_property
-    def _gain(self) -> np.ndarray:
-        """Amplitude factors that flatten, for real and imaginary parts."""
-        return np.sqrt(1 / self.level, dtype=np.float32).repeat(2, axis=-1)
-
-    def finish(self, spectra: np.ndarray) -> None:
-        if self.flatten:
-            spectra.view(np.float32)[...] *= self._gain
-
-    def lost_by_channel(self, first: int, last: int) -> np.ndarray:
-        return self.channels.lost(first, last)
+    def _model(self) -> np.ndarray:
+        channels = self.signal.channels
+        return (channels.model / (channels.level if self.flatten else 1)).mean(1)
 
 
 def _dispersion_measure(dm: float | u.Quantity | None) -> float:

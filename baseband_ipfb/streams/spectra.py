@@ -11,6 +11,7 @@ from ..opening.sources import is_name, open_recording
 from ..recording.picking import Subset, sample_index
 from ..recording.recording import Recording
 from ..signals.decoded import Decoded
+from ..signals.threads import Budget
 from ..support.arguments import keywords, known
 from ..support.tables import Table
 from .stream import Stream
@@ -101,15 +102,17 @@ def open_spectra(
             "subset does not leave the same channels, along the last axis, for every "
             "input. Pick channels with a slice or a list."
         )
-    stream = Spectra(recording, index, workers)
-    stream.squeeze, stream.subset, stream.fill_value = squeeze, subset, fill_value
+    stream = Spectra(
+        Decoded(recording, index, float(fill_value)), Budget.from_user(workers)
+    )
+    stream.squeeze, stream.subset = squeeze, subset
     return stream
 
 
 def recording_of(ih: object, pfb: PFB | None, **options: Any) -> Recording:
     """Open anything that holds spectra. Only what is opened here is closed by it."""
     if isinstance(ih, Spectra):
-        ih.signal.require_open()
+        ih.require_open()
         ih = replace(ih.signal.recording, close=None)
     elif isinstance(ih, Stream) and not ih.description.channelized:
         raise ValueError(
@@ -118,12 +121,10 @@ def recording_of(ih: object, pfb: PFB | None, **options: Any) -> Recording:
     return open_recording(ih, pfb, **options)
 
 
-class Spectra(Stream):
+class Spectra(Stream[Decoded]):
     """A recording's spectra, as `open_spectra` gives them."""
 
-    signal: Decoded
-
-    def __init__(
-        self, recording: Recording, index: np.ndarray, workers: int | None = None
-    ) -> None:
-        super().__init__(Decoded(recording, index, workers))
+    def close(self) -> None:
+        super().close()
+        if self.signal.recording.close:
+            self.signal.recording.close()

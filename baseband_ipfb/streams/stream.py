@@ -3,7 +3,7 @@
 import math
 import operator
 import warnings
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -12,8 +12,9 @@ from astropy.time import Time
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
 from ..signals.borrowed import Borrowed
-from ..signals.signal import Derived, Signal
-from ..signals.threads import thread_count
+from ..signals.runner import Runner
+from ..signals.signal import Signal
+from ..signals.threads import Budget
 from ..support import clock
 from ..support.arguments import choice
 
@@ -22,10 +23,17 @@ if TYPE_CHECKING:
 
     from .info import StreamInfo
 
-__all__ = ["Offset", "Stream", "as_signal", "span"]
+__all__ = ["MissingDataWarning", "Offset", "Stream", "as_stream", "budget_over", "span"]
 
 #: A count of samples, a duration, or a time.
 Offset: TypeAlias = int | u.Quantity | Time
+
+
+S = TypeVar("S", bound=Signal)
+
+
+class MissingDataWarning(UserWarning):
+    """Some of the recording is missing."""
 
 
 class Inputs(NamedTuple):
@@ -37,14 +45,24 @@ class Channels(NamedTuple):
     nchan: int
 
 
-class Stream:
-    """A file-like view of a signal, with all that baseband's stream readers have."""
+class Stream(Generic[S]):
+    """A position in a signal, with all that baseband's stream readers have.
+
+    If the signal is a step from that of the stream ``under``, the two share their blocks,
+    their `verify` and their warnings.
+    """
 
     squeeze = False
     subset: object = ()
 
-    def __init__(self, signal: Signal) -> None:
-        self.signal = signal
+    def __init__(
+        self, signal: S, budget: Budget | None = None, under: "Stream | None" = None
+    ) -> None:
+        self._signal, self._under = signal, under
+        self._budget = budget or Budget.from_user(None)
+        self._verify: bool | str = False
+        self._closed, self._said = False, set[str]()
+        self._start_runner()
         description = signal.description
         self.name = description.name
         self.shape = tuple(map(int, description.shape))
@@ -56,9 +74,32 @@ class Stream:
         self.offset = 0
         self._resume = -1  # Where the last read ended.
 
+    def _start_runner(self) -> None:
+        self.runner: Runner = Runner(
+            self._budget, self._under.runner if self._under else None
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "runner"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._start_runner()
+
+    @property
+    def signal(self) -> S:
+        """What is read. Setting an attribute, here or underneath, makes a new one."""
+        if self._under and self._under.signal not in self._signal.sources:
+            self._signal = self._signal.changed(source=self._under.signal)
+        return self._signal
+
+    @property
+    def _root(self) -> "Stream":
+        return self._under._root if self._under else self
+
     @property
     def description(self) -> Description:
-        return self.signal.description
+        return self._signal.description
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -147,11 +188,11 @@ class Stream:
     @property
     def verify(self) -> bool | str:
         """On reading missing data, ``'fix'`` warns once, True raises, False is silent."""
-        return _root(self.signal).verify
+        return self._root._verify
 
     @verify.setter
     def verify(self, value: bool | str) -> None:
-        _root(self.signal).verify = choice("verify", value, ("fix", True, False))
+        self._root._verify = choice("verify", value, ("fix", True, False))
 
     @property
     def fill_value(self) -> float:
@@ -160,20 +201,21 @@ class Stream:
 
     @fill_value.setter
     def fill_value(self, value: float) -> None:
-        self.signal.fill_value = float(value)
+        self._signal = self.signal.changed(fill_value=float(value))
 
     @property
     def workers(self) -> int:
         """Number of threads."""
-        return self.signal.workers
+        return self._budget.workers
 
     @workers.setter
     def workers(self, value: int | None) -> None:
-        self.signal.workers = thread_count(value)
+        self._budget = Budget.from_user(value, self._budget.memory)
+        self.runner = Runner(self._budget, self.runner)
 
     @property
     def closed(self) -> bool:
-        return self.signal.closed
+        return self._closed
 
     @property
     def info(self) -> "StreamInfo":
@@ -203,9 +245,15 @@ class Stream:
         self.offset = origin + _samples(self.description, offset, "offset")
         return self.offset
 
+    def require_open(self) -> None:
+        if self._closed:
+            raise ValueError(f"{self.name}: the stream is closed.")
+        if self._under:
+            self._under.require_open()
+
     def _range(self, count: int | None) -> tuple[int, int]:
         """Return the samples that a read of ``count`` covers."""
-        self.signal.require_open()
+        self.require_open()
         start, length = self.offset, self.shape[0]
         if count is None or operator.index(count) < 0:
             stop = max(length, start)
@@ -238,11 +286,28 @@ class Stream:
         if out is None:
             out = np.empty((stop - start, *self.shape[1:]), self.dtype)
         if start < stop:
-            self.signal.fill(start, stop, out, ahead=start == self._resume)
-            for warning in self.signal.warnings(start, stop):
+            self.runner.fill(self.signal, start, stop, out, ahead=start == self._resume)
+            for warning in self.unsaid(start, stop):
                 warnings.warn(warning, stacklevel=2)
         self.offset = self._resume = stop
         return out
+
+    def unsaid(self, start: int, stop: int) -> list[Warning]:
+        """Return the new warnings, now that these samples have been computed; or raise."""
+        signal, run, said = self.signal, self.runner, self._root._said
+        if self.verify and self.verify != "fix":
+            signal.require_whole(run, start, stop)
+        concerns = signal.concerns(run, bool(self.verify))
+        found: dict[str, Warning] = {
+            topic: UserWarning(text) for topic, text in concerns.items()
+        }
+        watching = self.verify == "fix" and "missing" not in said
+        if watching and (loss := signal.first_loss(run, start, stop)):
+            advice = "Times are unaffected; excess_error() says which samples suffer."
+            found["missing"] = MissingDataWarning(f"{loss} {advice}")
+        new = [warning for topic, warning in found.items() if topic not in said]
+        said.update(found)
+        return new
 
     def _require_fit(self, out: np.ndarray) -> None:
         if tuple(out.shape[1:]) != self.shape[1:]:
@@ -270,7 +335,7 @@ class Stream:
         start, stop = self._range(count)
         signal, description = self.signal, self.description
         excess = signal.per_sample(
-            signal.excess(*signal.frames(start, stop)), start, stop
+            signal.excess(self.runner, *signal.frames(start, stop)), start, stop
         )
         channel = (1,) if description.channelized else ()
         return excess.reshape(stop - start, *description.input_shape, *channel)
@@ -286,7 +351,8 @@ class Stream:
 
     def close(self) -> None:
         """Free the buffers, and close any file that this stream opened."""
-        self.signal.close()
+        self._closed = True
+        self.runner.close(self.signal)
 
     def __enter__(self) -> Self:
         return self
@@ -302,9 +368,16 @@ class Stream:
         )
 
 
-def as_signal(ih: Stream | ForeignStream) -> Signal:
-    """Return the signal under one of our streams, or a view of any other stream."""
-    return ih.signal if isinstance(ih, Stream) else Borrowed(ih)
+def as_stream(ih: Stream | ForeignStream) -> Stream:
+    """Return one of our streams, or a view of any other."""
+    return ih if isinstance(ih, Stream) else Stream(Borrowed(ih))
+
+
+def budget_over(under: Stream, workers: int | None) -> Budget:
+    """Return the budget of a stream that is made from another."""
+    return Budget.from_user(
+        under.workers if workers is None else workers, under._budget.memory
+    )
 
 
 def span(
@@ -337,8 +410,3 @@ def _samples(description: Description, value: Offset, name: str) -> int:
                 "duration with units, or a Time."
             ) from None
     return round(clock.seconds(value, name) * description.rate)
-
-
-def _root(signal: Signal) -> Signal:
-    """Return the signal that reads the recording."""
-    return _root(signal.source) if isinstance(signal, Derived) else signal

@@ -7,6 +7,7 @@ from astropy.time import Time
 from baseband import vdif
 from baseband_tasks.base import SetAttribute, Task
 from baseband_tasks.shaping import Reshape
+from builders import random_numbers
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import read, without
 from recorders import chime_frb, kotekan, noise, save
@@ -115,6 +116,7 @@ class TestDoors:
         with vdif.open(path, "rs", sample_rate=RATE * u.Hz) as fh:
             yield fh
 
+    @random_numbers
     def test_file_stream_and_wrapper_agree(self, path, stream):
         direct = ipfb.InversePFB(path, "chime").read()
         reshaped = Reshape(stream, (2, 1024))
@@ -145,6 +147,7 @@ class TestDoors:
         with pytest.warns(UserWarning, match="conjugate="):
             ipfb.InversePFB(Opaque(), "chime")
 
+    @random_numbers
     def test_array_from_baseband_is_recognised(self, path, stream):
         direct = ipfb.InversePFB(path, "chime", phi=0.1).read()
         values = stream.read()

@@ -7,7 +7,7 @@ import builders
 import decoders
 import numpy as np
 import pytest
-from builders import counts, opened, save, seconds
+from builders import counts, opened, random_numbers, save, seconds
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, rounded
 
@@ -57,6 +57,7 @@ def test_the_real_puppi_sample():
 @pytest.mark.filterwarnings("ignore:.*times the power")
 @pytest.mark.parametrize("preset", ["guppi", "breakthrough-listen"])
 @pytest.mark.parametrize("sideband", [1, -1])
+@random_numbers
 def test_a_nodes_share_opens_from_its_header(tmp_path, preset, sideband):
     window = PFB.preset(preset).window
     x = np.cos(2 * np.pi * 12.25 * np.arange(window.shape[1] * 523) / window.shape[1])
@@ -125,6 +126,7 @@ class TestBoth:
         fh = opened(save(tmp_path / "a", build(spectra[:4], 4)), PFB(8, 12), phi=0.01)
         assert_array_equal(fh.read(), ipfb.invert(spectra[:4], PFB(8, 12), phi=0.01))
 
+    @random_numbers
     def test_a_baseband_stream(self, tmp_path, spectra, build):
         path = save(tmp_path / "a", build(spectra, 128))
         with baseband.open(path, format=build.__name__) as ih:

@@ -7,6 +7,7 @@ import pytest
 from astropy.time import Time
 from baseband import guppi
 from baseband.data import SAMPLE_PUPPI
+from builders import random_numbers
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import read, without
 from recorders import guppi_daq, hpguppi, noise, save, udp_packet_manager
@@ -116,6 +117,7 @@ class TestArrays:
             assert read(path).seconds_after(STT) == pytest.approx(0, abs=1e-10)
         assert read(path, start_time=Time("2024-01-01")).start == Time("2024-01-01")
 
+    @random_numbers
     def test_each_antenna_is_inverted_alone(self, tmp_path):
         whole = save(tmp_path / "all.raw", hpguppi.ata(ARRAY, 256))
         alone = save(tmp_path / "one.raw", hpguppi.ata(ARRAY[:, 2:], 256))

@@ -67,7 +67,7 @@ def test_each_file_keeps_the_phase_of_its_mask(tmp_path, scene, spans):
         under = mask[lo : hi + pfb.ntap - 1]
         under |= np.resize(MASK, under.shape)
     joined = opened(paths)
-    saved = joined.signal.recording.saved.samples(0, len(frames))
+    saved = joined.signal.problem.recording.saved.samples(0, len(frames))
     assert_array_equal(saved[:2], np.nonzero(mask))
     assert_allclose(saved.values, frames[mask], atol=1e-4)
 
@@ -85,7 +85,7 @@ def test_a_damaged_copy_of_a_saved_sample_gives_way(tmp_path, scene):
     pfb, x = scene
     paths = pieces(tmp_path, x, pfb, [(0, 200), (200, 400)])
     paths[0].write_bytes(paths[0].read_bytes()[:-9] + bytes(9))
-    saved = opened(paths).signal.recording.saved.samples(200, 201)
+    saved = opened(paths).signal.problem.recording.saved.samples(200, 201)
     assert_allclose(saved.values, x[200 * NFFT :][:NFFT][MASK[0]], atol=1e-4)
 
 

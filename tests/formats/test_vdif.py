@@ -8,7 +8,7 @@ import baseband.data
 import builders
 import numpy as np
 import pytest
-from builders import counts, flagged, opened, save, seconds
+from builders import counts, flagged, opened, random_numbers, save, seconds
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch
 
@@ -74,6 +74,7 @@ def test_bulk_decoding_equals_basebands(rng, tmp_path, bps, edv):
         )
 
 
+@random_numbers
 def test_invalid_frames_with_wrong_times(tmp_path, spectra):
     frames = builders.vdif(spectra)
     frames[40:50] = map(flagged, frames[40:50])
@@ -194,6 +195,7 @@ def test_an_explicit_rate_overrules_an_extended_header(rng, tmp_path):
     )
 
 
+@random_numbers
 def test_channels_spread_over_threads(rng, tmp_path):
     spectra = counts(rng, (20, 2, 1024))
     # 256 threads, each with four channels of two polarizations.
@@ -208,6 +210,7 @@ def test_channels_spread_over_threads(rng, tmp_path):
         ipfb.InversePFB(ih, "chime")
 
 
+@random_numbers
 def test_the_step_comes_from_the_format(rng, tmp_path):
     spectra = counts(rng, (200, 2, 32), rms=1.6)
     pfb, sky = PFB(64), {"OBSFREQ": None}

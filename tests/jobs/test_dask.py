@@ -10,7 +10,7 @@ import builders
 import distributed
 import numpy as np
 import pytest
-from builders import counts, opened, save
+from builders import opened, save
 from numpy.testing import assert_array_equal
 from scenes import record
 
@@ -22,7 +22,7 @@ from baseband_ipfb.signals.timestream import Timestream
 
 @pytest.fixture(scope="module")
 def aro(tmp_path_factory):
-    frames = builders.vdif(counts(np.random.default_rng(0), (2000, 2, 1024)))
+    frames = builders.vdif(builders.recorded(np.random.default_rng(0), 2000, 2))
     return save(tmp_path_factory.mktemp("dask") / "aro.vdif", frames)
 
 
@@ -92,13 +92,13 @@ def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
     class Stalling(Timestream):
         """Holds up the first worker to reach the middle, and says which that is."""
 
-        def compute(self, start, out, scratch):
+        def compute(self, run, start, out, scratch):
             marker = tmp_path / "stalled"
             if start > self.description.length / 2 and not marker.exists():
                 (tmp_path / "pid").write_text(str(os.getpid()))
                 (tmp_path / "pid").rename(marker)
                 time.sleep(60)
-            super().compute(start, out, scratch)
+            super().compute(run, start, out, scratch)
 
     stream = opened(aro, "chime")
     stream.signal.__class__ = Stalling

@@ -148,6 +148,6 @@ def test_only_the_needed_channels_are_inverted(rng, tmp_path, monkeypatch):
     monkeypatch.setattr(
         Wiener, "solve", lambda s, *a: (sizes.add(s.bank.nfft), solve(s, *a))
     )
-    source = save(tmp_path / "a", builders.vdif(builders.counts(rng, (400, 1, 1024))))
+    source = save(tmp_path / "a", builders.vdif(builders.recorded(rng, 400, 1)))
     write(opened(source, "chime"), tmp_path / "a.vdif", bands=[(600, 616) * u.MHz])
     assert 41 < max(sizes) <= 64

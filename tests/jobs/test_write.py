@@ -192,7 +192,7 @@ def test_text_cannot_break_a_header(tmp_path, suffix, text):
 
 
 def test_files_are_kept(rng, tmp_path):
-    source = save(tmp_path / "in.vdif", builders.vdif(counts(rng, (9, 1, 1024))))
+    source = save(tmp_path / "in.vdif", builders.vdif(builders.recorded(rng, 9, 1)))
     (link := tmp_path / "link.npy").symlink_to(source)
     before, stream = source.read_bytes(), opened(source, "chime")
     with baseband.open(source, sample_rate=390625 * u.Hz) as ih:

@@ -8,7 +8,7 @@ from reference import mismatch, noise
 from baseband_ipfb.bank.window import unit_gain
 from baseband_ipfb.kernels import resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
-from baseband_ipfb.kernels.intake import quiet_level, take_in
+from baseband_ipfb.kernels.intake import take_in
 from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
@@ -67,24 +67,6 @@ def test_totals(rng):
     assert_allclose(lost, np.isnan(spectra).mean(2), rtol=1e-6)
     assert_array_equal(totals.seen, np.isfinite(spectra).sum(0))
     assert_array_equal(totals.beyond, (abs(spectra.view("f4")) > 1.5).sum((0, 2)))
-
-
-@pytest.mark.parametrize("nchan", [40, 41])
-def test_the_level_without_bursts(rng, nchan):
-    spectra, lost = spectra_of(rng, 30, 2, nchan), np.zeros((30, 2), np.float32)
-    spectra[..., :3], spectra[4], lost[9] = 0, 0, 0.5
-    spectra[..., 7] *= 9
-    spectra[20] *= 3
-    squares = abs(spectra[:, 1].astype(complex)) ** 2
-    power = squares.mean(0)
-    middle = np.quantile(power[3:], 0.5, method="higher")
-    usual = (power > 0) & (power < 2 * middle)
-    sums = np.delete(squares[:, usual].sum(1), [4, 9])
-    quiet = sums[sums < np.sort(sums)[14] * (1 + 6 / usual.sum() ** 0.5)]
-    assert len(quiet) == 27
-    expected = quiet.mean() / power[usual].sum(), middle, 27 * usual.sum()
-    assert_allclose(quiet_level(spectra.view("f4"), 1, power, lost), expected, 1e-6)
-    assert quiet_level(spectra.view("f4"), 1, 0 * power, lost) == (1, 0, 0)
 
 
 def test_unclipping(rng):

@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 import reference
+from builders import random_numbers
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, mismatch, noise, stamped
 
@@ -151,6 +152,7 @@ def test_a_dead_channel_is_left_out(rng, how):
     assert (worst_beside(x, found, pfb, 30) < [0.33, 0.2, 0.16, 0.14]).all()
 
 
+@random_numbers
 def test_spectrum_aware_does_not_depend_on_read_order(rng, small_blocks):
     spectra = noise(rng, (1000, 2, 16), True) * np.linspace(1, 9, 16)
     streams = [

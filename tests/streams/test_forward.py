@@ -7,7 +7,7 @@ import builders
 import numpy as np
 import pytest
 from baseband_tasks.pfb import PolyphaseFilterBank
-from builders import START, opened, save, seconds
+from builders import START, opened, random_numbers, save, seconds
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -108,6 +108,7 @@ def test_fine_channels_have_the_right_frequencies_and_times(
     assert seconds(fine.start_time) * 32e6 + middle == pytest.approx(14000, abs=1)
 
 
+@random_numbers
 def test_fine_spectra_are_those_of_the_timestream(rng, small_blocks):
     inverse = InversePFB(noise(rng, (900, 2, 16), True), PFB(32), phi=0.1)
     fine = Rechannelize(inverse, 7, ntap=3, taper="hann")
@@ -130,6 +131,7 @@ def test_a_chime_tone_is_labelled_with_its_sky_frequency(rng, tmp_path):
     )
 
 
+@random_numbers
 def test_loss_is_carried_on(rng):
     spectra = noise(rng, (2000, 2, 16), True)
     spectra[1000:1040, 1] = np.nan

@@ -17,7 +17,7 @@ from astropy.time import TimeDelta
 from baseband_tasks.dispersion import Dedisperse, Disperse
 from baseband_tasks.functions import Square
 from baseband_tasks.integration import Fold, Integrate
-from builders import START, counts, opened, save, seconds
+from builders import START, counts, opened, random_numbers, save, seconds
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -29,7 +29,7 @@ from baseband_ipfb import PFB
 
 @pytest.fixture(scope="module")
 def aro(tmp_path_factory):
-    spectra = counts(np.random.default_rng(0), (300, 2, 1024))
+    spectra = builders.recorded(np.random.default_rng(0), 300, 2)
     return save(tmp_path_factory.mktemp("aro") / "aro.vdif", builders.vdif(spectra))
 
 
@@ -293,6 +293,7 @@ def test_dedisperse_finds_a_pulse_at_its_time():
     )
 
 
+@random_numbers
 def test_pulsarbat_reads_it(rng, tmp_path):
     path = save(tmp_path / "a.raw", builders.guppi(counts(rng, (512, 2, 8)), 128))
     reader = pulsarbat.readers.BasebandReader(path, format="ipfb", pfb="guppi")

@@ -19,7 +19,7 @@ from baseband_ipfb.signals.timestream import Timestream
 
 @pytest.fixture(scope="module")
 def aro(tmp_path_factory):
-    frames = builders.vdif(counts(np.random.default_rng(0), (1500, 2, 1024)))
+    frames = builders.vdif(builders.recorded(np.random.default_rng(0), 1500, 2))
     return save(tmp_path_factory.mktemp("threads") / "aro.vdif", frames)
 
 
@@ -40,7 +40,6 @@ def test_many_bands_read_the_file_no_more_than_one(aro, tmp_path, monkeypatch):
     assert totals[1] < 1.2 * totals[0]
 
 
-# Random spectra give a peaky series.
 @pytest.mark.filterwarnings("ignore:.*were clipped")
 @pytest.mark.parametrize("sideband", [1, -1])
 def test_the_whole_band_is_the_timestream_but_for_signs(aro, tmp_path, sideband):
@@ -63,8 +62,8 @@ def test_small_reads_are_computed_ahead_by_threads_that_last(
 ):
     compute, done = Timestream.compute, {}
 
-    def noting(self, start, out, scratch):
-        compute(self, start, out, scratch)
+    def noting(self, run, start, out, scratch):
+        compute(self, run, start, out, scratch)
         done[start // self.block] = threading.current_thread()
 
     monkeypatch.setattr(Timestream, "compute", noting)
@@ -99,8 +98,8 @@ def test_blocks_stay_within_the_memory_given(rng, ninput, memory):
     spectra = np.broadcast_to(
         counts(rng, (32, 1, 1024)).astype("c8"), (32, ninput, 1024)
     )
-    signal = InversePFB(spectra, "chime", phi=0.1, workers=32, memory=memory).signal
-    blocks, threads, kept = signal.allowance()
+    fh = InversePFB(spectra, "chime", phi=0.1, workers=32, memory=memory)
+    blocks, threads, kept = fh.runner.allowance(signal := fh.signal)
     assert 1 <= blocks <= kept
     assert blocks * threads <= 32
     assert blocks * threads > 1 or ninput >= 256  # Whose floats alone fill a gigabyte.

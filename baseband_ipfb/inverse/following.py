@@ -1,0 +1,94 @@
+"""The default strategy, which follows the data."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..support.values import derived
+from .levels import LEAST_WEIGHTED_PHI, Levels
+from .problem import Problem
+from .response import FineChannels
+from .strategy import Strategy
+from .survey import brightest, typical
+
+if TYPE_CHECKING:
+    from ..solvers.adaptive import Input
+    from ..solvers.block import Solver
+
+__all__ = ["Following"]
+
+WHITE = (
+    "Wiener, since the band is whole and white; spectrum-aware in any block that is not"
+)
+
+
+class Following(Strategy):
+    """Each input and each block has its own levels, and the solver that suits them."""
+
+    def __init__(self, problem: Problem, phi: float | None) -> None:
+        self.levels = Levels(problem, phi, each=True, spread=4)
+
+    @derived
+    def _known(self) -> list["Input"]:
+        """What the survey says of each of the problem's inputs."""
+        from ..solvers.adaptive import Input, stands_out
+        from ..solvers.steady import rung_below
+
+        # The padding must do for levels somewhat better than those seen.
+        levels, live = self.levels, self.levels.power.max(1) > 0
+        best = np.minimum(levels.phis(0.8), levels.phis(1.25))[live].min(
+            initial=levels.phi
+        )
+        least, known = rung_below(max(best, LEAST_WEIGHTED_PHI)), []
+        for i in self.problem.inputs:
+            power, noise = levels.power[i], levels.noise[i]
+            level = typical(power if live[i] else levels.power)
+            each = Input(
+                noise, level, abs(self.problem.gain[i]) ** 2, levels.noise_gain, least
+            )
+            coloured = live[i] and stands_out(each, noise, power, levels.seen[i])
+            known.append(replace(each, coloured=bool(coloured)))
+        return known
+
+    @derived
+    def solvers(self) -> list["Solver"]:
+        from ..solvers.adaptive import Adaptive
+
+        problem = self.problem
+        return [
+            Adaptive(problem.bank, self._known[pair], problem.whole)
+            for pair in problem.pairs
+        ]
+
+    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+        """It is that for the levels of the survey, though each block has its own."""
+        from ..solvers.adaptive import sky_of
+
+        each, i = self._known[n], self.problem.inputs[n]
+        power, seen = self.levels.power[i], self.levels.seen[i]
+        if (power * each.gain).any() and (each.coloured or not self.problem.whole):
+            return fine.of_coloured(sky_of(each, each.noise, power, seen, each.level))
+        usual = each.noise.split(np.array(each.level))
+        return fine.of_white(
+            float(f"{each.phi(usual.signal, usual.noise):.2g}"), "wiener"
+        )
+
+    def in_words(self) -> str:
+        if not self.problem.whole:
+            reason = "this is part of the band"
+        elif coloured := [n for n, each in enumerate(self._known) if each.coloured]:
+            reason = self._unevenness(self.problem.inputs[coloured])
+        else:
+            return WHITE
+        return f"spectrum-aware, with powers measured in each block, since {reason}"
+
+    def _unevenness(self, inputs: np.ndarray) -> str:
+        power = self.levels.sky[inputs]
+        bright = brightest(power, self.problem.band.bins)[:1]
+        reasons = [
+            f"bin {k} is {times:.0f} times its surroundings" for k, times in bright
+        ]
+        if dead := np.count_nonzero((power == 0).any(0)):
+            reasons.append(f"{dead} of the channels hold no data")
+        return " and ".join(reasons) or "the channels differ in power"

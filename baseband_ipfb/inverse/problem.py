@@ -1,0 +1,109 @@
+"""What is to be inverted: which inputs and channels of a recording, from which bank."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..bank.pfb import PFB
+from ..bank.window import resampled, unit_gain
+from ..recording.description import Description
+from ..recording.recording import Recording
+from ..support.columns import Keys
+from ..support.tables import Table, as_table
+from ..support.values import Value, derived
+from .bins import Band
+
+if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
+    from ..solvers.block import Bank
+
+__all__ = ["Problem"]
+
+
+class Problem(Value):
+    """The channels ``band`` of a recording's ``inputs``, given as flat indices in any shape.
+
+    ``gain`` is the user's table, or None for that of the file.
+    """
+
+    #: Whether the band's ends are thrown away, as it is part of a wider one.
+    skirted = False
+
+    def __init__(
+        self,
+        recording: Recording,
+        pfb: PFB,
+        band: Band,
+        inputs: np.ndarray,
+        gain: Table | None,
+    ) -> None:
+        recorded = recording.description
+        self.recording = replace(recording, screened=recorded.bps >= 16)
+        self.pfb, self.band = pfb, band
+        self.inputs, self.input_shape = inputs.ravel(), inputs.shape
+        #: Solvers take two of `inputs` at a time.
+        self.pairs = [slice(first, first + 2) for first in range(0, inputs.size, 2)]
+        if gain is None:
+            gain = 1 if recorded.backend.gain is None else recorded.backend.gain
+        #: For all inputs and channels of the recording, ``(ninput, nchan)``.
+        self.all_gains = self.per_channel("gain", gain)
+
+    @property
+    def labelled(self) -> Description:
+        """The recording's description, with its bins and frequencies."""
+        return self.band.located.labelled(self.recording.description)
+
+    @derived
+    def gain(self) -> np.ndarray:
+        """The gains of all the recording's inputs, in the band's channels."""
+        return self.all_gains[:, self.band.columns]
+
+    @derived
+    def undoing(self) -> np.ndarray:
+        """The factors that undo those gains in a power; 0 for a dead channel."""
+        live = self.gain != 0
+        return np.divide(1, abs(self.gain) ** 2, np.zeros(live.shape), where=live)
+
+    @property
+    def whole(self) -> bool:
+        """Whether no absent channel matters."""
+        contiguous = np.ptp(self.band.bins) + 1 == len(self.band.bins)
+        return self.band.complete or bool(self.skirted and contiguous)
+
+    @derived
+    def bank(self) -> "Bank":
+        """The bank that is just wide enough for the band."""
+        from ..solvers.block import Bank
+
+        band = self.band
+        window = unit_gain(resampled(self.pfb.window, band.nfft))
+        return Bank(window, band.real, (band.bins - (band.centre or 0)) % band.nfft)
+
+    @derived
+    def weight(self) -> np.ndarray:
+        """The factor on each channel of `inputs`, as `~.solvers.block.Block` takes it."""
+        window, gain = self.pfb.window, self.gain[self.inputs]
+        # The sign moves the frames, and any mixer's origin, to the window's centre.
+        sign = 1 - 2 * (self.band.bins * (len(window) - 1) % 2)
+        weight = sign / window.sum() / np.where(gain == 0, np.inf, gain)
+        return np.ascontiguousarray(weight, np.complex64)
+
+    def per_channel(self, name: str, value: Table) -> np.ndarray:
+        """Return a table of the user's as ``(ninput, nchan)``, for the whole recording."""
+        recorded = self.labelled
+        keys = Keys(recorded.width, recorded.backend.bins, recorded.frequency)
+        table, shape = as_table(name, value, keys), recorded.sample_shape
+        flat = (recorded.ninput, recorded.width)
+        if (
+            table.shape == flat[::-1] != flat
+        ):  # As text files have it, a column per input.
+            table = table.T
+        if table.shape not in ((), shape[-1:], (1, shape[-1]), shape, flat):
+            raise ValueError(
+                f"{recorded.name}: {name} has shape {table.shape}; it needs one value per "
+                f"recorded channel, with shape {shape[-1:]} or {shape}."
+            )
+        # A copy, since the user may go on to change the array.
+        return np.broadcast_to(
+            np.array(table.reshape(flat) if table.shape == shape else table), flat
+        )

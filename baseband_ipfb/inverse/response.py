@@ -1,0 +1,86 @@
+"""What an inverse makes of the sky in finer channels: their response, and their noise."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..bank import error
+from ..bank.model import Method, eigenvalue_filter, fine_model
+from ..bank.pfb import PFB
+from .problem import Problem
+
+if TYPE_CHECKING:
+    from ..solvers.coloured import Sky
+
+__all__ = ["FineChannels"]
+
+#: Fine frequencies per channel at which an uneven response is worked out.
+POINTS = 256
+
+
+class FineChannels:
+    """The ``bins`` of a bank with the shape of ``fine``, and ``factor`` times a frame long.
+
+    Its methods return response and noise, ``(2, len(bins))``. It serves one strategy, whose
+    inputs often share them.
+    """
+
+    def __init__(
+        self, problem: Problem, fine: PFB, factor: int, bins: np.ndarray
+    ) -> None:
+        self.problem, self.fine, self.factor, self.bins = problem, fine, factor, bins
+        self.wide = 2 * factor <= POINTS
+        count = factor * max(4, -(-POINTS // factor)) if self.wide else 2 * POINTS
+        self.nu = np.arange(count) / count
+        self._found: dict[float | bytes, np.ndarray] = {}
+
+    def of_white(
+        self,
+        phi: float,
+        method: Method,
+        mask: np.ndarray | None = None,
+        noise: float = 0.0,
+    ) -> np.ndarray:
+        """For a white sky in a whole band, with any saved samples and their noise."""
+        if phi not in self._found:
+            model = fine_model(
+                self.problem.pfb, phi, method, self.fine, self.factor, mask, noise
+            )
+            self._found[phi] = np.array([model.response, model.noise])[
+                :, self.bins % self.factor
+            ]
+        return self._found[phi]
+
+    def with_zeros(self, phi: float, method: Method, present: np.ndarray) -> np.ndarray:
+        """For a fixed filter, which takes all but the ``present`` channels as zeros."""
+        from ..solvers.response import of_filter
+
+        if (key := present.tobytes()) not in self._found:
+            bank = replace(self.problem.bank, bins=self.problem.bank.bins[present])
+            curves = of_filter(bank, phi, eigenvalue_filter(method, phi), self.nu)
+            self._found[key] = self._averaged(curves)
+        return self._found[key]
+
+    def of_coloured(self, sky: "Sky") -> np.ndarray:
+        """For the spectrum-aware solver."""
+        from ..solvers.response import of_coloured
+
+        if not sky.signal.any():
+            return np.zeros((2, len(self.bins)))
+        return self._averaged(of_coloured(self.problem.bank, sky, self.nu))
+
+    def _averaged(self, curves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """Average curves, ``(nfft, points)``, over the fine channels."""
+        nfft, points = curves[0].shape
+        total = nfft * self.factor
+        if self.wide:
+            smooth = [
+                error.smoothed(c.ravel(), self.fine.window, total) for c in curves
+            ]
+            return np.maximum(smooth, 0)[:, self.bins]
+        # Such channels are narrower than anything in the curves.
+        places = np.arange(nfft * points) * self.factor / points
+        return np.array(
+            [np.interp(self.bins, places, c.ravel(), period=total) for c in curves]
+        )

@@ -1,0 +1,219 @@
+"""The one runner: it computes signals' blocks on its threads, and keeps the last few."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Protocol
+from weakref import WeakKeyDictionary, WeakSet
+
+import numpy as np
+
+from ..kernels.scratch import Scratch
+from ..recording.description import Description
+from ..support.forks import GATE
+from .shelf import Shelf
+from .threads import Allowance, Budget, Footprint, allowance, in_order
+
+__all__ = ["Runner"]
+
+#: Bytes from which a copy would not stay in the cache anyway.
+LONG_COPY = 1 << 23
+
+
+class Blocks(Protocol):
+    """What a runner needs of a signal. See `.signal.Signal`."""
+
+    description: Description
+
+    @property
+    def block(self) -> int: ...
+
+    @property
+    def footprint(self) -> Footprint: ...
+
+    @property
+    def sources(self) -> Sequence["Blocks"]: ...
+
+    def arranged(self, room: np.ndarray) -> np.ndarray: ...
+
+    def compute(
+        self, run: "Runner", start: int, out: np.ndarray, scratch: Scratch
+    ) -> None: ...
+
+
+class Runner:
+    """It is never pickled, and starts afresh in a forked child.
+
+    What it keeps is filed under the signal itself, which never changes, and so cannot go
+    stale. A runner shares its shelves with the one that it is made ``beside``.
+    """
+
+    def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
+        self.budget = budget
+        self._shelves: WeakKeyDictionary[Blocks, Shelf] = (
+            beside._shelves if beside else WeakKeyDictionary()
+        )
+        self._pool: ThreadPoolExecutor | None = None
+        self._ahead: list[Future] = []
+        _RUNNERS.add(self)
+
+    def shelf(self, signal: Blocks) -> Shelf:
+        if signal not in self._shelves:
+            self._shelves.setdefault(signal, Shelf())
+        return self._shelves[signal]
+
+    def allowance(self, signal: Blocks) -> Allowance:
+        """Say how much of a signal may be in hand at once: no more than of its sources."""
+        own = allowance(signal.footprint, self.budget)
+        blocks = min(
+            [own.blocks, *(self.allowance(each).blocks for each in signal.sources)]
+        )
+        return Allowance(blocks, own.threads, own.kept - own.blocks + blocks)
+
+    def close(self, signal: Blocks) -> None:
+        """Stop the threads, and free what is kept of a signal."""
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        self._pool = None
+        self._shelves.pop(signal, None)
+
+    def pieces(self, signal: Blocks, start: int, stop: int) -> list[np.ndarray]:
+        """Return the parts of blocks that make up a range. They must not be changed."""
+        size, shelf = signal.block, self.shelf(signal)
+        blocks = range(start // size, -(-stop // size))
+        # Each thread may be asking for the next such range.
+        threads = self.allowance(signal).blocks
+        shelf.capacity = max(shelf.capacity, len(blocks) + threads - (threads == 1))
+        with GATE.working():
+            # Start on every block before waiting for those that others have begun.
+            futures = [
+                shelf.block(index, partial(self._make, signal)) for index in blocks
+            ]
+        return [
+            future.result()[max(start - index * size, 0) : stop - index * size]
+            for index, future in zip(blocks, futures, strict=True)
+        ]
+
+    def fill(
+        self,
+        signal: Blocks,
+        start: int,
+        stop: int,
+        out: np.ndarray,
+        ahead: bool = False,
+    ) -> None:
+        """Put a range of samples in ``out``, which need only take slices, or raise.
+
+        With ``ahead``, the threads then go on to the blocks that follow, unless that
+        would move a stream of the user's.
+        """
+        blocks = range(start // signal.block, -(-stop // signal.block))
+        deliver = partial(self._deliver, signal, start, stop, out)
+        workers, borrowed = self.allowance(signal).blocks, signal.description.borrowed
+        if workers == 1:
+            for index in blocks:
+                deliver(index)
+            return
+        for future in self._ahead:  # What has not begun may now go straight into out.
+            future.cancel()
+        # Only numpy's own arrays are sure to take slices from several threads.
+        shared = blocks if type(out) is np.ndarray and len(blocks) > 1 else range(0)
+        ahead, futures = ahead and not borrowed, []
+        try:
+            # A thread that took a block that is under way would only wait, so those go last.
+            for index in sorted(shared, key=self.shelf(signal).__contains__):
+                futures.append(self._submit(deliver, index))
+            for index in blocks[len(shared) :]:
+                self._compute_ahead(
+                    signal, index, workers + 1 if ahead else blocks.stop - index
+                )
+                deliver(index)
+            if ahead and shared:
+                self._compute_ahead(signal, blocks.stop, workers - 1)
+            for future in futures:
+                future.result()
+        finally:  # Once this returns, no thread may touch what is the user's.
+            futures += self._ahead if borrowed else []
+            wait([future for future in futures if not future.cancel()])
+
+    def _submit(self, function: Callable[..., object], *arguments: object) -> Future:
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.budget.workers, "ipfb")
+        return self._pool.submit(GATE.task(function), *arguments)
+
+    def _deliver(
+        self, signal: Blocks, start: int, stop: int, out: np.ndarray, index: int
+    ) -> None:
+        """Put in ``out``, which is for ``start`` to ``stop``, what it needs of one block."""
+        given, shelf = signal.description, self.shelf(signal)
+        lo, hi = index * signal.block, min((index + 1) * signal.block, given.length)
+        direct = (
+            type(out) is np.ndarray and out.dtype == given.dtype and out.flags.carray
+        )
+        whole = direct and start <= lo and hi <= stop
+        lo, hi = max(lo, start), min(hi, stop)
+        rows = slice(lo - start, hi - start)
+        if whole and index not in shelf:
+            self._make(signal, index, out[rows])
+            return
+        (part,) = self.pieces(signal, lo, hi)
+        if direct and part.nbytes >= LONG_COPY and part.flags.c_contiguous:
+            _copy(part, out[rows], self.allowance(signal).threads)
+        else:
+            out[rows] = part
+        if whole:
+            shelf.drop(index)  # Its memory will serve the next one.
+
+    def _compute_ahead(self, signal: Blocks, first: int, count: int) -> None:
+        """Have the pool put blocks on the shelf. A fault shows when they are read."""
+        shelf, total = self.shelf(signal), -(-signal.description.length // signal.block)
+        last = min(first + min(count, self.allowance(signal).kept - 1), total)
+        self._ahead = [future for future in self._ahead if not future.done()]
+        for index in range(first, last):
+            if index not in shelf:
+                self._ahead.append(self._submit(self._prefetch, signal, index))
+
+    def _prefetch(self, signal: Blocks, index: int) -> None:
+        self.shelf(signal).block(index, partial(self._make, signal))
+
+    def _make(
+        self, signal: Blocks, index: int, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        given, shelf, start = (
+            signal.description,
+            self.shelf(signal),
+            index * signal.block,
+        )
+        if out is None:
+            shelf.capacity = max(shelf.capacity, self.allowance(signal).kept)
+            room = shelf.room(
+                min(signal.block, given.length - start) * given.sample_bytes
+            )
+            out = signal.arranged(room.view(given.dtype))
+        try:
+            with GATE.working(), shelf.scratch() as scratch:
+                signal.compute(self, start, out, scratch)
+        except (StopIteration, EOFError) as error:  # A caller's loop would just end.
+            raise RuntimeError(f"Computing block {index} raised {error!r}.") from error
+        return out
+
+
+def _copy(source: np.ndarray, target: np.ndarray, threads: int) -> None:
+    from ..kernels.transpose import copy
+
+    count = min(threads, source.nbytes // LONG_COPY)
+    parts = (np.array_split(a.ravel().view("f4"), count) for a in (source, target))
+    list(in_order(lambda both: copy(*both), zip(*parts, strict=True), count))
+
+
+def _after_fork() -> None:
+    """Forget all threads and their work, which a child process does not inherit."""
+    for runner in _RUNNERS:
+        runner._pool, runner._ahead = None, []
+        runner._shelves.clear()
+
+
+_RUNNERS: WeakSet[Runner] = WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,73 @@
+"""What a runner keeps for one signal: its last blocks, work space and notes."""
+
+import weakref
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..kernels.scratch import Scratch, aligned
+from ..support.notes import Notes
+
+__all__ = ["Shelf"]
+
+
+class Shelf(Notes):
+    """Any thread may use it. Nothing on it can change a sample, only save work."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: The blocks to keep.
+        self.capacity = 1
+        self._blocks: OrderedDict[int, Future] = OrderedDict()
+        self._idle: list[Scratch] = []
+        self._spare: deque[np.ndarray] = deque(maxlen=2)
+
+    def __contains__(self, index: int) -> bool:
+        return index in self._blocks
+
+    def block(self, index: int, make: Callable[[int], np.ndarray]) -> Future:
+        """Return a block's future, computing it here unless another thread has begun."""
+        with self._lock:
+            if (future := self._blocks.get(index)) is not None:
+                self._blocks.move_to_end(index)
+                return future
+            future = self._blocks[index] = Future()
+            if len(self._blocks) > self.capacity:
+                self._blocks.popitem(last=False)
+        try:
+            future.set_result(make(index))
+        except BaseException as error:
+            self.drop(index)
+            future.set_exception(error)
+            if not isinstance(error, Exception):
+                raise
+        return future
+
+    def drop(self, index: int) -> None:
+        """Forget a block."""
+        with self._lock:
+            self._blocks.pop(index, None)
+
+    def room(self, size: int) -> np.ndarray:
+        """Return bytes for a block. They are used again once nothing refers to them."""
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            memory = aligned((size,), np.uint8)
+        if len(memory) < size:
+            memory = aligned((size,), np.uint8)
+        # Views of this array refer to it, and not to the memory behind it.
+        room = np.frombuffer(memory.data, np.uint8, size)
+        weakref.finalize(room, self._spare.append, memory).atexit = False
+        return room
+
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        """Lend work space, which the next block to be computed reuses."""
+        with self._lock:
+            scratch = self._idle.pop() if self._idle else Scratch()
+        yield scratch
+        self._idle.append(scratch)

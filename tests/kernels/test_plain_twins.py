@@ -1,0 +1,153 @@
+"""The kernels that use no vectors of ours, against the same mathematics in plain numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import forward, mismatch, noise
+
+from baseband_ipfb.kernels import cholesky, descent
+from baseband_ipfb.kernels.detect import detect
+from baseband_ipfb.kernels.factor import steady_factor
+from baseband_ipfb.kernels.fold import fold
+from baseband_ipfb.kernels.forward import Channelizer
+from baseband_ipfb.kernels.intake import quiet_level
+from baseband_ipfb.kernels.scratch import Scratch
+from baseband_ipfb.kernels.transpose import transpose
+
+
+def convolution(taps, count):
+    """W, as ``(path, spectrum, frame)``."""
+    return sum(
+        np.multiply.outer(tap, np.eye(count, count + len(taps) - 1, r))
+        for r, tap in enumerate(taps)
+    )
+
+
+def normal_matrix(taps, present, diagonal):
+    w = convolution(taps, len(present))[:, present]
+    return w.mT @ w + diagonal.T[:, None] * np.eye(w.shape[2])
+
+
+def times(matrices, x):
+    return np.einsum("pij,jp->ip", matrices, x)
+
+
+def test_the_banded_normal_equations(rng):
+    taps, present = rng.random((3, 5)), rng.random(20) < 0.8
+    x, d, diagonal = noise(rng, (22, 5)), noise(rng, (20, 5)), 0.1 + rng.random((22, 5))
+    w, m = convolution(taps, 20), normal_matrix(taps, present, diagonal)
+    assert_allclose(cholesky.forward(taps, x), times(w, x))
+    assert_allclose(cholesky.adjoint(taps, d), times(w.mT, d))
+    assert_allclose(descent.normal(taps, present, diagonal, x), times(m, x))
+    factor, inverse = (
+        cholesky.factorize(taps, 3, present, diagonal, 22),
+        np.linalg.inv(m),
+    )
+    assert_allclose(cholesky.solve(factor, x.copy()), times(inverse, x))
+    assert_allclose(cholesky.inverse_diagonal(factor), inverse.diagonal(0, 1, 2).T)
+
+
+def test_mending_solves_the_frames_near_gaps_and_leaves_the_rest(rng):
+    taps, d = (
+        0.2 * rng.random((3, 70)) + [[0], [1], [0]],
+        noise(rng, (300, 70)).astype("f4"),
+    )
+    gaps, out = np.array([40, 42, 250]), np.zeros((290, 70), np.float32)
+    present = ~np.isin(np.arange(300), gaps)
+    cholesky.mend(d, present, taps, 3, np.full(70, 12), 0.1, 2.0, gaps, 5, out)
+    assert cholesky.stretches(gaps, 15, 5, 295) == [(25, 58), (235, 266)]
+    inverse = np.linalg.inv(normal_matrix(taps, present, np.full((302, 70), 0.1)))
+    x = 2 * times(inverse, times(convolution(taps, 300).mT, d * present[:, None]))[1:-1]
+    near = np.isin(np.arange(300), np.r_[25:58, 235:266])[:, None]
+    assert_allclose(out, (x * near)[5:295], atol=1e-5)
+
+
+def test_the_steps_of_conjugate_gradients(rng):
+    x, r, p, q = noise(rng, (4, 9, 3))
+    assert descent.dot(p, q) == pytest.approx((p * q).sum())
+    assert descent.size(r, q**2) == pytest.approx(((r / (1 + q**2)) ** 2).sum())
+    expected = x + 0.3 * p, r - 0.3 * q
+    descent.step(x, r, p, q, 0.3)
+    assert_allclose((x, r), expected)
+    frames, paths = np.zeros((9, 7, 2), np.float32), np.array([5, 0, 2])
+    descent.add(frames, paths, 1, p)
+    assert_allclose(frames[:, paths, 1], p, rtol=1e-6)
+    assert np.count_nonzero(frames) == p.size
+
+
+def test_the_steady_factor_is_a_late_column_of_choleskys(rng):
+    taps = rng.random((4, 6))
+    factor, reach = steady_factor(taps.T.copy(), 0.05, 1e-4, 999)
+    w = convolution(taps, 400)
+    lower = np.linalg.cholesky(w @ w.mT + 0.05 * np.eye(400))
+    assert_allclose(factor, lower[:, 200:204, 200].T, atol=1e-6)
+    response = abs(np.linalg.inv(lower)[:, 200:, 200])
+    lasting = response > 1e-4 * response.max(1, keepdims=True)
+    assert_array_equal(reach, [np.flatnonzero(row)[-1] for row in lasting])
+
+
+@pytest.mark.parametrize("lowest", [0, -25])
+def test_folding_bins_into_channels(rng, lowest):
+    spectrum, gain = (
+        noise(rng, 50, True).astype("c8"),
+        noise(rng, (3, 20), True).astype("c8"),
+    )
+    centres, out = lowest + np.array([2, 24, 47]), np.empty((3, 8), "c8")
+    fold(spectrum, lowest, centres, gain, out)
+    offsets = np.arange(-10, 10)
+    bins = centres[:, None] + offsets
+    products = spectrum[bins % 50] * gain * ((bins >= lowest) & (bins < lowest + 50))
+    assert mismatch(out, products @ (offsets[:, None] % 8 == np.arange(8))) < 1e-12
+
+
+@pytest.mark.parametrize("nproduct", [1, 2, 4])
+def test_detection(rng, nproduct):
+    spectra, out = (
+        noise(rng, (12, 2, 5), True).astype("c8"),
+        np.empty((4, nproduct, 5), "f4"),
+    )
+    detect(spectra[:5], 0, 3, out)
+    detect(spectra[5:], 5, 3, out)
+    a, b = spectra.swapaxes(0, 1)
+    products = [abs(a) ** 2, abs(b) ** 2, (a.conj() * b).real, (a.conj() * b).imag]
+    products = [products[0] + products[1]] if nproduct == 1 else products[:nproduct]
+    assert mismatch(out, np.stack(products, 1).reshape(4, 3, -1, 5).mean(1)) < 1e-12
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize(("nfft", "ninput"), [(10, 3), (160, 2)])
+def test_the_forward_bank_in_pieces(rng, real, nfft, ninput):
+    window, x = rng.random((3, nfft)), noise(rng, (12 * nfft, ninput), not real)
+    frames = x.astype("f4" if real else "c8").reshape(12, nfft, ninput)
+    bins, out = np.array([4, 0, 5]), np.empty((10, ninput, 3), "c8")
+    Channelizer(window, real, ninput, bins)(np.split(frames, [1, 2, 7]), out, Scratch())
+    assert mismatch(out, forward(x, window)[..., bins]) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (2, 9), (9, 2), (11, 5)])
+def test_transposing(rng, shape):
+    x = rng.random((3, *shape), np.float32)
+    transpose(x, out := np.empty((2, *shape[::-1]), np.float32))
+    assert_array_equal(out, x[:2].mT)
+
+
+@pytest.mark.parametrize("trouble", ["none", "burst", "line", "dead", "lost"])
+def test_the_quiet_level_is_that_of_the_noise_alone(rng, trouble):
+    spectra = 3 * noise(rng, (200, 2, 101), True).astype("c8")
+    lost = np.zeros((200, 2), np.float32)
+    if trouble == "burst":
+        spectra[50:70] *= 3
+    elif trouble == "line":
+        spectra[..., 7:10] *= 30
+    elif trouble == "dead":
+        spectra[..., :40] = 0
+    elif trouble == "lost":
+        spectra[:60, :, :50], lost[:60] = 0, 0.5
+    seen = np.maximum(np.count_nonzero(spectra[:, 1], 0), 1)
+    power = (abs(spectra[:, 1].astype(complex)) ** 2).sum(0) / seen
+    quiet, middle, count = quiet_level(spectra.view("f4"), 1, power, lost)
+    assert count > 0.5 * spectra[:, 1].size
+    # A median scatters 1.25 times as much as a mean, and a burst weighs on fewer values.
+    values = 1 / np.sum(np.square([20 * 9, 180]) / 360**2 / [20, 180]) * 101
+    assert quiet * middle == pytest.approx(9, rel=3 * 1.25 / min(count, values) ** 0.5)
+    assert quiet_level(spectra.view("f4"), 1, 0 * power, lost) == (1, 0, 0)
