@@ -165,10 +165,8 @@ def before_and_after(
     for (top, bottom), (title, (shown, bins)) in zip(
         axes.T, columns.items(), strict=True
     ):
-        size, length = (
-            int(given.rate / shown.description.rate),
-            shown.description.length,
-        )
+        size = int(given.rate / shown.description.rate)
+        length = shown.description.length
         lo = min(first // size, length - 1)
         drawn, power = _waterfall(shown, lo, min(max(last // size, lo + 1), length))
         place, label = bins, "Bin"

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["Correlator", "Fit", "fit_window", "misfit", "predicted"]
-
 #: Real instruments add noise after the bank, which lowers all correlations alike.
 AMPLITUDES = (0.85, 1.02)
 

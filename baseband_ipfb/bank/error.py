@@ -11,17 +11,6 @@ import numpy as np
 
 from .window import eigenvalues
 
-__all__ = [
-    "LEAST_PHI",
-    "Model",
-    "filtered",
-    "grid",
-    "posterior",
-    "smoothed",
-    "variances",
-    "wiener_filter",
-]
-
 #: Below this φ, single-precision rounding is the larger noise.
 LEAST_PHI = 1e-5
 

@@ -4,8 +4,6 @@ import numpy as np
 
 from .quantizer import Quantizer, uniform
 
-__all__ = ["fitted_distortion", "guessed_quantizer"]
-
 #: The least that a fit needs: values, spectra per tap, and channels.
 LEAST_VALUES, LEAST_SPECTRA, LEAST_CHANNELS = 1 << 14, 8, 16
 #: A smaller distortion makes the kernels long and gains nothing.

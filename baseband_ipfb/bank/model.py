@@ -13,8 +13,6 @@ from .prior import as_mask
 from .quantizer import optimal
 from .window import unit_gain
 
-__all__ = ["enob", "measured_error", "predicted_error", "quantize"]
-
 #: A solver's name, or a function from eigenvalues W to a filter H.
 Method: TypeAlias = str | Callable[[np.ndarray], np.ndarray]
 

@@ -7,8 +7,6 @@ import numpy as np
 
 from .quantizer import Quantizer
 
-__all__ = ["Constant", "Noise", "Proportional", "Quantized", "Split", "quantized"]
-
 
 class Split(NamedTuple):
     """Powers of a complex value once it is decoded as ``scale · (v ± extra)``.

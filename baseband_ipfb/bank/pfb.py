@@ -16,8 +16,6 @@ from . import window as theory
 from .presets import ALIASES, PRESETS
 from .quantizer import optimal
 
-__all__ = ["PFB", "Taper", "as_pfb"]
-
 #: As `scipy.signal.get_window` takes it; None for no taper.
 Taper: TypeAlias = str | tuple | float | None
 

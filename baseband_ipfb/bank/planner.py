@@ -5,8 +5,6 @@ import numpy as np
 from .error import variances
 from .window import eigenvalues
 
-__all__ = ["optimal_mask", "uniform_mask"]
-
 #: Rows of an optimal mask. A path is saved once in any divisor of this many frames.
 PERIOD = 840
 

@@ -8,8 +8,6 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-__all__ = ["ALIASES", "PRESETS"]
-
 # A least-squares fit to LOFAR's station table. It is off by at most 7e-4 of the
 # peak, and by 1.1e-4 in rms relative to the table's rms.
 LOFAR_COSINES = (

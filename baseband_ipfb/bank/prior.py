@@ -13,16 +13,6 @@ from .pfb import PFB, as_pfb
 from .planner import optimal_mask, uniform_mask
 from .window import unit_gain
 
-__all__ = [
-    "GivenSamples",
-    "Prior",
-    "Samples",
-    "Saved",
-    "as_mask",
-    "plan_prior",
-    "saved_before",
-]
-
 
 @dataclass(frozen=True, eq=False)
 class Prior:

@@ -5,8 +5,6 @@ from functools import cache, cached_property
 
 import numpy as np
 
-__all__ = ["Quantizer", "optimal", "pack", "uniform"]
-
 
 @dataclass(frozen=True, eq=False)
 class Quantizer:

@@ -2,16 +2,6 @@
 
 import numpy as np
 
-__all__ = [
-    "centred",
-    "eigenvalues",
-    "kernels",
-    "noise_gain",
-    "resampled",
-    "response",
-    "unit_gain",
-]
-
 
 def unit_gain(window: np.ndarray) -> np.ndarray:
     """Divide a window by its gain, ``sum(w) / nfft``."""

@@ -12,8 +12,6 @@ import click
 
 from . import channelize, convert, demo, inspect
 
-__all__ = ["main"]
-
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="baseband-ipfb")

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from ..opening.foreign import ForeignStream
     from ..recording.description import Description
 
-__all__ = ["channelize"]
 
 option = click.option
 

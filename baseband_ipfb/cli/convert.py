@@ -18,8 +18,6 @@ from .options import (
     span,
 )
 
-__all__ = ["invert", "rechannelize"]
-
 option = click.option
 output = group(
     option(

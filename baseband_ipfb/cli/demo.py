@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from .. import InversePFB
     from ..jobs.simulate import Simulation
 
-__all__ = ["demo", "simulate"]
-
 
 @click.command()
 @click.option(
@@ -178,10 +176,8 @@ def _figure(fh: "InversePFB", sky: "Simulation") -> "Figure":
     frames = pulse // nfft + np.arange(-3, 4)
     fh.seek(frames[0] * nfft)
     power = (fh.read(7 * nfft) ** 2).reshape(-1, 64).mean(1)
-    coarse, times = (
-        recorded.mean((1, 2)),
-        frames[0] * nfft + 32 * np.arange(len(power)) + 16,
-    )
+    coarse = recorded.mean((1, 2))
+    times = frames[0] * nfft + 32 * np.arange(len(power)) + 16
     right.plot(
         ((frames + 0.5) * nfft - pulse) * us,
         coarse[frames] / np.median(coarse),

@@ -12,7 +12,6 @@ from .options import band, describe, given, recording, solver, span
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["check", "info", "plot", "save"]
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -31,7 +30,7 @@ def info(as_json: bool, **options: Any) -> None:
     """
     from .. import InversePFB, open_spectra
     from ..plugin import is_container
-    from ..recording.labels import sexagesimal
+    from ..recording.position import sexagesimal
 
     files, pfb, arguments = describe(options)
     inverse = None

@@ -7,20 +7,6 @@ from typing import Any
 
 import click
 
-__all__ = [
-    "FREQUENCY",
-    "SIDEBAND",
-    "as_bank",
-    "band",
-    "bank",
-    "describe",
-    "given",
-    "group",
-    "recording",
-    "solver",
-    "span",
-]
-
 
 class Quantity(click.ParamType):
     """A value with a unit like ``unit``; or, if ``or_time``, a UTC time."""
@@ -233,10 +219,8 @@ def as_bank(options: dict[str, Any]) -> Any:
         "window",
         "complex_input",
     )
-    described, preset = (
-        given(options, *keys, "frequency", "sideband"),
-        options.pop("pfb"),
-    )
+    described = given(options, *keys, "frequency", "sideband")
+    preset = options.pop("pfb")
     if "," in described.get("taper", ""):
         name, *numbers = described["taper"].split(",")
         try:

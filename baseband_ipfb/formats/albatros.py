@@ -24,8 +24,6 @@ from .reading.files import read_at
 from .reading.hints import Hints
 from .reading.packets import PacketFile, Packets, Payload, Stamps
 
-__all__ = ["FORMAT"]
-
 WRAP = 2**32
 GPS_EPOCH = 315964800  # As a Unix time.
 #: GPS time has been this far ahead of UTC since before ALBATROS began.

@@ -30,7 +30,6 @@ from .reading.hints import Hints
 if TYPE_CHECKING:
     import h5py
 
-__all__ = ["FORMAT"]
 
 #: The dataset of complex ``(frequency, beam, time)``.
 DATA = "tiedbeam_baseband"

@@ -9,8 +9,6 @@ from .reading.cards import Cards
 from .reading.hints import Hints
 from .writing.encoder import Encoder
 
-__all__ = ["Format"]
-
 
 @dataclass(frozen=True)
 class Format:

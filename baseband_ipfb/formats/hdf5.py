@@ -7,13 +7,11 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 
-from ..recording.labels import sexagesimal
+from ..recording.position import sexagesimal
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .npy import FloatEncoder
-
-__all__ = ["FORMAT"]
 
 
 class HDF5Encoder(FloatEncoder):

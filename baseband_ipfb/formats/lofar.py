@@ -29,8 +29,6 @@ from .reading.grid import first_in, marked
 from .reading.hints import Hints
 from .reading.packets import PacketFile, Packets, Payload, Stamps
 
-__all__ = ["FORMAT", "NFFT", "PER_PACKET", "on_station_grid"]
-
 HEADER = np.dtype(
     [
         ("version", "u1"),

@@ -36,8 +36,6 @@ from .reading.grid import marked
 from .reading.hints import Hints
 from .reading.packets import Packets
 
-__all__ = ["FORMAT"]
-
 #: The sync word, and the id of TBF from ADP, of TBF from NDP, or of TBX.
 SIGNATURE = re.compile(rb"\xde\xc0\xde\x5c[\x01\x05\x08]")
 TBF_ADP, TBF_NDP, TBX = 1, 5, 8

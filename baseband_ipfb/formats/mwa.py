@@ -25,8 +25,6 @@ from .reading.codes import TWOS_COMPLEMENT, code_table, unpacker
 from .reading.files import read_at
 from .reading.hints import Hints
 
-__all__ = ["FORMAT"]
-
 NAME = re.compile(r"(\d{10})_(\d{10})_ch(\d{1,3})\.dat")
 RATE, NCHAN, NINPUT = 10_000, 128, 256
 TABLE = code_table(TWOS_COMPLEMENT, real_high=False)

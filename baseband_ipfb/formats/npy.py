@@ -8,8 +8,6 @@ from ..recording.description import Description
 from .format import Format
 from .writing.encoder import Chunk, Encoder, Tally
 
-__all__ = ["FORMAT", "FloatEncoder"]
-
 
 class FloatEncoder(Encoder):
     """Samples as the stream gives them."""

@@ -16,8 +16,6 @@ from .format import Format
 from .writing.encoder import Chunk, Tally, record_length
 from .writing.search import SearchEncoder
 
-__all__ = ["FORMAT"]
-
 #: FITS has no unsigned 16-bit type, and readers disagree; counts below 2¹⁵ suit all.
 DTYPES = {8: "u1", 16: ">i2", 32: ">f4"}
 FITS_TYPES = {"u1": "B", "i2": "I", "f4": "E", "f8": "D"}

@@ -14,8 +14,6 @@ from .format import Format
 from .writing.encoder import Chunk, Tally
 from .writing.search import SearchEncoder
 
-__all__ = ["FORMAT"]
-
 DTYPES = {8: "u1", 16: "<u2", 32: "<f4"}
 
 

@@ -20,8 +20,6 @@ from . import (
 from .format import Format
 from .writing.encoder import Encoder
 
-__all__ = ["FORMATS", "encoders", "identify", "readers", "search"]
-
 #: In the order in which they are asked about a file. VDIF has no magic bytes, so it
 #: comes last. Another package may insert its own.
 FORMATS = [

@@ -15,8 +15,6 @@ from ..recording.description import Description
 from ..support.arguments import choice, in_unit
 from ..support.tables import Table, as_table
 
-__all__ = ["Band", "Limits", "Located", "choose", "edges", "locate"]
-
 #: The low and high edge of a sky band.
 Limits: TypeAlias = Sequence[u.Quantity] | u.Quantity
 

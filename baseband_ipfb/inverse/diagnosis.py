@@ -8,8 +8,6 @@ from ..bank.correlation import Correlator, misfit, predicted
 from .problem import Problem
 from .survey import Survey, brightest, stretches
 
-__all__ = ["Neighbours", "Sample", "Window", "misfits", "with_found_phases"]
-
 #: Values that the check on first reading looks at.
 QUICK_VALUES = 1 << 16
 #: Spectra from which phases are found, if there are so many.
@@ -71,10 +69,8 @@ class Sample:
     ) -> None:
         band = problem.band
         self.data = stretches(problem, inputs, total, most)
-        self.bins, self.gain = (
-            band.bins[band.rising],
-            problem.gain[inputs][:, band.rising],
-        )
+        self.bins = band.bins[band.rising]
+        self.gain = problem.gain[inputs][:, band.rising]
         self.window, self.real = problem.pfb.window, band.real
         self.count = sum(map(len, self.data))
         self.lost = float(
@@ -83,11 +79,9 @@ class Sample:
         found = Survey.empty(*self.gain.shape)
         for piece in self.data:
             found.add(piece)
-        seen, mean_power, self.mean = (
-            found.seen,
-            found.power,
-            found.mean.astype(np.complex64),
-        )
+        seen = found.seen
+        mean_power = found.power
+        self.mean = found.mean.astype(np.complex64)
         # Taking off a mean that is only noise would lower every correlation by 1/n.
         offset = abs(self.mean) ** 2
         self.mean[(seen * offset <= 25 * (mean_power - offset)) | (seen < 16)] = 0

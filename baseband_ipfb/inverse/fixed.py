@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from ..solvers.block import Solver
     from ..solvers.coloured import Sky
 
-__all__ = ["Fixed", "FixedForSky"]
 
 #: The φ with which the naive inverse bridges gaps, if no other is known.
 NAIVE_PHI = 0.01

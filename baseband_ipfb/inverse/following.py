@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from ..solvers.adaptive import Input
     from ..solvers.block import Solver
 
-__all__ = ["Following"]
 
 WHITE = (
     "Wiener, since the band is whole and white; spectrum-aware in any block that is not"

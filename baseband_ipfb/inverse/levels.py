@@ -11,8 +11,6 @@ from ..support.values import Value, derived
 from .problem import Problem
 from .survey import stretches, survey, typical
 
-__all__ = ["LEAST_WEIGHTED_PHI", "Levels"]
-
 #: Below this φ, weighting channels by their noise would lose precision.
 LEAST_WEIGHTED_PHI = 1e-3
 FEW = 8

@@ -12,8 +12,6 @@ from .problem import Problem
 from .strategy import Strategy
 from .with_samples import WithSamples
 
-__all__ = ["CG_OPTIONS", "strategy_for"]
-
 CG_OPTIONS = keywords(WithSamples)
 
 

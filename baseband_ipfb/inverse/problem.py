@@ -17,8 +17,6 @@ from .bins import Band
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Bank
 
-__all__ = ["Problem"]
-
 
 class Problem(Value):
     """The channels ``band`` of a recording's ``inputs``, given as flat indices in any shape.

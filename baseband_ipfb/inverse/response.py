@@ -13,7 +13,6 @@ from .problem import Problem
 if TYPE_CHECKING:
     from ..solvers.coloured import Sky
 
-__all__ = ["FineChannels"]
 
 #: Fine frequencies per channel at which an uneven response is worked out.
 POINTS = 256

@@ -16,8 +16,6 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Solver
     from ..solvers.wiener import Wiener
 
-__all__ = ["Convergence", "Strategy"]
-
 
 class Convergence(NamedTuple):
     """The most steps taken and the largest relative residual left, over all blocks."""

@@ -8,8 +8,6 @@ import numpy as np
 from ..recording.recording import Recording
 from .problem import Problem
 
-__all__ = ["Survey", "brightest", "stretches", "survey", "typical"]
-
 #: A channel this many times above its surroundings is smeared by the white filter.
 BRIGHT = 20
 

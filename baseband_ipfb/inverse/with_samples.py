@@ -17,8 +17,6 @@ from .survey import typical
 if TYPE_CHECKING:
     from ..solvers.block import Solver
 
-__all__ = ["WithSamples"]
-
 
 class WithSamples(Strategy):
     """Conjugate gradients. The keywords are those of `.solvers.cg.ConjugateGradient`."""

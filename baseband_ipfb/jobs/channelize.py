@@ -17,8 +17,6 @@ from ..streams.stream import Offset, span
 from ..support import clock
 from .container import ContainerWriter
 
-__all__ = ["Recorded", "record"]
-
 
 class Recorded(NamedTuple):
     """What went into a container."""

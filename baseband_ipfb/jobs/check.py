@@ -12,8 +12,6 @@ from ..inverse.diagnosis import Sample
 from ..recording.description import Backend
 from ..streams.inverse import InversePFB
 
-__all__ = ["Diagnosis", "check"]
-
 #: Values that are examined, at most.
 BUDGET = 1 << 23
 #: Spectra without which a channel of zeros may be chance.
@@ -117,10 +115,8 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
             problem, inputs, max(BUDGET // (len(inputs) * len(problem.band.bins)), 64)
         )
     white = sample.whitened(_distortion(recorded.backend, sample.power, window))
-    along, across = (
-        sample.along_time(white, max(len(window), 16) + 8),
-        sample.across(white),
-    )
+    along = sample.along_time(white, max(len(window), 16) + 8)
+    across = sample.across(white)
     # With many data, a real sky departs from white by more than the noise.
     fits: bool | None = not along.departs(5, 0.005)
     if fits and along.strength < 50:

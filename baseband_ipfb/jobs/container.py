@@ -26,8 +26,6 @@ from ..support.atomic import Draft
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-__all__ = ["ContainerWriter"]
-
 
 class ContainerWriter:
     """Takes a timestream, and stores its quantized spectra and saved samples.

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
 
-__all__ = ["Job", "Scheduler", "store_all", "take"]
 
 Scheduler: TypeAlias = "Client | Cluster | str | None"
 #: A Dask task holds at least this many blocks, since it also computes their surroundings.

@@ -19,8 +19,6 @@ from ..support import clock
 from ..support.atomic import Draft
 from .container import ContainerWriter
 
-__all__ = ["Simulation", "record_chime", "record_container"]
-
 START = "2024-03-01T12:00:00"
 
 

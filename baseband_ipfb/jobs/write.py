@@ -35,8 +35,6 @@ from ..support.atomic import Draft
 from .records import Job, Scheduler, store_all, take
 from .written import Written
 
-__all__ = ["Written", "write"]
-
 #: What turns a stretch of a signal into that which an encoder `takes`.
 STAGES: dict[str, Callable[..., Signal]] = {
     "voltages": Excerpt,

@@ -9,8 +9,6 @@ from astropy.time import Time
 
 from ..formats.vdif.difx import ThreadLayout
 
-__all__ = ["Written"]
-
 
 @dataclass(frozen=True)
 class Written:

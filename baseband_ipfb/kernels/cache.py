@@ -17,8 +17,6 @@ from typing import Any
 
 from numba.core import caching
 
-__all__ = ["KernelCache"]
-
 
 class KernelCache(caching.NullCache):
     """The compiled forms of a function. If the disk fails it, they are compiled again."""

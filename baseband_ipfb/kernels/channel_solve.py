@@ -12,8 +12,6 @@ from .simd.intrinsics import Planar, Vector
 from .simd.planar import LANES, conj, get, imag, planar, put, real, spread
 from .simd.vector import NARROW, like, prefetch_line
 
-__all__ = ["Factor", "Powers", "estimate", "resolved"]
-
 #: A factor has settled once its pivot changes by less than this from row to row.
 SETTLED = 2e-6
 

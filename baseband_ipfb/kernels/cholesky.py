@@ -9,17 +9,6 @@ import numpy as np
 
 from .jit import jit
 
-__all__ = [
-    "STRIP",
-    "adjoint",
-    "factorize",
-    "forward",
-    "inverse_diagonal",
-    "mend",
-    "solve",
-    "stretches",
-]
-
 #: Paths per strip: enough to vectorise, few enough that a factor stays in cache.
 STRIP = 64
 

@@ -4,8 +4,6 @@ import numpy as np
 
 from .jit import jit
 
-__all__ = ["detect"]
-
 
 @jit
 def detect(spectra: np.ndarray, first: int, average: int, out: np.ndarray) -> None:

@@ -4,8 +4,6 @@ import numpy as np
 
 from .jit import jit
 
-__all__ = ["steady_factor"]
-
 
 @jit
 def steady_factor(

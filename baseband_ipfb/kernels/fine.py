@@ -39,8 +39,6 @@ from .simd.vector import (
 from .transpose import emit
 from .unpack import eight, start_of
 
-__all__ = ["Tables", "analyse", "solve", "synthesize"]
-
 
 class Tables(NamedTuple):
     """What depends on the window and the length of a block alone."""

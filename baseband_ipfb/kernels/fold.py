@@ -4,8 +4,6 @@ import numpy as np
 
 from .jit import jit
 
-__all__ = ["fold"]
-
 
 @jit
 def fold(

@@ -11,8 +11,6 @@ from .simd.fft import fft, rfft
 from .simd.vector import NARROW, WIDE, load_wide, prefetch_line, store
 from .transpose import transpose
 
-__all__ = ["Channelizer"]
-
 
 class Channelizer:
     """Computes ``X[t, k] = Σ_n w[n] · x[t·N + n] · exp(−2πi k n / N)``.

@@ -13,8 +13,6 @@ from .simd.intrinsics import Vector
 from .simd.vector import NARROW, filled, load_narrow, outwards, store
 from .unpack import eight, start_of
 
-__all__ = ["Intake", "add_up", "quiet_level", "take_in", "unclipped", "unclipping"]
-
 INFINITY = np.float32(np.inf)
 
 

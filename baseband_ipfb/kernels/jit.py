@@ -7,8 +7,6 @@ import numba
 
 from .cache import KernelCache
 
-__all__ = ["inlined", "inner", "jit", "loop", "summing", "unsigned"]
-
 #: Cast for indices: unsigned ones need no wrap-around test, so loops vectorise.
 unsigned: Any = numba.uint64
 

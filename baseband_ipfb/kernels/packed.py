@@ -7,8 +7,6 @@ import numpy as np
 
 from .scratch import aligned
 
-__all__ = ["Packed"]
-
 NO_CODING = np.empty((0, 8), np.float32)
 
 

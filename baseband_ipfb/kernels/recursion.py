@@ -34,8 +34,6 @@ from .synthesis import Synthesis, prepare, synthesize
 from .taps import correlate, recur
 from .transpose import emit
 
-__all__ = ["Pipeline", "advance", "by_strip", "pipeline", "precision"]
-
 #: Frames that a strip gives at a time, at least.
 BATCH = 32
 
@@ -271,10 +269,8 @@ def _blend(strip: int, share: np.float32, line: Pipeline) -> None:
         for row in range(
             (i * nstrip + strip) * count, (i * nstrip + strip + 1) * count
         ):
-            a, b = (
-                load_wide(line.opening, row * WIDE),
-                load_wide(line.closing, row * WIDE),
-            )
+            a = load_wide(line.opening, row * WIDE)
+            b = load_wide(line.closing, row * WIDE)
             store(line.filters, row * WIDE, a + like(a, share) * (b - a))
 
 

@@ -6,8 +6,6 @@ from .jit import loop, unsigned
 from .simd.real_fft import tangle, times
 from .simd.vector import NARROW, alternating, filled, load_narrow, store, swapped, woven
 
-__all__ = ["alternate", "cut_band", "to_codes"]
-
 
 @loop
 def alternate(

@@ -5,8 +5,6 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-__all__ = ["Scratch", "aligned", "fast_length", "tile_rows"]
-
 TILE_BYTES = 1 << 19
 SLACK = 256
 

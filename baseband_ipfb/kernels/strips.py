@@ -13,8 +13,6 @@ from .simd.planar import LANES, SPLIT, in_rows
 from .simd.real_fft import factors
 from .simd.vector import NARROW
 
-__all__ = ["Strips", "row_of", "tables_for", "transform_length"]
-
 #: Lanes of an input that are written at a time: enough to fill several cache lines.
 WRITTEN = 2 * NARROW
 

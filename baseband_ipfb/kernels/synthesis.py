@@ -22,8 +22,6 @@ from .simd.rows import Rows, eight_ffts, mirrored, row_fft, rows
 from .simd.vector import NARROW, load_narrow, prefetch_line, store
 from .unpack import eight, nibbles, start_of, unpack
 
-__all__ = ["Synthesis", "Weights", "prepare", "synthesis", "synthesize", "tap_sums"]
-
 #: Bytes of tap sums that are made at a time, so that they stay in the first caches.
 BATCH_BYTES = 3 << 14
 

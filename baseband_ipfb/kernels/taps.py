@@ -10,8 +10,6 @@ from .jit import inlined, inner
 from .simd.intrinsics import Vector
 from .simd.vector import NARROW, WIDE, like, load_narrow, load_wide, store
 
-__all__ = ["correlate", "recur"]
-
 
 @inlined
 def _three(

@@ -14,8 +14,6 @@ from .simd.vector import (
     woven_four,
 )
 
-__all__ = ["copy", "emit", "interleave", "transpose"]
-
 #: Rows by which the cache lines that `emit` shares with its neighbours are fetched ahead.
 AHEAD = 8
 

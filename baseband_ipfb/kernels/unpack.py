@@ -7,8 +7,6 @@ from .packed import Packed
 from .simd.intrinsics import Array, Narrow, Vector, formula, fused, shuffle, vector_of
 from .simd.vector import NARROW, load_narrow, repeated, store
 
-__all__ = ["eight", "nibbles", "start_of", "unpack"]
-
 #: Spectra and channels that are decoded together where channels lie apart, so that a
 #: cache line is used up while it is at hand.
 ROWS, CHANNELS = 16, 32

@@ -22,26 +22,6 @@ from ..recording.picking import picked
 from ..recording.recording import FormatError, Recording
 from ..support import clock
 
-__all__ = [
-    "ForeignStream",
-    "baseband_format",
-    "borrow",
-    "cards_of",
-    "chain",
-    "describe",
-    "files_of",
-    "from_stream",
-    "full_shape",
-    "has_labels",
-    "is_closed",
-    "is_stream",
-    "name_of",
-    "plugin_for",
-    "require_stream",
-    "shift",
-    "with_labels",
-]
-
 #: Anything with baseband's stream protocol, of which most members are optional.
 ForeignStream = Any
 NEEDED = ("shape", "dtype", "sample_rate", "start_time", "seek", "tell", "read")

@@ -20,8 +20,6 @@ from . import foreign, wrappers
 from .foreign import ForeignStream
 from .wrappers import Under
 
-__all__ = ["from_stream", "of_unknown_origin", "read_files", "refuse_header", "wrapped"]
-
 
 def read_files(format: Format, paths: list[Path], hints: Hints) -> Recording:
     """Read files with our own reader."""

@@ -30,8 +30,6 @@ from .readers import from_stream, of_unknown_origin, read_files, refuse_header, 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-__all__ = ["is_name", "open_recording"]
-
 
 def is_name(ih: object) -> bool:
     """Say whether ``ih`` stands for files, which we are then the ones to open."""

@@ -7,8 +7,6 @@ import numpy as np
 from . import foreign
 from .foreign import ForeignStream
 
-__all__ = ["Under", "leading", "under"]
-
 #: The tasks of baseband-tasks that only label or cut a stream, and those that reorder it.
 LABELLING = {"SetAttribute", "GetSlice"}
 REORDERING = LABELLING | {"GetItem", "Reshape", "Transpose", "ReshapeAndTranspose"}

@@ -10,8 +10,6 @@ import numpy as np
 from .description import Description
 from .recording import ALL, Decoder, Fetch, Recording
 
-__all__ = ["from_array", "from_rows", "require_spectra", "scaled"]
-
 
 def require_spectra(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Raise unless data of this shape and type can be spectra."""

@@ -12,8 +12,6 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
 from .labels import Labels
 
-__all__ = ["Backend", "Description"]
-
 BASES = {"linear": set("XYHV"), "circular": set("LR")}
 
 

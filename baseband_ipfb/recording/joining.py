@@ -19,15 +19,6 @@ from .recording import (
     check_span,
 )
 
-__all__ = [
-    "in_band",
-    "in_sequence",
-    "readable",
-    "require_same",
-    "side_by_side",
-    "stretch",
-]
-
 F = TypeVar("F")
 T = TypeVar("T")
 

@@ -5,9 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
-from .position import Coordinates, Position, sexagesimal
-
-__all__ = ["Labels", "Position", "header_word", "require_word", "sexagesimal"]
+from .position import Coordinates, Position
 
 UNSAFE = re.compile(r"[^A-Za-z0-9_+.,:()@*\[\]-]")
 LONGEST_WORD = 64

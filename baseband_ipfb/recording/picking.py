@@ -9,8 +9,6 @@ import numpy as np
 
 from .recording import ALL, Decoder, Recording
 
-__all__ = ["Subset", "channels_last", "picked", "sample_index"]
-
 #: An index into a sample, as baseband's ``subset``.
 Subset: TypeAlias = int | slice | list | tuple | np.ndarray | EllipsisType | None
 

@@ -9,7 +9,6 @@ import astropy.units as u
 if TYPE_CHECKING:  # It is slow to import, and few streams are asked for it.
     from astropy.coordinates import SkyCoord
 
-__all__ = ["Coordinates", "Position", "sexagesimal"]
 
 Coordinates: TypeAlias = "SkyCoord | str | Sequence[str | u.Quantity] | u.Quantity"
 

@@ -12,18 +12,6 @@ from ..kernels.packed import Packed
 from .description import Description
 from .screening import Absurd, absurd_in, may_be_absurd
 
-__all__ = [
-    "ALL",
-    "MISSING",
-    "Decoder",
-    "Fetch",
-    "Fetched",
-    "FormatError",
-    "Recording",
-    "caution",
-    "check_span",
-]
-
 MISSING = complex(np.nan, np.nan)
 ALL = slice(None)
 

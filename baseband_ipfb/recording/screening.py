@@ -11,8 +11,6 @@ import numpy as np
 from ..support import clock
 from .description import Description
 
-__all__ = ["Absurd", "absurd_in", "may_be_absurd"]
-
 #: The factor by which an absurd value exceeds those around it.
 TOWERING = 1e3
 #: From here on sums of squares overflow, so only a spectrum's median is asked.

@@ -4,8 +4,6 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-__all__ = ["TELESCOPES", "Telescope", "find_telescope", "usual_name"]
-
 
 class Telescope(NamedTuple):
     #: The name by which PRESTO finds its site.

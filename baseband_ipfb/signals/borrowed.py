@@ -8,8 +8,6 @@ from ..opening.foreign import ForeignStream
 from .runner import Runner
 from .signal import Signal
 
-__all__ = ["Borrowed"]
-
 
 class Borrowed(Signal):
     """Reads a stream without moving it. Its invalid frames become NaN."""

@@ -19,8 +19,6 @@ from .signal import BLOCK_BYTES, Signal, Step
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
     from ..kernels.forward import Channelizer
 
-__all__ = ["Channelized"]
-
 
 class Channelized(Step):
     """The spectra of a timestream, stamped at their window's centre.

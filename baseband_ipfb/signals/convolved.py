@@ -22,8 +22,6 @@ from .signal import Step
 from .threads import Footprint
 from .timestream import Timestream
 
-__all__ = ["Convolved"]
-
 #: Delay in s at 1 Hz for a DM of 1 pc/cm³, by the convention of pulsar programs.
 DISPERSION = 1e12 / 2.41e-4
 #: The fewest samples in a transform, and the most bytes of all inputs under one.
@@ -45,12 +43,10 @@ class Convolved(Step):
         self, source: Timestream, channels: NewChannels, dm: float, flatten: bool
     ) -> None:
         given = source.description
-        self.source, self.channels, self.dm, self.flatten = (
-            source,
-            channels,
-            dm,
-            flatten,
-        )
+        self.source = source
+        self.channels = channels
+        self.dm = dm
+        self.flatten = flatten
         #: Samples of the source for each spectrum.
         self.step = source.frame * channels.factor
         rate = given.rate / self.step

@@ -8,8 +8,6 @@ from ..recording.recording import Recording
 from .runner import Runner
 from .signal import BLOCK_BYTES, Signal
 
-__all__ = ["Decoded"]
-
 
 class Decoded(Signal):
     """The spectra of a recording, whose sample is ``flattened[index]``."""

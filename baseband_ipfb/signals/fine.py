@@ -8,8 +8,6 @@ from .new_channels import NewChannels
 from .runner import Runner
 from .timestream import Timestream
 
-__all__ = ["Fine"]
-
 
 class Fine(Channelized):
     """The spectra of ``channels``, which are bins of one long bank."""

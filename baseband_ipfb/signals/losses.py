@@ -6,8 +6,6 @@ from fractions import Fraction
 
 import numpy as np
 
-__all__ = ["Report", "in_ranges", "windowed"]
-
 #: ``report(first, last)`` gives shares of loss or error for those frames, time first.
 Report = Callable[[int, int], np.ndarray]
 #: Frames under the windows that are averaged at a time.

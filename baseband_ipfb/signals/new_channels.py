@@ -15,8 +15,6 @@ from .losses import Report, in_ranges, windowed
 from .runner import Runner
 from .timestream import Timestream
 
-__all__ = ["NewChannels", "recorded_span"]
-
 #: Samples per tap of the window that stands for the new bank's, whatever its length.
 PROTOTYPE = 1024
 #: Points per channel at which its response is known.

@@ -11,8 +11,6 @@ from ..support.arguments import choice, whole
 from .runner import Runner
 from .signal import Signal, Step
 
-__all__ = ["Power", "detected"]
-
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
 #: I, Q, U and V from AA, BB and the parts of conj(A)·B, for feeds X, Y and for L, R.

@@ -15,8 +15,6 @@ from ..support.forks import GATE
 from .shelf import Shelf
 from .threads import Allowance, Budget, Footprint, allowance, in_order
 
-__all__ = ["Runner"]
-
 #: Bytes from which a copy would not stay in the cache anyway.
 LONG_COPY = 1 << 23
 
@@ -180,11 +178,9 @@ class Runner:
     def _make(
         self, signal: Blocks, index: int, out: np.ndarray | None = None
     ) -> np.ndarray:
-        given, shelf, start = (
-            signal.description,
-            self.shelf(signal),
-            index * signal.block,
-        )
+        given = signal.description
+        shelf = self.shelf(signal)
+        start = index * signal.block
         if out is None:
             shelf.capacity = max(shelf.capacity, self.allowance(signal).kept)
             room = shelf.room(

@@ -11,8 +11,6 @@ import numpy as np
 from ..kernels.scratch import Scratch, aligned
 from ..support.notes import Notes
 
-__all__ = ["Shelf"]
-
 
 class Shelf(Notes):
     """Any thread may use it. Nothing on it can change a sample, only save work."""

@@ -12,8 +12,6 @@ from ..support.values import Value, derived
 from .runner import Runner
 from .threads import Footprint
 
-__all__ = ["BLOCK_BYTES", "Excerpt", "Signal", "Step"]
-
 #: Usual size of a block: long against the padding, yet small in memory.
 BLOCK_BYTES = 1 << 24
 
@@ -152,10 +150,8 @@ class Step(Signal):
 
         Beyond its ends there are zeros.
         """
-        lo, hi = (
-            max(first, 0),
-            min(first + out.shape[1], self.source.description.length),
-        )
+        lo = max(first, 0)
+        hi = min(first + out.shape[1], self.source.description.length)
         out[:, : lo - first], out[:, hi - first :] = 0, 0
         for tile in self.source.tiles(run, lo, hi):
             columns = tile.reshape(len(tile), -1).T[inputs]

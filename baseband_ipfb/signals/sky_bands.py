@@ -16,8 +16,6 @@ from ..support.values import derived
 from .runner import Runner
 from .signal import Signal, Step
 
-__all__ = ["SkyBands"]
-
 #: Share of the band, at either edge, over which the filter rises.
 TRANSITION = 1 / 256
 #: Output samples by which that filter is followed to either side.

@@ -12,8 +12,6 @@ import astropy.units as u
 from ..support.arguments import whole
 from ..support.forks import GATE
 
-__all__ = ["Allowance", "Budget", "Footprint", "allowance", "in_order"]
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

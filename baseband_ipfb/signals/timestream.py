@@ -21,8 +21,6 @@ from .shelf import Shelf
 from .signal import BLOCK_BYTES, Signal
 from .threads import Footprint, in_order
 
-__all__ = ["Timestream"]
-
 #: Blocks whose losses are remembered.
 REMEMBERED = 4096
 #: Channels beyond a band that help to recover its outer ones.
@@ -133,11 +131,9 @@ class Timestream(Signal):
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        problem, shelf, pad = (
-            self.problem,
-            run.shelf(self),
-            self.strategy.solvers[0].pad,
-        )
+        problem = self.problem
+        shelf = run.shelf(self)
+        pad = self.strategy.solvers[0].pad
         frames = out.reshape(-1, self.frame, self.description.ninput)
         first, absurd = start // self.frame, list[Absurd]()
         span = (first - pad, first + len(frames) + pad)
@@ -177,11 +173,9 @@ class Timestream(Signal):
         """Fill ``out`` with the frames of pair n, and return the losses in and around them."""
         from ..solvers.block import Block
 
-        problem, solver, pair = (
-            self.problem,
-            self.strategy.solvers[n],
-            self.problem.pairs[n],
-        )
+        problem = self.problem
+        solver = self.strategy.solvers[n]
+        pair = self.problem.pairs[n]
         span = (first - solver.pad, first + len(out) + solver.pad)
         length, weight = problem.recording.description.length, problem.weight[pair]
         block = Block(

@@ -20,8 +20,6 @@ from .block import Bank, Block, Solver, Totals, Unclipping
 from .coloured import SPLATTER, Coloured, Sky
 from .wiener import Wiener
 
-__all__ = ["Adaptive", "Input", "sky_of", "stands_out"]
-
 #: A channel's power may differ from the median by this factor and still count as white.
 TOLERATED = 1.5
 #: Channels over which a bandpass is smooth, and the error in gain, from clipping that is
@@ -151,10 +149,8 @@ class Adaptive(Solver):
         if (found := block.notes.recall(self, t)) is not None:
             return found
         shape = (2 * self.seam, *block.weight.shape)
-        spectra, totals = (
-            block.scratch.array("seam", shape, np.complex64),
-            self._totals(),
-        )
+        spectra = block.scratch.array("seam", shape, np.complex64)
+        totals = self._totals()
         block.decode(t - self.seam, spectra)
         lost, found = totals.add(spectra), []
         for i, (each, power) in enumerate(zip(self.inputs, totals.power, strict=True)):

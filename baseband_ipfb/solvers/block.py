@@ -15,8 +15,6 @@ from ..kernels.simd.vector import NARROW
 from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
 from ..support.notes import Notes
 
-__all__ = ["Bank", "Block", "Solver", "Totals", "Unclipping"]
-
 
 @dataclass(frozen=True, eq=False)
 class Bank:

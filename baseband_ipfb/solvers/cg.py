@@ -13,8 +13,6 @@ from ..support.notes import Notes
 from .block import Block, Solver
 from .wiener import Wiener
 
-__all__ = ["ConjugateGradient"]
-
 #: Weight of a sample without noise; that of a spectrum is about 1.
 EXACT = 1e6
 

@@ -12,8 +12,6 @@ from .block import Block, Solver
 from .steady import DECAY
 from .wiener import Wiener
 
-__all__ = ["Circulant"]
-
 STRIP = 64
 
 

@@ -19,8 +19,6 @@ from ..kernels.strips import Strips, row_of, tables_for, transform_length
 from .block import Bank, Block, Solver
 from .wiener import Wiener
 
-__all__ = ["SPLATTER", "Coloured", "Ring", "Sky", "channel_gains", "half_width"]
-
 #: Fraction of a channel's response, in power, that may fall outside the band of H.
 LEAKAGE = 2e-5
 #: Share of a bright channel's power that real instruments turn into noise.

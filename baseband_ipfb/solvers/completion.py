@@ -14,8 +14,6 @@ from ..kernels.simd.vector import WIDE
 from .block import Bank
 from .steady import Filter
 
-__all__ = ["complete"]
-
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
 TOLERANCE = 2e-4
 MAX_STEPS = 100

@@ -12,8 +12,6 @@ from ..kernels.channel_solve import resolved
 from .block import Bank
 from .coloured import Ring, Sky, channel_gains
 
-__all__ = ["of_coloured", "of_filter"]
-
 #: Channels apart up to which recorded noise is taken to be correlated.
 CORRELATED = 12
 

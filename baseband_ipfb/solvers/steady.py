@@ -12,8 +12,6 @@ from ..kernels.recursion import by_strip
 from ..kernels.simd.vector import WIDE
 from .block import Bank
 
-__all__ = ["DECAY", "Filter", "Filters", "filters_of", "rung_below"]
-
 #: A kernel is followed until it has fallen to this fraction of its peak.
 DECAY = 1e-4
 #: Filters per octave of φ between which `Filters.near` interpolates.

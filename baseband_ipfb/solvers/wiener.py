@@ -17,8 +17,6 @@ from .block import Bank, Block, Solver
 from .completion import complete
 from .steady import DECAY, Filter, filters_of
 
-__all__ = ["Wiener"]
-
 
 class Wiener(Solver):
     """Wiener solver for a white sky.
@@ -79,10 +77,8 @@ class Wiener(Solver):
 
     def _sweep(self, block: Block, start: int, out: np.ndarray) -> None:
         """Apply the steady filter, with zeros for what is missing."""
-        how, frames = (
-            self.bank.synthesis(block.weight, block.scratch),
-            out.reshape(len(out), -1),
-        )
+        how = self.bank.synthesis(block.weight, block.scratch)
+        frames = out.reshape(len(out), -1)
         first, last = block.recorded
         opening, closing = (table[: block.ninput] for table in self._tables)
         reach, npole = self.longest.strip_reach, self.filters.npole

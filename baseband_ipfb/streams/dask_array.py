@@ -19,7 +19,6 @@ from .stream import Stream, as_stream
 if TYPE_CHECKING:
     from dask.array import Array
 
-__all__ = ["pickled", "revive", "to_dask"]
 
 CHUNK_BYTES = 1 << 27
 

@@ -7,8 +7,6 @@ from ..opening.foreign import ForeignStream
 from ..signals.channelized import Channelized
 from .stream import Stream, as_stream, budget_over
 
-__all__ = ["ForwardPFB"]
-
 
 class ForwardPFB(Stream[Channelized]):
     """Channelize any timestream.

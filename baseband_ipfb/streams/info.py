@@ -4,9 +4,6 @@ from typing import Any
 
 from baseband.base.file_info import InfoBase, info_item
 
-
-__all__ = ["StreamInfo", "Unreadable"]
-
 #: What a stream may lack, or fail to work out.
 OPTIONAL = (
     *("frequency", "sideband", "polarization", "source", "telescope"),

@@ -26,8 +26,6 @@ from ..support.tables import Table
 from .spectra import READER_OPTIONS, Spectra, recording_of
 from .stream import Stream
 
-__all__ = ["InversePFB", "invert"]
-
 #: Frames from the one that is stamped to the window's centre, over ``(ntap − 1)/2``.
 STAMPS = {"start": 1, "centre": 0, "end": -1}
 

@@ -16,8 +16,6 @@ from ..support.arguments import in_unit, whole
 from .inverse import InversePFB
 from .stream import Stream, budget_over
 
-__all__ = ["Rechannelize"]
-
 #: Most samples under one fine spectrum's window.
 LONGEST = 1 << 28
 

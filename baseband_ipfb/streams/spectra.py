@@ -16,8 +16,6 @@ from ..support.arguments import keywords, known
 from ..support.tables import Table
 from .stream import Stream
 
-__all__ = ["READER_OPTIONS", "Spectra", "open_spectra", "recording_of"]
-
 #: The options that describe a recording.
 READER_OPTIONS = keywords(open_recording)
 

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
     from .info import StreamInfo
 
-__all__ = ["MissingDataWarning", "Offset", "Stream", "as_stream", "budget_over", "span"]
 
 #: A count of samples, a duration, or a time.
 Offset: TypeAlias = int | u.Quantity | Time

@@ -11,8 +11,6 @@ from typing import SupportsFloat, SupportsIndex, TypeVar
 import astropy.units as u
 import numpy as np
 
-__all__ = ["choice", "extra", "in_unit", "keywords", "known", "non_negative", "whole"]
-
 T = TypeVar("T")
 
 

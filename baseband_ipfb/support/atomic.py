@@ -5,8 +5,6 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-__all__ = ["Draft"]
-
 
 class Draft:
     """A new file beside ``name``, which takes that name if its ``with`` block succeeds."""

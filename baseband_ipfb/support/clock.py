@@ -16,21 +16,6 @@ from astropy.time import Time, TimeDelta
 
 from .arguments import in_unit
 
-__all__ = [
-    "exact",
-    "from_civil",
-    "from_mjd",
-    "from_text",
-    "from_time",
-    "from_unix",
-    "load_leap_seconds",
-    "rate_of",
-    "seconds",
-    "to_civil",
-    "to_quantity",
-    "to_time",
-]
-
 DAY = 86400
 EPOCH_JD = Fraction(4903089, 2)
 EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["Columns", "Keys", "in_order", "role_of", "sort_out"]
-
 #: What a column holds, by a word of its name. The first role that fits is taken.
 ROLES = {
     "remark": "note|notes|remark|remarks|comment|comments|flag|flags|status|label|date|time",

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-__all__ = ["GATE"]
-
 
 class Gate:
     """Any number of threads may be inside, but none while the process forks."""

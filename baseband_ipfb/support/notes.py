@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
-__all__ = ["Notes"]
-
 
 class Notes:
     """Any thread may use them."""

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from .columns import Keys, in_order, role_of, sort_out
 
-__all__ = ["Table", "as_table", "is_path"]
-
 #: Numbers, or the name of a file of them.
 Table: TypeAlias = ArrayLike | os.PathLike
 

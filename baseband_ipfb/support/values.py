@@ -6,8 +6,6 @@ from typing import Any, Generic, Self, TypeVar
 
 from .forks import GATE
 
-__all__ = ["Value", "derived"]
-
 T = TypeVar("T")
 
 

@@ -6,8 +6,6 @@ from .encoder import DadaEncoder
 from .reader import adopt, read, sniff
 from .syntax import SYNTAX
 
-__all__ = ["FORMAT"]
-
 FORMAT = Format(
     "dada",
     sniff=sniff,

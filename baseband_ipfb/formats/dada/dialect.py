@@ -14,8 +14,6 @@ from ..reading.hints import Hints
 from ..reading.tuning import MEGA, Tuning, claim, tune
 from .layout import HEAP, DadaLayout, day_length
 
-__all__ = ["epoch", "from_lofar", "layout_of", "meerkat_nfft", "misread", "tuning_of"]
-
 #: The cards with which baseband begins a header of its own.
 BASEBAND = ["HEADER", "HDR_VERSION", "HDR_SIZE", "DADA_VERSION"]
 #: Instruments whose channelized data dspsr unpacks in ways that we do not.

@@ -13,8 +13,6 @@ from ..writing.encoder import Chunk, Tally
 from ..writing.int8 import Int8Encoder
 from .layout import DadaLayout, day_length
 
-__all__ = ["DadaEncoder"]
-
 USUAL_HEADER = 4096
 
 

@@ -8,8 +8,6 @@ from fractions import Fraction
 
 from ...support import clock
 
-__all__ = ["DadaLayout"]
-
 HEAP = 256  # Spectra in a MeerKAT heap; its header does not say.
 
 

@@ -24,8 +24,6 @@ from . import dialect
 from .layout import DadaLayout
 from .syntax import SYNTAX, is_header
 
-__all__ = ["adopt", "read", "sniff"]
-
 OFFSET_BINARY = np.arange(-128, 128).astype(np.complex64)
 
 

@@ -7,8 +7,6 @@ from ...recording.recording import FormatError
 from ..reading.cards import Cards
 from ..reading.frames import Frame, Syntax
 
-__all__ = ["SYNTAX", "is_header"]
-
 LONGEST_HEADER = 1 << 20
 #: Bytes of a header within which it must say its size.
 OPENING = 8192

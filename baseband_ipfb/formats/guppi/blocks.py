@@ -10,8 +10,6 @@ from ..reading.files import read_at
 from ..reading.frames import Frames
 from .layout import GuppiLayout
 
-__all__ = ["TWO_BIT_LEVELS", "Blocks"]
-
 TWO_BIT_LEVELS = np.array([3.335875, 1, -1, -3.335875])
 TABLES = SIGNED | {2: code_table(TWO_BIT_LEVELS, real_high=True)}
 #: The byte that Breakthrough Listen's recorder leaves in place of a lost packet.

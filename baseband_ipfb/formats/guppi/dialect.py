@@ -16,8 +16,6 @@ from ..reading.cards import Cards
 from ..reading.hints import Hints
 from .layout import GuppiLayout
 
-__all__ = ["Timing", "from_lofar", "misread", "polarizations", "timing"]
-
 #: The cards with which baseband begins a header of its own.
 BASEBAND = ["BACKEND", "BLOCSIZE", "STT_OFFS", "PKTIDX", "OVERLAP"]
 #: Seconds by which a file's name may differ from its start, as scans begin late.

@@ -10,8 +10,6 @@ from ..writing.encoder import Chunk, Tally, record_length
 from ..writing.int8 import Int8Encoder
 from .layout import CARD, GuppiLayout
 
-__all__ = ["GuppiEncoder"]
-
 #: Bytes in a block that we write, at most.
 LARGEST_BLOCK = 1 << 22
 

@@ -9,8 +9,6 @@ from typing import Self
 from ...recording.recording import FormatError
 from ..reading.cards import Cards
 
-__all__ = ["GuppiLayout"]
-
 CARD = 80  # Bytes.
 
 
@@ -60,10 +58,8 @@ class GuppiLayout:
     @classmethod
     def from_cards(cls, cards: Cards, npol: int, size: int) -> Self:
         """Return the layout of a payload of ``size`` bytes."""
-        total, nants = (
-            cards.whole("OBSNCHAN", least=1),
-            cards.whole("NANTS", 1, least=1),
-        )
+        total = cards.whole("OBSNCHAN", least=1)
+        nants = cards.whole("NANTS", 1, least=1)
         bps = cards.whole("NBITS", 8)
         floating = bps == 32 or cards.get("DATATYPE") == "FLOAT"
         if bps not in ((16, 32) if floating else (2, 4, 8, 16)) or npol * bps < 4:

@@ -23,8 +23,6 @@ from .blocks import TWO_BIT_LEVELS, Blocks
 from .layout import GuppiLayout
 from .syntax import FIRST_CARD, SYNTAX
 
-__all__ = ["adopt", "read", "sniff"]
-
 POLARIZATIONS = {"linear": ["X", "Y"], "circular": ["L", "R"]}
 #: Packet formats that are known to be stored as `GuppiLayout` says.
 FAMILIAR = ("1SFA", "SIMPLE", "GUPPI", "SPEAD", "ATASNAPV", "S6", "S6MB")

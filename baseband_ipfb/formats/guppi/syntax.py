@@ -8,8 +8,6 @@ from ..reading.cards import Cards
 from ..reading.frames import Frame, Syntax
 from .layout import CARD
 
-__all__ = ["FIRST_CARD", "SYNTAX"]
-
 MOST_CARDS = 2560
 SECTOR = 512
 END = b"END".ljust(CARD)

@@ -3,6 +3,4 @@
 from ..format import Format
 from .reader import read, sniff
 
-__all__ = ["FORMAT"]
-
 FORMAT = Format("ipfb", sniff=sniff, read=read)

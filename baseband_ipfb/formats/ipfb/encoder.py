@@ -5,8 +5,6 @@ import numpy as np
 from ...bank.quantizer import optimal, pack
 from .layout import LAST, ContainerLayout, checksum
 
-__all__ = ["encode_block"]
-
 
 def encode_block(
     layout: ContainerLayout, index: int, spectra: np.ndarray, x: np.ndarray, last: bool

@@ -17,8 +17,6 @@ from ...recording.labels import Labels, Position
 from ...support import clock
 from ..reading.magic import MAGIC
 
-__all__ = ["LAST", "PREAMBLE", "VERSION", "ContainerLayout", "checksum"]
-
 VERSION = 1
 #: Magic, checksum, version, and the sizes of the JSON and of the tables after it.
 PREAMBLE = struct.Struct("<12sIIII")

@@ -23,8 +23,6 @@ from ..reading.hints import Hints
 from ..reading.magic import MAGIC
 from .layout import LAST, PREAMBLE, VERSION, ContainerLayout, checksum
 
-__all__ = ["read", "sniff"]
-
 TABLES = {
     1: code_table(np.arange(2) - 0.5, real_high=False),
     2: code_table(np.arange(4) - 1.5, real_high=False),

@@ -9,8 +9,6 @@ from typing import Self
 from ...recording.labels import Labels, Position
 from ...recording.recording import FormatError
 
-__all__ = ["Cards"]
-
 #: What writers put in a card that they cannot fill.
 UNKNOWN = ("", "unknown", "unset", "none", "n/a", "tbd")
 BASES = {"LIN": "linear", "CIR": "circular"}

@@ -6,8 +6,6 @@ from numpy.typing import ArrayLike
 from ...kernels.packed import Packed
 from ...recording.recording import ALL, MISSING, Decoder
 
-__all__ = ["SIGNED", "TWOS_COMPLEMENT", "code_table", "float_unpacker", "unpacker"]
-
 
 def code_table(levels: ArrayLike, real_high: bool) -> np.ndarray:
     """Return the complex value of every pair of codes, given the level of each code."""

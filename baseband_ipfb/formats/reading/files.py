@@ -13,8 +13,6 @@ import numpy as np
 
 from ...recording.recording import FormatError
 
-__all__ = ["Source", "Spool", "read_at", "spooled"]
-
 #: Writes what a file stands for into another.
 Convert: TypeAlias = Callable[[Path, BinaryIO], None]
 

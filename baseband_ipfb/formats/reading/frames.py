@@ -20,8 +20,6 @@ import numpy as np
 from ...recording.recording import FormatError, caution, check_span
 from .cards import Cards
 
-__all__ = ["Frame", "Frames", "Syntax", "check_date", "consensus", "left_out", "placed"]
-
 #: Bytes of an unrecognised file that are searched for a header.
 SEARCHED = 1 << 29
 

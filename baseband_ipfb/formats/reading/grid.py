@@ -8,8 +8,6 @@ import numpy as np
 
 from .files import Source, read_at
 
-__all__ = ["Grid", "Headers", "first_in", "marked"]
-
 #: Says of each position in some bytes whether a packet seems to begin there.
 Headers: TypeAlias = Callable[[np.ndarray], np.ndarray]
 

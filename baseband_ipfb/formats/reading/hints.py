@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
-__all__ = ["Hints"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:

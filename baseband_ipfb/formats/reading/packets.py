@@ -15,8 +15,6 @@ from .codes import unpacker
 from .files import Source, read_at
 from .grid import Grid, Headers
 
-__all__ = ["PacketFile", "Packets", "Payload", "Stamps"]
-
 #: Packets by which one may be out of order, or stand apart at an end of the file.
 STRAY = 16
 
@@ -253,10 +251,8 @@ class PacketFile:
     ) -> Decoder:
         payload, step = self.payload, self.step
         margin = 2 * self.nslot + min(max(2**18 // self.packets.size, 4), STRAY)
-        counter, more = (
-            self.first + start - step + 1,
-            (-(-(stop - start) // step) + 1) * self.nslot,
-        )
+        counter = self.first + start - step + 1
+        more = (-(-(stop - start) // step) + 1) * self.nslot
         found = None
         if (
             not self.deficit

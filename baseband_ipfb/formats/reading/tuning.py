@@ -12,8 +12,6 @@ from ...support import clock
 from .cards import Cards
 from .hints import Hints
 
-__all__ = ["MEGA", "Claim", "Tuning", "claim", "tune"]
-
 MEGA = 10**6
 #: A card's rounding is taken to be within these. Few digits mean a round number.
 FINEST, COARSEST = 1e-14, 3e-3

@@ -4,8 +4,6 @@ from ..format import Format
 from .encoder import VDIFEncoder
 from .reader import adopt, read, search, sniff
 
-__all__ = ["FORMAT"]
-
 FORMAT = Format(
     "vdif",
     sniff=sniff,

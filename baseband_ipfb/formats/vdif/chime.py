@@ -13,8 +13,6 @@ from ..reading.cards import Cards
 from ..reading.hints import Hints
 from .layout import Words
 
-__all__ = ["Beam", "beam_of", "check_epoch", "looks_decoded"]
-
 #: A tracking beam's frame: its size, and its spectra, channels and polarizations.
 BEAM_BYTES, BEAM_SPECTRA, BEAM_CHANNELS = 5032, 625, 4
 #: When kotekan put frequency before time, and a span in which either may have been in use.

@@ -6,8 +6,6 @@ from pathlib import Path
 
 from .layout import HEADER_BYTES
 
-__all__ = ["ThreadLayout", "require_one_station"]
-
 #: The numbers of threads that DiFX can interleave, by bits per sample.
 FEW = tuple(range(1, 17))
 THREADS = {1: (*FEW, 20, 24, 32), 2: (*FEW, 20, 24, 32), 4: FEW, 8: FEW}

@@ -24,8 +24,6 @@ from ..writing.encoder import (
 from .difx import ThreadLayout
 from .layout import HEADER_BYTES, epoch_start, put
 
-__all__ = ["VDIFEncoder"]
-
 #: A frame lasts at most 1/FRAME_RATE s, if its payload is then within these bytes.
 FRAME_RATE, PAYLOADS = 1600, (500, 5000)
 #: A frame is invalid if more than this share of the recorded values under it is lost.
@@ -171,10 +169,8 @@ class VDIFEncoder(Encoder):
 
         _, per_unit, zero = LEVELS[self.bps]
         samples = self._by_thread(chunk.samples)
-        codes, outside = (
-            np.empty(samples.shape, np.uint8),
-            np.empty(samples.shape[:2], int),
-        )
+        codes = np.empty(samples.shape, np.uint8)
+        outside = np.empty(samples.shape[:2], int)
         levels = np.float32(zero), np.float32(2**self.bps)
         for n, factor in enumerate(np.asarray(self.scale) * np.float32(per_unit)):
             to_codes(

@@ -7,8 +7,6 @@ import numpy as np
 
 from ...support import clock
 
-__all__ = ["FIELDS", "HEADER_BYTES", "Words", "epoch_start", "put"]
-
 HEADER_BYTES = 32
 
 

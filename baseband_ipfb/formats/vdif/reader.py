@@ -31,8 +31,6 @@ from ..reading.packets import PacketFile, Packets, Payload, Stamps
 from .chime import BEAM_CHANNELS, beam_of, check_epoch
 from .layout import HEADER_BYTES, Words, epoch_start
 
-__all__ = ["adopt", "read", "search", "sniff"]
-
 
 def sniff(path: Path, head: bytes) -> bool:
     """Say whether a file begins with a VDIF header, and has any more in their places."""
@@ -65,10 +63,8 @@ def _spot(data: np.ndarray) -> int | None:
     found = []
     for apart in (1, 2):  # One of two threads may be lost.
         fits = (size > HEADER_BYTES) & (at + apart * size < len(headers))
-        first, other = (
-            Words(headers[at[fits]]),
-            Words(headers[(at + apart * size)[fits]]),
-        )
+        first = Words(headers[at[fits]])
+        other = Words(headers[(at + apart * size)[fits]])
         alike = other.like(first) & (other["epoch"] == first["epoch"])
         alike &= (other["invalid"] == 0) & (
             abs(other["seconds"] - first["seconds"]) <= 2
@@ -160,11 +156,9 @@ class Framing:
 
     def stamps(self, frames: np.ndarray) -> Stamps:
         words = Words(frames)
-        formed, thread, number = (
-            words.like(self.first),
-            words["thread"],
-            words["number"],
-        )
+        formed = words.like(self.first)
+        thread = words["thread"]
+        number = words["number"]
         valid = formed & (words["invalid"] == 0)
         if not formed.all():
             formed |= words.blank()

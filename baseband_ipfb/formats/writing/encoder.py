@@ -9,20 +9,6 @@ from numpy.typing import ArrayLike
 
 from ...recording.description import Description
 
-__all__ = [
-    "Chunk",
-    "Encoder",
-    "Take",
-    "Tally",
-    "as_scale",
-    "channel_order",
-    "column_median",
-    "record_length",
-    "require_polarizations",
-    "robust_sigma",
-    "typical_rows",
-]
-
 #: Bytes of samples from which a scale is measured.
 PROBE_BYTES = 1 << 22
 

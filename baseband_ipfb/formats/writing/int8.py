@@ -17,8 +17,6 @@ from .encoder import (
     typical_rows,
 )
 
-__all__ = ["Int8Encoder"]
-
 #: The rms, in counts, of a typical channel, and the least and most of any.
 USUAL, LEAST, MOST = 12, 4, 32
 

@@ -17,8 +17,6 @@ from .encoder import (
     typical_rows,
 )
 
-__all__ = ["SearchEncoder"]
-
 #: By bits, the count of a power's median, and its scatter.
 LEVELS = {8: (64, 16), 16: (512, 32)}
 #: Noise clips now and then, but not in this share of a spectrum, nor in so many values.

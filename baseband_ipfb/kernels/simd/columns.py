@@ -16,8 +16,6 @@ from ..jit import inlined, inner, unsigned
 from .intrinsics import Planar
 from .planar import get, imag, put, real, spread, times_i
 
-__all__ = ["Columns", "butterfly_of_eight", "columns", "inverse_fft"]
-
 #: Rows that are taken through all remaining passes while they are in the first cache.
 CHUNK = 256
 

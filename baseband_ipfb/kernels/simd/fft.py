@@ -9,8 +9,6 @@ from .real_fft import tangle, twiddles
 from .rows import rows, transform_rows
 from .vector import NARROW
 
-__all__ = ["fft", "rfft"]
-
 
 def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarray:
     """Put in ``out`` the unnormalised FFT of x, along its last axis, with this exponent sign.

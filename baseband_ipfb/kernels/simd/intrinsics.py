@@ -20,11 +20,6 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-__all__ = [
-    *("Array", "Constant", "Half", "Narrow", "Planar", "Quarter", "Vector", "Wide"),
-    *("define", "formula", "fused", "shuffle", "vector_of", "where"),
-]
-
 
 class VectorType(types.Type):
     """Numba's type for so many lanes of float32, or for a ``pair`` of such vectors."""

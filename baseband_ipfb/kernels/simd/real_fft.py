@@ -18,8 +18,6 @@ from ..scratch import aligned
 from .intrinsics import Vector
 from .vector import NARROW, alternating, backwards, filled, load_narrow, store, swapped
 
-__all__ = ["factors", "tangle", "times", "twiddles"]
-
 
 def factors(values: np.ndarray) -> np.ndarray:
     """Lay complex ``(..., n)`` out for `times`: ``(..., n/8, 2, NARROW)``, padded with 0."""
@@ -56,10 +54,8 @@ def tangle(a: np.ndarray, twiddle: np.ndarray, size: int, out: np.ndarray) -> No
     conjugate, whole = alternating(1, -1), (size + 1) // 16 * 8
     for k in range(8, whole, 8):
         m = size - k - 7
-        here, there = (
-            load_narrow(a, 2 * k),
-            backwards(load_narrow(a, 2 * m)) * conjugate,
-        )
+        here = load_narrow(a, 2 * k)
+        there = backwards(load_narrow(a, 2 * m)) * conjugate
         total, turned = (here + there) * filled(0.5), times(here - there, twiddle, k)
         store(out, 2 * k, total + turned)
         store(out, 2 * m, backwards((total - turned) * conjugate))

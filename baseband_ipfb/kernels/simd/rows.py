@@ -20,8 +20,6 @@ from .intrinsics import Planar
 from .planar import LANES, SPLIT, get, in_rows, put, split, spread, transpose, unsplit
 from .vector import NARROW, backwards, load_narrow, store
 
-__all__ = ["Rows", "eight_ffts", "mirrored", "row_fft", "rows", "transform_rows"]
-
 
 class Rows(NamedTuple):
     """A plan for ``X[k] = Σ_n x[n] · exp(2πi k n / length)``."""
@@ -88,10 +86,8 @@ def eight_ffts(
             pairs, re, im = target[top + lane], unsigned(lane), unsigned(LANES + lane)
             for k in range(length):
                 row = unsigned(plan.order[k])
-                pairs[unsigned(2 * k)], pairs[unsigned(2 * k + 1)] = (
-                    x[row, re],
-                    x[row, im],
-                )
+                pairs[unsigned(2 * k)] = x[row, re]
+                pairs[unsigned(2 * k + 1)] = x[row, im]
 
 
 @inlined
