@@ -87,9 +87,8 @@ class Quantized(Noise):
         self.undo = undo and len(levels) >= 15
         if self.undo:
             self.top = float(levels[-1] - self.step / 4)
-            self.limit = float(
-                levels[-1] + 1.25 * self.step
-            )  # Two's complement has one more.
+            # Two's complement has one more.
+            self.limit = float(levels[-1] + 1.25 * self.step)
         sigmas = np.geomspace(self.step / 6, 4 * levels[-1], 160)
         if len(levels) == 2:  # The level of the input has left no trace.
             sigmas = np.ones(1)

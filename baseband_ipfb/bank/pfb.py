@@ -151,11 +151,8 @@ class PFB:
         table = as_table("window", window)
         if table.dtype.kind == "c":
             raise TypeError("window is complex; its coefficients must be real.")
-        if (
-            nfft is not None
-            and table.ndim == 1
-            and not table.size % whole("nfft", nfft)
-        ):
+        flat = table.ndim == 1
+        if nfft is not None and flat and not table.size % whole("nfft", nfft):
             table = table.reshape(-1, nfft)
         if table.ndim != 2 or not table.size or nfft not in (None, table.shape[1]):
             raise ValueError(

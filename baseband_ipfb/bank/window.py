@@ -40,12 +40,11 @@ def response(window: np.ndarray, offset: np.ndarray) -> np.ndarray:
     nfft = window.shape[1]
     paths = np.arange(nfft) / nfft
     pieces = np.array_split(offset, 1 + offset.size * nfft // 2**20)
-    return np.concatenate(
-        [
-            (eigenvalues(window, -u) * np.exp(2j * np.pi * np.outer(u, paths))).sum(1)
-            for u in pieces
-        ]
+    terms = (
+        eigenvalues(window, -u) * np.exp(2j * np.pi * np.outer(u, paths))
+        for u in pieces
     )
+    return np.concatenate([each.sum(1) for each in terms])
 
 
 def kernels(window: np.ndarray, phi: float, length: int) -> np.ndarray:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .options import FREQUENCY, Numbers, as_bank, bank, given, span
+from . import options as shared
+from .options import FREQUENCY, as_bank, bank, given, span
 
 if TYPE_CHECKING:
     from ..bank.pfb import PFB
@@ -22,14 +23,13 @@ option = click.option
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
-@option("-o", "--output", required=True, metavar="FILE", help="An .ipfb file.")
+@shared.output("An .ipfb file.")
 @bank
 @option("--bps", default=4, show_default=True, help="1, 2, 4 or 8.")
 @option(
     "--saved", default=0.03, show_default=True, help="Share of raw samples to save."
 )
-@option("--inputs", "subset", type=Numbers(), help="Inputs to use, as 0,1.")
-@option("--polarization", help="A label for each input, as X,Y.")
+@shared.inputs
 @option("--sample-rate", type=FREQUENCY, help="Of the samples, if the file is silent.")
 @option("--raw-format", help="Format of the files, if baseband does not recognise it.")
 @option(
@@ -40,12 +40,9 @@ option = click.option
     help="For baseband's reader, as nchan=8 or ref_time=2014-06-01.",
 )
 @span
-@option("--source", help="Name of the source.")
-@option("--telescope", help="Name of the telescope.")
-@option("--coordinates", help="Of the source, as '05:34:31.97 +22:00:52.1'.")
+@shared.labels
 @option("--strict", is_flag=True, help="Stop at invalid or missing samples.")
-@option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-@option("-q", "--quiet", is_flag=True, help="Show neither progress nor a summary.")
+@shared.quiet
 def channelize(
     files: tuple[str, ...],
     output: str,
@@ -73,7 +70,7 @@ def channelize(
         described = _described(ih, options)
         pfb = _bank(described, options)
         mask = plan_prior(pfb, saved, phi=pfb.phi(bps)) if saved else None
-        done = record(
+        count = record(
             ih,
             described,
             output,
@@ -85,7 +82,7 @@ def channelize(
         )
     if not quiet:
         click.echo(
-            f"{output}: {done.spectra} spectra of {done.inputs} inputs at {bps} bits, with "
+            f"{output}: {count} spectra of {described.ninput} inputs at {bps} bits, with "
             f"{0 if mask is None else mask.mean():.2%} of the samples saved, from {pfb}"
         )
 
@@ -141,7 +138,7 @@ def _described(ih: "ForeignStream", options: dict[str, Any]) -> "Description":
     from ..opening import foreign
 
     found = foreign.describe(ih)
-    labels = given(options, "source", "telescope", "coordinates")
+    labels = given(options, *shared.LABELS)
     found = replace(found, labels=found.labels.overruled(**labels))
     if polarization := options.pop("polarization"):
         found = replace(found, polarization=np.array(polarization.split(",")))

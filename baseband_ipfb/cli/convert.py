@@ -6,30 +6,14 @@ from typing import Any
 
 import click
 
-from .options import (
-    FREQUENCY,
-    SIDEBAND,
-    band,
-    describe,
-    given,
-    group,
-    recording,
-    solver,
-    span,
-)
+from . import options as shared
+from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
 
 option = click.option
-output = group(
-    option(
-        "-o",
-        "--output",
-        required=True,
-        metavar="FILE",
-        help="Its extension sets the format.",
-    ),
+output = shared.group(
+    shared.output("Its extension sets the format."),
     option("--format", help="vdif, dada, guppi, fil, psrfits, hdf5 or npy."),
-    option("--overwrite", is_flag=True, help="Replace the output if it exists."),
-    span,
+    shared.span,
     option("--bps", type=int, help="Bits per sample, for VDIF, .fil and PSRFITS."),
     option(
         "--scale",
@@ -37,34 +21,19 @@ output = group(
         help="Factor applied before rounding. [default: measured]",
     ),
     option("--samples-per-frame", type=int, help="In a VDIF frame or a PSRFITS row."),
-    option("--source", help="Name of the source."),
-    option("--telescope", help="Name of the telescope."),
-    option(
-        "--coordinates",
-        help="Of the source, as '05:34:31.97 +22:00:52.1' or '83.633d 22.014d'.",
-    ),
+    shared.labels,
     option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
-    option("-q", "--quiet", is_flag=True, help="Show neither progress nor a summary."),
+    shared.quiet,
 )
-OUTPUT = (
-    *(
-        "format",
-        "overwrite",
-        "start",
-        "duration",
-        "bps",
-        "scale",
-        "source",
-        "telescope",
-    ),
-    *(
-        "coordinates",
-        "scheduler",
-        "station",
-        "samples_per_frame",
-        "average",
-        "products",
-    ),
+#: The options that go to `write`: its own, and those of some formats.
+OUTPUT = ("format", "overwrite", "start", "duration", "scheduler")
+OUTPUT_OF_FORMAT = (
+    "bps",
+    "scale",
+    "station",
+    "samples_per_frame",
+    "average",
+    "products",
 )
 
 
@@ -79,7 +48,7 @@ def _convert(
     texts = given(options, "vex", "v2d")
     if len({Path(each).resolve() for each in (name, *texts.values())}) <= len(texts):
         raise click.UsageError("Give -o, --vex and --v2d a different file each.")
-    extra |= given(options, *OUTPUT)
+    extra |= given(options, *OUTPUT, *OUTPUT_OF_FORMAT, *shared.LABELS)
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
     with InversePFB(files, pfb, **arguments) as inverse, ExitStack() as stack:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from . import options as shared
 from .inspect import save
 from .options import FREQUENCY, as_bank, bank
 
@@ -18,13 +19,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    metavar="FILE",
-    help="An .ipfb file; or .vdif, for CHIME.",
-)
+@shared.output("An .ipfb file; or .vdif, for CHIME.")
 @bank
 @click.option(
     "--input-rate", type=FREQUENCY, help="Samples per second. [default: the preset's]"
@@ -33,7 +28,6 @@ if TYPE_CHECKING:
 @click.option("--bps", default=4, show_default=True, help="1, 2, 4 or 8.")
 @click.option("--saved", type=float, help="Share of raw samples to save, as 0.03.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-@click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 def simulate(
     output: str,
     input_rate: Any,
@@ -58,26 +52,19 @@ def simulate(
     click.get_current_context().obj["files"] = (output,)
     chime, suffix = PFB.preset("chime"), Path(output).suffix.lower()
     pfb = as_bank(options) or chime
-    rate = (
-        pfb.instrument.input_rate
-        if input_rate is None
-        else clock.rate_of("--input-rate", input_rate)
-    )
+    rate = pfb.instrument.input_rate
+    if input_rate is not None:
+        rate = clock.rate_of("--input-rate", input_rate)
     if rate is None:
         raise ValueError(
             "this bank has no usual rate. Give one, as --input-rate 64MHz."
         )
     sky = Simulation(pfb, rate, spectra, seed)
+    as_chime = pfb == chime and rate == chime.instrument.input_rate
     if suffix == ".ipfb":
         mask = None if saved is None else plan_prior(pfb, saved, phi=pfb.phi(bps))
         record_container(sky, output, bps=bps, prior=mask, overwrite=overwrite)
-    elif (suffix, pfb, rate, bps, saved) == (
-        ".vdif",
-        chime,
-        chime.instrument.input_rate,
-        4,
-        None,
-    ):
+    elif suffix == ".vdif" and as_chime and bps == 4 and saved is None:
         record_chime(sky, output, overwrite)
     else:
         raise ValueError(
@@ -87,10 +74,7 @@ def simulate(
 
 
 @click.command()
-@click.option(
-    "-o", "--output", default="demo.png", show_default=True, help="Figure to save."
-)
-@click.option("--overwrite", is_flag=True, help="Replace the figure if it exists.")
+@shared.output("Figure to save.", default="demo.png", show_default=True)
 def demo(output: str, overwrite: bool) -> None:
     """Simulate a CHIME recording, invert it, and show the result.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from . import options as shared
 from .options import band, describe, given, recording, solver, span
 
 if TYPE_CHECKING:
@@ -113,10 +114,7 @@ def check(as_json: bool, **options: Any) -> None:
 @click.option(
     "--factor", default=16, show_default=True, help="Fine channels per recorded one."
 )
-@click.option(
-    "-o", "--output", metavar="FILE", help="Picture to save. [default: show it]"
-)
-@click.option("--overwrite", is_flag=True, help="Replace the picture if it exists.")
+@shared.output("Picture to save. [default: show it]", default=None)
 def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> None:
     """Draw the spectrum and waterfall, before and after.
 

@@ -73,6 +73,15 @@ def group(*decorators: Callable) -> Callable:
     return apply
 
 
+def output(text: str, **kind: Any) -> Callable:
+    """Return the options ``-o``, which is required unless ``kind`` says, and ``--overwrite``."""
+    kind = kind or {"required": True}
+    return group(
+        option("-o", "--output", metavar="FILE", help=text, **kind),
+        option("--overwrite", is_flag=True, help="Replace the output if it exists."),
+    )
+
+
 def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
     context.ensure_object(dict)["files"] = files
     return files
@@ -89,6 +98,22 @@ def _cards(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[str, str] 
 
 
 option = click.option
+inputs = group(
+    option("--inputs", "subset", type=Numbers(), help="Inputs to use, as 0,1."),
+    option("--polarization", help="A label for each input, as X,Y."),
+)
+LABELS = ("source", "telescope", "coordinates")
+labels = group(
+    option("--source", help="Name of the source."),
+    option("--telescope", help="Name of the telescope."),
+    option(
+        "--coordinates",
+        help="Of the source, as '05:34:31.97 +22:00:52.1' or '83.633d 22.014d'.",
+    ),
+)
+quiet = option(
+    "-q", "--quiet", is_flag=True, help="Show neither progress nor a summary."
+)
 bank = group(
     option(
         "--pfb",
@@ -125,8 +150,7 @@ recording = group(
         type=Numbers(),
         help="Axis or axes of the channels; time is 0.",
     ),
-    option("--inputs", "subset", type=Numbers(), help="Inputs to use, as 0,1."),
-    option("--polarization", help="A label for each input, as X,Y."),
+    inputs,
     option(
         "--sample-rate",
         type=FREQUENCY,

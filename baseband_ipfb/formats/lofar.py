@@ -144,11 +144,8 @@ def _spot(data: np.ndarray) -> int | None:
         header = data[at : at + HEADER.itemsize].tobytes()
         port = Port.from_bytes(header)
         following = data[at + port.packet_bytes :][:8].tobytes()
-        if (
-            following == header[:8]
-            and port.header["beamlets"]
-            and port.header["second"] > 10**9
-        ):
+        plausible = port.header["beamlets"] and port.header["second"] > 10**9
+        if plausible and following == header[:8]:
             return at
     return None
 

@@ -67,10 +67,8 @@ class Framing:
     @classmethod
     def at(cls, head: bytes, offset: int) -> Self | None:
         """Return the framing of the header at this offset, if there is one."""
-        if (
-            not SIGNATURE.match(head, offset)
-            or len(head) < offset + TBX_HEADER.itemsize
-        ):
+        cut = len(head) < offset + TBX_HEADER.itemsize
+        if cut or not SIGNATURE.match(head, offset):
             return None
         if head[offset + 4] == TBX:
             header = np.frombuffer(head, TBX_HEADER, 1, offset)[0]

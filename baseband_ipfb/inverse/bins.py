@@ -155,11 +155,8 @@ def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray
             stacklevel=5,
         )
     # GUPPI's length varies with its mode, and its files do not tell it.
-    if (
-        pfb.origin is None
-        and recorded.backend.share
-        and (nchan < needed or preset == "guppi")
-    ):
+    partial = nchan < needed or preset == "guppi"
+    if pfb.origin is None and recorded.backend.share and partial:
         return bins, True
     if nchan < needed:
         shape = ", ".join(map(str, (*recorded.input_shape, nchan)))
@@ -221,11 +218,8 @@ def choose(
     # The spare bins keep the outer channels' skirts from wrapping round.
     nfft = fast_length(int(np.ptp(bins)) + 3)
     centre: int | None = int(bins.min() + bins.max() + 1) // 2
-    if (
-        full
-        or complete
-        or (pfb.complex_input and nfft >= pfb.nfft and not located.relative)
-    ):
+    wraps = pfb.complex_input and nfft >= pfb.nfft and not located.relative
+    if full or complete or wraps:
         nfft, centre = pfb.nfft, None
     # Runs of bins are placed quickly, and the file's own order is decoded quickly.
     if np.count_nonzero(np.diff(bins) != 1) > len(bins) // 16:
@@ -259,11 +253,8 @@ def _overlapping(band: Limits, located: Located, recorded: Description) -> np.nd
     step = float(recorded.rate)
     sky = located.sky(located.bins, recorded.rate)
     columns = np.flatnonzero((sky + step / 2 > low) & (sky - step / 2 < high))
-    if (
-        not len(columns)
-        or low < sky.min() - 1.001 * step
-        or high > sky.max() + 1.001 * step
-    ):
+    beyond = low < sky.min() - 1.001 * step or high > sky.max() + 1.001 * step
+    if beyond or not len(columns):
         raise ValueError(
             f"{recorded.name}: band is {low / 1e6} to {high / 1e6} MHz, which was not all "
             f"recorded. The channels run from {sky.min() / 1e6} to {sky.max() / 1e6} MHz."

@@ -55,7 +55,8 @@ class Neighbours(NamedTuple):
     @property
     def unknown_phases(self) -> bool:
         """Whether they are correlated as neighbours are, but not in phase."""
-        return self.aligned() is False and self.power > max(0.4, 4 * self.power_error)
+        correlated = self.power > max(0.4, 4 * self.power_error)
+        return self.aligned() is False and bool(correlated)
 
 
 class Sample:
@@ -154,10 +155,11 @@ class Sample:
         weights = np.einsum("l,lc->c", abs(model) ** 2, correlator.counts)
         ratios = np.einsum("l,lc->c", model.conj(), correlator.sums)
         ratios /= np.where(weights > 0, weights, np.inf)
+        by_input = ratios.reshape(ninput, -1)
         measured, error = correlator.result()
         strength = float((abs(model / error) ** 2).sum())
         if not strength:
-            return Neighbours(ratios.reshape(ninput, -1))
+            return Neighbours(by_input)
         ratio = float((model.conj() * measured / error**2).real.sum() / strength)
         # The part of the sums that is unlike the model measures their noise.
         used = weights > 0
@@ -168,13 +170,7 @@ class Sample:
         noise = np.maximum(rest.sum(0) / max(len(lags) - 1, 1), 1) / weights[used]
         power = abs(ratios[used]) ** 2 - noise
         spread = max(power.std(), noise.mean()) / np.sqrt(len(power))
-        return Neighbours(
-            ratios.reshape(ninput, -1),
-            ratio,
-            strength**-0.5,
-            float(power.mean()),
-            float(spread),
-        )
+        return Neighbours(by_input, ratio, strength**-0.5, power.mean(), spread)
 
 
 def misfits(problem: Problem) -> dict[str, str]:

@@ -23,7 +23,6 @@ class Levels(Value):
 
     Parameters
     ----------
-    problem : Problem
     phi : float or None
         The user's.
     each : bool

@@ -92,9 +92,8 @@ class Problem(Value):
         keys = Keys(recorded.width, recorded.backend.bins, recorded.frequency)
         table, shape = as_table(name, value, keys), recorded.sample_shape
         flat = (recorded.ninput, recorded.width)
-        if (
-            table.shape == flat[::-1] != flat
-        ):  # As text files have it, a column per input.
+        # As text files have it, a column per input.
+        if table.shape == flat[::-1] != flat:
             table = table.T
         if table.shape not in ((), shape[-1:], (1, shape[-1]), shape, flat):
             raise ValueError(

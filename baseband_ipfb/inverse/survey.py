@@ -1,11 +1,9 @@
 """Looking at fixed stretches of a recording, and the levels of its channels there."""
 
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..recording.recording import Recording
 from .problem import Problem
 
 #: A channel this many times above its surroundings is smeared by the white filter.
@@ -43,15 +41,6 @@ class Survey(NamedTuple):
         return self.squares / np.maximum(self.seen, 1)
 
 
-def _tiles(
-    recording: Recording, stretch: range, inputs: np.ndarray, columns: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Yield a stretch in parts. All inputs and channels may have to be read for each."""
-    step = max(1, 2**23 // recording.description.sample_bytes)
-    for lo in stretch[::step]:
-        yield recording.read(lo, min(lo + step, stretch.stop), inputs, columns)
-
-
 def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
     """Measure these inputs in so many stretches, from the start on; others count as empty.
 
@@ -68,8 +57,8 @@ def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
             inputs = inputs[found.seen[inputs].max(1) < min(count, recorded.length) / 2]
         if not len(inputs):
             break
-        stretch = range(place * count, min((place + 1) * count, recorded.length))
-        for tile in _tiles(problem.recording, stretch, inputs, columns):
+        stretch = place * count, min((place + 1) * count, recorded.length)
+        for tile in problem.recording.tiles(*stretch, inputs, columns):
             found.add(tile, inputs)
     return found
 
@@ -84,8 +73,7 @@ def stretches(
     count = min(total // pieces, length)
     starts = ((length - count) * (2 * n + 1) // (2 * pieces) for n in range(pieces))
     return [
-        np.concatenate(list(_tiles(recording, range(lo, lo + count), inputs, columns)))
-        for lo in starts
+        np.vstack([*recording.tiles(t, t + count, inputs, columns)]) for t in starts
     ]
 
 

@@ -1,9 +1,7 @@
 """Recording a timestream that exists already, as an instrument would have."""
 
-import math
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -16,13 +14,6 @@ from ..signals.signal import BLOCK_BYTES
 from ..streams.stream import Offset, span
 from ..support import clock
 from .container import ContainerWriter
-
-
-class Recorded(NamedTuple):
-    """What went into a container."""
-
-    spectra: int
-    inputs: int
 
 
 def record(
@@ -38,11 +29,12 @@ def record(
     strict: bool = False,
     overwrite: bool = False,
     progress: bool = False,
-) -> Recorded:
+) -> int:
     """Put a stream, which ``given`` describes, through a bank and into an ``.ipfb`` file.
 
     It gets the spectra whose windows begin in the chosen stretch, on the grid of frames
     of the whole stream. So the files of successive stretches join without a gap.
+    Returns the number of spectra.
     """
     target = Path(name)
     if target.exists() and any(map(target.samefile, given.paths)):
@@ -85,8 +77,7 @@ def record(
             "bank as zeros. The output does not mark them.",
             stacklevel=2,
         )
-    spectra = (last - first) // pfb.nfft - pfb.ntap + 1
-    return Recorded(spectra, math.prod(given.sample_shape))
+    return (last - first) // pfb.nfft - pfb.ntap + 1
 
 
 def _stretch(

@@ -156,12 +156,9 @@ def _distortion(
 
 
 def _clipped(backend: Backend, sample: Sample) -> float | None:
-    if (
-        backend.quantizer is None
-        or len(backend.quantizer.levels) <= 4
-        or sample.lost == 1
-    ):
+    levels = backend.quantizer.levels if backend.quantizer else np.zeros(0)
+    if len(levels) <= 4 or sample.lost == 1:
         return None
     parts = abs(np.concatenate(sample.data).view(np.float32))
-    at_top = np.count_nonzero(parts >= 0.9999 * backend.quantizer.levels[-1])
+    at_top = np.count_nonzero(parts >= 0.9999 * levels[-1])
     return float(at_top / np.count_nonzero(np.isfinite(parts)))

@@ -15,20 +15,25 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.time import Time, TimeDelta
 from tqdm import tqdm
 
 from ..formats import table
 from ..formats.vdif.encoder import VDIFEncoder
 from ..formats.writing.encoder import Encoder, Tally
 from ..opening.foreign import ForeignStream
-from ..recording.description import Description
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.power import Power
 from ..signals.signal import Excerpt, Signal
 from ..signals.sky_bands import SkyBands
-from ..streams.stream import MissingDataWarning, Offset, Stream, as_stream, span
+from ..streams.stream import (
+    MissingDataWarning,
+    Offset,
+    Stream,
+    as_stream,
+    exact_samples,
+    span,
+)
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
@@ -91,14 +96,14 @@ def write(
     format, kind = _encoder_for(name, format)
     given = stream.description
     first, last = span(given, start, duration)
-    begin, end = given.instant(first), given.instant(last)
-    stretch: tuple[int, int] | tuple[Fraction, Fraction] = first, last
+    stretch: tuple[Any, Any] = first, last
+    begin, end = map(given.instant, stretch)
     if kind.takes == "bands":  # They are resampled, and so can begin between samples.
-        begin, end = _instants(given, start, duration)
-        stretch = (
-            (begin - SLACK - given.start) * given.rate,
-            (end + SLACK - given.start) * given.rate,
-        )
+        lo, hi = exact_samples(given, start, "start"), Fraction(given.length)
+        if duration is not None:
+            hi = lo + exact_samples(given, duration, "duration")
+        begin, end = given.instant(lo), given.instant(hi)
+        stretch = lo - SLACK * given.rate, hi + SLACK * given.rate
     with Draft(name, overwrite, given.paths) as path:
         staged, encoder = _assemble(kind, stream.signal, stretch, options)
         if not encoder.count:
@@ -136,22 +141,6 @@ def write(
     return written
 
 
-def _instants(
-    given: Description, start: Offset, duration: Offset | None
-) -> tuple[Fraction, Fraction]:
-    """Return the ends of the stretch that is asked for, not rounded to samples."""
-
-    def seconds(value: Offset) -> Fraction:
-        if isinstance(value, Time):
-            return clock.from_time(value) - given.start
-        if isinstance(value, u.Quantity | TimeDelta):
-            return clock.seconds(value, "time")
-        return int(value) / given.rate
-
-    begin = given.start + seconds(start)
-    return begin, given.stop if duration is None else begin + seconds(duration)
-
-
 def _encoder_for(
     name: str | os.PathLike, format: str | None
 ) -> tuple[str, type[Encoder]]:
@@ -164,7 +153,7 @@ def _encoder_for(
 def _assemble(
     kind: type[Encoder],
     signal: Signal,
-    stretch: tuple[int, int] | tuple[Fraction, Fraction],
+    stretch: tuple[Any, Any],
     options: dict[str, Any],
 ) -> tuple[Signal, Encoder]:
     """Share the options out, and return an encoder and the signal that it is fed."""

@@ -55,7 +55,6 @@ def estimate(
     y : float32 ndarray, shape (any, 2·LANES)
         The last row is work space.
     gains : float32 ndarray, shape (width, 2, LANES)
-    powers : Powers
     upper : int
         1 if the fine frequencies are past one half, where X lies in the next channel.
     room : Factor or None

@@ -24,34 +24,13 @@ def normal(
 
 
 @jit
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Sum ``a · b`` in a fixed order, which a threaded BLAS would not."""
-    sums = np.zeros(a.shape[1])
-    for t in range(len(a)):
-        for j in range(len(sums)):
-            sums[j] += a[t, j] * b[t, j]
-    return sums.sum()
-
-
-@jit
-def size(r: np.ndarray, diagonal: np.ndarray) -> float:
+def size(diagonal: np.ndarray, r: np.ndarray) -> float:
     """Sum the squared residual in units of x, so that exact samples do not swamp it."""
     sums = np.zeros(r.shape[1])
     for t in range(len(r)):
         for j in range(len(sums)):
             sums[j] += (r[t, j] / (1 + diagonal[t, j])) ** 2
     return sums.sum()
-
-
-@jit
-def step(
-    x: np.ndarray, r: np.ndarray, p: np.ndarray, q: np.ndarray, length: float
-) -> None:
-    """Move x along p, and its residual r along ``q = M p``."""
-    for t in range(len(x)):
-        for j in range(x.shape[1]):
-            x[t, j] += length * p[t, j]
-            r[t, j] -= length * q[t, j]
 
 
 @jit

@@ -76,14 +76,12 @@ def analyse(
     ----------
     packed : Packed
         In a ``quick`` form, with no spectrum missing.
-    top : float
     extra : float32 ndarray, shape (2·nchan,)
         How far to move each part that is at ``±top``.
     weight : ndarray
         The `.real_fft.factors` of the channels.
     fade : float32 ndarray
         A factor on each spectrum.
-    tables : Tables
     x : ndarray
         Room for the FFT.
     strips : ndarray, shape (strip, row, 2·LANES)

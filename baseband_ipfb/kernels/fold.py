@@ -19,7 +19,6 @@ def fold(
     ----------
     spectrum : complex ndarray, shape (n,)
         Bins ``lowest`` to ``lowest + n``, each at its number modulo n. Others are zero.
-    lowest : int
     centres : int ndarray, shape (nchan,)
     gain : complex ndarray, shape (nchan or 1, 2·reach)
         For the bins from ``centre − reach`` on.

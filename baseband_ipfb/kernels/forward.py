@@ -8,7 +8,8 @@ from .jit import loop, unsigned
 from .recursion import by_strip
 from .scratch import Scratch, tile_rows
 from .simd.fft import fft, rfft
-from .simd.vector import NARROW, WIDE, load_wide, prefetch_line, store
+from .simd.vector import NARROW, WIDE, prefetch_line
+from .taps import correlate
 from .transpose import transpose
 
 
@@ -20,7 +21,6 @@ class Channelizer:
     window : ndarray, shape (ntap, nfft)
     real : bool
         Whether x is real.
-    ninput : int
     bins : ndarray
         The k to give: from 0 to N/2 for real x, and taken modulo N for complex x.
     """
@@ -114,12 +114,7 @@ def _fold(x: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
         for t in range(len(out) + ntap - 1):
             for j in range(2 * WIDE, 3 * WIDE, NARROW):
                 prefetch_line(x, t * lanes + lane + j)
-        for t in range(len(out)):
-            total = load_wide(taps, first) * load_wide(x, t * lanes + lane)
-            for r in range(1, ntap):
-                tap = load_wide(taps, first + r * WIDE)
-                total = total + tap * load_wide(x, (t + r) * lanes + lane)
-            store(out, t * lanes + lane, total)
+        correlate(x, lane, lanes, len(out), taps, first, WIDE, ntap, out, lane, lanes)
     lane = lanes // WIDE * WIDE
     for t in range(len(out)):
         for r in range(ntap):

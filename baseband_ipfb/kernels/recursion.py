@@ -236,9 +236,8 @@ def _any_taps_back(
         line.queues, y + last, -WIDE, rows, filters, poles, npole, work, x + last, -WIDE
     )
     taps, ntap = poles + npole * WIDE, filters.shape[2] - npole
-    newest = (
-        taps + (ntap - 1) * WIDE
-    )  # Each x takes the place of a row that is done with.
+    # Each x takes the place of a row that is done with.
+    newest = taps + (ntap - 1) * WIDE
     correlate(work, x, WIDE, frames, filters, newest, -WIDE, ntap, work, x, WIDE)
 
 
@@ -285,7 +284,6 @@ def precision(
     d : float32 ndarray, shape (len(rows), strips·WIDE)
     rows, wanted : int ndarray
         Numbers, from 0 to ``length``, of the rows that are given and asked for.
-    length : int
     poles : float32 ndarray, shape (strip, npole, WIDE)
     """
     npole, lanes = poles.shape[1], d.shape[1]

@@ -94,19 +94,6 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
     fence(out)
 
 
-@loop
-def copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Copy a long series of float32, without fetching what it replaces."""
-    head = min(int(-np.int64(target.ctypes.data) // 4 % NARROW), len(target))
-    tail = head + (len(target) - head) // NARROW * NARROW
-    for j in range(head, tail, NARROW):
-        stream(target, j, load_narrow(source, j))
-    for lo, hi in ((0, head), (tail, len(target))):
-        for j in range(lo, hi):
-            target[j] = source[j]
-    fence(target)
-
-
 @jit
 def transpose(x: np.ndarray, out: np.ndarray) -> None:
     """Set ``out[t, j, i] = x[t, i, j]``, for the rows that ``out`` has."""

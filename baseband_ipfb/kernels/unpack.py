@@ -1,12 +1,15 @@
 """Decoding of packed complex integers, into pairs of float32."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 
 from .jit import inlined, inner, loop, unsigned
-from .packed import Packed
 from .simd.intrinsics import Array, Narrow, Vector, formula, fused, shuffle, vector_of
 from .simd.vector import NARROW, load_narrow, repeated, store
 
+#: A `.packed.Packed`, which is built on this module.
+Packed: TypeAlias = Any
 #: Spectra and channels that are decoded together where channels lie apart, so that a
 #: cache line is used up while it is at hand.
 ROWS, CHANNELS = 16, 32

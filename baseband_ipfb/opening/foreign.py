@@ -85,11 +85,8 @@ def borrow(ih: ForeignStream, start: int, stop: int) -> np.ndarray:
                 ih._fill_value = np.nan
             ih.seek(start)
             samples = ih.read(stop - start)
-        except (
-            EOFError,
-            StopIteration,
-        ):  # Either would pass for the end of our stream.
-            samples = ()
+        except (EOFError, StopIteration):
+            samples = ()  # Either would pass for the end of our own stream.
         finally:
             if usual is not None:
                 ih._fill_value = usual

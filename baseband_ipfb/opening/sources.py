@@ -83,9 +83,8 @@ def open_recording(
     )
     found = replace(found, rate=rate, labels=labels)
     if pfb and pfb.origin is not None and conjugate is not None:
-        found = replace(
-            found, sideband=pfb.sideband
-        )  # The user has reconciled the two.
+        # The user has reconciled the two.
+        found = replace(found, sideband=pfb.sideband)
     if start_time is not None:
         found = replace(found, start=clock.from_time(start_time, rate, "start_time"))
     if polarization is not None:

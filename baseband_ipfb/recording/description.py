@@ -121,7 +121,7 @@ class Description:
                     return basis
         return self.labels.basis
 
-    def instant(self, offset: int) -> Fraction:
+    def instant(self, offset: int | Fraction) -> Fraction:
         """Return the instant of a sample."""
         return self.start + offset / self.rate
 

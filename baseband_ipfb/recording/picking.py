@@ -38,11 +38,8 @@ def channels_last(index: np.ndarray, channel_axis: int | tuple[int, ...]) -> np.
     axes = np.atleast_1d(channel_axis)
     if axes.dtype.kind == "i" and axes.size:
         axes = np.where(axes > 0, axes - 1, axes + index.ndim)
-    if (
-        axes.dtype.kind != "i"
-        or not set(axes) <= set(range(index.ndim))
-        or len(set(axes)) < len(axes)
-    ):
+    exist = axes.dtype.kind == "i" and set(axes) <= set(range(index.ndim))
+    if not exist or len(set(axes)) < len(axes):
         raise ValueError(
             f"channel_axis is {channel_axis!r}, but the data have shape (time, "
             f"{', '.join(map(str, index.shape))}). Name one or more of axes 1 to {index.ndim}."

@@ -1,7 +1,7 @@
 """What every reader gives: a description, and spectra with NaN where missing."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -84,9 +84,8 @@ class Recording:
         stored = (
             self.fetch_stored(start, stop, inputs, columns) if start < stop else None
         )
-        if (
-            isinstance(stored, Packed) and not self.conjugate
-        ):  # Solvers decode it faster.
+        # Solvers decode it faster.
+        if isinstance(stored, Packed) and not self.conjugate:
             stored = stored.between(start, stop)
             return stored._replace(first=stored.first + shift)
         absurd = ([] if absurd is None else absurd) if self.screened else None
@@ -100,16 +99,22 @@ class Recording:
         self.fetch(start, stop, inputs, columns)(start, out)
         return out
 
+    def tiles(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Yield the same in parts, since all inputs and channels may have to be read."""
+        step = max(1, 2**23 // self.description.sample_bytes)
+        for lo in range(start, stop, step):
+            yield self.read(lo, min(lo + step, stop), inputs, columns)
+
     def lost(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Return the share of channels missing from each spectrum, as ``(n, ninput)``."""
-        out = np.empty((stop - start, len(inputs)), np.float32)
-        step = max(1, 2**23 // self.description.sample_bytes)
-        for lo in range(start, stop, step):
-            tile = self.read(lo, min(lo + step, stop), inputs, columns)
-            out[lo - start : lo - start + step] = 1 - np.isfinite(tile).mean(2)
-        return out
+        tiles = self.tiles(start, stop, inputs, columns)
+        return np.concatenate(
+            [(~np.isfinite(tile)).mean(2, np.float32) for tile in tiles]
+        )
 
 
 @dataclass(frozen=True, eq=False)

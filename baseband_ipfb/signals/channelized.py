@@ -25,7 +25,6 @@ class Channelized(Step):
 
     Parameters
     ----------
-    source : Signal
     pfb : PFB
         Its frequency and sideband serve if the source has none.
     bins : ndarray, shape (nchan,)

@@ -31,7 +31,6 @@ class NewChannels(Value):
 
     Parameters
     ----------
-    strategy : Strategy
     factor : Fraction
         New channels per recorded one.
     nchan : int, optional

@@ -1,43 +1,20 @@
 """The one runner: it computes signals' blocks on its threads, and keeps the last few."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Protocol
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from ..kernels.scratch import Scratch
-from ..recording.description import Description
 from ..support.forks import GATE
 from .shelf import Shelf
-from .threads import Allowance, Budget, Footprint, allowance, in_order
+from .threads import Allowance, Budget, allowance
 
-#: Bytes from which a copy would not stay in the cache anyway.
-LONG_COPY = 1 << 23
-
-
-class Blocks(Protocol):
-    """What a runner needs of a signal. See `.signal.Signal`."""
-
-    description: Description
-
-    @property
-    def block(self) -> int: ...
-
-    @property
-    def footprint(self) -> Footprint: ...
-
-    @property
-    def sources(self) -> Sequence["Blocks"]: ...
-
-    def arranged(self, room: np.ndarray) -> np.ndarray: ...
-
-    def compute(
-        self, run: "Runner", start: int, out: np.ndarray, scratch: Scratch
-    ) -> None: ...
+#: A `.signal.Signal`, which is built on this module.
+Signal: TypeAlias = Any
 
 
 class Runner:
@@ -49,19 +26,19 @@ class Runner:
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
         self.budget = budget
-        self._shelves: WeakKeyDictionary[Blocks, Shelf] = (
+        self._shelves: WeakKeyDictionary[Signal, Shelf] = (
             beside._shelves if beside else WeakKeyDictionary()
         )
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: list[Future] = []
         _RUNNERS.add(self)
 
-    def shelf(self, signal: Blocks) -> Shelf:
+    def shelf(self, signal: Signal) -> Shelf:
         if signal not in self._shelves:
             self._shelves.setdefault(signal, Shelf())
         return self._shelves[signal]
 
-    def allowance(self, signal: Blocks) -> Allowance:
+    def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
         own = allowance(signal.footprint, self.budget)
         blocks = min(
@@ -69,14 +46,14 @@ class Runner:
         )
         return Allowance(blocks, own.threads, own.kept - own.blocks + blocks)
 
-    def close(self, signal: Blocks) -> None:
+    def close(self, signal: Signal) -> None:
         """Stop the threads, and free what is kept of a signal."""
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
         self._pool = None
         self._shelves.pop(signal, None)
 
-    def pieces(self, signal: Blocks, start: int, stop: int) -> list[np.ndarray]:
+    def pieces(self, signal: Signal, start: int, stop: int) -> list[np.ndarray]:
         """Return the parts of blocks that make up a range. They must not be changed."""
         size, shelf = signal.block, self.shelf(signal)
         blocks = range(start // size, -(-stop // size))
@@ -95,7 +72,7 @@ class Runner:
 
     def fill(
         self,
-        signal: Blocks,
+        signal: Signal,
         start: int,
         stop: int,
         out: np.ndarray,
@@ -141,7 +118,7 @@ class Runner:
         return self._pool.submit(GATE.task(function), *arguments)
 
     def _deliver(
-        self, signal: Blocks, start: int, stop: int, out: np.ndarray, index: int
+        self, signal: Signal, start: int, stop: int, out: np.ndarray, index: int
     ) -> None:
         """Put in ``out``, which is for ``start`` to ``stop``, what it needs of one block."""
         given, shelf = signal.description, self.shelf(signal)
@@ -155,15 +132,11 @@ class Runner:
         if whole and index not in shelf:
             self._make(signal, index, out[rows])
             return
-        (part,) = self.pieces(signal, lo, hi)
-        if direct and part.nbytes >= LONG_COPY and part.flags.c_contiguous:
-            _copy(part, out[rows], self.allowance(signal).threads)
-        else:
-            out[rows] = part
+        out[rows] = self.pieces(signal, lo, hi)[0]
         if whole:
             shelf.drop(index)  # Its memory will serve the next one.
 
-    def _compute_ahead(self, signal: Blocks, first: int, count: int) -> None:
+    def _compute_ahead(self, signal: Signal, first: int, count: int) -> None:
         """Have the pool put blocks on the shelf. A fault shows when they are read."""
         shelf, total = self.shelf(signal), -(-signal.description.length // signal.block)
         last = min(first + min(count, self.allowance(signal).kept - 1), total)
@@ -172,11 +145,11 @@ class Runner:
             if index not in shelf:
                 self._ahead.append(self._submit(self._prefetch, signal, index))
 
-    def _prefetch(self, signal: Blocks, index: int) -> None:
+    def _prefetch(self, signal: Signal, index: int) -> None:
         self.shelf(signal).block(index, partial(self._make, signal))
 
     def _make(
-        self, signal: Blocks, index: int, out: np.ndarray | None = None
+        self, signal: Signal, index: int, out: np.ndarray | None = None
     ) -> np.ndarray:
         given = signal.description
         shelf = self.shelf(signal)
@@ -193,14 +166,6 @@ class Runner:
         except (StopIteration, EOFError) as error:  # A caller's loop would just end.
             raise RuntimeError(f"Computing block {index} raised {error!r}.") from error
         return out
-
-
-def _copy(source: np.ndarray, target: np.ndarray, threads: int) -> None:
-    from ..kernels.transpose import copy
-
-    count = min(threads, source.nbytes // LONG_COPY)
-    parts = (np.array_split(a.ravel().view("f4"), count) for a in (source, target))
-    list(in_order(lambda both: copy(*both), zip(*parts, strict=True), count))
 
 
 def _after_fork() -> None:

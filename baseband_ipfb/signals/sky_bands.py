@@ -41,7 +41,6 @@ class SkyBands(Step):
 
     Parameters
     ----------
-    source : Signal
     first, last : Fraction
         The stretch to use, in samples of the source.
     bands : sequence of (low, high), optional

@@ -233,15 +233,11 @@ class Timestream(Signal):
         partly = np.flatnonzero(((lost > 0) & (lost < 1)).any((1, 2)))
         if not len(partly):
             return lost
-        recording, columns = self.problem.recording, self.problem.band.columns
-        lost = lost.repeat(len(columns), axis=2)
-        step = max(1, BLOCK_BYTES // recording.description.sample_bytes)
-        for lo in range(partly[0], partly[-1] + 1, step):
-            hi = min(lo + step, partly[-1] + 1)
-            spectra = recording.read(
-                first + lo, first + hi, self.problem.inputs, columns
-            )
-            lost[lo:hi] = ~np.isfinite(spectra)
+        problem, lo, hi = self.problem, partly[0], partly[-1] + 1
+        lost = lost.repeat(len(problem.band.bins), axis=2)
+        which = problem.inputs, problem.band.columns
+        tiles = problem.recording.tiles(first + lo, first + hi, *which)
+        lost[lo:hi] = np.vstack([~np.isfinite(tile) for tile in tiles])
         return lost
 
     def lost_in_bands(

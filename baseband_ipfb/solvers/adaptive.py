@@ -79,7 +79,6 @@ class Adaptive(Solver):
 
     Parameters
     ----------
-    bank : Bank
     inputs : list of Input
     whole : bool
         Whether the channels fill the band, as far as it is wanted.
@@ -210,9 +209,8 @@ def _tolerances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how far one channel's signal, and a run's, may be from usual, as logarithms."""
     low, high = noise.split(level * np.exp([-0.05, 0.05])).signal
-    kept = min(
-        0.1 / np.log(high / low), 1
-    )  # The share of a change that clipping leaves.
+    # The share of a change that clipping leaves.
+    kept = min(0.1 / np.log(high / low), 1)
     scatter = 1 / np.sqrt(np.maximum(seen, 1)) / kept
     smooth = min(np.log(TOLERATED), 2 * GAIN_ERROR / max(1 - kept, 1e-3))
     return np.log(TOLERATED) + 5 * scatter, smooth + 7 * scatter / SMOOTH**0.5
@@ -253,8 +251,6 @@ def sky_of(
 
     Parameters
     ----------
-    each : Input
-    noise : Noise
     power, seen : ndarray, shape (nchan,)
         Each channel's recorded power, and the number of values in that mean.
     level : float

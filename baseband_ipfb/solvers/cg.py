@@ -5,12 +5,15 @@ samples and D their weights. The start is the Wiener estimate, which already sol
 the paths that have no saved sample.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..bank.prior import Saved
 from ..kernels import cholesky, descent
 from ..support.notes import Notes
 from .block import Block, Solver
+from .iteration import conjugate_gradients
 from .wiener import Wiener
 
 #: Weight of a sample without noise; that of a spectrum is about 1.
@@ -22,8 +25,6 @@ class ConjugateGradient(Solver):
 
     Parameters
     ----------
-    wiener : Wiener
-    saved : Saved
     inputs : int ndarray
         Those of its inputs that the blocks hold.
     noise : float
@@ -34,7 +35,6 @@ class ConjugateGradient(Solver):
         Whether to precondition with the banded factor.
     tolerance : float
         Residual, relative to the first, at which to stop.
-    max_steps : int
     """
 
     def __init__(
@@ -134,35 +134,23 @@ class ConjugateGradient(Solver):
                     factor = cholesky.factorize(taps, len(taps), rows, safe, len(x))
             residual = np.zeros_like(diagonal)
             if d is not None:
-                model = cholesky.forward(
-                    taps, np.ascontiguousarray(x[..., part], float)
-                )
+                model = sum(w * x[r : r + len(d), :, part] for r, w in enumerate(taps))
                 residual = cholesky.adjoint(
                     taps, (d[..., part] - model) * rows[:, None]
                 )
             misfit = scale * values[good, part] - x[at[0], paths[at[1]], part]
             residual[at] += self.weight * misfit
-            change, steps, left = self._iterate(taps, rows, diagonal, factor, residual)
+            change, steps, left = conjugate_gradients(
+                partial(descent.normal, taps, rows, diagonal),
+                residual,
+                self.tolerance,
+                self.max_steps,
+                partial(_solved, factor),
+                partial(descent.size, diagonal),
+            )
             descent.add(x, paths, part, change)
             notes.note(steps=steps, residual=left)
 
-    def _iterate(
-        self,
-        taps: np.ndarray,
-        present: np.ndarray,
-        diagonal: np.ndarray,
-        factor: np.ndarray | None,
-        r: np.ndarray,
-    ) -> tuple[np.ndarray, int, float]:
-        """Solve ``(WᵀW + diagonal) x = r``, using up ``r``. Return x, steps and residual."""
-        x, p = np.zeros_like(r), None
-        initial = left = descent.size(r, diagonal)
-        steps, previous = 0, 1.0
-        while steps < self.max_steps and left > self.tolerance**2 * initial:
-            z = r.copy() if factor is None else cholesky.solve(factor, r.copy())
-            product = descent.dot(r, z)
-            p = z if p is None else z + product / previous * p
-            q = descent.normal(taps, present, diagonal, p)
-            descent.step(x, r, p, q, product / descent.dot(p, q))
-            steps, previous, left = steps + 1, product, descent.size(r, diagonal)
-        return x, steps, float(np.sqrt(left / initial)) if initial else 0.0
+
+def _solved(factor: np.ndarray | None, r: np.ndarray) -> np.ndarray:
+    return r.copy() if factor is None else cholesky.solve(factor, r.copy())

@@ -34,9 +34,8 @@ class Circulant(Solver):
         self._table = lru_cache(maxsize=1)(self._make_table)
         # The paths whose eigenvalues come closest to zero have the longest kernels.
         depth = abs(eigenvalues(bank.taps, np.linspace(0, 0.5, 33))).min(0)
-        limit = int(
-            np.clip(2**21 // bank.nfft, 16, 4096)
-        )  # The naive kernel never decays.
+        # The naive kernel never decays.
+        limit = int(np.clip(2**21 // bank.nfft, 16, 4096))
         inverse = self._inverse(np.argsort(depth)[:16], 8 * limit)
         kernel = abs(np.fft.irfft(inverse, axis=0))
         lags = abs(np.fft.fftfreq(len(kernel), 1 / len(kernel)))

@@ -82,7 +82,6 @@ class Coloured(Solver):
 
     Parameters
     ----------
-    bank : Bank
     phi : float
         The least noise over signal, in amplitude, of a usual channel.
     skies : list of Sky, optional

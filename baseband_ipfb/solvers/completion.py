@@ -5,6 +5,8 @@ expectation u makes ``Π K⁻¹ (d + u)`` zero. Conjugate gradients solve that, 
 white solver's two recursions apply K⁻¹.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.fft
 
@@ -12,6 +14,7 @@ from ..kernels.cholesky import stretches
 from ..kernels.recursion import precision
 from ..kernels.simd.vector import WIDE
 from .block import Bank
+from .iteration import conjugate_gradients
 from .steady import Filter
 
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
@@ -34,17 +37,15 @@ def complete(
     spectra : complex64 ndarray, shape (n, nchan)
     d : ndarray, shape (n, nfft)
         Their tap sums, with zeros for NaN.
-    bank : Bank
     weight : ndarray, shape (nchan,)
-    steady : Filter
     reach : int
         The frames that it remembers.
     """
     missing = ~np.isfinite(spectra)
     whole = missing.all(1)
-    partial = missing.any(1) & ~whole
+    partly = missing.any(1) & ~whole
     undo = np.divide(1, bank.nfft * weight, np.zeros_like(weight), where=weight != 0)
-    for lo, hi in stretches(np.flatnonzero(partial), reach, 0, len(spectra)):
+    for lo, hi in stretches(np.flatnonzero(partly), reach, 0, len(spectra)):
         rows = np.flatnonzero(missing[lo:hi].any(1))
         mask = np.zeros(
             (len(rows), bank.nfft // 2 + 1 if bank.real else bank.nfft), bool
@@ -53,7 +54,7 @@ def complete(
         mask[whole[lo + rows]] = True
         unknown = Unknown(bank, steady, rows, mask, hi - lo)
         values = unknown.analyse(unknown.solve(d[lo:hi]))[:, bank.bins] * undo
-        wanted = missing[lo + rows] & partial[lo + rows, None]
+        wanted = missing[lo + rows] & partly[lo + rows, None]
         spectra[lo + rows] = np.where(wanted, values, spectra[lo + rows])
 
 
@@ -98,20 +99,5 @@ class Unknown:
         r = -self._apply(
             np.ascontiguousarray(d).view(np.float32), np.arange(self.length)
         )
-        u, p = np.zeros_like(r), r.copy()
-        size = initial = _dot(r, r)
-        for _ in range(MAX_STEPS):
-            if size <= TOLERANCE**2 * initial:
-                break
-            q = self._apply(p, self.rows)
-            length = size / _dot(p, q)
-            u += length * p
-            r -= length * q
-            size, previous = _dot(r, r), size
-            p = r + size / previous * p
-        return u
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Sum ``a · b`` in a fixed order, which a threaded BLAS would not."""
-    return float(np.einsum("tj,tj->t", a, b).sum(dtype=float))
+        matrix = partial(self._apply, rows=self.rows)
+        return conjugate_gradients(matrix, r, TOLERANCE, MAX_STEPS)[0]

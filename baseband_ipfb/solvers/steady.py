@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.error import LEAST_PHI
-from ..kernels.factor import steady_factor
+from ..kernels.cholesky import steady_factor
 from ..kernels.recursion import by_strip
 from ..kernels.simd.vector import WIDE
 from .block import Bank
@@ -39,21 +39,17 @@ class Filters:
 
     def _exact(self, phi: float) -> Filter:
         """Return the filter of this φ."""
-        limit = int(
-            np.clip(2**22 // self.taps.shape[1], 1024, 8192)
-        )  # For memory's sake.
+        # For memory's sake.
+        limit = int(np.clip(2**22 // self.taps.shape[1], 1024, 8192))
         noise = max(phi, LEAST_PHI) ** 2
         factor, reach = steady_factor(self.taps.T.copy(), noise, DECAY, limit)
         poles = -factor[self.npole : 0 : -1] / factor[0]
         scale = 1 / factor[0] ** 2
         table = np.vstack([poles, (1 + phi**2) * scale * self.taps])
         strips = np.arange(0, self.repeat * len(reach), WIDE)
-        return Filter(
-            by_strip(table, self.repeat),
-            scale.repeat(self.repeat).astype(np.float32),
-            reach,
-            np.maximum.reduceat(reach.repeat(self.repeat), strips),
-        )
+        longest = np.maximum.reduceat(reach.repeat(self.repeat), strips)
+        scale = scale.repeat(self.repeat).astype(np.float32)
+        return Filter(by_strip(table, self.repeat), scale, reach, longest)
 
     def near(self, phi: float) -> Filter:
         """Return a filter for this φ, which varies smoothly with it, at little cost."""

@@ -23,7 +23,6 @@ class Wiener(Solver):
 
     Parameters
     ----------
-    bank : Bank
     phi : float
         Noise over signal, in amplitude. It sets the padding.
     glide : ndarray, shape (2, ninput), optional
@@ -48,9 +47,8 @@ class Wiener(Solver):
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
         opening = _stacked(self.opening)
-        return opening, opening if self.closing is self.opening else _stacked(
-            self.closing
-        )
+        steady = self.closing is self.opening
+        return opening, opening if steady else _stacked(self.closing)
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
@@ -78,7 +76,7 @@ class Wiener(Solver):
     def _sweep(self, block: Block, start: int, out: np.ndarray) -> None:
         """Apply the steady filter, with zeros for what is missing."""
         how = self.bank.synthesis(block.weight, block.scratch)
-        frames = out.reshape(len(out), -1)
+        lanes = out.reshape(len(out), -1).view(np.float32)
         first, last = block.recorded
         opening, closing = (table[: block.ninput] for table in self._tables)
         reach, npole = self.longest.strip_reach, self.filters.npole
@@ -87,17 +85,7 @@ class Wiener(Solver):
         )
         intake = block.intake(first, last)
         for packed, lo, hi in block.packed(first, last):
-            advance(
-                packed,
-                lo,
-                hi,
-                hi == last,
-                intake,
-                how,
-                line,
-                start,
-                frames.view(np.float32),
-            )
+            advance(packed, lo, hi, hi == last, intake, how, line, start, lanes)
 
     def bridged(self, block: Block) -> Block:
         """Return a block, once read, with values missing from part of a spectrum filled in.
@@ -111,14 +99,8 @@ class Wiener(Solver):
         filled = block.holding(spectra)
         d = filled.paths(block.first, block.last)
         for i in np.flatnonzero(partial):
-            complete(
-                spectra[:, i],
-                d[:, i],
-                self.bank,
-                block.weight[i],
-                self.opening[i],
-                self.pad,
-            )
+            weight, steady = block.weight[i], self.opening[i]
+            complete(spectra[:, i], d[:, i], self.bank, weight, steady, self.pad)
         return filled
 
     def completed(self, block: Block) -> np.ndarray:
@@ -153,12 +135,8 @@ class Wiener(Solver):
     ) -> None:
         """Solve one input's frames near gaps exactly; see `.cholesky.mend`."""
         bank, gain = self.bank, 1 + phi**2 if boost else 1.0
-        model = (
-            bank.taps,
-            len(bank.window),
-            self.longest.reach,
-            max(phi, LEAST_PHI) ** 2,
-        )
+        noise = max(phi, LEAST_PHI) ** 2
+        model = bank.taps, len(bank.window), self.longest.reach, noise
         for part in [np.real] if bank.real else [np.real, np.imag]:
             # Contiguous copies let one compiled loop serve every layout.
             frames = part(out).copy()

@@ -43,9 +43,8 @@ def revive(blob: bytes) -> Any:
 def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
     stream: Stream = revive(blob)
     out = np.empty((stop - start, *stream.shape[1:]), stream.dtype)
-    Runner(Budget(1), stream.runner).fill(
-        stream.signal, start, stop, out
-    )  # Dask has the threads.
+    # Dask has the threads.
+    Runner(Budget(1), stream.runner).fill(stream.signal, start, stop, out)
     for warning in stream.unsaid(start, stop):
         _warn(warning)
     return out

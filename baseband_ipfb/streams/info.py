@@ -4,6 +4,7 @@ from typing import Any
 
 from baseband.base.file_info import InfoBase, info_item
 
+ALWAYS = ("start_time", "stop_time", "sample_rate", "shape", "bps", "complex_data")
 #: What a stream may lack, or fail to work out.
 OPTIONAL = (
     *("frequency", "sideband", "polarization", "source", "telescope"),
@@ -15,22 +16,16 @@ class StreamInfo(InfoBase):
     """Information on a stream. It never raises; what fails is put in ``errors``."""
 
     attr_names = (
-        *("format", "raw_format", "start_time", "stop_time", "sample_rate", "shape"),
-        *("bps", "complex_data", *OPTIONAL),
+        *("format", "raw_format", *ALWAYS, *OPTIONAL),
         *("verify", "readable", "missing", "errors", "warnings"),
     )
     format = "ipfb"
-    start_time = info_item(needs="_parent")
-    stop_time = info_item(needs="_parent")
-    sample_rate = info_item(needs="_parent")
-    shape = info_item(needs="_parent")
-    bps = info_item(needs="_parent")
-    complex_data = info_item(needs="_parent")
-    verify = info_item(needs="_parent")
     errors = info_item(default={}, copy=True)
 
     def __init__(self, parent: Any) -> None:
         self._parent = parent
+        for name in (*ALWAYS, "verify"):
+            setattr(self, name, getattr(parent, name))
         self.raw_format = parent.description.format
         self.warnings = dict(enumerate(parent.description.notes, 1))
         self.missing: dict[str, str] = {}

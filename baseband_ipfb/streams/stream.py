@@ -3,6 +3,8 @@
 import math
 import operator
 import warnings
+from contextlib import suppress
+from fractions import Fraction
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import astropy.units as u
@@ -241,7 +243,7 @@ class Stream(Generic[S]):
         origin = 0
         if not isinstance(offset, Time):
             origin = origins[choice("whence", whence, origins)]
-        self.offset = origin + _samples(self.description, offset, "offset")
+        self.offset = origin + round(exact_samples(self.description, offset, "offset"))
         return self.offset
 
     def require_open(self) -> None:
@@ -383,10 +385,10 @@ def span(
     description: Description, start: Offset, duration: Offset | None
 ) -> tuple[int, int]:
     """Return the samples that the options ``start`` and ``duration`` choose."""
-    first = _samples(description, start, "start")
+    first = round(exact_samples(description, start, "start"))
     last = length = description.length
     if duration is not None:
-        last = first + _samples(description, duration, "duration")
+        last = first + round(exact_samples(description, duration, "duration"))
     if not 0 <= first < last <= length:
         raise ValueError(
             f"{description.name}: start and duration choose samples {first} to {last}. It "
@@ -396,16 +398,15 @@ def span(
     return first, last
 
 
-def _samples(description: Description, value: Offset, name: str) -> int:
+def exact_samples(description: Description, value: Offset, name: str) -> Fraction:
     """Convert a count, a duration, or a time since the start, to samples."""
     if isinstance(value, Time):
-        return round((clock.from_time(value) - description.start) * description.rate)
-    try:
-        return operator.index(value)
-    except TypeError:
-        if not hasattr(value, "to_value"):  # A Quantity, or a TimeDelta.
-            raise TypeError(
-                f"{name} is {value!r}; it must be a whole number of samples, a "
-                "duration with units, or a Time."
-            ) from None
-    return round(clock.seconds(value, name) * description.rate)
+        return (clock.from_time(value) - description.start) * description.rate
+    with suppress(TypeError):
+        return Fraction(operator.index(value))
+    if not hasattr(value, "to_value"):  # A Quantity, or a TimeDelta.
+        raise TypeError(
+            f"{name} is {value!r}; it must be a whole number of samples, a "
+            "duration with units, or a Time."
+        )
+    return clock.seconds(value, name) * description.rate

@@ -52,11 +52,8 @@ def _values(
     name: str, table: np.ndarray, names: list[str] | None, keys: Keys | None
 ) -> np.ndarray:
     """Leave out what only labels the rows. For ``channels``, that is what is wanted."""
-    if (
-        table.ndim != 2
-        or table.dtype.kind not in "iufc"
-        or not np.isfinite(table).all()
-    ):
+    numeric = table.dtype.kind in "iufc" and np.isfinite(table).all()
+    if table.ndim != 2 or not numeric:
         return table
     if name == "channels":
         numbered = [
@@ -115,9 +112,8 @@ def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
     lines: list[tuple[int, str]] = []
     for number, whole in enumerate(text.replace("−", "-").splitlines(), 1):
         line = COMMENT.split(whole)[0]
-        if re.search(
-            '"[-+.\\d]+,[,.\\d]+"', line
-        ):  # Quotes keep a comma within its cell.
+        # Quotes keep a comma within its cell.
+        if re.search('"[-+.\\d]+,[,.\\d]+"', line):
             line = re.sub('("[^"]*")|,', lambda match: match[1] or ";", line)
         line = UNSEEN.sub("", line)
         if line.strip(" \t\xa0,;") and (lines or not _is_title(line)):

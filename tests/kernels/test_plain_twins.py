@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, mismatch, noise
 
 from baseband_ipfb.kernels import cholesky, descent
+from baseband_ipfb.kernels.cholesky import steady_factor
 from baseband_ipfb.kernels.detect import detect
-from baseband_ipfb.kernels.factor import steady_factor
 from baseband_ipfb.kernels.fold import fold
 from baseband_ipfb.kernels.forward import Channelizer
 from baseband_ipfb.kernels.intake import quiet_level
@@ -36,7 +36,6 @@ def test_the_banded_normal_equations(rng):
     taps, present = rng.random((3, 5)), rng.random(20) < 0.8
     x, d, diagonal = noise(rng, (22, 5)), noise(rng, (20, 5)), 0.1 + rng.random((22, 5))
     w, m = convolution(taps, 20), normal_matrix(taps, present, diagonal)
-    assert_allclose(cholesky.forward(taps, x), times(w, x))
     assert_allclose(cholesky.adjoint(taps, d), times(w.mT, d))
     assert_allclose(descent.normal(taps, present, diagonal, x), times(m, x))
     factor, inverse = (
@@ -63,12 +62,8 @@ def test_mending_solves_the_frames_near_gaps_and_leaves_the_rest(rng):
 
 
 def test_the_steps_of_conjugate_gradients(rng):
-    x, r, p, q = noise(rng, (4, 9, 3))
-    assert descent.dot(p, q) == pytest.approx((p * q).sum())
-    assert descent.size(r, q**2) == pytest.approx(((r / (1 + q**2)) ** 2).sum())
-    expected = x + 0.3 * p, r - 0.3 * q
-    descent.step(x, r, p, q, 0.3)
-    assert_allclose((x, r), expected)
+    r, p, q = noise(rng, (3, 9, 3))
+    assert descent.size(q**2, r) == pytest.approx(((r / (1 + q**2)) ** 2).sum())
     frames, paths = np.zeros((9, 7, 2), np.float32), np.array([5, 0, 2])
     descent.add(frames, paths, 1, p)
     assert_allclose(frames[:, paths, 1], p, rtol=1e-6)

@@ -288,14 +288,6 @@ def test_interleaving(rng, dtype, ninput, first):
     assert_array_equal(out, x * (np.arange(ninput) >= first))
 
 
-@pytest.mark.parametrize("count", [3, 16, 70])
-def test_copying(rng, count):
-    for skip in range(16):
-        x, room = rng.random(count, np.float32), np.zeros(skip + count + 20, "f4")
-        transpose.copy(x, room[skip : skip + count])
-        assert_array_equal(room, np.pad(x, (skip, 20)))
-
-
 @pytest.mark.parametrize("size", [5, 16, 51, 64])
 def test_a_band_is_cut(rng, size):
     spectrum, gain = spectra_of(rng, 50), spectra_of(rng, size + 1)

@@ -74,11 +74,8 @@ def polarizations(cards: Cards, steps: Sequence[int], notes: list[str]) -> int:
         return min(stated, 2)
     if _from_baseband(cards):
         return 1
-    if (
-        from_lofar(cards)
-        or _from_setigen(cards)
-        or cards.keys() & {"NANTS", "PIPERBLK"}
-    ):
+    modern = cards.keys() & {"NANTS", "PIPERBLK"}
+    if modern or from_lofar(cards) or _from_setigen(cards):
         return 2
     bits = 2 * cards.whole("OBSNCHAN", least=1) * cards.whole("NBITS", 8, least=1)
     if Fraction(4 * cards.whole("BLOCSIZE"), bits) - cards.whole("OVERLAP", 0) in steps:

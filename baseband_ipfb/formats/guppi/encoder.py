@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...recording.description import Description
-from ...recording.labels import header_word, sexagesimal
+from ...recording.labels import header_word
+from ...recording.position import sexagesimal
 from ...support import clock
 from ..writing.encoder import Chunk, Tally, record_length
 from ..writing.int8 import Int8Encoder

@@ -13,8 +13,6 @@ def encode_block(
 
     Parameters
     ----------
-    layout : ContainerLayout
-    index : int
     spectra : complex64 ndarray, shape (n, ninput, nchan)
     x : ndarray, shape (n + ntap − 1, nfft, ninput)
         The frames under them.

@@ -117,8 +117,6 @@ class PacketFile:
 
     Parameters
     ----------
-    packets : Packets
-    payload : Payload
     stamps : callable
         Parses the headers of packets, uint8 ``(n, size)``.
 
@@ -254,9 +252,8 @@ class PacketFile:
         counter = self.first + start - step + 1
         more = (-(-(stop - start) // step) + 1) * self.nslot
         found = None
-        if (
-            not self.deficit
-        ):  # Then the packets are most likely just where they should be.
+        # Then the packets are most likely just where they should be.
+        if not self.deficit:
             guess = (counter - self.first) // step * self.nslot + self.lead
             found = self._placed(
                 guess - 2 * margin, guess + more + 2 * margin, start, stop

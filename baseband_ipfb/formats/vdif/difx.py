@@ -124,9 +124,8 @@ class ThreadLayout:
             converters.append(
                 f"BBC_assign = &BBC{number} : {thread + 1} : &IF_{'AB'[i]}"
             )
-            for bit in ("sign", "mag")[
-                : self.bps
-            ]:  # Tracks only put channels in order.
+            # Tracks only put channels in order.
+            for bit in ("sign", "mag")[: self.bps]:
                 tracks.append(
                     f"fanout_def = : &CH{number} : {bit} : 1 : {len(tracks) + 2}"
                 )

@@ -69,9 +69,8 @@ def _spot(data: np.ndarray) -> int | None:
         alike &= (other["invalid"] == 0) & (
             abs(other["seconds"] - first["seconds"]) <= 2
         )
-        alike &= (other.words[:4] != first.words[:4]).any(
-            axis=0
-        )  # Data can be constant.
+        # Data can be constant.
+        alike &= (other.words[:4] != first.words[:4]).any(axis=0)
         alike &= other["station"] == first["station"]
         found += at[fits][alike][:1].tolist()
     return min(found, default=None)
@@ -184,9 +183,8 @@ def _survey(path: Path) -> File:
         raise FormatError(path, f"its {size} bytes hold no VDIF header.")
     head = read_at(path, 0, np.empty(HEADER_BYTES, np.uint8))
     sound = sniff(path, head.tobytes())
-    long = (
-        sound and Words(head[None])["length"] >= 2**12
-    )  # Too long to be searched for.
+    # Too long to be searched for.
+    long = sound and Words(head[None])["length"] >= 2**12
     at = None if long else first_in(path, _spot)
     if at is None and not sound:
         raise FormatError(path, "no two of its VDIF headers are alike and valid.")
