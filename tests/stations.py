@@ -1,5 +1,6 @@
 """LWA and MWA recordings, built as the observatories' own software lays them out."""
 
+import json
 import struct
 
 import numpy as np
@@ -25,6 +26,22 @@ def lwa(spectra, channels, kind=8, tag=LWA_TAG, ticks=8192, per_frame=12):
             header += struct.pack(">q", tag + t * ticks)
             frames.append(header + spectrum[k : k + per_frame].tobytes())
     return frames
+
+
+def ovro(spectra, first=2288, seq=LWA_TAG // 8192, **keys):
+    """The header and the spectra of a dump, with the keys of a real one."""
+    _, nstand, npol, nchan = spectra.shape
+    width = 196e6 / 8192
+    keys = {
+        **{"sync_time": 0, "chan0": first, "nchan": nchan, "fs_hz": 196_000_000},
+        **{"sfreq": first * width, "bw_hz": nchan * width, "nstand": nstand},
+        **{"npol": npol, "complex": True, "nbit": 4, "seq": float(seq)},
+    } | keys
+    text = json.dumps(keys).encode()
+    re, im = (part.astype(int) & 15 for part in (spectra.real, spectra.imag))
+    codes = np.moveaxis(re << 4 | im, -1, 1).astype(np.uint8)
+    header = (struct.pack("<II", len(text), 512) + text).ljust(512, b"\0")
+    return [header, codes.tobytes()]
 
 
 def mwa_name(second=0, coarse=123):

@@ -127,7 +127,7 @@ def test_help_has_examples(run, command):
     [
         ("info none.vdif", 1, "none.vdif: No such file"),
         ("info .", 1, r"\.: Is a directory"),
-        ("invert aro.vdif -o a.npy", 1, "aro.vdif: .*pfb"),
+        ("invert aro.vdif -o -", 2, "-o - cannot be used"),
         ("invert aro.vdif --pfb chyme -o a.npy", 1, "aro.vdif: .*'chyme'"),
         ("invert aro.vdif --pfb albatros -o a.npy", 1, "aro.vdif: .*"),
         (

@@ -114,3 +114,23 @@ def test_the_check_passes_lofar(lofar):
     found = ipfb.check(lofar, **LOFAR)
     assert (found.window_fits, found.neighbours, found.lost) == (True, True, 0)
     assert {29, 39, 40} <= {k for k, _ in found.bright}
+
+
+@pytest.mark.filterwarnings(
+    "ignore:.*(without leap seconds|cards disagree|does not fit)"
+)
+@pytest.mark.parametrize("preset", ["chime", "guppi", "meerkat-1k"])
+def test_real_files_need_no_bank(request, preset):
+    samples = {
+        "chime": baseband.data.SAMPLE_AROCHIME_VDIF,
+        "guppi": baseband.data.SAMPLE_PUPPI,
+    }
+    path = samples.get(preset) or request.getfixturevalue("meerkat")
+    own, given = baseband.open(path, "rs", format="ipfb"), opened(path, preset)
+    assert (own.pfb, own.start_time) == (given.pfb, given.start_time)
+    assert_array_equal(own.read(), given.read())
+
+
+def test_real_files_name_their_stations_and_feeds(data, lofar, meerkat):
+    assert ipfb.open_spectra(lofar).telescope == "IE613"
+    assert ipfb.open_spectra(meerkat).polarization.ravel().tolist() == ["Y", "X"]

@@ -62,3 +62,15 @@ PRESETS: dict[str, dict[str, Any]] = {
     "lofar": {"window": _lofar_window(), "bps": 8},
 }
 ALIASES = {"aro": "chime"}
+
+
+def meerkat_preset(nchan: object) -> tuple[str | None, str]:
+    """Return the preset for a MeerKAT F-engine of so many channels, and the grounds."""
+    names = {"1024": "meerkat-1k", "4096": "meerkat-4k", "32768": "meerkat-32k"}
+    if name := names.get(str(nchan)):
+        return name, f"its header is MeerKAT's, for a band of {nchan} channels"
+    listed = ", ".join(map(repr, names.values()))
+    return (
+        None,
+        f"its header is MeerKAT's, but does not settle which of {listed} applies",
+    )

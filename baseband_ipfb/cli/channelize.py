@@ -133,15 +133,14 @@ def _raw_option(text: str) -> tuple[str, object]:
 
 def _described(ih: "ForeignStream", options: dict[str, Any]) -> "Description":
     """Describe a stream, using up the options that label it."""
-    import numpy as np
-
     from ..opening import foreign
+    from ..opening.sources import relabelled
 
     found = foreign.describe(ih)
     labels = given(options, *shared.LABELS)
     found = replace(found, labels=found.labels.overruled(**labels))
     if polarization := options.pop("polarization"):
-        found = replace(found, polarization=np.array(polarization.split(",")))
+        found = relabelled(found, polarization.split(","))
     if foreign.baseband_format(ih) == "dada":
         found = _tuned_by_header(found, ih.header0)
     return found

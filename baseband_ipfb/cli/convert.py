@@ -20,6 +20,11 @@ output = shared.group(
         type=float,
         help="Factor applied before rounding. [default: measured]",
     ),
+    option(
+        "--output-sideband",
+        help="For VDIF, DADA and GUPPI. [default: upper for VDIF, else the recording's]",
+        **SIDEBAND,
+    ),
     option("--samples-per-frame", type=int, help="In a VDIF frame or a PSRFITS row."),
     shared.labels,
     option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
@@ -48,7 +53,10 @@ def _convert(
     texts = given(options, "vex", "v2d")
     if len({Path(each).resolve() for each in (name, *texts.values())}) <= len(texts):
         raise click.UsageError("Give -o, --vex and --v2d a different file each.")
+    if name == "-" and not options["format"]:
+        raise click.UsageError("-o - cannot be used: output goes to a file. Name one.")
     extra |= given(options, *OUTPUT, *OUTPUT_OF_FORMAT, *shared.LABELS)
+    extra |= given({"sideband": options.pop("output_sideband")})
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
     with InversePFB(files, pfb, **arguments) as inverse, ExitStack() as stack:
@@ -81,11 +89,10 @@ def _convert(
     help="Part of the sky. VDIF takes several.",
 )
 @output
-@option("--output-sideband", help="For VDIF. [default: upper]", **SIDEBAND)
 @option("--station", help="For VDIF: two letters.")
 @option("--vex", metavar="FILE", help="For VDIF: write the station's VEX definitions.")
 @option("--v2d", metavar="FILE", help="For VDIF: write its block for DiFX's v2d file.")
-def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
+def invert(band: tuple, **options: Any) -> None:
     """Write the timestream, as VDIF, DADA, HDF5 or .npy.
 
     \b
@@ -95,7 +102,7 @@ def invert(band: tuple, output_sideband: int | None, **options: Any) -> None:
       ipfb invert aro.vdif --pfb chime --station Ar -o ar.vdif --vex ar.vex --v2d ar.v2d
       ipfb invert obs.ipfb --start 2ms --duration 1ms -o out.h5
     """
-    extra: dict[str, Any] = given({"sideband": output_sideband})
+    extra: dict[str, Any] = {}
     if (options["format"] or Path(options["output"]).suffix[1:]).lower() == "vdif":
         extra["bands"] = band or None
     elif options["vex"] or options["v2d"]:

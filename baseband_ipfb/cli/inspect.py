@@ -22,25 +22,17 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @band
 @as_json
 def info(as_json: bool, **options: Any) -> None:
-    """Describe a recording and, given its bank, the timestream.
+    """Describe a recording and, if its bank is known, the timestream.
 
     \b
     Examples:
       ipfb info aro.vdif --pfb chime
       ipfb info obs.ipfb --json
     """
-    from .. import InversePFB, open_spectra
-    from ..plugin import is_container
     from ..recording.position import sexagesimal
 
     files, pfb, arguments = describe(options)
-    inverse = None
-    if pfb is None and not is_container(files):
-        del arguments["verify"]
-        spectra = open_spectra(files, **arguments)
-    else:
-        inverse = InversePFB(files, pfb, **arguments)
-        spectra = inverse.ih
+    inverse, spectra, reason = _opened(files, pfb, arguments)
     with inverse or spectra as stream:
         # The file's own size, whatever part of it is chosen.
         whole = inverse.signal.problem if inverse else spectra.signal
@@ -63,6 +55,7 @@ def info(as_json: bool, **options: Any) -> None:
             "telescope": source.labels.telescope,
             "coordinates": position and " ".join(sexagesimal(position)),
             "notes": list(source.notes),
+            "pfb_reason": reason,
         }
         if inverse is not None:
             zero = inverse.description.frequency
@@ -81,6 +74,31 @@ def info(as_json: bool, **options: Any) -> None:
         f"{key:18} {value}" for key, value in summary.items() if value not in (None, [])
     )
     click.echo(json.dumps(summary, indent=2) if as_json else "\n".join(lines))
+
+
+def _opened(
+    files: list[str], pfb: Any, arguments: dict[str, Any]
+) -> tuple[Any, Any, str]:
+    """Return the timestream if there can be one, the spectra, and why the bank is or is not."""
+    from .. import InversePFB, open_spectra
+    from ..plugin import is_container
+
+    try:
+        inverse = InversePFB(files, pfb, **arguments)
+    except (TypeError, ValueError, IndexError) as error:
+        if (
+            pfb
+            or is_container(files)
+            or arguments.keys() & {"band", "channels", "gain", "stamp"}
+        ):
+            raise
+        del arguments["verify"]
+        spectra = open_spectra(files, **arguments)
+        backend = spectra.signal.recording.description.backend
+        if name := backend.preset:
+            return None, spectra, f"{name!r}, as {backend.why}. But {error}"
+        return None, spectra, f"none is taken: {backend.why}"
+    return inverse, inverse.ih, inverse.pfb_reason
 
 
 @click.command()

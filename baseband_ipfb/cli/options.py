@@ -1,6 +1,7 @@
 """Options that commands share, and the step from them to a stream."""
 
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -118,7 +119,7 @@ bank = group(
     option(
         "--pfb",
         metavar="PRESET",
-        help="Instrument, such as chime, albatros, guppi or lofar.",
+        help="Instrument, such as chime or lofar. [default: from the file]",
     ),
     option("--nfft", type=int, help="Length of the bank's FFT."),
     option("--ntap", type=int, help="Number of taps."),
@@ -230,8 +231,11 @@ def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in taken.items() if value is not None}
 
 
-def as_bank(options: dict[str, Any]) -> Any:
-    """Take the options that describe a bank, and return it, or None if there are none."""
+def as_bank(options: dict[str, Any], own: Callable[[], Any] = lambda: None) -> Any:
+    """Take the options that describe a bank, and return it, or None if there are none.
+
+    Options that only change a preset apply to the one that ``own`` names, if none is given.
+    """
     from ..bank.pfb import PFB
 
     keys = (
@@ -253,18 +257,47 @@ def as_bank(options: dict[str, Any]) -> Any:
             raise click.UsageError(
                 "--taper takes numbers after its name, as kaiser,8."
             ) from None
+    if preset is None and described and not {"nfft", "window"} & described.keys():
+        preset = own()
+        if preset is None:
+            raise click.UsageError("Describing a bank needs --pfb, --nfft or --window.")
     if preset is not None:
-        return PFB.preset(preset, **described)
-    if described and not {"nfft", "window"} & described.keys():
-        raise click.UsageError("Describing a bank needs --pfb, --nfft or --window.")
+        usual, pfb = PFB.preset(preset), PFB.preset(preset, **described)
+        if (
+            usual.origin
+            and usual.origin == pfb.origin
+            and usual.sideband != pfb.sideband
+        ):
+            warnings.warn(
+                f"--sideband describes the recording, whose bank is now {pfb}. For the "
+                "sideband of the output, use --output-sideband.",
+                stacklevel=2,
+            )
+        return pfb
     if "window" in described:
         return PFB.from_window(**described)
     return PFB(**described) if described else None
 
 
+def _own_preset(files: list[str], options: dict[str, Any]) -> str | None:
+    """Return the name of the preset that files settle."""
+    from ..opening.sources import open_recording
+
+    needed = given(
+        options, "sample_rate", "start_time", "header", "metafits", "raw_format"
+    )
+    with warnings.catch_warnings(action="ignore"):  # They are about to be opened again.
+        recording = open_recording(files, None, choose=True, **needed)
+    if recording.close:
+        recording.close()
+    pfb = recording.description.backend.pfb
+    return pfb.instrument.name if pfb else None
+
+
 def describe(options: dict[str, Any]) -> tuple[list[str], Any, dict[str, Any]]:
     """Use up the options, and return the files, the bank and the library's arguments."""
-    files, pfb = list(options.pop("files")), as_bank(options)
+    files = list(options.pop("files"))
+    pfb = as_bank(options, lambda: _own_preset(files, dict(options)))
     if options.pop("full_band", False):
         if options.get("band"):
             raise click.UsageError("--band and --full-band exclude each other.")

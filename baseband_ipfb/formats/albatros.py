@@ -16,7 +16,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..bank.quantizer import Quantizer, uniform
 from ..recording.description import Backend, Description
 from ..recording.joining import in_sequence, readable
+from ..recording.labels import Labels
 from ..recording.recording import FormatError, Recording, caution
+from ..recording.telescopes import from_geodetic
 from ..support import clock
 from .format import Format
 from .reading.codes import code_table
@@ -55,6 +57,7 @@ class Header:
     gain: np.ndarray | None = None
     #: When the file was opened.
     unix: Fraction | None
+    labels: Labels
     shown: dict[str, int | str]
 
     def counted(self, data: np.ndarray) -> np.ndarray:
@@ -98,9 +101,13 @@ def sniff(path: Path, head: bytes) -> bool:
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files, and place them by their counters, which alone give exact intervals."""
     files = readable(paths, partial(_read_file, hints=hints))
-    first = min(
+    ranked = sorted(
         files, key=lambda f: (not f.dated, f.recording.description.start, f.counter)
     )
+    # Held against the middle file, one of another run is the one that is blamed.
+    first, middle = ranked[0], ranked[sum(file.dated for file in files) // 2]
+    for file in files:
+        _aligned(file, middle)
     return in_sequence([_aligned(file, first) for file in files])
 
 
@@ -111,7 +118,7 @@ def _aligned(file: File, first: File) -> Recording:
     rough = (mine.start - origin.start) * origin.rate if file.dated else Fraction(0)
     spectra += WRAP * round((rough - spectra) / WRAP)
     off = abs(spectra - rough) / origin.rate
-    if file.dated and off > CLOCK_SLACK + rough / origin.rate / 10**4:
+    if file.dated and off > CLOCK_SLACK + abs(rough) / origin.rate / 10**4:
         raise FormatError(
             mine.name,
             f"its counter and its time disagree by {float(off):.0f} s, "
@@ -155,6 +162,7 @@ def _read_file(path: Path, hints: Hints) -> File:
         nchan=len(header.channels),
         rate=rate,
         start=(start or 0) + file.lead * header.per_packet / rate,
+        labels=header.labels,
         paths=(path.absolute(),),
         bps=header.bps,
         header0=header.shown,
@@ -164,6 +172,8 @@ def _read_file(path: Path, hints: Hints) -> File:
             bins=np.array(header.channels),
             nfft=header.nfft,
             gain=header.gain,
+            preset="albatros",
+            why=f"it has an ALBATROS header, for a bank of {header.nfft} points",
         ),
     )
     return File(Recording(description, file.fetch), file.first, start is not None)
@@ -225,6 +235,7 @@ def _legacy(path: Path, words: list[int]) -> Header:
         bps=bps,
         channels={1: pairs, 2: entries, 4: entries[::2]}[bps],
         unix=Fraction(unix) if unix else None,
+        labels=_labels("ALBATROS", words[8 + count :]),
         shown={"version": "legacy", "gps": gps, "week": week, "seconds": second},
     )
 
@@ -257,6 +268,7 @@ def _version1(path: Path, words: list[int]) -> Header:
         # The gains' scale varies with the firmware, and one bit does not use them.
         gain=gain / np.median(gain[gain > 0]) if bps == 4 and gain.any() else None,
         unix=second + Fraction(nanosecond, 10**9) if second else None,
+        labels=_labels(f"ALBATROS-{station}", words[14:17]),
         shown={
             "version": f"1.{minor}",
             "station": station,
@@ -264,6 +276,12 @@ def _version1(path: Path, words: list[int]) -> Header:
             "seconds": second,
         },
     )
+
+
+def _labels(station: str, words: list[int]) -> Labels:
+    """The words hold latitude, longitude and elevation, as floats."""
+    place = np.array(words, np.uint64).view(np.float64).tolist()
+    return Labels(telescope=station, site=from_geodetic(*place))
 
 
 def _counters(packets: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from ..recording.recording import (
     Decoder,
     FormatError,
     Recording,
+    caution,
     check_span,
 )
 from ..support import clock
@@ -86,13 +87,18 @@ def _read_file(path: Path, hints: Hints) -> Recording:
             )
         rate = hints.rate or clock.exact(1 / interval)
         start, delays = _timing(path, times[:], rate)
-        length = count + int(delays.max())
+        offsets, notes = _offsets(path, file, count, interval)
+        start += int(offsets[0]) / rate
+        offsets = offsets - offsets[0]
+        length = int(offsets[-1]) + 1 + int(delays.max())
         # A dispersion sweep can be far longer than what is kept of each channel.
         check_span(path, length, max(count, 2**17))
         as_recorded = bool(data.attrs.get("conjugate_beamform", 0))
         dm = float(data.attrs.get("DM", 0))
         if not np.isfinite(dm):
             raise FormatError(path, f"its channels are dedispersed by a DM of {dm}.")
+        if dm:
+            notes += (f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
         beams = _beam_columns(file, nbeam)
         description = Description(
             name=str(path),
@@ -108,15 +114,18 @@ def _read_file(path: Path, hints: Hints) -> Recording:
             labels=_labels(beams),
             paths=(path.absolute(),),
             header0={"delta_time": interval, "conjugate_beamform": as_recorded},
-            notes=(f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
-            if dm
-            else (),
-            backend=Backend(bins=index["id"].astype(int)),
+            notes=notes,
+            backend=Backend(
+                bins=index["id"].astype(int),
+                preset="chime",
+                why="it holds CHIME/FRB beams",
+            ),
         )
     series = Series(
         path.absolute(),
         delays,
         count,
+        None if offsets[-1] < count else offsets,
         nbeam,
         spooled(path, _redisperse) if dm else None,
     )
@@ -140,6 +149,31 @@ def _timing(
     unix = Fraction(float(whole[first])) + Fraction(float(part[first]))
     fraction = Fraction(round(unix % 1 * 10**12), 10**12)
     return clock.from_unix(int(unix)) + fraction, delays
+
+
+def _offsets(
+    path: Path, file: "h5py.File", count: int, interval: float
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the spectra by which each sample follows ``time0``, which a cut may not move."""
+    if "index_map/time" not in file:
+        return np.arange(count), ()
+    index = file["index_map/time"][()]
+    fields = index.dtype.names or ()
+    units = {"offset_fpga": 1, "offset_s": interval}
+    readings = [index[key] / unit for key, unit in units.items() if key in fields]
+    if index.dtype.kind in "iu":
+        readings = [index]
+    if readings and index.shape == (count,) and (abs(readings[0]) < 2**52).all():
+        offsets = np.round(readings[0]).astype(np.int64)
+        # The seconds may be single precision.
+        agree = np.allclose(readings[-1], offsets, rtol=1e-6, atol=0.1)
+        if agree and (np.diff(offsets) > 0).all():
+            return offsets, ()
+    message = (
+        "its index_map/time does not give each sample one offset, later than the last. "
+        "Taking them to run on from time0; pass start_time if it was cut."
+    )
+    return np.arange(count), (caution(path, message),)
 
 
 def _beam_columns(file: "h5py.File", nbeam: int) -> dict[str, np.ndarray]:
@@ -191,6 +225,8 @@ class Series:
     path: Path
     delays: np.ndarray
     count: int
+    #: The place of each among the channel's spectra, if some were cut out.
+    offsets: np.ndarray | None
     nbeam: int
     #: The dataset as plain bytes, if it has to be filtered first.
     filtered: Spool | None
@@ -205,17 +241,26 @@ class Series:
             data = file[DATA]
             for row, column in zip(series, columns, strict=True):
                 first = start - int(self.delays[column])
-                lo, hi = max(first, 0), min(first + stop - start, self.count)
+                lo, hi, places = self._stored(first, first + stop - start)
                 if lo < hi and self.filtered:
                     samples = (column * self.nbeam + inputs) * self.count + lo
-                    read_at(self.filtered, 8 * samples, row[:, lo - first : hi - first])
+                    piece = np.empty((len(inputs), hi - lo), np.complex64)
+                    row[:, places] = read_at(self.filtered, 8 * samples, piece)
                 elif lo < hi:
-                    row[:, lo - first : hi - first] = data[column, :, lo:hi][inputs]
+                    row[:, places] = data[column, :, lo:hi][inputs]
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             out[...] = series[:, which, t - start :][..., : len(out)].T
 
         return decode
+
+    def _stored(self, first: int, last: int) -> tuple[int, int, slice | np.ndarray]:
+        """Return the samples that hold some of a channel's spectra, and their places."""
+        if self.offsets is None:
+            lo, hi = max(first, 0), min(last, self.count)
+            return lo, hi, slice(lo - first, hi - first)
+        lo, hi = np.searchsorted(self.offsets, (first, last)).tolist()
+        return lo, hi, self.offsets[lo:hi] - first
 
 
 FORMAT = Format("chime-frb", sniff=sniff, read=read)

@@ -7,6 +7,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 
+from ..recording.feeds import feed_cards
 from ..recording.position import sexagesimal
 from ..support import clock
 from ..support.arguments import extra
@@ -67,7 +68,12 @@ class HDF5Encoder(FloatEncoder):
             "telescope": labels.telescope,
             "basis": self.given.basis,
             "dm": self.given.dm,
+            "x_is_east": labels.x_is_east,
         }
+        cards = labels.site_cards()
+        if labels.feed_angle or labels.hand < 0:
+            cards |= feed_cards(self.given)
+        keys |= {key.lower(): str(value) for key, value in cards.items()}
         if labels.position:
             keys["ra"], keys["dec"] = sexagesimal(labels.position)
         return {key: value for key, value in keys.items() if value}

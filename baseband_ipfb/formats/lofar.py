@@ -20,6 +20,7 @@ from ..recording.description import Backend, Description
 from ..recording.joining import in_sequence, readable, side_by_side
 from ..recording.labels import Labels
 from ..recording.recording import FormatError, Recording, caution
+from ..recording.telescopes import usual_name
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
@@ -243,12 +244,17 @@ def _read_file(path: Path, hints: Hints) -> tuple[Port, Recording]:
         rate=rate,
         start=start,
         polarization=np.array(["X", "Y"]),
-        labels=Labels(telescope="LOFAR"),
+        labels=Labels(telescope=usual_name(f"LOFAR{port.header['station'] // 32}")),
         paths=(path.absolute(),),
         bps=port.bps,
         header0=port.header,
         notes=file.notes + notes,
-        backend=Backend(quantizer=uniform(2**port.bps - 1), nfft=NFFT),
+        backend=Backend(
+            quantizer=uniform(2**port.bps - 1),
+            nfft=NFFT,
+            preset="lofar",
+            why="it holds the packets of a LOFAR station",
+        ),
     )
     return port, Recording(description, file.fetch)
 

@@ -372,15 +372,21 @@ def sniff(path: Path, head: bytes) -> bool:
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
-    """Open dumps that follow each other in time, or that hold different channels."""
+    """Open TBF or TBX files."""
+    return joined(readable(paths, _read_file))
+
+
+def joined(parts: list[Recording]) -> Recording:
+    """Join dumps that follow each other in time, or that hold different channels."""
     bands: dict[tuple[int, ...], list[Recording]] = {}
-    for part in readable(paths, _read_file):
+    for part in parts:
         bins = np.asarray(part.description.backend.bins)
         bands.setdefault(tuple(bins.tolist()), []).append(part)
     bins = np.concatenate(sorted(bands))
     if len(np.unique(bins)) < len(bins):
+        rarest = min(bands.values(), key=len)[0].description
         raise FormatError(
-            paths[0],
+            rarest.name,
             "the files listed with it share some channels but not all. Open them apart.",
         )
     whole = side_by_side([in_sequence(bands[key]) for key in sorted(bands)])
@@ -390,7 +396,8 @@ def read(paths: list[Path], hints: Hints) -> Recording:
 def _tuning(bins: np.ndarray, rate: Fraction) -> dict[str, object]:
     """Return the fields of a description that follow from its channels."""
     pfb = PFB.preset("lwa", input_rate=clock.to_quantity(NFFT * rate))
-    backend = Backend(quantizer=uniform(15), bins=bins, nfft=NFFT, pfb=pfb)
+    why = "it is a dump from an LWA station"
+    backend = Backend(quantizer=uniform(15), bins=bins, nfft=NFFT, pfb=pfb, why=why)
     return {"frequency": float(rate) * bins, "backend": backend}
 
 
@@ -430,7 +437,8 @@ def _read_file(path: Path) -> Recording:
         rate=Fraction(TICKS_PER_SECOND, dump.ticks),
         start=clock.from_unix(second) + Fraction(ticks, TICKS_PER_SECOND),
         polarization=np.tile(["X", "Y"], framing.nstand),
-        labels=Labels(telescope="LWA"),
+        # ADP ran only at Sevilleta. NDP's frames do not name their station.
+        labels=Labels(telescope="LWA_SV" if dump.processor == "ADP" else "LWA"),
         paths=(path.absolute(),),
         bps=4,
         header0={

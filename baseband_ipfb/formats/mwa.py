@@ -16,7 +16,7 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
 from ..recording.description import Backend, Description
-from ..recording.joining import in_sequence, readable
+from ..recording.joining import in_sequence, odd_one_out, readable
 from ..recording.labels import Labels, Position
 from ..recording.recording import Decoder, FormatError, Recording, caution
 from ..support import clock
@@ -27,6 +27,7 @@ from .reading.hints import Hints
 
 NAME = re.compile(r"(\d{10})_(\d{10})_ch(\d{1,3})\.dat")
 RATE, NCHAN, NINPUT = 10_000, 128, 256
+LABELS = Labels(telescope="MWA", x_is_east=True)
 TABLE = code_table(TWOS_COMPLEMENT, real_high=False)
 #: A spectrum is labelled with the instant after its 12 frames. Ours is that of the
 #: frame at their centre, which starts this many frames earlier.
@@ -83,27 +84,31 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open any seconds of one coarse channel."""
-    names = [_parsed(path) for path in paths]
-    first = names[0]
-    for path, name in zip(paths, names, strict=True):
-        if name._replace(gps_second=first.gps_second) != first:
-            raise FormatError(
-                path,
-                f"it is of another observation or coarse channel than {paths[0].name}. "
-                "Each coarse channel has a bank of its own, so open them apart.",
-            )
-    observation = Observation(Labels(telescope="MWA"))
+    named = readable(paths, lambda path: (path, _parsed(path)))
+    bands = [name._replace(gps_second=0) for _, name in named]
+    usual, odd = odd_one_out(bands)
+    (path, first), stray = named[usual], named[odd][0]
+    if odd != usual:
+        raise FormatError(
+            stray,
+            f"it is of another observation or coarse channel than {path.name}. "
+            "Each coarse channel has a bank of its own, so open them apart.",
+        )
+    observation = Observation(LABELS)
     if hints.metafits is not None:
         observation = _read_metafits(hints.metafits, first)
     pfb = PFB.preset("mwa-fine")
-    files = zip(paths, names, strict=True)
     return in_sequence(
-        readable(files, lambda file: _read_file(*file, observation, pfb))
+        readable(named, lambda file: _read_file(*file, observation, pfb))
     )
 
 
 def _parsed(path: Path) -> Name:
-    name = Name(*map(int, NAME.findall(path.name)[0]))
+    if not (match := NAME.fullmatch(path.name)):
+        raise FormatError(
+            path, "it is not named as 1101503312_1101503320_ch123.dat is."
+        )
+    name = Name(*map(int, match.groups()))
     if not 10**9 <= name.gps_second < 6 * 10**9 or name.coarse_channel > 255:
         raise FormatError(
             path,
@@ -153,7 +158,12 @@ def _read_file(path: Path, name: Name, observation: Observation, pfb: PFB) -> Re
         header0=header0,
         notes=notes,
         backend=Backend(
-            quantizer=uniform(15), bins=bins, nfft=NCHAN, pfb=pfb, centred=True
+            quantizer=uniform(15),
+            bins=bins,
+            nfft=NCHAN,
+            pfb=pfb,
+            centred=True,
+            why="it is named as the MWA names its fine channels",
         ),
     )
     return Recording(description, Second(path.absolute(), ninput).fetch)
@@ -171,7 +181,7 @@ def _read_metafits(path: Path, name: Name) -> Observation:
                 numbers = np.array(table["Input"], int)
                 rows = table[np.argsort(_place_in_file(numbers))]
                 observation = Observation(
-                    Labels(source=cards.get("FILENAME"), telescope="MWA"),
+                    replace(LABELS, source=cards.get("FILENAME")),
                     [str(label) for label in rows["Pol"]],
                     [str(tile) for tile in rows["TileName"]],
                     [bool(flag) for flag in rows["Flag"]],

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..recording.description import Description
+from ..recording.feeds import feed_cards
 from ..recording.labels import header_word
 from ..recording.position import sexagesimal
-from ..recording.telescopes import TELESCOPES, find_telescope, usual_name
+from ..recording.telescopes import misplaced, usual_name
 from ..support import clock
 from ..support.arguments import whole
 from .format import Format
@@ -69,11 +70,11 @@ class PSRFITSEncoder(SearchEncoder):
         self.record_bytes = self.row.itemsize
 
     def cautions(self) -> list[str]:
-        found = super().cautions()
-        if find_telescope(self.given.labels.telescope) is None:
-            known = [telescope.name for telescope in TELESCOPES]
-            found.append(self.unknown_telescope(known))
-        return found
+        labels = self.given.labels
+        found = misplaced(labels.telescope, "presto")
+        if not labels.site_cards(by_name=True):
+            found[0] += " Nor has it ANT_X, ANT_Y and ANT_Z, which sigpyproc needs."
+        return super().cautions() + found
 
     def header(self) -> bytes:
         from astropy.io import fits
@@ -110,7 +111,6 @@ class PSRFITSEncoder(SearchEncoder):
         written, labels = self.written, self.given.labels
         utc, day, second, fraction = clock.to_civil(written.start)
         ra, dec = sexagesimal(labels.position)
-        first_product = "" if written.polarization is None else written.polarization[0]
         return {
             "HDRVER": "6.1",
             "FITSTYPE": "PSRFITS",
@@ -118,11 +118,11 @@ class PSRFITSEncoder(SearchEncoder):
             "OBSERVER": "unknown",
             "PROJID": "unknown",
             "TELESCOP": header_word(usual_name(labels.telescope)),
+            **labels.site_cards(by_name=True),
             "FRONTEND": "unknown",
             "NRCVR": 2,
             "FD_POLN": "CIRC" if written.basis == "circular" else "LIN",
-            "FD_HAND": -1 if first_product in ("YY", "RR") else 1,
-            "FD_SANG": 45.0,
+            **feed_cards(written),
             "FD_XYPH": 0.0,
             "BACKEND": "ipfb",
             "BECONFIG": "N/A",

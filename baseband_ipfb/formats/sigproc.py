@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..recording.description import Description
 from ..recording.labels import header_word
 from ..recording.position import sexagesimal
-from ..recording.telescopes import TELESCOPES, find_telescope
+from ..recording.telescopes import find_telescope, misplaced
 from ..support import clock
 from .format import Format
 from .writing.encoder import Chunk, Tally
@@ -26,14 +26,10 @@ class SigprocEncoder(SearchEncoder):
         super().__init__(given, "a filterbank file", bps, scale, DTYPES)
         self.record_bytes = given.ninput * given.width * self.dtype.itemsize
         telescope = find_telescope(given.labels.telescope)
-        self.telescope_id = (telescope and telescope.number) or 0
+        self.telescope_id = telescope.number if telescope else 0
 
     def cautions(self) -> list[str]:
-        found = super().cautions()
-        if not self.telescope_id:
-            known = [telescope.name for telescope in TELESCOPES if telescope.number]
-            found.append(self.unknown_telescope(known))
-        return found
+        return super().cautions() + misplaced(self.given.labels.telescope, "number")
 
     def header(self) -> bytes:
         written, labels = self.written, self.given.labels

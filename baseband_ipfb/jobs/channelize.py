@@ -40,7 +40,7 @@ def record(
     if target.exists() and any(map(target.samefile, given.paths)):
         raise ValueError(f"{name}: it is being read. Give the output another name.")
     first, last = _stretch(given, pfb, start, duration)
-    labels, invalid = given.labels, 0
+    invalid = 0
     writer = ContainerWriter(
         name,
         pfb=pfb,
@@ -49,11 +49,9 @@ def record(
         bps=bps,
         prior=prior,
         polarization=None if given.polarization is None else list(given.polarization),
-        source=labels.source,
-        telescope=labels.telescope,
-        coordinates=labels.position and labels.position.to_skycoord(),
         overwrite=overwrite,
     )
+    writer._label(given.labels)
     step = max(1, BLOCK_BYTES // given.sample_bytes)
     starts = range(first, last, step)
     try:

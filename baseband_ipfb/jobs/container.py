@@ -110,6 +110,10 @@ class ContainerWriter:
         """Time of the next sample to be written."""
         return clock.to_time(self._layout.start + self.offset / self._layout.rate)
 
+    def _label(self, labels: Labels) -> None:
+        """Take over all the labels of a stream, before anything is written."""
+        self._layout = replace(self._layout, labels=labels)
+
     def tell(self) -> int:
         """Return the number of samples written."""
         return self.offset

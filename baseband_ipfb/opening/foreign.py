@@ -18,7 +18,7 @@ from ..formats.reading.cards import Cards
 from ..recording.arrays import from_rows
 from ..recording.description import Description
 from ..recording.labels import Labels
-from ..recording.picking import picked
+from ..recording.picking import picked, sample_index
 from ..recording.recording import FormatError, Recording
 from ..support import clock
 
@@ -241,4 +241,9 @@ def _tuning(
 
 def _polarization(ih: ForeignStream, index: np.ndarray) -> np.ndarray | None:
     labels = getattr(ih, "polarization", None)
+    if baseband_format(ih) in ("dada", "guppi"):  # Their headers tell the feeds.
+        npol, nchan = full_shape(ih)
+        if feeds := _labels(ih.header0).feeds(npol):
+            chosen = sample_index((npol, nchan), ih.squeeze, ih.subset)
+            labels = np.array(feeds)[chosen // nchan]
     return None if labels is None else _spread(ih, labels, index.ravel())

@@ -1,5 +1,6 @@
 """Files, streams of them and arrays from them, made to give the same recording."""
 
+import difflib
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -32,6 +33,14 @@ def read_files(format: Format, paths: list[Path], hints: Hints) -> Recording:
     used = set(found.paths)
     unused = tuple(path.absolute() for path in paths if path.absolute() not in used)
     notes = tuple(f"{path.name} is left out." for path in unused)
+    for key in sorted(hints.header.keys() - hints.used):
+        close = difflib.get_close_matches(key, hints.used, 1)
+        message = (
+            f"{key}={hints.header[key]} in header has no effect: the reader does not use that "
+            "card in this file, or cannot make sense of its value."
+        )
+        hint = f" Did you mean {close[0]}?" if close else ""
+        notes += (caution(found.name, message + hint),)
     return recording.described(paths=found.paths + unused, notes=found.notes + notes)
 
 

@@ -16,11 +16,13 @@ from astropy.time import Time
 from baseband.helpers.sequentialfile import FileNameSequencer
 
 from ..bank.pfb import PFB, Instrument
+from ..bank.presets import PRESETS
 from ..formats import table
 from ..formats.reading.hints import Hints
 from ..recording.arrays import from_array
+from ..recording.description import Description
 from ..recording.picking import channels_last, picked, sample_index
-from ..recording.recording import FormatError, Recording
+from ..recording.recording import FormatError, Recording, caution
 from ..support import clock
 from ..support.arguments import choice
 from ..support.tables import is_path
@@ -39,6 +41,7 @@ def is_name(ih: object) -> bool:
 def open_recording(
     ih: object,
     pfb: PFB | None,
+    choose: bool = False,
     *,
     channel_axis: int | tuple[int, ...] = -1,
     conjugate: bool | None = None,
@@ -53,13 +56,18 @@ def open_recording(
     raw_format: str | None = None,
     raw_options: dict[str, object] | None = None,
 ) -> Recording:
-    """Open a recording. The options are those of `~baseband_ipfb.open_spectra`."""
+    """Open a recording. The options are those of `~baseband_ipfb.open_spectra`.
+
+    With ``choose`` and no ``pfb``, the file must settle its bank, which is then its
+    description's ``backend.pfb``.
+    """
     clock.load_leap_seconds()
     preset, input_rate, _ = pfb.instrument if pfb else Instrument()
     hints = Hints(
         rate=None if sample_rate is None else clock.rate_of("sample_rate", sample_rate),
         usual_rate=input_rate / pfb.nfft if pfb and input_rate else None,
         instrument=preset,
+        choose=choose and pfb is None,
         conjugate=choice("conjugate", conjugate, (None, True, False)),
         timed=start_time is not None,
         header=_cards(header),
@@ -72,6 +80,14 @@ def open_recording(
     found = recording.description
     if metafits is not None and not (is_name(ih) and found.format == "mwa"):
         raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")
+    if (raw_format or raw_options) and not is_name(ih):
+        caution(
+            found.name,
+            "it is open already, so raw_format and raw_options have no effect.",
+        )
+    if hints.choose and found.backend.pfb is None:
+        pfb = _own_bank(recording)
+        found = replace(found, backend=replace(found.backend, pfb=pfb))
     # A recording has had its rate checked, or chosen, already; and a file that names
     # this very instrument knows its rate better than the preset.
     named = found.backend.pfb and found.backend.pfb.instrument.name == preset
@@ -88,8 +104,26 @@ def open_recording(
     if start_time is not None:
         found = replace(found, start=clock.from_time(start_time, rate, "start_time"))
     if polarization is not None:
-        found = replace(found, polarization=_one_each(polarization, found.ninput))
+        found = relabelled(found, polarization)
     return replace(recording, description=found)
+
+
+def _own_bank(recording: Recording) -> PFB:
+    """Return the preset that a file settles, or say why it does not."""
+    found = recording.description
+    if name := found.backend.preset:
+        pfb = PFB.preset(name)
+        usual = pfb.instrument.input_rate
+        if found.backend.nfft in (None, pfb.nfft):
+            # The file knows its rate better than the preset.
+            rate = clock.to_quantity(found.rate * pfb.nfft)
+            return PFB.preset(name, input_rate=rate) if usual else pfb
+    if recording.close:
+        recording.close()
+    raise TypeError(
+        f"{found.name}: pfb is not given, and the file does not settle it: {found.backend.why}. "
+        f"Pass a PFB or one of {', '.join(PRESETS)}."
+    )
 
 
 def _cards(header: Mapping[str, object] | None) -> dict[str, str]:
@@ -113,14 +147,25 @@ def _check_rate(name: str, rate: Fraction, hints: Hints) -> None:
         )
 
 
-def _one_each(polarization: Sequence[str], ninput: int) -> np.ndarray:
+def relabelled(found: Description, polarization: Sequence[str]) -> Description:
+    """Put in the user's labels, which are the IAU's unless they repeat the instrument's."""
     labels = np.array(polarization, str).ravel()
-    if labels.size != ninput:
+    if labels.size != found.ninput:
         raise ValueError(
-            f"polarization has {labels.size} labels; give one for each of the "
-            f"{ninput} inputs."
+            f"polarization has {labels.size} labels; give a label for each of the "
+            f"{found.ninput} inputs."
         )
-    return labels
+    if np.array_equal(labels, np.asarray(found.polarization)):
+        return found
+    if found.labels.x_is_east and np.isin(labels, ("X", "Y")).any():
+        caution(
+            found.name,
+            "the instrument's own X lies east-west, but polarization is taken as the IAU's, "
+            "with X north. Pass metafits instead, or the labels N and E, to be sure.",
+        )
+    return replace(
+        found, polarization=labels, labels=replace(found.labels, x_is_east=False)
+    )
 
 
 def _open(ih: object, hints: Hints) -> Recording:
@@ -178,10 +223,12 @@ def _from_files(paths: list[Path], hints: Hints) -> Recording:
     format = table.readers().get(name or "")
     if format is None or hints.raw_options:
         return _through_baseband(paths, name, hints)
+    others = sorted(paths, key=lambda path: formats[path] is not format)
     for path, found in formats.items():
-        if found not in (format, None):
+        if found and found is not format:
+            like = f" like {others[0]}" * (formats[others[0]] is format)
             raise FormatError(
-                path, f"expected {format.name}, found {found and found.name}."
+                path, f"expected {format.name}{like}, found {found.name}."
             )
     return _arranged(read_files(format, paths, hints), hints)
 

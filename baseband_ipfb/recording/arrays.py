@@ -42,9 +42,11 @@ def from_rows(
     return Recording(description, Rows(take, description.width).fetch)
 
 
-def scaled(fetch: Fetch, factor: complex) -> Fetch:
-    """Return a fetch whose values are multiplied by a factor."""
-    return fetch if factor == 1 else Scaled(fetch, np.complex64(factor)).fetch
+def scaled(fetch: Fetch, factor: complex, offset: complex = 0) -> Fetch:
+    """Return a fetch whose values are multiplied by a factor, and then offset."""
+    if factor == 1 and not offset:
+        return fetch
+    return Scaled(fetch, np.complex64(factor), np.complex64(offset)).fetch
 
 
 def _filled(spectra: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -77,6 +79,7 @@ class Rows:
 class Scaled:
     unscaled: Fetch
     factor: np.complex64
+    offset: np.complex64
 
     def fetch(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
@@ -86,5 +89,7 @@ class Scaled:
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             inner(t, out, which)
             out *= self.factor
+            if self.offset:
+                out += self.offset
 
         return decode

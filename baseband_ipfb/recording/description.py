@@ -10,9 +10,12 @@ import numpy as np
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
-from .labels import Labels
+from .labels import FEEDS, Labels
 
-BASES = {"linear": set("XYHV"), "circular": set("LR")}
+#: The IAU's name for a feed, by its label's first letter, or by its direction as at CHIME.
+INITIALS = dict(zip("XHYVLR", "XXYYLR", strict=True))
+DIRECTIONS = dict.fromkeys(["N", "S", "NN", "SS"], "X")
+DIRECTIONS |= dict.fromkeys(["E", "W", "EE", "WW"], "Y")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +35,9 @@ class Backend:
     #: A self-describing file has its bank, and the φ of every channel.
     pfb: PFB | None = None
     phi: float | None = None
+    #: The preset, if the file settles it, and the grounds for that or for any doubt.
+    preset: str | None = None
+    why: str = "nothing in it names the instrument"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,14 +118,34 @@ class Description:
         return self.instant(self.length)
 
     @property
+    def feeds(self) -> str:
+        """The IAU's letter for each input (X north, Y east, L or R), if labels tell all."""
+        given = () if self.polarization is None else self.polarization
+        labels = [str(label).upper() for label in given]
+        compass = [DIRECTIONS.get(label) for label in labels]
+        if set(compass) == {"X", "Y"}:
+            return "".join(map(str, compass))
+        if not all(label[:1] in INITIALS for label in labels):
+            return ""
+        feeds = "".join(INITIALS[label[0]] for label in labels)
+        swap = str.maketrans("XY", "YX") if self.labels.x_is_east else {}
+        return feeds.translate(swap)
+
+    @property
     def basis(self) -> str | None:
         """``'linear'`` or ``'circular'``, by the inputs' labels or else by the header."""
-        if self.polarization is not None:
-            initials = {str(label)[:1].upper() for label in self.polarization}
-            for basis, letters in BASES.items():
-                if initials <= letters:
-                    return basis
-        return self.labels.basis
+        feeds = set(self.feeds)
+        fitting = (
+            basis for basis, pair in FEEDS.items() if feeds and feeds <= set(pair)
+        )
+        return next(fitting, self.labels.basis)
+
+    @property
+    def hand(self) -> int:
+        """1 if the first input is the IAU's X or L, and −1 if it is Y or R."""
+        if feeds := self.feeds:
+            return -1 if feeds[0] in "YR" else 1
+        return -1 if self.labels.x_is_east else self.labels.hand
 
     def instant(self, offset: int | Fraction) -> Fraction:
         """Return the instant of a sample."""

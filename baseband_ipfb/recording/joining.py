@@ -1,5 +1,6 @@
 """Recordings made of others: in sequence, or side by side in frequency."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -48,7 +49,7 @@ def in_sequence(parts: Sequence[Recording], overlap: int = 0) -> Recording:
                 f"it overlaps {parts[i - 1].description.name} by {shared} "
                 "spectra. List each stretch of time once.",
             )
-    check_span(whole.name, whole.length, int((ends - offsets).sum()))
+    check_span(_stray(parts, offsets, ends), whole.length, int((ends - offsets).sum()))
     sequence = InSequence([_as_stored(part) for part in parts], offsets, ends)
     saved = _saved_in_sequence(parts, offsets)
     return Recording(whole, sequence.fetch, parts[0].conjugate, saved)
@@ -68,13 +69,19 @@ def in_band(parts: Sequence[Recording], overlap: int = 0) -> Recording:
     whole = side_by_side(nodes)
     described = [node.description for node in nodes]
     skies = [each.require_sky("joining") for each in described]
-    for before, after, sky in zip(skies, described[1:], skies[1:], strict=False):
-        step = first.sideband * (sky[0] - before[-1]) / float(first.rate)
+    rate = float(first.rate)
+    # Of two shares that do not fit, blame the one whose grid fewer files have.
+    places = [round((sky[0] - skies[0][0]) / rate % 1, 1) % 1 for sky in skies]
+    votes = Counter(np.repeat(places, [len(each.paths) for each in described]).tolist())
+    for i in range(1, len(nodes)):
+        step = first.sideband * (skies[i][0] - skies[i - 1][-1]) / rate
         if step < 0.5 or abs(step - round(step)) > 0.02:
+            odd, other = sorted((i, i - 1), key=lambda k: votes[places[k]])
             raise FormatError(
-                after.name,
-                f"its frequency, from {sky[0] / 1e6} MHz, does not continue the grid of "
-                f"channels that ends at {before[-1] / 1e6} MHz. Open them apart.",
+                described[odd].name,
+                f"its frequency, from {skies[odd][0] / 1e6} MHz, does not continue the grid of "
+                f"channels of {described[other].name}, from {skies[other][0] / 1e6} MHz. "
+                "Open them apart.",
             )
     numbered = [
         each.backend.bins for each in described if each.backend.bins is not None
@@ -94,7 +101,10 @@ def side_by_side(parts: Sequence[Recording], ragged: int = 0) -> Recording:
     whole, offsets, ends = _joined(parts, SHARED)
     order = np.argsort(offsets)
     if (offsets[order][1:] >= np.maximum.accumulate(ends[order])[:-1]).any():
-        raise FormatError(whole.name, "its shares of the band have no time in common.")
+        raise FormatError(
+            _stray(parts, offsets, ends),
+            "the shares of the band have no time in common.",
+        )
     first, last = int(offsets.max()), int(ends.min())
     first = first if first <= ragged and first < last else 0
     last = last if whole.length - last <= ragged and first < last else whole.length
@@ -138,16 +148,41 @@ def readable(files: Iterable[F], read: Callable[[F], T]) -> list[T]:
     return results
 
 
+def odd_one_out(values: Sequence) -> tuple[int, int]:
+    """Return the index of the commonest value, and of the first other if there is one."""
+    kinds: list[list[int]] = []
+    for i, value in enumerate(values):
+        kind = next((k for k in kinds if np.array_equal(values[k[0]], value)), None)
+        if kind is None:
+            kinds.append([i])
+        else:
+            kind.append(i)
+    usual, *others = sorted(kinds, key=len, reverse=True)
+    return usual[0], (others or [usual])[0][0]
+
+
 def require_same(parts: Sequence[Recording], what: str, values: Sequence) -> None:
-    """Raise unless the parts have equal ``values``, one for each."""
-    for part, value in zip(parts, values, strict=True):
-        if not np.array_equal(value, values[0]):
-            shown = "" if np.ndim(value) else f" ({value} against {values[0]})"
-            raise FormatError(
-                part.description.name,
-                f"it differs from {parts[0].description.name} in {what}{shown}. "
-                "Open them apart.",
-            )
+    """Raise unless the parts have equal ``values``, one for each, and name a stray."""
+    usual, odd = odd_one_out(values)
+    if odd != usual:
+        shown = (
+            "" if np.ndim(values[odd]) else f" ({values[odd]} against {values[usual]})"
+        )
+        raise FormatError(
+            parts[odd].description.name,
+            f"it differs from {parts[usual].description.name} in {what}{shown}. "
+            "Open them apart.",
+        )
+
+
+def _stray(parts: Sequence[Recording], offsets: np.ndarray, ends: np.ndarray) -> str:
+    """Name the file beside the widest gap in time, on the side that has fewer; or both."""
+    order = np.argsort(offsets)
+    cut = int(np.argmax(offsets[order][1:] - ends[order][:-1])) + 1
+    before, after = (parts[i].description.name for i in order[cut - 1 : cut + 1])
+    if 2 * cut == len(parts):
+        return f"{before} and {after}"
+    return before if 2 * cut < len(parts) else after
 
 
 def _as_stored(part: Recording) -> Recording:
@@ -165,17 +200,20 @@ def _joined(
         require_same(parts, key.rpartition(".")[2], values)
     require_same(parts, "conjugation", [part.conjugate for part in parts])
     first = descriptions[0]
+    notes = _check_labels(descriptions)
     start = min(each.start for each in descriptions)
-    offsets = []
-    for each in descriptions:
-        offset = (each.start - start) * first.rate
-        if abs(offset - round(offset)) > max(1e-6, 1e-10 * first.rate):
+    spectra = [(each.start - start) * first.rate for each in descriptions]
+    usual = spectra[odd_one_out([round(float(n % 1), 3) % 1 for n in spectra])[0]]
+    for each, offset in zip(descriptions, spectra, strict=True):
+        apart = offset - usual
+        if abs(apart - round(apart)) > max(1e-6, 1e-10 * first.rate):
             raise FormatError(
                 each.name,
-                f"it starts {float(offset):.4f} spectra after the first "
-                "file, which is not a whole number. Open them apart.",
+                f"it starts {float(apart):.4f} spectra after "
+                f"{descriptions[spectra.index(usual)].name}, which is not a whole number. "
+                "Open them apart.",
             )
-        offsets.append(round(offset))
+    offsets = [round(offset) for offset in spectra]
     ends = np.add(offsets, [each.length for each in descriptions])
     paths = tuple(dict.fromkeys(p for each in descriptions for p in each.paths))
     whole = replace(
@@ -184,9 +222,26 @@ def _joined(
         paths=paths,
         start=start,
         length=int(ends.max()),
-        notes=tuple(dict.fromkeys(n for each in descriptions for n in each.notes)),
+        notes=tuple(dict.fromkeys(n for each in descriptions for n in each.notes))
+        + notes,
     )
     return whole, np.array(offsets), ends
+
+
+def _check_labels(descriptions: Sequence[Description]) -> tuple[str, ...]:
+    """Warn of a file from another observation."""
+    labels = [
+        f"{each.labels.source} at {each.labels.telescope}, with feeds {each.feeds[:2] or None}"
+        for each in descriptions
+    ]
+    usual, odd = odd_one_out(labels)
+    if odd == usual:
+        return ()
+    message = (
+        f"it is of {labels[odd]}, but {descriptions[usual].name} is of {labels[usual]}. They "
+        f"are joined, with the labels of {descriptions[0].name}."
+    )
+    return (caution(descriptions[odd].name, message),)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from .position import Coordinates, Position
+from .telescopes import Site, find_telescope
 
 UNSAFE = re.compile(r"[^A-Za-z0-9_+.,:()@*\[\]-]")
 LONGEST_WORD = 64
+#: The feeds of each basis, in the usual order.
+FEEDS = {"linear": "XY", "circular": "LR"}
+#: The position angle, in degrees, of a field that gives both of them the same signal.
+EQUAL_SIGNAL = {"linear": 45.0, "circular": 0.0}
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,26 @@ class Labels:
     position: Position | None = None
     #: Of the feeds, if a header names it: ``'linear'`` or ``'circular'``.
     basis: str | None = None
+    #: −1 if a header has them in the order Y, X or R, L. The inputs' own labels overrule it.
+    hand: int = 1
+    #: Whether the instrument calls its east–west feed X, against the IAU.
+    x_is_east: bool = False
+    #: Degrees by which both are turned, from north through east.
+    feed_angle: float = 0.0
+    #: Where the file says that it was recorded.
+    site: Site | None = None
+
+    def feeds(self, count: int) -> list[str] | None:
+        """Return labels for so many polarizations, if the header tells them."""
+        return (
+            list(FEEDS[self.basis][:: self.hand]) if self.basis and count == 2 else None
+        )
+
+    def site_cards(self, by_name: bool = False) -> dict[str, float]:
+        """Return the file's position as PSRFITS has it; ``by_name``, rather the telescope's."""
+        telescope = find_telescope(self.telescope) if by_name else None
+        site = telescope.site if telescope else self.site or ()
+        return dict(zip(("ANT_X", "ANT_Y", "ANT_Z"), site, strict=False))
 
     def overruled(
         self,

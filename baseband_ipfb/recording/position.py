@@ -1,6 +1,7 @@
 """A place on the sky, as people type it and as headers hold it."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
@@ -40,7 +41,7 @@ class Position(NamedTuple):
 
     @classmethod
     def from_user(cls, coordinates: Coordinates) -> Self:
-        """Convert the option ``coordinates``, unless it can be read in two ways."""
+        """Convert the option ``coordinates``."""
         try:
             ra, dec = _degrees(coordinates)
             if not (0 <= ra < 360 and abs(dec) <= 90):
@@ -124,9 +125,12 @@ def _right_ascension(ra: Typed) -> float:
     if ra.unit == "h" or ra.fields > 1:
         return 15 * ra.value
     if 0 < ra.value < 24:
-        raise ValueError(
-            f"{ra.value:g} may be hours or degrees, so write {ra.value:g}h or {ra.value:g}d"
+        warnings.warn(
+            f"The right ascension {ra.value:g} may be hours or degrees, and is taken as hours. "
+            f"Write {ra.value:g}h or {ra.value:g}d.",
+            stacklevel=2,
         )
+        return 15 * ra.value
     return ra.value
 
 

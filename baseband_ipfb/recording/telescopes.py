@@ -1,57 +1,109 @@
-"""The telescopes that pulsar programs know."""
+"""Where telescopes are, and where pulsar programs take them to be."""
 
+import csv
 import re
 import unicodedata
-from typing import NamedTuple
+from functools import cache
+from pathlib import Path
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+#: Geocentric x, y and z in metres.
+Site: TypeAlias = tuple[float, float, float]
+#: A name that several stations share, and that PRESTO gives to the first.
+NETWORK = "LWA"
 
 
 class Telescope(NamedTuple):
-    #: The name by which PRESTO finds its site.
+    """A row of ``telescopes.csv``."""
+
     name: str
-    #: SIGPROC's ``telescope_id``, as PRESTO numbers them.
-    number: int | None
-    aliases: tuple[str, ...] = ()
+    site: Site
+    #: SIGPROC's ``telescope_id``; 0 if it has none.
+    number: int
+    #: Whether PRESTO has a site of this name, and tempo2's name for it, if any.
+    presto: bool
+    tempo2: str
 
 
-TELESCOPES = (
-    Telescope("Arecibo", 1, ("AO", "Arecibo 305m")),
-    Telescope("Ooty", 2, ("ORT",)),
-    Telescope("Nancay", 3, ("NRT", "NCY")),
-    Telescope("Parkes", 4, ("PKS", "Murriyang")),
-    Telescope("Jodrell", 5, ("Jodrell Bank", "Lovell", "JBO")),
-    Telescope("GBT", 6, ("Green Bank", "GB", "NRAO GBT")),
-    Telescope("GMRT", 7, ("uGMRT",)),
-    Telescope("Effelsberg", 8, ("EFF",)),
-    Telescope("ATA", 9, ("Allen Telescope Array",)),
-    Telescope("SRT", 10, ("Sardinia",)),
-    Telescope("LOFAR", 11),
-    Telescope("VLA", 12, ("JVLA", "EVLA", "Very Large Array")),
-    Telescope("CHIME", 20, ("CHIME/FRB", "CHIME/Pulsar")),
-    Telescope("FAST", 21),
-    Telescope("MWA", 30, ("Murchison Widefield Array",)),
-    Telescope("MeerKAT", 64),
-    Telescope("K7", 65, ("KAT-7",)),
-    Telescope("WSRT", None, ("Westerbork",)),
-    Telescope("LWA", None, ("LWA1",)),
-    Telescope("GB43m", None, ("GB 140ft",)),
-)
+@cache
+def _telescopes() -> dict[str, Telescope]:
+    """Return the telescopes by the keys of all their names."""
+    lines = Path(__file__).with_suffix(".csv").read_text().splitlines()
+    _, *rows = csv.reader(line for line in lines if not line.startswith("#"))
+    found = {}
+    for name, x, y, z, number, presto, tempo2, aliases in rows:
+        site = float(x), float(y), float(z)
+        telescope = Telescope(name, site, int(number or 0), bool(presto), tempo2)
+        for each in filter(None, (name, *aliases.split("|"))):
+            found[_key(each)] = telescope
+    return found
 
 
 def find_telescope(name: str | None) -> Telescope | None:
     """Return the telescope of this name, whatever its case, accents and punctuation."""
-    wanted = _key(name or "")
-    for telescope in TELESCOPES:
-        if wanted in map(_key, (telescope.name, *telescope.aliases)):
-            return telescope
-    return None
+    return _telescopes().get(_key(name or ""))
 
 
 def usual_name(name: str | None) -> str | None:
-    """Return a telescope's name in a form that pulsar programs know, if it has one."""
+    """Return a telescope's name in the form that PRESTO knows, or else that we do."""
     telescope = find_telescope(name)
     if telescope is None or str(name).lower() == telescope.name.lower():
         return name
     return telescope.name
+
+
+def tempo2_name(name: str | None) -> str | None:
+    """Return a telescope's name in the form that tempo2 knows, if it has one."""
+    telescope = find_telescope(name)
+    if telescope is None or str(name).upper() in (NETWORK, telescope.tempo2.upper()):
+        return name
+    return telescope.tempo2 or name
+
+
+def misplaced(name: str | None, by: Literal["number", "presto", "tempo2"]) -> list[str]:
+    """Return a caution if a program that goes ``by`` this would get the site wrong."""
+
+    def placed(telescope: Telescope) -> bool:
+        if by == "number":  # PRESTO turns 65 into a name that it does not know.
+            return telescope.presto and telescope.number not in (0, 65)
+        return bool(getattr(telescope, by))
+
+    if str(name).upper() == NETWORK and by != "number":
+        return [
+            "the telescope is LWA, which PRESTO takes for LWA1 and tempo2 does not know. "
+            "Name the station, with telescope='LWA1', 'LWA_SV' or 'LWA_NA'."
+        ]
+    telescope = find_telescope(name)
+    if telescope and placed(telescope):
+        return []
+    if by == "tempo2":
+        return [
+            f"the telescope is {name}, for which tempo2 {'has' if telescope else 'may have'} "
+            "no site. To fold with an ephemeris, dspsr needs it in observatories.dat."
+        ]
+    known = dict.fromkeys(each.name for each in _telescopes().values() if placed(each))
+    return [
+        f"the telescope is {name or 'unknown'}, so PRESTO will put it at the Earth's centre. "
+        f"In this format it knows {', '.join(known)}."
+    ]
+
+
+def as_site(x: float, y: float, z: float) -> Site | None:
+    """Return geocentric metres as a site, unless they are not on the ground."""
+    on_ground = 6.34e6 < np.hypot(np.hypot(x, y), z) < 6.39e6
+    return (float(x), float(y), float(z)) if on_ground else None
+
+
+def from_geodetic(latitude: float, longitude: float, height: float) -> Site | None:
+    """Convert degrees and metres on WGS84. Recorders that have no position put zeros."""
+    import erfa
+
+    possible = abs(latitude) <= 90 and abs(longitude) <= 360 and abs(height) < 1e4
+    if not possible or not (latitude or longitude):
+        return None
+    return as_site(*erfa.gd2gc(1, np.radians(longitude), np.radians(latitude), height))
 
 
 def _key(name: str) -> str:

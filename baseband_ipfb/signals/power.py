@@ -1,23 +1,18 @@
 """Detection: total power, the power of each feed, or the Stokes parameters."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from ..formats.writing.encoder import Chunk, column_median, robust_sigma, typical_rows
 from ..recording.description import Description
+from ..recording.feeds import stokes_matrix
 from ..support.arguments import choice, whole
 from .runner import Runner
 from .signal import Signal, Step
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
-#: I, Q, U and V from AA, BB and the parts of conj(A)·B, for feeds X, Y and for L, R.
-STOKES = {
-    "linear": [[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]],
-    "circular": [[1, 1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2], [1, -1, 0, 0]],
-}
 #: The usual level comes from means of at least so many spectra. Gains drift, so it is
 #: measured anew in every cell of so many means, from three stretches of so many.
 SMOOTHED, CELL, STRETCH = 16, 4096, 64
@@ -46,7 +41,7 @@ class Power(Step):
         self.average = whole("average", average)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)
-        self.stokes = _stokes(spectra) if products == "IQUV" else None
+        self.stokes = stokes_matrix(spectra) if products == "IQUV" else None
         self.description = replace(
             spectra,
             length=spectra.length // self.average,
@@ -207,29 +202,3 @@ def _names(spectra: Description, products: str) -> np.ndarray | None:
         return np.array(list(products))
     feeds = _feeds(spectra)
     return np.array([2 * feed for feed in (feeds if len(set(feeds)) == 2 else "AB")])
-
-
-def _stokes(spectra: Description) -> np.ndarray:
-    """Return the matrix from what `detect` gives to I, Q, U and V = L − R."""
-    feeds = _feeds(spectra)
-    if (
-        feeds
-        and set(feeds) <= set("XYHVLR")
-        and set(feeds) not in map(set, ("XY", "HV", "LR"))
-    ):
-        raise ValueError(
-            f"{spectra.name}: its inputs are {' and '.join(feeds)}. Stokes parameters need X and "
-            "Y, H and V, or L and R; choose them with subset, or pass polarization."
-        )
-    if spectra.basis is None:
-        warnings.warn(
-            f"{spectra.name}: its feeds are not labelled, so Q, U and V take them for X and "
-            "Y. Pass polarization when opening, such as ['X', 'Y'] or ['L', 'R'].",
-            stacklevel=2,
-        )
-    matrix = np.array(STOKES[spectra.basis or "linear"], np.float32)
-    if feeds in ("YX", "VH", "RL"):
-        matrix = matrix[:, [1, 0, 2, 3]]
-        matrix[:, 3] *= -1
-    matrix[:, 3] *= spectra.sideband  # A lower sideband is the conjugate of the sky.
-    return matrix

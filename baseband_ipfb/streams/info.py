@@ -8,7 +8,7 @@ ALWAYS = ("start_time", "stop_time", "sample_rate", "shape", "bps", "complex_dat
 #: What a stream may lack, or fail to work out.
 OPTIONAL = (
     *("frequency", "sideband", "polarization", "source", "telescope"),
-    *("pfb", "method", "solver", "phi"),
+    *("pfb", "pfb_reason", "method", "solver", "phi"),
 )
 
 

@@ -41,8 +41,9 @@ class InversePFB(Stream[Timestream]):
     ----------
     ih : stream, path or list of paths
         The recording.
-    pfb : PFB or str
-        The bank, or a preset's name. An ``.ipfb`` file needs none.
+    pfb : PFB or str, optional
+        The bank, or a preset's name. By default that which the file settles, on
+        the grounds in the attribute ``pfb_reason``; see :doc:`/instruments`.
     method : {'wiener', 'naive', 'cg'} or callable, optional
         A fixed linear filter; a function maps eigenvalues W to a filter H. With
         none of ``method``, ``phi`` and ``spectrum``, the stream follows the data:
@@ -119,10 +120,16 @@ class InversePFB(Stream[Timestream]):
         self.squeeze = is_name(ih) if squeeze is None else squeeze
         self.subset = subset
         recording = recording_of(
-            ih, pfb, channel_axis=channel_axis, conjugate=conjugate, **options
+            ih,
+            pfb,
+            choose=True,
+            channel_axis=channel_axis,
+            conjugate=conjugate,
+            **options,
         )
         try:
             recorded = recording.description
+            self.pfb_reason = "given" if pfb else recorded.backend.why
             self.pfb = pfb = as_pfb(pfb or recorded.backend.pfb)
             chosen = choose(recorded, pfb, locate(recorded, pfb, channels), band)
             inputs = sample_index(recorded.input_shape, self.squeeze, subset)

@@ -60,7 +60,7 @@ def open_spectra(
     start_time : `~astropy.time.Time`, optional
         Time of the first spectrum, likewise.
     polarization : sequence of str, optional
-        A label for each input.
+        A label for each input: X is north and Y east, or L and R.
     source, telescope : str, optional
     coordinates : `~astropy.coordinates.SkyCoord` or str, optional
         Labels for every output. By default those in the file's header.

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,6 +24,12 @@ class Draft:
                 raise ValueError(
                     f"{name}: it is not a regular file. Give another name."
                 )
+        if os.fspath(name) == "-":
+            warnings.warn(
+                "'-' is taken as the name of a file, and nothing goes to standard output. "
+                "Write ./- if that is meant.",
+                stacklevel=3,
+            )
         self._keep_existing()
         self.path = target.with_name(f"{target.name[:200]}.{uuid.uuid4().hex[:8]}.part")
         try:

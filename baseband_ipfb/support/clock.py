@@ -7,6 +7,7 @@ good to about 10 ps, which is already a few degrees of phase at 800 MHz.
 
 import math
 import re
+import warnings
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from functools import cache, lru_cache
@@ -19,6 +20,8 @@ from .arguments import in_unit
 DAY = 86400
 EPOCH_JD = Fraction(4903089, 2)
 EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
+#: The instants of 1972 and 2200, to within the leap seconds yet to come.
+DATES = -10227 * DAY - 22, 73049 * DAY
 
 
 @cache
@@ -69,6 +72,12 @@ def from_time(
             "'2024-03-01T12:00:00'."
         ) from None
     instant = days * DAY - EPOCH_TAI
+    if not DATES[0] - 1e-3 < instant < DATES[1]:
+        warnings.warn(
+            f"{name} is {time}, outside the years 1972 to 2199. Leap seconds are not known "
+            "there, and files with that date may not be written or read again.",
+            stacklevel=2,
+        )
     second = math.floor(instant)
     for origin, grid in ((second, rate), (0, rate), (0, Fraction(10**9))):
         near = origin + round((instant - origin) * grid) / grid

@@ -1,6 +1,7 @@
 """CHIME's VDIF and HDF5, as kotekan and baseband_analysis write them."""
 
 import astropy.units as u
+import h5py
 import numpy as np
 import pytest
 from astropy.time import Time
@@ -85,15 +86,15 @@ class TestPulsar:
     IDS = np.array([[7, 263, 519, 775], [6, 262, 518, 774]])
     BEAM = noise((1875, 2, 8), 2.5, 7)
 
-    def check(self, got, ids):
+    def check(self, got, ids, zero=0):
         order = np.argsort(ids.ravel())
-        assert_array_equal(got.values, self.BEAM[..., order])
+        assert_array_equal(got.values, self.BEAM[..., order] + zero)
         assert_allclose(got.frequency, 800 - 0.390625 * np.sort(ids.ravel()))
 
     def test_channels_are_those_that_the_headers_list(self, path):
         ids = np.array([[7, 900, 519, 20], [6, 262, 518, 774]])
         got = read(save(path, kotekan.pulsar(self.BEAM, ids, UNIX, 624)), "chime")
-        self.check(got, ids)
+        self.check(got, ids, 0.5 + 0.5j)
         assert got.seconds_after(START) == pytest.approx(624 / 625, abs=1e-10)
 
     def test_early_frames_are_in_time_order(self, path):
@@ -107,6 +108,34 @@ class TestPulsar:
         with pytest.warns(UserWarning, match="--header ORDER=TFP"):
             read(path, "chime")
         self.check(read(path, "chime", header={"ORDER": "TFP"}), self.IDS)
+
+    @pytest.mark.parametrize("since_2020", [True, False])
+    @pytest.mark.parametrize("door", ["name", "axes", "stream", "task", "baseband"])
+    def test_levels_are_the_middles_of_the_recorders_steps(
+        self, path, monkeypatch, door, since_2020
+    ):
+        beam = np.random.default_rng(0).uniform(-7, 7, (2500, 2, 8)).view(complex)
+        unix = UNIX if since_2020 else int(Time("2020-10-20").unix)
+        save(path, kotekan.pulsar(beam, self.IDS[:1], unix, frequency_first=since_2020))
+        # Baseband refuses these headers' extended data, unless its user sees to that.
+        monkeypatch.setattr(vdif.header.VDIFHeader0, "verify", lambda self: None)
+        options = {"sample_rate": RATE * u.Hz}
+        with vdif.open(path, "rs", **options) as stream:
+            source, extra = {
+                "name": (path, {}),
+                "axes": (path, {"channel_axis": (1, 2)}),
+                "stream": (SetAttribute(stream), {}),
+                "task": (Reshape(stream, (4, 2)), {}),
+                "baseband": (path, {"raw_options": options}),
+            }[door]
+            fh = ipfb.open_spectra(source, "chime", **extra)
+            parts = fh.read().view("f4").ravel()
+            fh.close()
+        # Whatever the order, each value is within half a step of its own.
+        error = np.sort(parts) - np.sort(beam.view(float).ravel())
+        assert abs(error).max() < 0.5001
+        assert abs(error.mean()) < 0.01
+        assert len(fh.description.backend.quantizer.levels) == 15 + since_2020
 
 
 class TestDoors:
@@ -132,7 +161,8 @@ class TestDoors:
         got = read(door, "chime")
         assert_array_equal(got.values, COUNTS[10:30])
         assert got.seconds_after(later) == pytest.approx(10 / RATE, abs=1e-10)
-        assert ipfb.open_spectra(door).polarization.ravel().tolist() == ["L", "R"]
+        labels = ipfb.open_spectra(door, "chime").polarization
+        assert labels.ravel().tolist() == ["L", "R"]
 
     def test_task_that_changes_values_says_so(self, stream):
         with pytest.warns(UserWarning, match="conjugate="):
@@ -172,6 +202,26 @@ class TestFrb:
         got = read(name, "chime").values
         assert_allclose(got[:600, :, 0], counts[..., 0], atol=1e-3)
         assert_allclose(got[50:, :, 1], counts[..., 1], atol=1e-3)
+
+    @pytest.mark.parametrize("dm", [None, 1e-9])
+    @pytest.mark.parametrize("cut", [np.s_[200:500], np.r_[200:300, 420:500]])
+    def test_a_cut_keeps_each_samples_time(self, tmp_path, cut, dm):
+        counts = noise((600, 2, 2))
+        name = chime_frb.beamformed(
+            tmp_path / "a.h5", counts, [5, 6], dm=dm, time_sel=cut
+        )
+        got, expected = read(name, "chime"), np.full_like(counts, np.nan)
+        expected[cut] = counts[cut]
+        assert_allclose(got.values, expected[200:500], atol=1e-3)
+        late = got.seconds_after(Time(1.6e9, format="unix"))
+        assert late == pytest.approx(200 / RATE, abs=1e-10)
+
+    def test_an_index_that_contradicts_itself_is_named(self, tmp_path):
+        name = chime_frb.beamformed(tmp_path / "a.h5", noise((60, 2, 2)), [5, 6])
+        with h5py.File(name, "r+") as file:
+            file["index_map/time"]["offset_fpga"] += np.uint64(7)
+        with pytest.warns(UserWarning, match="index_map/time"):
+            read(name, "chime")
 
 
 def test_one_frame_a_second(path):

@@ -49,6 +49,7 @@ FORMATS = {
     "lofar": (lambda _: builders.lofar(SPECTRA), 16),
     "tbf": (lambda _: stations.lwa(STANDS, LWA_CHANNELS, kind=5), 24),
     "tbx": (lambda _: stations.lwa(STANDS, LWA_CHANNELS), 28),
+    "ovro": (lambda _: stations.ovro(STANDS), 200),
     "ipfb": (_container, 900),
     "chime-frb": (_hdf5, 2500),
 }
@@ -132,6 +133,12 @@ def test_damaged_headers(rng, case):
         )
         # With no checksum, a first header that is still well formed has to be believed.
         believed = format in ("dada", "mkbf") and index == 0 and piece[at] < 127
+        # OVRO-LWA's data have no headers, and nothing vouches for these parts of its one.
+        unchecked = rb'(?s)^.{8}|"nstand": \d+|"npol": \d|"seq": [\d.]+'
+        believed |= format == "ovro" and (
+            index == 1
+            or any(m.start() <= at < m.end() for m in re.finditer(unchecked, pieces[0]))
+        )
         if not believed and format != "chime-frb":
             assert_in_place(found, original)
 

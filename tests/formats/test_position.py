@@ -53,8 +53,6 @@ def test_a_sign_before_zero_degrees_is_kept(dec):
 @pytest.mark.parametrize(
     ("typed", "message"),
     [
-        ("5.575 22.014", "hours or degrees.*5.575h or 5.575d"),
-        ((10, 20), "hours or degrees"),
         ("83:37:59 22:00:52", "not on the sky"),
         ("83.6 122", "not on the sky"),
         ("-5.5h 22", "not on the sky"),
@@ -68,9 +66,15 @@ def test_a_sign_before_zero_degrees_is_kept(dec):
     ],
     ids=str,
 )
-def test_what_is_ambiguous_or_impossible_is_refused(typed, message):
+def test_what_is_unclear_or_impossible_is_refused(typed, message):
     with pytest.raises(ValueError, match=f"(?s)coordinates is .*{message}"):
         Position.from_user(typed)
+
+
+@pytest.mark.parametrize("typed", ["5.575 22.014", (5.575, 22.014)], ids=str)
+def test_a_bare_right_ascension_below_24_is_hours(typed):
+    with pytest.warns(UserWarning, match="taken as hours.*5.575h or 5.575d"):
+        assert Position.from_user(typed) == pytest.approx((83.625, 22.014))
 
 
 def test_rounding_carries():

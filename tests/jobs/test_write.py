@@ -98,7 +98,7 @@ def test_full_precision_is_kept(tmp_path, factor):
 def test_eight_bit_files_hold_the_scaled_samples(tmp_path, suffix):
     fine = Rechannelize(observed(-1), 2)
     written = write(
-        fine, path := tmp_path / f"a.{suffix}", source="PSR B0531+21", telescope="ARO"
+        fine, path := tmp_path / f"a.{suffix}", source="PSR B0531+21", telescope="CHIME"
     )
     found = DECODERS[suffix](path)
     expected = fine.read(len(found.data)) * written.scale

@@ -19,8 +19,16 @@ def dedisperse(beam, centres, dm):
     return out
 
 
-def beamformed(path, counts, ids, starts=None, dm=None, conjugate_beamform=1):
-    """Write a file. ``starts`` are the channels' first spectra, from the earliest."""
+def beamformed(
+    path, counts, ids, starts=None, dm=None, conjugate_beamform=1, time_sel=None
+):
+    """Write a file. ``starts`` are the channels' first spectra, from the earliest.
+
+    A cut with ``time_sel`` picks from the data and their index, and leaves time0 alone.
+    """
+    offsets = np.arange(len(counts))
+    if time_sel is not None:
+        counts, offsets = counts[time_sel], offsets[time_sel]
     ids = np.array(ids)
     starts = np.zeros(len(ids), int) if starts is None else np.array(starts)
     centres = 800 - 0.390625 * ids
@@ -35,6 +43,10 @@ def beamformed(path, counts, ids, starts=None, dm=None, conjugate_beamform=1):
             file["tiedbeam_baseband"].attrs["DM"] = dm
         file["index_map/freq"] = np.rec.fromarrays(
             [centres, ids], dtype=[("centre", "f8"), ("id", "u4")]
+        )
+        file["index_map/time"] = np.rec.fromarrays(
+            [offsets, offsets * 2.56e-6],
+            dtype=[("offset_fpga", "u8"), ("offset_s", "f8")],
         )
         file["time0"] = np.rec.fromarrays(
             [10**9 + starts, np.full(len(ids), 1.6e9), starts * 2.56e-6],

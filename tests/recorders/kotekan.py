@@ -45,12 +45,15 @@ def pulsar(counts, ids, unix, first=0, listed=True, frequency_first=True):
 
     The header has ``listed`` a node's other three channels since 2020-10-07. Before,
     they were its first plus multiples of 256. The payload has been ordered
-    ``frequency_first`` since 2020-11-17.
+    ``frequency_first`` since 2020-11-17, and from that release on
+    lib/hsa/kernels/tracking_beamformer_nbeam.cl truncates where it had been rounded.
     """
     ids = np.array(ids)
     data = counts.reshape(-1, 625, 2, len(ids), 4)
     data = data.transpose((0, 3, 4, 1, 2) if frequency_first else (0, 3, 1, 4, 2))
-    payload = nibbles(data.real + 8, data.imag + 8).reshape(-1, len(ids), 5000)
+    zero = 8 if frequency_first else 8.5
+    parts = (np.clip(part + zero, 0, 15) for part in (data.real, data.imag))
+    payload = nibbles(*parts).reshape(-1, len(ids), 5000)
     frames, words = _frames(payload, unix, first, 625, 36, 8, ids[:, 0])
     words[..., 4] = 3  # The beam.
     words[..., 5] = 48  # Its scaling.

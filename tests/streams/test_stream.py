@@ -242,10 +242,11 @@ def test_asking_about_a_foreign_file_loads_nothing(aro):
 
 
 def test_mistakes_on_opening(aro, tmp_path):
+    unknown = save(tmp_path / "a.vdif", builders.vdif(np.ones((8, 2, 512))))
     with pytest.raises(TypeError, match=r"pfb is not given.*chime"):
-        opened(aro, sample_rate=390625 * u.Hz)
+        opened(unknown, sample_rate=390625 * u.Hz)
     with pytest.raises(ValueError, match="a pfb such as 'chime'"):
-        opened(aro)
+        opened(unknown)
     with pytest.raises(
         ValueError, match=r"aro.vdif.*1024 channels.*'albatros'.*makes 2048"
     ):

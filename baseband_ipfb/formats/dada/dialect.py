@@ -37,7 +37,8 @@ def from_lofar(cards: Cards) -> bool:
     return "UPM_MODE" in cards
 
 
-def _from_meerkat(cards: Cards) -> bool:
+def from_meerkat(cards: Cards) -> bool:
+    """Say whether MeerKAT's beamformer wrote this header."""
     instrument = cards.get("INSTRUMENT", "")
     return instrument.startswith("MKBF") or instrument == "MeerKAT"
 
@@ -47,7 +48,7 @@ def misread(cards: Cards) -> list[str]:
     ordered = min(cards.whole("NCHAN", 1), cards.whole("NPOL", 1)) > 1
     doubts = {
         "ORDER": ordered and cards.get("ORDER", "TPF") != "TPF",
-        "INSTRUMENT": _from_meerkat(cards)
+        "INSTRUMENT": from_meerkat(cards)
         or cards.get("INSTRUMENT") in (*FOREIGN, "LOFAR"),
         "PICOSECONDS": "MJD_START" not in cards and cards.number("PICOSECONDS", 0) != 0,
     }
@@ -74,7 +75,7 @@ def layout_of(cards: Cards, notes: list[str]) -> DadaLayout:
             "beyond 8 bits, only signed little-endian samples are supported.",
         )
     nchan, npol = cards.whole("NCHAN", least=1), cards.whole("NPOL", least=1)
-    heaped = _from_meerkat(cards) and "ORDER" not in cards.given
+    heaped = from_meerkat(cards) and "ORDER" not in cards.given
     return DadaLayout(
         nchan,
         npol,
@@ -142,7 +143,7 @@ def tuning_of(cards: Cards, layout: DadaLayout, hints: Hints) -> Tuning:
 
 def meerkat_nfft(cards: Cards, rate: Fraction) -> int | None:
     """Return the length of the bank, if this is a MeerKAT header that tells it."""
-    if not _from_meerkat(cards):
+    if not from_meerkat(cards):
         return None
     return round(cards.number("ADC_SAMPLE_RATE", 0) / rate) or None
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ...recording.description import Description
 from ...recording.labels import header_word
 from ...recording.position import sexagesimal
+from ...recording.telescopes import tempo2_name
 from ...support import clock
 from ..writing.encoder import Chunk, Tally
 from ..writing.int8 import Int8Encoder
@@ -31,8 +32,14 @@ def _epoch_cards(start: Fraction) -> dict[str, str | float]:
 class DadaEncoder(Int8Encoder):
     """One frame in the order that dspsr reads: time, channel, polarization."""
 
-    def __init__(self, given: Description, *, scale: ArrayLike | None = None) -> None:
-        super().__init__(given, "DADA", scale)
+    def __init__(
+        self,
+        given: Description,
+        *,
+        scale: ArrayLike | None = None,
+        sideband: int | None = None,
+    ) -> None:
+        super().__init__(given, "DADA", scale, sideband)
         ndim = 2 if given.complex_data else 1
         self.layout = DadaLayout(given.width, given.ninput, "TFP", ndim)
         # Readers take the payload in words of four bytes.
@@ -52,7 +59,7 @@ class DadaEncoder(Int8Encoder):
             **_epoch_cards(given.start),
             "INSTRUMENT": "ipfb",  # dspsr cannot save an archive if it has over 7 letters.
             "MODE": "PSR",  # Without it, dspsr takes a source named CAL... for a calibrator.
-            "TELESCOPE": header_word(labels.telescope),
+            "TELESCOPE": header_word(tempo2_name(labels.telescope)),
             "SOURCE": header_word(labels.source),
             "RA": ra,
             "DEC": dec,
@@ -60,6 +67,7 @@ class DadaEncoder(Int8Encoder):
             "BW": self.width,
             "TSAMP": float(10**6 / given.rate),
             **self.layout.to_cards(),
+            **self.label_cards(),
         }
         if given.basis:
             cards["BASIS"] = given.basis.title()

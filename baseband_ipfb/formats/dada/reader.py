@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...bank.presets import meerkat_preset
 from ...bank.quantizer import uniform
 from ...recording.description import Backend, Description
 from ...recording.joining import in_band, readable
@@ -44,7 +45,7 @@ def adopt(recording: Recording, hints: Hints) -> Recording:
 
 
 def _read_file(path: Path, hints: Hints) -> list[Recording]:
-    usual, *short = SYNTAX.scan(path, hints.header)
+    usual, *short = SYNTAX.scan(path, hints)
     cards = consensus(usual)
     notes: list[str] = []
     layout = dialect.layout_of(cards, notes)
@@ -52,6 +53,10 @@ def _read_file(path: Path, hints: Hints) -> list[Recording]:
     tuning = dialect.tuning_of(cards, layout, hints)
     rate = hints.rate or tuning.rate
     epoch = dialect.epoch(cards, tuning.rate, hints, notes)
+    labels = cards.labels()
+    if dialect.from_meerkat(cards):
+        labels = replace(labels, basis=labels.basis or "linear")
+    feeds = labels.feeds(layout.npol)
     template = Description(
         name=str(path),
         format="dada",
@@ -62,7 +67,8 @@ def _read_file(path: Path, hints: Hints) -> list[Recording]:
         start=epoch,
         frequency=tuning.frequency,
         sideband=tuning.sideband,
-        labels=cards.labels(),
+        polarization=None if feeds is None else np.array(feeds),
+        labels=labels,
         paths=(path.absolute(),),
         bps=layout.bps,
         header0=frames[0].cards,
@@ -151,13 +157,19 @@ def _backend(cards: Cards, layout: DadaLayout, rate: Fraction) -> Backend:
     """MeerKAT tells the length of its bank, and sometimes the bins."""
     quantizer = None if layout.floating else uniform(2**layout.bps - 1)
     if dialect.from_lofar(cards):
-        return Backend(quantizer=quantizer, nfft=NFFT, share=True)
+        why = "udpPacketManager wrote it from LOFAR packets"
+        return Backend(
+            quantizer=quantizer, nfft=NFFT, share=True, preset="lofar", why=why
+        )
+    if not dialect.from_meerkat(cards):
+        return Backend(quantizer=quantizer)
     nfft, bins = dialect.meerkat_nfft(cards, rate), None
     if nfft:
         first = cards.whole("START_CHANNEL", 0)
         if cards.whole("END_CHANNEL", 0) - first + 1 == layout.nchan:
             bins = first + np.arange(layout.nchan)
-    return Backend(quantizer=quantizer, nfft=nfft, bins=bins)
+    preset, why = meerkat_preset(nfft and nfft // 2)
+    return Backend(quantizer=quantizer, nfft=nfft, bins=bins, preset=preset, why=why)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,9 @@ from pathlib import Path
 from statistics import median_low
 from typing import NamedTuple
 
+from ...bank.presets import meerkat_preset
 from ...recording.recording import FormatError, caution
+from ...recording.telescopes import usual_name
 from ...support import clock
 from ..lofar import PER_PACKET, on_station_grid
 from ..reading.cards import Cards
@@ -40,6 +42,27 @@ def _from_baseband(cards: Cards) -> bool:
 
 def _from_setigen(cards: Cards) -> bool:
     return "SETIGEN" in cards.get("TELESCOP", "") + cards.get("OBSERVER", "")
+
+
+def preset(cards: Cards, rate: Fraction) -> tuple[str | None, str]:
+    """Return the preset, if the header settles it, and the grounds."""
+    backend, order = cards.get("BACKEND"), cards.get("PKTFMT")
+    telescope = str(usual_name(cards.text("TELESCOP"))).upper()
+    ours = list(cards)[:2] == ["BACKEND", "FRONTEND"] and cards["FRONTEND"] == "unknown"
+    if ours or _from_baseband(cards) or _from_setigen(cards):
+        return None, "software wrote it, and did not record its bank"
+    if from_lofar(cards):
+        return "lofar", "udpPacketManager wrote it from LOFAR packets"
+    if order == "SPEAD" or telescope == "MEERKAT":
+        return meerkat_preset(cards.get("FENCHAN"))
+    if order == "ATASNAPV" or telescope == "ATA":
+        return None, "the ATA has had both 'ata' and PFB(8192, ntap=8)"
+    if backend in ("GUPPI", "PUPPI") and telescope in ("GBT", "ARECIBO", "NONE"):
+        if math.isclose(rate, 3e9 / 1024, rel_tol=1e-5):
+            return "breakthrough-listen", "its channels are 3000/1024 MHz wide"
+        if "DIRECTIO" not in cards:  # Only the later recorders have that card.
+            return "guppi", f"its BACKEND is {backend}"
+    return None, f"with BACKEND {backend}, 'guppi' or 'breakthrough-listen' may apply"
 
 
 def misread(cards: Cards) -> list[str]:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ...recording.description import Description
 from ...recording.labels import header_word
 from ...recording.position import sexagesimal
+from ...recording.telescopes import tempo2_name
 from ...support import clock
 from ..writing.encoder import Chunk, Tally, record_length
 from ..writing.int8 import Int8Encoder
@@ -24,13 +25,19 @@ def _card(key: str, value: str | float) -> str:
 class GuppiEncoder(Int8Encoder):
     """Eight-bit blocks with no overlap, as dspsr and rawspec read them."""
 
-    def __init__(self, given: Description, *, scale: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        given: Description,
+        *,
+        scale: ArrayLike | None = None,
+        sideband: int | None = None,
+    ) -> None:
         if not given.channelized:
             raise ValueError(
                 f"{given.name}: GUPPI holds channels, and this is a timestream. "
                 "Rechannelize it first, or write DADA or VDIF."
             )
-        super().__init__(given, "GUPPI", scale)
+        super().__init__(given, "GUPPI", scale, sideband)
         # dspsr needs two blocks, and rawspec an FFT length that divides a block's.
         spectrum_bytes = 2 * given.ninput * given.width
         most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), given.length // 2)
@@ -41,7 +48,7 @@ class GuppiEncoder(Int8Encoder):
         self.record_bytes = len(self._block_header(0)) + self.layout.block_bytes
 
     def cautions(self) -> list[str]:
-        found = []
+        found = super().cautions()
         if self.count == 1:
             found.append(
                 f"{self.given.length} spectra make one GUPPI block, and dspsr needs two. "
@@ -58,7 +65,7 @@ class GuppiEncoder(Int8Encoder):
         return {
             "BACKEND": "GUPPI",
             "FRONTEND": "unknown",
-            "TELESCOP": header_word(labels.telescope),
+            "TELESCOP": header_word(tempo2_name(labels.telescope)),
             "SRC_NAME": header_word(labels.source),
             "RA_STR": ra,
             "DEC_STR": dec,
@@ -66,13 +73,14 @@ class GuppiEncoder(Int8Encoder):
             "FD_POLN": "CIRC" if given.basis == "circular" else "LIN",
             "OBSFREQ": self.centre,
             "OBSBW": self.width,
-            "CHAN_BW": given.sideband * float(given.rate) / 1e6,
+            "CHAN_BW": self.sideband * float(given.rate) / 1e6,
             "CHAN_DM": given.dm,
             "TBIN": float(1 / given.rate),
             "STT_IMJD": day,
             "STT_SMJD": second,
             "STT_OFFS": float(fraction),
             **self.layout.to_cards(),
+            **self.label_cards(),
         }
 
     def _block_header(self, block: int) -> np.ndarray:

@@ -23,7 +23,6 @@ from .blocks import TWO_BIT_LEVELS, Blocks
 from .layout import GuppiLayout
 from .syntax import FIRST_CARD, SYNTAX
 
-POLARIZATIONS = {"linear": ["X", "Y"], "circular": ["L", "R"]}
 #: Packet formats that are known to be stored as `GuppiLayout` says.
 FAMILIAR = ("1SFA", "SIMPLE", "GUPPI", "SPEAD", "ATASNAPV", "S6", "S6MB")
 #: Thresholds midway between the levels, for want of the writer's own.
@@ -60,11 +59,16 @@ def read(paths: list[Path], hints: Hints) -> Recording:
 
 def adopt(recording: Recording, hints: Hints) -> Recording:
     """Baseband decodes eight bits to whole numbers."""
-    return recording.described(backend=Backend(quantizer=uniform(255), share=True))
+    why = (
+        "baseband decodes it here, and the bank is only taken from a file that we read"
+    )
+    return recording.described(
+        backend=Backend(quantizer=uniform(255), share=True, why=why)
+    )
 
 
 def _scan(path: Path, hints: Hints) -> File:
-    groups = SYNTAX.scan(path, hints.header)
+    groups = SYNTAX.scan(path, hints)
     file = File(path, groups, consensus(groups[0]))
     if not file.counters:
         groups[0][0].cards.whole("PKTIDX")  # Raises, and says why.
@@ -107,7 +111,8 @@ def _read_file(
     notes += (*tuning.notes, *left_out(path, blocks), *_check_packets(cards, blocks))
 
     labels = cards.labels()
-    feeds = POLARIZATIONS.get(labels.basis or "") if npol == 2 else None
+    feeds = labels.feeds(npol)
+    preset, why = dialect.preset(cards, tuning.rate)
     origin = cards.whole("PKTSTART", 0) * unit if hints.rate else 0
     parts = []
     for layout in layouts:
@@ -136,7 +141,9 @@ def _read_file(
             bps=layout.bps,
             header0=blocks[0].cards,
             notes=tuple(notes),
-            backend=Backend(quantizer=_quantizer(layout), share=True),
+            backend=Backend(
+                quantizer=_quantizer(layout), share=True, preset=preset, why=why
+            ),
         )
         lossy = np.array([_lossy(blocks[i].cards) for i in own])
         payloads = Blocks(layout, frames, lossy, _heap(cards, layout))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...bank.pfb import PFB
 from ...recording.labels import Labels, Position
+from ...recording.telescopes import as_site
 from ...support import clock
 from ..reading.magic import MAGIC
 
@@ -119,6 +120,9 @@ class ContainerLayout:
             "source": self.labels.source,
             "telescope": self.labels.telescope,
             "coordinates": self.labels.position,
+            "site": self.labels.site,
+            "x_is_east": self.labels.x_is_east,
+            "feed_angle": self.labels.feed_angle,
         }
         description |= {key: value for key, value in optional.items() if value}
         text = json.dumps(description).encode()
@@ -199,5 +203,10 @@ def _labels(keys: dict[str, Any]) -> Labels:
         position = Position(*map(float, keys["coordinates"]))
         if not (0 <= position.ra <= 360 and abs(position.dec) <= 90):
             raise ValueError(f"its header puts the source at {tuple(position)} degrees")
-    named = Labels(position=position)
+    named = Labels(
+        position=position,
+        site=as_site(*keys.get("site", (0, 0, 0))),
+        x_is_east=bool(keys.get("x_is_east")),
+        feed_angle=math.fmod(keys.get("feed_angle", 0), 360),
+    )
     return named.overruled(source=keys.get("source"), telescope=keys.get("telescope"))

@@ -60,7 +60,7 @@ def _read_file(path: Path) -> Recording:
         bps=layout.bps,
         header0={"version": VERSION, "spectra_per_block": layout.per_block},
         notes=file.notes,
-        backend=Backend(pfb=layout.pfb, phi=layout.phi),
+        backend=Backend(pfb=layout.pfb, phi=layout.phi, why="the file holds its bank"),
     )
     saved = None if layout.mask is None else StoredSamples(file, layout.mask)
     return Recording(description, file.fetch, saved=saved)

@@ -7,7 +7,7 @@ counter has no place among theirs is left out, and the search goes on at the nex
 import copy
 import mmap
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
@@ -19,6 +19,7 @@ import numpy as np
 
 from ...recording.recording import FormatError, caution, check_span
 from .cards import Cards
+from .hints import Hints
 
 #: Bytes of an unrecognised file that are searched for a header.
 SEARCHED = 1 << 29
@@ -54,10 +55,10 @@ class Syntax:
         with _mapped(path) as view:
             return self.find(view, 0, SEARCHED) is not None
 
-    def scan(self, path: Path, header: Mapping[str, str]) -> list[list[Frame]]:
+    def scan(self, path: Path, hints: Hints) -> list[list[Frame]]:
         """Return a file's good frames: those of the usual size, and any short last one."""
         with _mapped(path) as view:
-            frames = self._whole(view, Cards.overruling(path, header))
+            frames = self._whole(view, Cards.overruling(path, hints))
         short = []
         if len(frames) > 1 and frames[-1].end == path.stat().st_size:
             before, last = frames[-2:]
@@ -135,8 +136,9 @@ def consensus(frames: Sequence[Frame]) -> Cards:
     """Return the first header, with any card in which the next few outvote it put right."""
     first = frames[0].cards
     cards = copy.copy(first)
-    for key in first:
-        votes = Counter(frame.cards.get(key, first[key]) for frame in frames[:5])
+    headers = [dict(frame.cards) for frame in frames[:5]]  # Voting is no use of a card.
+    for key, value in first.items():
+        votes = Counter(header.get(key, value) for header in headers)
         cards[key] = votes.most_common(1)[0][0]
     return cards
 

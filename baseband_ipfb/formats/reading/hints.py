@@ -16,11 +16,15 @@ class Hints:
     usual_rate: Fraction | None = None
     #: The preset's name.
     instrument: str | None = None
+    #: Whether the bank is to come from the file, and with it the instrument's conventions.
+    choose: bool = False
     conjugate: bool | None = None
     #: Whether the user gives the start time.
     timed: bool = False
     #: Cards that overrule the file's own.
     header: dict[str, str] = field(default_factory=dict)
+    #: Readers add the keys that they make use of.
+    used: set[str] = field(default_factory=set)
     channel_axis: int | tuple[int, ...] = -1
     metafits: Path | None = None
     raw_format: str | None = None

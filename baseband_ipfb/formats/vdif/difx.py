@@ -1,5 +1,7 @@
 """What DiFX must be told about one of our VDIF files, and what it cannot take."""
 
+import re
+import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -92,9 +94,17 @@ class ThreadLayout:
 
     def v2d(self, path: Path) -> str:
         """Return the station's ``ANTENNA`` block."""
+        # A v2d file has no quoting: these would end the value, or begin a comment or a pattern.
+        name = re.sub(r"[\s\0-\x1f#,;={}*?\[\]\\\"']", "_", str(path))
+        if name != str(path):
+            warnings.warn(
+                f"A v2d file cannot hold the path {str(path)!r}, so it says {name!r}. Give "
+                "DiFX the file, or a link to it, under that name.",
+                stacklevel=3,
+            )
         return (
             f"ANTENNA {self._code} {{\n"
-            f"  file={path}\n"
+            f"  file={name}\n"
             f"  format={self.difx_format}\n"
             "  phaseCalInt=0\n"
             "  clockOffset=0  # In microseconds. Remove it if the VEX file has a clock.\n"

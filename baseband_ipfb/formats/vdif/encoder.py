@@ -91,7 +91,9 @@ class VDIFEncoder(Encoder):
         lows = given.require_sky("VDIF").astype(int) - (
             width if given.sideband < 0 else 0
         )
-        labels = given.polarization
+        labels = None if given.polarization is None else given.polarization.tolist()
+        if labels and given.labels.x_is_east:  # VEX goes by the IAU.
+            labels = given.feeds
         return ThreadLayout(
             bands=tuple((low, low + width) for low in lows.tolist()),
             sideband=given.sideband,

@@ -3,7 +3,7 @@
 import io
 import math
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, cached_property, partial
@@ -21,13 +21,14 @@ from ...recording.arrays import scaled
 from ...recording.description import Backend, Description
 from ...recording.joining import in_sequence, readable, require_same
 from ...recording.picking import picked
-from ...recording.recording import FormatError, Recording
+from ...recording.recording import FormatError, Recording, caution
 from ...support import clock
 from ..reading.codes import code_table
 from ..reading.files import read_at
 from ..reading.grid import first_in, marked
 from ..reading.hints import Hints
 from ..reading.packets import PacketFile, Packets, Payload, Stamps
+from . import chime
 from .chime import BEAM_CHANNELS, beam_of, check_epoch
 from .layout import HEADER_BYTES, Words, epoch_start
 
@@ -86,33 +87,73 @@ def _quantizer(bps: int) -> Quantizer:
     return uniform(2, 2) if bps == 1 else uniform(256, 1 / encoding.EIGHT_BIT_1_SIGMA)
 
 
-def _convention(bps: int, hints: Hints) -> tuple[complex, bool, Quantizer]:
-    """Return a factor for baseband's values, whether then to conjugate, and the levels.
+class Convention(NamedTuple):
+    """Values are baseband's times ``factor``, conjugated if need be, plus ``offset``."""
 
-    CHIME has the real part in the high nibble, so baseband decodes ``i·X*/2.95``.
-    """
+    factor: complex
+    conjugate: bool
+    offset: complex
+    quantizer: Quantizer
+
+
+def _convention(bps: int, hints: Hints, truncated: bool) -> Convention:
+    """CHIME has the real part in the high nibble, so baseband decodes ``i·X*/2.95``."""
     if bps != 4 or hints.instrument != "chime":
-        return 1, bool(hints.conjugate), _quantizer(bps)
+        return Convention(1, bool(hints.conjugate), 0, _quantizer(bps))
     swap = hints.conjugate is None or hints.conjugate
-    return encoding.FOUR_BIT_1_SIGMA * (-1j if swap else 1), swap, uniform(15)
+    factor = encoding.FOUR_BIT_1_SIGMA * (-1j if swap else 1)
+    if truncated:  # A code stands for the middle of the values that are cut down to it.
+        return Convention(factor, swap, 0.5 + 0.5j, uniform(16))
+    return Convention(factor, swap, 0, uniform(15))
+
+
+def _recognised(
+    name: str, headers: Words, measure: Callable[[], Fraction | None], hints: Hints
+) -> tuple[Hints, str | None, str]:
+    """Return the hints to read with, and the preset and its grounds for `Backend`."""
+    recognised, why = chime.recognise(headers, measure)
+    if recognised and hints.choose:
+        hints = chime.as_chime(hints)
+    if not recognised or hints.instrument == "chime":
+        return hints, "chime" if recognised else None, why
+    # Spectra that are read in the standard's way must not be given that bank later.
+    why += ", but it is not read as such. For CHIME's order of parts, pass pfb='chime'"
+    if chime.labels_of(headers).telescope and hints.conjugate is None:
+        caution(name, f"{why}.")
+    return hints, None, why
 
 
 def adopt(recording: Recording, hints: Hints) -> Recording:
     """Give the values that baseband decodes the instrument's convention."""
     found = recording.description
-    factor, conjugate, quantizer = _convention(found.bps, hints)
-    fetch = scaled(recording.fetch_stored, factor)
-    adopted = replace(recording, fetch_stored=fetch, conjugate=conjugate)
-    notes = found.notes
+    backend, truncated = Backend(), False
     if isinstance(header := found.header0, vdif.VDIFHeader):
-        notes += check_epoch(found.name, header["ref_epoch"], found.start, hints)
-    return adopted.described(backend=Backend(quantizer=quantizer), notes=notes)
+        words = np.zeros((1, 8), "<u4")
+        words[0, : len(header.words)] = header.words
+        first = Words(words.view(np.uint8))
+        hints, preset, why = _recognised(found.name, first, lambda: found.rate, hints)
+        backend = Backend(preset=preset, why=why)
+        truncated = chime.truncates(first, int(found.start), hints)
+        notes = check_epoch(found.name, header["ref_epoch"], found.start, hints)
+        found = replace(found, labels=chime.labels_of(first), notes=found.notes + notes)
+    factor, conjugate, offset, quantizer = _convention(found.bps, hints, truncated)
+    fetch = scaled(
+        recording.fetch_stored, factor, np.conj(offset) if conjugate else offset
+    )
+    found = replace(found, backend=replace(backend, quantizer=quantizer))
+    return replace(
+        recording, description=found, fetch_stored=fetch, conjugate=conjugate
+    )
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files that follow each other in time. Threads are the inputs."""
     files = readable(paths, _survey)
-    rate = hints.rate or hints.stream_rate or _stated_rate(files, hints)
+    given, first = hints.rate or hints.stream_rate, files[0]
+    hints, preset, why = _recognised(
+        str(first.path), first.first, lambda: given or _counted_rate(files), hints
+    )
+    rate = given or _stated_rate(files, hints)
     opened = readable(files, partial(_read_file, rate=rate, hints=hints))
     parts, framings = zip(*opened, strict=True)
     # A file may end between the threads of one instant.
@@ -121,7 +162,8 @@ def read(paths: list[Path], hints: Hints) -> Recording:
     require_same(parts, "threads", [framing.threads for framing in framings])
     found, epoch = whole.description, int(framings[0].first["epoch"][0])
     return whole.described(
-        notes=found.notes + check_epoch(found.name, epoch, found.start, hints)
+        notes=found.notes + check_epoch(found.name, epoch, found.start, hints),
+        backend=replace(found.backend, preset=preset, why=why),
     )
 
 
@@ -216,9 +258,11 @@ def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Fra
     threads = _threads(ends["thread"], valid)
     framing = Framing(str(path), first, per_frame, math.ceil(rate / per_frame), threads)
     second = epoch_start(header["ref_epoch"]) + header["seconds"]
-    beam = beam_of(str(path), Words(file.ends[valid]), threads, second, hints)
+    sound = Words(file.ends[valid])
+    beam = beam_of(str(path), sound, threads, second, hints)
 
-    factor, conjugate, quantizer = _convention(header.bps, hints)
+    truncated = chime.truncates(sound, second, hints)
+    factor, conjugate, offset, quantizer = _convention(header.bps, hints, truncated)
     npol, nchan = (2, BEAM_CHANNELS) if beam else (1, header.nchan)
     sample_bits = 2 * header.bps
     time_bits, channel_bits = (
@@ -233,7 +277,7 @@ def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Fra
         channel_bits=channel_bits * np.arange(nchan),
         slots=np.arange(len(threads)).repeat(npol),
         bps=header.bps,
-        table=_table(header.bps, factor, conjugate),
+        table=_table(header.bps, factor, conjugate) + np.complex64(offset),
     )
     frames = PacketFile(packets, payload, framing.stamps)
     seconds, spectra = divmod(frames.first, framing.frame_rate * per_frame)
@@ -245,6 +289,7 @@ def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Fra
         nchan=nchan,
         rate=rate,
         start=second + seconds + spectra / rate,
+        labels=chime.labels_of(sound),
         paths=(path.absolute(),),
         bps=header.bps,
         header0=header,
@@ -302,17 +347,19 @@ def _stated_rate(files: list[File], hints: Hints) -> Fraction:
     header = files[0].header
     if header.edv in (1, 3) and header["sampling_rate"]:
         return clock.rate_of("sample_rate", header.sample_rate)
-    if hints.usual_rate:
-        return hints.usual_rate
-    # A second's last frames may be lost, so several seconds are counted.
-    counts = list(islice((n for file in files for n in _frames_in_seconds(file)), 4))
-    if not counts:
+    if not (rate := hints.usual_rate or _counted_rate(files)):
         raise FormatError(
             files[0].path,
             "its VDIF headers give no rate and it does not cross a whole second. Pass "
             "sample_rate, the number of spectra per second, or a pfb such as 'chime'.",
         )
-    return Fraction(max(counts) * files[0].per_frame)
+    return rate
+
+
+def _counted_rate(files: list[File]) -> Fraction | None:
+    """A second's last frames may be lost, so several seconds are counted."""
+    counts = list(islice((n for file in files for n in _frames_in_seconds(file)), 4))
+    return Fraction(max(counts) * files[0].per_frame) if counts else None
 
 
 def _frames_in_seconds(file: File) -> Iterator[int]:

@@ -124,13 +124,6 @@ class SearchEncoder(Encoder):
             "coordinates."
         ]
 
-    def unknown_telescope(self, known: list[str]) -> str:
-        """Return the caution for a telescope that is not among these."""
-        return (
-            f"the telescope is {self.given.labels.telescope or 'unknown'}, so PRESTO will put "
-            f"it at the Earth's centre. In this format it knows {', '.join(known)}."
-        )
-
 
 def _reach_of_noise(averaged: int) -> float:
     """Return the excursion, in robust σ, that a mean of so many powers never makes.

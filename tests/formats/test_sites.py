@@ -1,0 +1,117 @@
+"""Which station a file is from, where that is, and which programs know it."""
+
+import pytest
+import stations
+from astropy.coordinates import EarthLocation
+from astropy.io import fits
+from baseband_tasks.io import hdf5
+from builders import UNIX, save
+from recorders import kotekan, lofar_station, noise, psrdada, sparrow
+from scenes import observed
+
+import baseband_ipfb as ipfb
+from baseband_ipfb.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(does not fit this bank|no position)")
+COUNTS = noise((256, 2, 12), 2.5, 7)
+
+
+def site(stream, folder, **options):
+    """Latitude and longitude by a PSRFITS file."""
+    ipfb.write(stream, folder / "a.fits", overwrite=True, **options)
+    cards = fits.getheader(folder / "a.fits")
+    place = EarthLocation(*(cards[f"ANT_{axis}"] for axis in "XYZ"), unit="m")
+    return place.lat.deg, place.lon.deg
+
+
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [(214, "IE613"), (210, "DE609"), (2, "CS002"), (146, "RS306"), (999, "LOFAR999")],
+)
+def test_lofar_packets_name_their_station(tmp_path, number, name):
+    packets = lofar_station.packets(COUNTS, UNIX, board=3, station=number)
+    assert ipfb.open_spectra(save(tmp_path / "a", packets)).telescope == name
+
+
+def test_other_stations(tmp_path):
+    beam = kotekan.pulsar(noise((1250, 2, 4), 2, 7), [[7, 263, 519, 775]], UNIX)
+    for name, pieces in {
+        "LWA_SV": stations.lwa(COUNTS[:, None].repeat(64, 1), range(12), 1, ticks=7840),
+        "LWA": stations.lwa(COUNTS[:, None], range(12)),
+        "ARO": kotekan.aro(noise((8, 2, 1024), 2, 7), UNIX),
+        "CHIME": beam,
+    }.items():
+        path = save(tmp_path / name, list(map(bytes, pieces)))
+        assert ipfb.InversePFB(path).telescope == name
+
+
+@pytest.mark.filterwarnings("ignore:.*Earth's centre")
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("CHIME", (49.321, -119.624)),
+        ("Green Bank", (38.433, -79.840)),
+        ("IE613", (53.095, -7.922)),
+        ("LWA-SV", (34.35, -106.884)),  # Between LSL's and tempo2's, 550 m apart.
+        ("OVRO-LWA", (37.240, -118.282)),
+        ("ARO", (45.955, -78.072)),
+    ],
+)
+def test_psrfits_has_the_site(tmp_path, name, place):
+    assert site(observed().ih, tmp_path, telescope=name) == pytest.approx(
+        place, abs=0.003
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "misplaced"),
+    [
+        ("MeerKAT", ""),
+        ("IE613", "fil fits"),
+        ("CS002", "fil fits dada raw"),
+        ("Ooty", "fil fits dada raw"),
+        ("KAT-7", "fil"),
+        ("LWA1", "fil"),
+        ("LWA", "fil fits dada raw"),
+        ("LWA_SV", "fil fits"),
+        ("Nowhere", "fil fits dada raw"),
+    ],
+)
+def test_a_name_that_the_consumer_would_misplace_is_said(
+    tmp_path, recwarn, name, misplaced
+):
+    spectra = observed().ih
+    for suffix in ("fil", "fits", "dada", "raw"):
+        recwarn.clear()
+        ipfb.write(spectra, tmp_path / f"a.{suffix}", telescope=name)
+        said = any(f"telescope is {name}" in str(each.message) for each in recwarn)
+        assert said == (suffix in misplaced.split())
+
+
+def test_dada_has_the_name_that_tempo2_knows(tmp_path):
+    ipfb.write(observed(), tmp_path / "a.dada", telescope="GB43m")
+    assert b"TELESCOPE    GB140\n" in (tmp_path / "a.dada").read_bytes()[:4096]
+
+
+@pytest.mark.filterwarnings("ignore:.*the telescope is ALBATROS")
+def test_a_files_own_position_survives_every_format(tmp_path):
+    pieces = [sparrow.header(range(500, 512), 4, UNIX), *sparrow.packets(COUNTS, 4)]
+    fh = ipfb.InversePFB(save(tmp_path / f"{UNIX}.raw", pieces))
+    arctic = pytest.approx((79.4, -90.8), abs=1e-6)
+    for name in ("a.dada", "a.raw", "a.h5"):
+        ipfb.write(fh.ih, tmp_path / name)
+    ipfb.write(fh, raw := tmp_path / "raw.dada")
+    stored = tmp_path / "a.ipfb"
+    assert main(f"channelize {raw} -o {stored} --nfft 16 --saved 0 -q".split()) == 0
+    for name in ("a.dada", "a.raw", "a.ipfb"):
+        assert site(ipfb.open_spectra(tmp_path / name), tmp_path) == arctic
+    with hdf5.open(tmp_path / "a.h5") as stream:
+        assert site(stream, tmp_path) == arctic
+    assert site(fh.ih, tmp_path, telescope="Parkes")[0] == pytest.approx(-33, abs=0.01)
+
+
+def test_an_unknown_site_is_left_out_and_said(tmp_path):
+    path = save(tmp_path / "a", [psrdada.generic(COUNTS, ORDER="TFP", ITRF="0,0,0")])
+    with pytest.warns(UserWarning, match="ANT_X"):
+        ipfb.write(ipfb.open_spectra(path), tmp_path / "a.fits")
+    assert "ANT_X" not in fits.getheader(tmp_path / "a.fits")
