@@ -134,3 +134,12 @@ def test_real_files_need_no_bank(request, preset):
 def test_real_files_name_their_stations_and_feeds(data, lofar, meerkat):
     assert ipfb.open_spectra(lofar).telescope == "IE613"
     assert ipfb.open_spectra(meerkat).polarization.ravel().tolist() == ["Y", "X"]
+
+
+def test_the_check_finds_ovros_neighbours_among_its_healthy_inputs(data):
+    found = ipfb.check(data / "lwa" / "ovro-test.dat")
+    assert (found.window_fits, found.neighbours) == (True, True)
+    assert {"dead", "overdriven", "not noise"} == set(found.unhealthy.values())
+    assert (
+        opened(data / "lwa" / "ovro-test.dat").read(1).size == 704
+    )  # With no warning.

@@ -73,6 +73,25 @@ def filtered(
     return Model(power - 2 * mean.real + 1, abs(mean) ** 2, power - abs(mean) ** 2)
 
 
+def nyquist_matters(window: np.ndarray, phi: float) -> bool:
+    """Say whether it does harm to take a real bank's top bin as zero, not as unknown.
+
+    It does if that adds a tenth to the error, and more than the quantizer's own noise.
+    Left out, the bin errs only by what the others cannot predict of it, whose variance
+    is the harmonic mean of ``|W|² + φ²`` over the paths.
+    """
+    if window.shape[1] * phi**2 > 1:  # Far too noisy for that, and slow to work out.
+        return False
+    nu = 0.5 - 0.5 * np.linspace(0, 1, 33) ** 3  # Densest at the channel edge.
+    signal = abs(eigenvalues(window, nu)) ** 2
+    total = signal + phi**2
+    unpredictable, gain = 1 / (1 / total).mean(1), (signal / total**2).mean(1)
+    least = (phi**2 / total).sum(1) + unpredictable * gain
+    added = (total.mean(1) - unpredictable) * gain
+    least, added = -2 * np.trapezoid([least, added], nu) / window.shape[1]
+    return bool(added > max(least / 10, phi**2))
+
+
 def variances(
     window: np.ndarray,
     phi: float,

@@ -6,8 +6,32 @@ from .quantizer import Quantizer, uniform
 
 #: The least that a fit needs: values, spectra per tap, and channels.
 LEAST_VALUES, LEAST_SPECTRA, LEAST_CHANNELS = 1 << 14, 8, 16
+#: The fewest values that can show that there are only two or four levels.
+LEAST_COARSE = 64
 #: A smaller distortion makes the kernels long and gains nothing.
 LEAST_DISTORTION = 1e-5
+
+
+def coarse_quantizer(spectra: np.ndarray) -> Quantizer | None:
+    """Return the quantizer of spectra, ``(n, ninput, nchan)``, that have two or four levels.
+
+    With two, each channel may have a scale of its own.
+    """
+    parts = abs(np.stack([spectra.real, spectra.imag]))
+    counted = np.isfinite(spectra) & (spectra != 0)
+    if counted.sum() < LEAST_COARSE or (parts[:, counted] == 0).mean() > 0.1:
+        return None
+    if not 0.2 < (spectra[counted].real > 0).mean() < 0.8:  # A constant is no noise.
+        return None
+    largest = np.where(counted, parts, 0).max((0, 1), keepdims=True)
+    seen = counted & (parts > 0)
+    if (parts > (1 - 1e-5) * largest)[seen].all():
+        return uniform(2, 2)
+    sizes = np.unique(parts[seen]).astype(float)
+    levels = np.concatenate([-sizes[::-1], sizes])
+    return (
+        Quantizer(levels, (levels[1:] + levels[:-1]) / 2) if len(sizes) == 2 else None
+    )
 
 
 def guessed_quantizer(spectra: np.ndarray) -> Quantizer | None:

@@ -72,8 +72,6 @@ class Second:
         codes = np.empty((stop - start, NCHAN, self.ninput), np.uint8)
         read_at(self.path, start * size, codes)
         starts = size * np.arange(stop - start)[:, None] + inputs
-        # What was lost is filled with zeros, and has no other mark.
-        starts[np.bitwise_or.reduce(codes, axis=1)[:, inputs] == 0] = -1
         return unpacker(codes, start, 8 * starts, 8 * self.ninput * columns, 4, TABLE)
 
 

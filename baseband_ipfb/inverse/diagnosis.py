@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.correlation import Correlator, misfit, predicted
+from ..bank.quantizer import Quantizer
 from .problem import Problem
-from .survey import Survey, brightest, stretches
+from .sample import Sample
 
 #: Values that the check on first reading looks at.
 QUICK_VALUES = 1 << 16
+#: Inputs among which it looks for a healthy one.
+SEARCHED = 128
 #: Spectra from which phases are found, if there are so many.
 PHASE_SPECTRA = 8192
 
@@ -59,134 +62,84 @@ class Neighbours(NamedTuple):
         return self.aligned() is False and bool(correlated)
 
 
-class Sample:
-    """About ``total`` spectra of some of a recording's inputs, in at most ``most`` stretches.
+def along_time(sample: Sample, white: list[np.ndarray], longest: int) -> Window:
+    """Correlate each channel with itself, up to this lag."""
+    lags = np.arange(1, longest + 1)
+    correlator = Correlator(lags, sample.power.size)
+    for piece in white:
+        correlator.add(*[piece.reshape(len(piece), -1)] * 2)
+    measured, error = correlator.result()
+    return Window(lags, measured.real, error, predicted(sample.window, lags, 0).real)
 
-    ``data`` holds those, each ``(n, ninput, nchan)``, of the rising ``bins``.
-    """
 
-    def __init__(
-        self, problem: Problem, inputs: np.ndarray, total: int, most: int = 8
-    ) -> None:
-        band = problem.band
-        self.data = stretches(problem, inputs, total, most)
-        self.bins = band.bins[band.rising]
-        self.gain = problem.gain[inputs][:, band.rising]
-        self.window, self.real = problem.pfb.window, band.real
-        self.count = sum(map(len, self.data))
-        self.lost = float(
-            1 - np.mean([np.isfinite(piece).mean() for piece in self.data])
+def across(sample: Sample, white: list[np.ndarray]) -> Neighbours:
+    """Correlate each channel with the next. Those that are not adjacent get 0."""
+    ntap, (ninput, nchan) = len(sample.window), sample.power.shape
+    lags = np.arange(1 - ntap, ntap)
+    model = predicted(sample.window, lags, 1)
+    correlator = Correlator(lags, ninput * (nchan - 1))
+    apart = np.where(np.diff(sample.bins) == 1, 1, np.nan).astype(np.float32)
+    for piece in white:
+        shape = (len(piece), ninput * (nchan - 1))
+        correlator.add(
+            (piece[..., 1:] * apart).reshape(shape), piece[..., :-1].reshape(shape)
         )
-        found = Survey.empty(*self.gain.shape)
-        for piece in self.data:
-            found.add(piece)
-        seen = found.seen
-        mean_power = found.power
-        self.mean = found.mean.astype(np.complex64)
-        # Taking off a mean that is only noise would lower every correlation by 1/n.
-        offset = abs(self.mean) ** 2
-        self.mean[(seen * offset <= 25 * (mean_power - offset)) | (seen < 16)] = 0
-        #: Each channel's power about its offset.
-        self.power = mean_power - abs(self.mean) ** 2
-        self.power[self.power < 1e-5 * mean_power] = 0
-        undoing = problem.undoing[inputs][:, band.rising]
-        self.bright = brightest(mean_power * undoing, self.bins)
-
-    def _noisy(self) -> np.ndarray:
-        """Say which channels hold noise, since a tone or a pulse shows nothing of the bank."""
-        pieces = [
-            np.nan_to_num(piece - self.mean, posinf=0, neginf=0) for piece in self.data
-        ]
-        power = np.concatenate([abs(piece) ** 2 for piece in pieces])
-        # Gaussian noise has a tenth of its power in its brightest fiftieth.
-        bright = np.sort(power, axis=0)[-max(len(power) // 50, 1) :].sum(0)
-        pulsed = (len(power) >= 50) & (bright > power.sum(0) / 2)
-        lag = 32  # Beyond any window.
-        echo = sum((piece[lag:] * piece[:-lag].conj()).sum(0) for piece in pieces)
-        return ~pulsed & (abs(echo) <= 0.4 * power.sum(0))
-
-    def whitened(
-        self, distortion: np.ndarray | float, lines: bool = False
-    ) -> list[np.ndarray]:
-        """Return the data with unit signal power, and NaN in channels unlike white noise.
-
-        With ``lines``, bright channels stay in.
-        """
-        from scipy.ndimage import uniform_filter1d
-
-        near = [k + d for k, _ in self.bright for d in (-1, 0, 1) if not lines]
-        usable = (self.power > 0) & (self.gain != 0) & ~np.isin(self.bins, near)
-        if not lines:
-            usable &= self._noisy()
-        if self.real and not lines:
-            usable &= self.bins % (self.window.shape[1] // 2) != 0
-        # Powers are pooled over enough channels that their own noise biases nothing.
-        width = 128 // self.count | 1
-        total, share = (uniform_filter1d(a * usable, width) for a in (self.power, 1.0))
-        power = np.divide(total, share, np.ones(total.shape), where=usable)
-        # Leaving the quantizer's noise out undoes its dilution of the correlations.
-        factor = np.exp(-1j * np.angle(self.gain)) * np.sqrt((1 + distortion) / power)
-        factor = np.where(usable, factor, np.nan).astype(np.complex64)
-        with np.errstate(invalid="ignore"):
-            return [(piece - self.mean) * factor for piece in self.data]
-
-    def along_time(self, white: list[np.ndarray], longest: int) -> Window:
-        """Correlate each channel with itself, up to this lag."""
-        lags = np.arange(1, longest + 1)
-        correlator = Correlator(lags, self.power.size)
-        for piece in white:
-            correlator.add(*[piece.reshape(len(piece), -1)] * 2)
-        measured, error = correlator.result()
-        return Window(lags, measured.real, error, predicted(self.window, lags, 0).real)
-
-    def across(self, white: list[np.ndarray]) -> Neighbours:
-        """Correlate each channel with the next. Those that are not adjacent get 0."""
-        ntap, (ninput, nchan) = len(self.window), self.power.shape
-        lags = np.arange(1 - ntap, ntap)
-        model = predicted(self.window, lags, 1)
-        correlator = Correlator(lags, ninput * (nchan - 1))
-        apart = np.where(np.diff(self.bins) == 1, 1, np.nan).astype(np.float32)
-        for piece in white:
-            shape = (len(piece), ninput * (nchan - 1))
-            correlator.add(
-                (piece[..., 1:] * apart).reshape(shape), piece[..., :-1].reshape(shape)
-            )
-        # A matrix product would leave BLAS's threads spinning on the cores that we need.
-        weights = np.einsum("l,lc->c", abs(model) ** 2, correlator.counts)
-        ratios = np.einsum("l,lc->c", model.conj(), correlator.sums)
-        ratios /= np.where(weights > 0, weights, np.inf)
-        by_input = ratios.reshape(ninput, -1)
-        measured, error = correlator.result()
-        strength = float((abs(model / error) ** 2).sum())
-        if not strength:
-            return Neighbours(by_input)
-        ratio = float((model.conj() * measured / error**2).real.sum() / strength)
-        # The part of the sums that is unlike the model measures their noise.
-        used = weights > 0
-        sums, counts = correlator.sums[:, used], correlator.counts[:, used]
-        rest = abs(sums - model[:, None] * counts * ratios[used]) ** 2 / np.maximum(
-            counts, 1
-        )
-        noise = np.maximum(rest.sum(0) / max(len(lags) - 1, 1), 1) / weights[used]
-        power = abs(ratios[used]) ** 2 - noise
-        spread = max(power.std(), noise.mean()) / np.sqrt(len(power))
-        return Neighbours(by_input, ratio, strength**-0.5, power.mean(), spread)
+    # A matrix product would leave BLAS's threads spinning on the cores that we need.
+    weights = np.einsum("l,lc->c", abs(model) ** 2, correlator.counts)
+    ratios = np.einsum("l,lc->c", model.conj(), correlator.sums)
+    ratios /= np.where(weights > 0, weights, np.inf)
+    by_input = ratios.reshape(ninput, -1)
+    measured, error = correlator.result()
+    strength = float((abs(model / error) ** 2).sum())
+    if not strength:
+        return Neighbours(by_input)
+    ratio = float((model.conj() * measured / error**2).real.sum() / strength)
+    # The part of the sums that is unlike the model measures their noise.
+    used = weights > 0
+    sums, counts = correlator.sums[:, used], correlator.counts[:, used]
+    rest = abs(sums - model[:, None] * counts * ratios[used]) ** 2 / np.maximum(
+        counts, 1
+    )
+    noise = np.maximum(rest.sum(0) / max(len(lags) - 1, 1), 1) / weights[used]
+    power = abs(ratios[used]) ** 2 - noise
+    spread = max(power.std(), noise.mean()) / np.sqrt(len(power))
+    return Neighbours(by_input, ratio, strength**-0.5, power.mean(), spread)
 
 
-def misfits(problem: Problem) -> dict[str, str]:
+def misfits(problem: Problem, quantizer: Quantizer | None) -> dict[str, str]:
     """Say by topic what a few spectra show clearly to be wrong with a recording."""
-    total = max(QUICK_VALUES // len(problem.band.bins), 8 * problem.pfb.ntap)
-    sample = Sample(problem, problem.inputs[:1], total, 1)
+    for inputs in (problem.inputs[:2], problem.inputs[:SEARCHED]):
+        total = QUICK_VALUES // (len(inputs) * len(problem.band.bins))
+        sample = Sample(problem, inputs, max(total, 8 * problem.pfb.ntap), 1, quantizer)
+        sick = len(sample.ailments) == len(inputs)
+        if not sick or len(problem.inputs) <= 2:
+            break
+    found = {}
     # Coarse quantizers, and the sky's own lines, change the correlations a little.
-    fault = _fault(sample, 0.3 if problem.recording.description.bps <= 2 else 0.1)
-    return {"fit": f"it does not fit this bank: {fault}"} if fault else {}
+    coarse = (
+        len(quantizer.levels) <= 4
+        if quantizer
+        else problem.recording.description.bps <= 2
+    )
+    if fault := _fault(sample, 0.3 if coarse else 0.1):
+        doubt = (
+            " But no input that was tried is healthy, which can look the same." * sick
+        )
+        found["fit"] = f"it does not fit this bank: {fault}{doubt}"
+    if size := sample.offset[sample.judged].max():
+        found["offset"] = (
+            f"its channels have a constant offset, {size:.2f} times their noise. That becomes "
+            "a false line at the centre of every recorded channel. Check the recorder's zero "
+            "point, or flag those frequencies."
+        )
+    return found
 
 
 def _fault(sample: Sample, tolerated: float) -> str | None:
     white = sample.whitened(0)
-    neighbours, ntap = sample.across(white), len(sample.window)
+    neighbours, ntap = across(sample, white), len(sample.window)
     advice = "Run `ipfb check` on it."
-    if ntap > 1 and sample.along_time(white, ntap).departs(8, tolerated):
+    if ntap > 1 and along_time(sample, white, ntap).departs(8, tolerated):
         return f"its spectra show another window. {advice}"
     if neighbours.unknown_phases:
         return "its channels have unknown phases. Pass gain='auto'."
@@ -208,6 +161,6 @@ def with_found_phases(problem: Problem) -> Problem:
     for first in range(0, len(found), group):
         inputs = np.arange(first, min(first + group, len(found)))
         sample = Sample(problem, inputs, total)
-        steps = np.angle(sample.across(sample.whitened(0, lines=True)).ratios)
+        steps = np.angle(across(sample, sample.whitened(0, lines=True)).ratios)
         found[np.ix_(inputs, columns[1:])] *= np.exp(1j * np.cumsum(steps, axis=1))
     return problem.changed(all_gains=found)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..bank.error import nyquist_matters
 from ..support.values import derived
 from .levels import LEAST_WEIGHTED_PHI, Levels
 from .problem import Problem
@@ -51,12 +52,24 @@ class Following(Strategy):
         return known
 
     @derived
+    def _absent(self) -> str | None:
+        """Why channels that were not recorded call for the spectrum-aware solver, if they do."""
+        problem, band = self.problem, self.problem.band
+        if not problem.whole:
+            return "this is part of the band"
+        if band.real and len(band.bins) == band.nfft // 2:
+            phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
+            if nyquist_matters(problem.bank.window, phi):
+                return "the Nyquist channel was not recorded, and the noise is too low to hide that"
+        return None
+
+    @derived
     def solvers(self) -> list["Solver"]:
         from ..solvers.adaptive import Adaptive
 
         problem = self.problem
         return [
-            Adaptive(problem.bank, self._known[pair], problem.whole)
+            Adaptive(problem.bank, self._known[pair], not self._absent)
             for pair in problem.pairs
         ]
 
@@ -66,7 +79,7 @@ class Following(Strategy):
 
         each, i = self._known[n], self.problem.inputs[n]
         power, seen = self.levels.power[i], self.levels.seen[i]
-        if (power * each.gain).any() and (each.coloured or not self.problem.whole):
+        if (power * each.gain).any() and (each.coloured or self._absent):
             return fine.of_coloured(sky_of(each, each.noise, power, seen, each.level))
         usual = each.noise.split(np.array(each.level))
         return fine.of_white(
@@ -74,8 +87,8 @@ class Following(Strategy):
         )
 
     def in_words(self) -> str:
-        if not self.problem.whole:
-            reason = "this is part of the band"
+        if self._absent:
+            reason = self._absent
         elif coloured := [n for n, each in enumerate(self._known) if each.coloured]:
             reason = self._unevenness(self.problem.inputs[coloured])
         else:

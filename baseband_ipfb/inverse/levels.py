@@ -4,8 +4,9 @@ from typing import Self
 
 import numpy as np
 
-from ..bank.floor import fitted_distortion, guessed_quantizer
+from ..bank.floor import coarse_quantizer, fitted_distortion, guessed_quantizer
 from ..bank.noise import Constant, Noise, Proportional, quantized
+from ..bank.quantizer import Quantizer
 from ..bank.window import noise_gain
 from ..support.values import Value, derived
 from .problem import Problem
@@ -87,6 +88,20 @@ class Levels(Value):
         return self.power * self.problem.undoing
 
     @derived
+    def quantizer(self) -> Quantizer | None:
+        """The format's, unless the values show that they were once cut to one or two bits."""
+        stated, problem = self.backend.quantizer, self.problem
+        if stated and len(stated.levels) <= 4:
+            return stated
+        total = max(4096 // len(problem.band.bins), 8)
+        for most in (1, 8):  # The middle of the recording may be missing.
+            values = np.vstack(stretches(problem, self.measured[:FEW], total, most))
+            if (abs(values) > 0).any():
+                break
+            total = 2048
+        return coarse_quantizer(values) or stated
+
+    @derived
     def phi(self) -> float:
         """The φ of a fixed filter, or a typical one if each input has its own."""
         backend, pfb = self.backend, self.problem.pfb
@@ -97,10 +112,8 @@ class Levels(Value):
         live, bps = self.power.any(1), pfb.instrument.bps
         if not live.any():
             return pfb.phi(bps or min(self.problem.recording.description.bps, 16))
-        if backend.quantizer and not self.each:
-            distortion = backend.quantizer.distortion_at(
-                np.array(typical(self.power) / 2)
-            )
+        if self.quantizer and not self.each:
+            distortion = self.quantizer.distortion_at(np.array(typical(self.power) / 2))
             phi = np.sqrt(self.noise_gain * distortion)
         elif bps and not self.each:
             return pfb.phi(bps)
@@ -128,8 +141,8 @@ class Levels(Value):
             return [Proportional(self.distortion)] * ninput
         if self.given is not None:
             return [_constant(self.distortion, self.power)] * ninput
-        if backend.quantizer is not None:
-            return [quantized(backend.quantizer, self.each)] * ninput
+        if self.quantizer is not None:
+            return [quantized(self.quantizer, self.each)] * ninput
         return self._estimated()
 
     @property
@@ -139,8 +152,8 @@ class Levels(Value):
 
     def distortions(self, power: np.ndarray) -> np.ndarray:
         """Return the same for channels of these recorded powers."""
-        if self.given is None and self.backend.quantizer is not None:
-            return self.backend.quantizer.distortion_at(power / 2)
+        if self.given is None and self.quantizer is not None:
+            return self.quantizer.distortion_at(power / 2)
         if self.backend.phi is not None:
             return np.full(power.shape, self.distortion)
         return self.distortion * typical(self.power) / power

@@ -68,7 +68,7 @@ class Strategy(Value):
     @derived
     def misfits(self) -> dict[str, str]:
         """What a first look shows to be wrong with the recording, by topic."""
-        return misfits(self.problem)
+        return misfits(self.problem, self.levels.quantizer)
 
     @derived
     def wiener(self) -> "Wiener":

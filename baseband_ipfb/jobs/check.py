@@ -1,6 +1,6 @@
 """Does a recording fit the bank that it is said to come from?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from ..bank.correlation import fit_window
 from ..bank.pfb import PFB
 from ..bank.window import noise_gain
-from ..inverse.diagnosis import Sample
-from ..recording.description import Backend
+from ..inverse.diagnosis import across, along_time
+from ..inverse.sample import Sample
 from ..streams.inverse import InversePFB
 
 #: Values that are examined, at most.
@@ -55,6 +55,11 @@ class Diagnosis:
     cannot_tell: str = CANNOT_TELL
     #: Whether they are neighbours but for a phase on each, which ``gain='auto'`` finds.
     unknown_phases: bool = False
+    #: A constant offset that most of an input's channels have, over their noise; or 0.
+    offset: list[float] = field(default_factory=list)
+    #: The inputs, by their number in the recording, that are ``'dead'``, ``'overdriven'``
+    #: or ``'not noise'``. The bank is judged without them, if there are others.
+    unhealthy: dict[int, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         verdict = {True: "fits", False: "DOES NOT FIT", None: "too few data to tell"}
@@ -78,16 +83,26 @@ class Diagnosis:
             "predicted": " ".join(f"{value:+.3f}" for value in self.lag_predicted[:6]),
             "best fit": fit,
             "neighbours": pairs[self.neighbours] + ratio,
-            "rms": " ".join(f"{value:.3g}" for value in self.rms),
+            "rms": _listed([f"{value:.3g}" for value in self.rms]),
             "clipped": "unknown" if self.clipped is None else f"{self.clipped:.3%}",
             "lost": f"{self.lost:.3%}",
             "bright bins": bright or "none",
-            "dead bins": " ".join(map(str, self.dead[:16]))
-            + " ..." * (len(self.dead) > 16)
-            or "none",
+            "dead bins": _listed(self.dead),
+            "offset": "none",
         }
+        if any(self.offset):
+            rows["offset"] = (
+                f"{max(self.offset):.2f} of the noise: a FALSE LINE in each channel"
+            )
+        for kind in sorted(set(self.unhealthy.values())):
+            inputs = [i for i, each in self.unhealthy.items() if each == kind]
+            rows[kind] = f"{len(inputs)} of the inputs: {_listed(inputs)}"
         lines = (f"  {key:12} {value}" for key, value in rows.items())
         return "\n".join([self.name, *lines, self.cannot_tell])
+
+
+def _listed(items: list) -> str:
+    return " ".join(map(str, items[:16])) + " ..." * (len(items) > 16) or "none"
 
 
 def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis:
@@ -111,18 +126,24 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     with InversePFB(ih, pfb, **options) as stream:
         problem, window = stream.signal.problem, stream.pfb.window
         recorded, inputs = problem.recording.description, problem.inputs
-        sample = Sample(
-            problem, inputs, max(BUDGET // (len(inputs) * len(problem.band.bins)), 64)
-        )
-    white = sample.whitened(_distortion(recorded.backend, sample.power, window))
-    along = sample.along_time(white, max(len(window), 16) + 8)
-    across = sample.across(white)
+        quantizer = stream.signal.strategy.levels.quantizer
+        total = max(BUDGET // (len(inputs) * len(problem.band.bins)), 64)
+        sample = Sample(problem, inputs, total, quantizer=quantizer)
+    # Each channel's noise over its signal, as far as the format tells it.
+    distortion: Any = (recorded.backend.phi or 0) ** 2 / noise_gain(window)
+    if quantizer is not None:
+        distortion = quantizer.distortion_at(sample.power / 2)
+    white = sample.whitened(distortion)
+    along = along_time(sample, white, max(len(window), 16) + 8)
+    pairs = across(sample, white)
+    clips = quantizer is not None and len(quantizer.levels) > 4 and sample.lost < 1
     # With many data, a real sky departs from white by more than the noise.
     fits: bool | None = not along.departs(5, 0.005)
     if fits and along.strength < 50:
         fits = None
     best = None if fits is None else fit_window(along.lags, along.measured, along.error)
     enough = sample.count >= LEAST_SPECTRA
+    dead = (sample.power[sample.judged] == 0).any(0)
     typical = np.median if enough else np.mean
     return Diagnosis(
         name=recorded.name,
@@ -132,33 +153,17 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
         ntap=best and best.ntap,
         taper=best and best.taper,
         sinc_scale=best and best.sinc_scale,
-        neighbours=across.aligned(),
-        neighbour_ratio=across.ratio,
-        neighbour_error=across.error,
+        neighbours=pairs.aligned(),
+        neighbour_ratio=pairs.ratio,
+        neighbour_error=pairs.error,
         lag_measured=along.measured.tolist(),
         lag_predicted=along.model.tolist(),
         rms=np.sqrt(typical(sample.power, axis=1) / 2).tolist(),
-        clipped=_clipped(recorded.backend, sample),
+        clipped=float(sample.clipped.mean()) if clips else None,
         lost=sample.lost,
         bright=sample.bright if enough else [],
-        dead=sample.bins[(sample.power == 0).any(0)].tolist() if enough else [],
-        unknown_phases=across.unknown_phases,
+        dead=sample.bins[dead].tolist() if enough else [],
+        unknown_phases=pairs.unknown_phases,
+        offset=(sample.offset * sample.judged).tolist(),
+        unhealthy=sample.ailments,
     )
-
-
-def _distortion(
-    backend: Backend, power: np.ndarray, window: np.ndarray
-) -> np.ndarray | float:
-    """Return each channel's noise over its signal, as far as the format tells it."""
-    if backend.quantizer is not None:
-        return backend.quantizer.distortion_at(power / 2)
-    return (backend.phi or 0) ** 2 / noise_gain(window)
-
-
-def _clipped(backend: Backend, sample: Sample) -> float | None:
-    levels = backend.quantizer.levels if backend.quantizer else np.zeros(0)
-    if len(levels) <= 4 or sample.lost == 1:
-        return None
-    parts = abs(np.concatenate(sample.data).view(np.float32))
-    at_top = np.count_nonzero(parts >= 0.9999 * levels[-1])
-    return float(at_top / np.count_nonzero(np.isfinite(parts)))

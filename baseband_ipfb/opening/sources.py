@@ -23,6 +23,7 @@ from ..recording.arrays import from_array
 from ..recording.description import Description
 from ..recording.picking import channels_last, picked, sample_index
 from ..recording.recording import FormatError, Recording, caution
+from ..recording.zeros import without_zeros
 from ..support import clock
 from ..support.arguments import choice
 from ..support.tables import is_path
@@ -78,6 +79,12 @@ def open_recording(
     )
     recording = _open(ih, hints)
     found = recording.description
+    # Zeros that were computed, or that our container holds, may be the spectra of silence.
+    computed = (
+        found.format in ("array", "stream", "ipfb") and not found.backend.quantizer
+    )
+    if not computed and not isinstance(ih, Recording):
+        recording = without_zeros(recording)
     if metafits is not None and not (is_name(ih) and found.format == "mwa"):
         raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")
     if (raw_format or raw_options) and not is_name(ih):

@@ -53,20 +53,23 @@ class Wiener(Solver):
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         self._sweep(block, start, out)
-        if not block.lost.any():
+        alive = (block.lost < 1).any(0)
+        out[..., ~alive] = 0
+        partly = alive & block.lost.any(0)
+        if not partly.any():
             return
         if (bridged := self.bridged(block)) is not block:
             self._sweep(bridged, start, out)
         pad, stop = self.pad, start + len(out)
         lo, hi = max(start - pad, block.first), min(stop + pad, block.last)
-        missing = ~block.present(lo, hi)
+        missing = ~block.present(lo, hi) & partly
         for a, b in cholesky.stretches(
             lo + np.flatnonzero(missing.any(1)), pad, start, stop
         ):
             first, last = max(a - pad, 0), min(b + pad, block.nspectra)
             d, present = bridged.paths(first, last), block.present(first, last)
             frames = out[a - start : b - start].swapaxes(1, 2)
-            for i in range(block.ninput):
+            for i in np.flatnonzero(partly):
                 gaps = lo - first + np.flatnonzero(missing[:, i])
                 phi = np.interp((a + b) / 2, (start, stop), self.glide[:, i])
                 self._mend(

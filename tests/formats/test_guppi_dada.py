@@ -76,8 +76,8 @@ def test_a_nodes_share_opens_from_its_header(tmp_path, preset, sideband):
         opened(path, preset, band="full")
 
 
-def test_stt_offs_moves_an_impulse(tmp_path):
-    spectra, times = np.zeros((256, 1, 4), complex), []
+def test_stt_offs_moves_an_impulse(rng, tmp_path):
+    spectra, times = counts(rng, (256, 1, 4), rms=1), []
     spectra[100] = 100
     for offset in (0, 0.25):
         fh = opened(

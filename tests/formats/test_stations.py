@@ -48,6 +48,7 @@ def test_albatros_counters_wrap_and_join_files(rng, tmp_path):
         open_spectra([paths[1], paths[0].rename(tmp_path / f"{UNIX + 999}.raw")])
 
 
+@builders.random_numbers
 def test_albatros_gains_come_from_the_header(rng, tmp_path):
     spectra, gain = (
         counts(rng, (100, 2, 8)),

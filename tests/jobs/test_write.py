@@ -118,6 +118,7 @@ def test_eight_bit_files_hold_the_scaled_samples(tmp_path, suffix):
     assert found.header.get("OVERLAP", "0") == "0"
 
 
+@builders.random_numbers
 def test_guppi_keeps_the_part_of_a_second(rng, tmp_path):
     source = save(
         tmp_path / "in", builders.guppi(counts(rng, (256, 2, 4)), 128, STT_OFFS=0.25)

@@ -115,8 +115,11 @@ class VDIFEncoder(Encoder):
         return found
 
     def prepare(self, take: Take) -> None:
-        # Correlators need the first frames to be valid.
-        while self._invalid(take(*self.samples(0, 1))).any():
+        rows = typical_rows(take, self.given.length, 16 * self.given.sample_bytes)
+        sigma = robust_sigma(rows).T.ravel()
+        # Correlators need the first frames to be valid, but a dead thread never is.
+        live = sigma > 0 if sigma.any() else slice(None)
+        while self._invalid(take(*self.samples(0, 1)))[live].any():
             self.skip += self.per_record
             if not self.count:
                 raise ValueError(
@@ -124,11 +127,8 @@ class VDIFEncoder(Encoder):
                     "bands or inputs, or a smaller samples_per_frame."
                 )
         if self.scale is None:
-            rows = typical_rows(take, self.given.length, 16 * self.given.sample_bytes)
-            sigma = robust_sigma(rows).T.ravel()
-            self.scale = (LEVELS[self.bps][0] / np.where(sigma > 0, sigma, 1)).astype(
-                "f4"
-            )
+            usual = LEVELS[self.bps][0]
+            self.scale = (usual / np.where(sigma > 0, sigma, 1)).astype(np.float32)
 
     def _by_thread(self, samples: np.ndarray) -> np.ndarray:
         """Rearrange ``(time, input, band)`` as ``(thread, frame, sample)``."""

@@ -1,0 +1,93 @@
+"""Spectra of zeros, which many recorders write in place of what they have lost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..kernels.packed import Packed
+from .recording import ALL, MISSING, Decoder, Recording
+
+#: A run of zeros is lost if noise explains it with less than this chance, or if it has
+#: this many spectra.
+CHANCE, LONG = 1e-10, 64
+#: Channels in which zeros are looked for at a time. Two rule out nearly all spectra.
+FIRST, MORE = 2, 32
+
+
+def without_zeros(recording: Recording) -> Recording:
+    """Return the recording with its unexplained runs of all-zero spectra missing."""
+    stored = replace(recording, conjugate=False)
+    return replace(recording, fetch_stored=Zeros(stored).fetch)
+
+
+@dataclass(frozen=True, eq=False)
+class Zeros:
+    """A run is judged on all of an input's channels, whichever of them are fetched."""
+
+    whole: Recording
+
+    def fetch(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        inner = self.whole.fetch_stored(start, stop, inputs, columns)
+        if isinstance(inner, Packed):
+            inner = inner.between(start, stop)
+            if not (suspect := _all_zero(inner)).any():
+                return inner
+            lost = self._lost(inner.first, suspect, inputs)
+            return inner._replace(starts=np.where(lost, -1, inner.starts))
+        known: list[np.ndarray] = []
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            inner(t, out, which)
+            maybe = out[..., out.shape[2] // 2] == 0
+            if maybe.any() and not out[maybe].any(1).all():
+                if not known:
+                    everywhere = np.ones((stop - start, len(inputs)), bool)
+                    known.append(self._lost(start, everywhere, inputs))
+                out[known[0][t - start :][: len(out), which]] = MISSING
+
+        return decode
+
+    def _lost(self, first: int, suspect: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Say which of the ``suspect`` spectra, ``(n, ninput)`` from ``first`` on, are lost."""
+        rows, some = np.flatnonzero(suspect.any(1)), np.flatnonzero(suspect.any(0))
+        lo, hi = rows[0], rows[-1] + 1
+        span = first + lo - LONG, first + hi + LONG
+        everything = np.arange(self.whole.description.width)
+        counts, zero = [], []
+        for tile in self.whole.tiles(*span, inputs[some], everything):
+            counts.append(np.count_nonzero(abs(tile) > 0, axis=2))
+            zero.append(~tile.any(2))
+        lost = np.zeros_like(suspect)
+        lost[lo:hi, some] = _unexplained(np.vstack(zero), np.vstack(counts))[LONG:-LONG]
+        return lost
+
+
+def _unexplained(zero: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Keep those runs of ``zero`` that are too long for the ``counts`` of other values."""
+    t, last = np.arange(len(zero))[:, None], len(zero) - 1
+    before = np.maximum.accumulate(np.where(zero, 0, t))
+    after = np.minimum.accumulate(np.where(zero, last, t)[::-1])[::-1]
+    beside = sum(np.take_along_axis(counts, end, 0) for end in (before, after))
+    length = np.maximum(after - before - 1, 0)
+    # Noise would have spread the values of the two spectra beside it over the run too.
+    return zero & (((2 / (length + 2)) ** beside < CHANCE) | (length >= LONG))
+
+
+def _all_zero(packed: Packed) -> np.ndarray:
+    """Say which of these spectra, ``(n, ninput)``, hold only zeros."""
+    starts, offsets = packed.starts.ravel(), packed.offsets
+    rows = np.flatnonzero(starts >= 0)
+    spread = offsets[len(offsets) * np.arange(1, FIRST + 1) // (FIRST + 1)]
+    for some in (spread, *np.split(offsets, range(MORE, len(offsets), MORE))):
+        if not len(rows):
+            break
+        values = np.empty((len(rows), 1, len(some)), np.complex64)
+        Packed.of(packed.raw, 0, starts[rows, None], some, packed.bps, packed.table)(
+            0, values
+        )
+        rows = rows[~values.any((1, 2))]
+    zero = np.zeros(packed.starts.shape, bool)
+    zero.flat[rows] = True
+    return zero
