@@ -102,15 +102,20 @@ def lofar(path, nspectra, nchan=122):
     return path
 
 
-def albatros(path, nspectra, nchan=64):
+def albatros(path, nspectra, channels=range(500, 564)):
     """Four-bit packets of ten spectra, with a version 1 header."""
+    nchan = len(channels)
     size, npacket = 4 + 10 * 2 * nchan, nspectra // 10
     words = [8 * (17 + 3 * nchan), 0, 1, 0, size, nchan, 10, 4, 250, 4096, 1, 1]
-    words += [int(START.unix), 0, 0, 0, 0, *range(500, 500 + nchan), *[1] * 2 * nchan]
-    values = np.random.default_rng(0).normal(0, 2.83, (2, npacket, size - 4))
+    words += [int(START.unix), 0, 0, 0, 0, *channels, *[1] * 2 * nchan]
+    values = np.random.default_rng(0).normal(
+        0, 2.83, (2, min(npacket, 16384), size - 4)
+    )
     high, low = values.round().clip(-7, 7).astype(np.int8).view(np.uint8)
     counters = (10 * np.arange(npacket)).astype(">u4")[:, None].view(np.uint8)
-    packets = np.hstack([counters, high << 4 | low & 15])
+    packets = np.hstack(
+        [counters, np.resize(high << 4 | low & 15, (npacket, size - 4))]
+    )
     path.write_bytes(np.array(words, ">u8").tobytes() + packets.tobytes())
     return path
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median
 
 import accuracy
+import channels
 import cores
 import processes
 import speed
@@ -16,6 +17,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
+        channels.rechannelizing,
         *(cores.limits, processes.start_up, processes.memory),
         *(accuracy.skies, accuracy.lines, accuracy.real),
     )

@@ -16,6 +16,7 @@ from .survey import brightest, typical
 if TYPE_CHECKING:
     from ..solvers.adaptive import Input
     from ..solvers.block import Solver
+    from .sub_bands import SubBand
 
 
 WHITE = (
@@ -72,6 +73,18 @@ class Following(Strategy):
             Adaptive(problem.bank, self._known[pair], not self._absent)
             for pair in problem.pairs
         ]
+
+    @derived
+    def by_sub_band(self) -> bool:
+        """It can if a channel hears only its neighbours."""
+        from ..solvers.coloured import half_width
+
+        return half_width(self.problem.bank.taps) == 1
+
+    def sub_band(self, low: float, high: float) -> "SubBand":
+        from .sub_bands import SubBand
+
+        return SubBand(self.levels, self._known, low, high)
 
     def response(self, n: int, fine: FineChannels) -> np.ndarray:
         """It is that for the levels of the survey, though each block has its own."""

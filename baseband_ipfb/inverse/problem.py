@@ -63,6 +63,12 @@ class Problem(Value):
         return np.divide(1, abs(self.gain) ** 2, np.zeros(live.shape), where=live)
 
     @property
+    def raw_bytes(self) -> int:
+        """The size of a spectrum on disk, with all its inputs and channels."""
+        recorded = self.recording.description
+        return max(recorded.ninput * recorded.width * recorded.bps // 4, 1)
+
+    @property
     def whole(self) -> bool:
         """Whether no absent channel matters."""
         contiguous = np.ptp(self.band.bins) + 1 == len(self.band.bins)

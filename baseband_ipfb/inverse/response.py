@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 #: Fine frequencies per channel at which an uneven response is worked out.
 POINTS = 256
+#: Channels that are interpolated at a time, since there may be tens of millions.
+PIECE = 1 << 20
 
 
 class FineChannels:
@@ -32,6 +34,8 @@ class FineChannels:
         self.wide = 2 * factor <= POINTS
         count = factor * max(4, -(-POINTS // factor)) if self.wide else 2 * POINTS
         self.nu = np.arange(count) / count
+        if not self.wide:  # The curves may step where one channel meets the next.
+            self.nu = np.insert(self.nu, POINTS, 0.5 - 1e-9)
         self._found: dict[float | bytes, np.ndarray] = {}
 
     def of_white(
@@ -46,10 +50,8 @@ class FineChannels:
             model = fine_model(
                 self.problem.pfb, phi, method, self.fine, self.factor, mask, noise
             )
-            self._found[phi] = np.array([model.response, model.noise])[
-                :, self.bins % self.factor
-            ]
-        return self._found[phi]
+            self._found[phi] = np.array([model.response, model.noise], np.float32)
+        return self._found[phi].take(self.bins % self.factor, axis=1)
 
     def with_zeros(self, phi: float, method: Method, present: np.ndarray) -> np.ndarray:
         """For a fixed filter, which takes all but the ``present`` channels as zeros."""
@@ -71,7 +73,7 @@ class FineChannels:
 
     def _averaged(self, curves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Average curves, ``(nfft, points)``, over the fine channels."""
-        nfft, points = curves[0].shape
+        nfft = len(curves[0])
         total = nfft * self.factor
         if self.wide:
             smooth = [
@@ -79,7 +81,11 @@ class FineChannels:
             ]
             return np.maximum(smooth, 0)[:, self.bins]
         # Such channels are narrower than anything in the curves.
-        places = np.arange(nfft * points) * self.factor / points
-        return np.array(
-            [np.interp(self.bins, places, c.ravel(), period=total) for c in curves]
-        )
+        places = (np.arange(nfft + 1)[:, None] + self.nu).ravel() * self.factor
+        out = np.empty((2, len(self.bins)), np.float32)
+        for curve, values in zip(curves, out, strict=True):
+            curve = np.vstack([curve, curve[0]]).ravel()
+            for lo in range(0, len(values), PIECE):
+                bins = self.bins[lo : lo + PIECE] % total
+                values[lo : lo + PIECE] = np.interp(bins, places, curve)
+        return out

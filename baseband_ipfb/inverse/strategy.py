@@ -15,6 +15,7 @@ from .response import FineChannels
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Solver
     from ..solvers.wiener import Wiener
+    from .sub_bands import SubBand
 
 
 class Convergence(NamedTuple):
@@ -48,6 +49,15 @@ class Strategy(Value):
     def response(self, n: int, fine: FineChannels) -> np.ndarray:
         """Return the response and noise of the problem's input n, ``(2, nchan)``."""
         raise NotImplementedError
+
+    def sub_band(self, low: float, high: float) -> "SubBand":
+        """Return what gives the fine spectra between two frequencies, if `by_sub_band`."""
+        raise NotImplementedError
+
+    @derived
+    def by_sub_band(self) -> bool:
+        """Whether it can give fine spectra without a timestream."""
+        return False
 
     def in_words(self) -> str:
         """Name the solver, and say why it is used."""

@@ -1,4 +1,4 @@
-"""Power from voltages."""
+"""Power from voltages, and the scaling that comes before."""
 
 import numpy as np
 
@@ -30,3 +30,14 @@ def detect(spectra: np.ndarray, first: int, average: int, out: np.ndarray) -> No
             for k in range(nchan):
                 real[k] += share * (a[2 * k] * b[2 * k] + a[2 * k + 1] * b[2 * k + 1])
                 imag[k] += share * (a[2 * k] * b[2 * k + 1] - a[2 * k + 1] * b[2 * k])
+
+
+@jit
+def scale(spectra: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply pairs, ``(n, ninput, 2·nchan)``, by real factors, ``(ninput, nchan)``."""
+    for t in range(len(spectra)):
+        for i in range(len(factors)):
+            parts, each = spectra[t, i], factors[i]
+            for k in range(len(each)):
+                parts[2 * k] *= each[k]
+                parts[2 * k + 1] *= each[k]

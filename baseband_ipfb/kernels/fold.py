@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from .jit import jit
+from .jit import inlined, loop, unsigned
+
+F = np.float32
 
 
-@jit
+@loop
 def fold(
     spectrum: np.ndarray,
-    lowest: int,
+    origin: int,
+    limits: tuple[int, int],
     centres: np.ndarray,
     gain: np.ndarray,
     out: np.ndarray,
@@ -18,7 +21,7 @@ def fold(
     Parameters
     ----------
     spectrum : complex ndarray, shape (n,)
-        Bins ``lowest`` to ``lowest + n``, each at its number modulo n. Others are zero.
+        Bin k is at ``k − origin`` modulo n. Those outside the ``limits`` are zero.
     centres : int ndarray, shape (nchan,)
     gain : complex ndarray, shape (nchan or 1, 2·reach)
         For the bins from ``centre − reach`` on.
@@ -27,14 +30,56 @@ def fold(
     """
     n, size, reach = len(spectrum), out.shape[1], gain.shape[1] // 2
     for c in range(len(centres)):
-        out[c] = 0
-        k = max(centres[c] - reach, lowest)
-        stop = min(centres[c] + reach, lowest + n)
+        for j in range(size):
+            out[c, j] = 0
+        k = max(centres[c] - reach, limits[0])
+        stop = min(centres[c] + reach, limits[1])
         while k < stop:  # In runs that wrap round neither array.
             offset = k - centres[c]
-            bins, sums = spectrum[k % n :], out[c, offset % size :]
+            bins, sums = spectrum[(k - origin) % n :], out[c, offset % size :]
             factors = gain[c % len(gain), offset + reach :]
             count = min(stop - k, len(bins), len(sums))
             for j in range(count):
                 sums[j] += bins[j] * factors[j]
             k += count
+
+
+@loop
+def chirp(
+    window: np.ndarray,
+    offsets: np.ndarray,
+    centres: np.ndarray,
+    extent: tuple[float, float],
+    strength: float,
+    out: np.ndarray,
+) -> None:
+    """Multiply a window by ``exp(2πi · strength · (f − c)² / (c² f))`` for each centre c.
+
+    The frequencies f are ``c + offsets``, ``(n,)``, held within the ``extent``. The
+    window, ``(2·n,)``, and ``out``, ``(nchan, 2·n)``, are pairs of float32.
+    """
+    for c in range(len(centres)):
+        centre, row = centres[c], out[c]
+        scale, low, high = strength / centre**2, extent[0] - centre, extent[1] - centre
+        for j in range(len(offsets)):
+            offset = offsets[j]
+            offset = low if offset < low else high if offset > high else offset
+            turns = scale * offset * offset / (centre + offset)
+            cos, sin = _turned(F(turns - np.rint(turns)))
+            re, im = unsigned(2 * j), unsigned(2 * j + 1)
+            row[re] = window[re] * cos - window[im] * sin
+            row[im] = window[re] * sin + window[im] * cos
+
+
+@inlined
+def _turned(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Return the cosine and sine of up to half a turn, by series that can be vectorised."""
+    x = F(np.pi) * turns
+    q = x * x
+    sin = F(1) - q * F(1 / 72) * (F(1) - q * F(1 / 110))
+    sin = x * (
+        F(1) - q * F(1 / 6) * (F(1) - q * F(1 / 20) * (F(1) - q * F(1 / 42) * sin))
+    )
+    cos = F(1) - q * F(1 / 56) * (F(1) - q * F(1 / 90))
+    cos = F(1) - q * F(1 / 2) * (F(1) - q * F(1 / 12) * (F(1) - q * F(1 / 30) * cos))
+    return cos * cos - sin * sin, F(2) * sin * cos

@@ -29,13 +29,9 @@ class Channelized(Step):
         Its frequency and sideband serve if the source has none.
     bins : ndarray, shape (nchan,)
         The FFT bins to give, signed for a complex source.
-    scale : float
-        A factor on the window.
     """
 
-    def __init__(
-        self, source: Signal, pfb: PFB, bins: np.ndarray, scale: float = 1.0
-    ) -> None:
+    def __init__(self, source: Signal, pfb: PFB, bins: np.ndarray) -> None:
         given = source.description
         if given.length < pfb.window.size:
             raise ValueError(
@@ -61,11 +57,16 @@ class Channelized(Step):
             bps=32,
             backend=Backend(),
         )
-        self.source, self.pfb, self.bins, self.scale = source, pfb, bins, scale
+        self.source, self.pfb, self.bins = source, pfb, bins
+        self.ntap, self.nfft = pfb.window.shape
+
+    def window(self) -> np.ndarray:
+        """Return the bank's coefficients, ``(ntap, nfft)``."""
+        return self.pfb.window
 
     @derived
     def block(self) -> int:
-        count = self.source.block // self.pfb.nfft
+        count = self.source.block // self.nfft
         return max(1, min(count, BLOCK_BYTES // self.description.sample_bytes))
 
     @derived
@@ -73,16 +74,17 @@ class Channelized(Step):
         from ..kernels.forward import Channelizer
 
         given = self.source.description
-        window = self.scale * self.pfb.window
-        return Channelizer(window, not given.complex_data, given.ninput, self.bins)
+        return Channelizer(
+            self.window(), not given.complex_data, given.ninput, self.bins
+        )
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
-        return start * self.pfb.nfft, (stop + self.pfb.ntap - 1) * self.pfb.nfft
+        return start * self.nfft, (stop + self.ntap - 1) * self.nfft
 
     def _frames(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
         """Yield the source's frames that these spectra need."""
         pieces = run.pieces(self.source, *self.under(start, stop))
-        return _frames(pieces, self.pfb.nfft, self.description.ninput)
+        return _frames(pieces, self.nfft, self.description.ninput)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -110,7 +112,7 @@ class Channelized(Step):
 
     def _windowed(self, report: Report, first: int, last: int) -> np.ndarray:
         _, length = self.source.frames(0, self.source.description.length)
-        step = Fraction(self.pfb.nfft, self.source.frame)
+        step = Fraction(self.nfft, self.source.frame)
         return windowed(report, length, step, self.pfb.window, first, last)
 
 

@@ -1,8 +1,11 @@
 """Where new channels lie in a recorded band, and what each will hold."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from ..bank.pfb import PFB, Taper
 from ..inverse.bins import Band
 from ..inverse.response import FineChannels
 from ..inverse.strategy import Strategy
+from ..recording.description import Backend, Description
 from ..support.values import Value, derived
 from .losses import Report, in_ranges, windowed
 from .runner import Runner
@@ -59,7 +63,43 @@ class NewChannels(Value):
 
     @property
     def centres(self) -> np.ndarray:
-        return float(self.origin) + self.numbers / float(self.factor)
+        return self.centres_of(slice(None))
+
+    def centres_of(self, some: slice | list[int]) -> np.ndarray:
+        centres = self.numbers[some] / float(self.factor)
+        centres += float(self.origin)
+        return centres
+
+    @derived
+    def runs(self) -> list[slice]:
+        """The stretches of adjacent channels."""
+        edges = [
+            0,
+            *(np.flatnonzero(np.diff(self.numbers) != 1) + 1),
+            len(self.numbers),
+        ]
+        return [slice(int(lo), int(hi)) for lo, hi in pairwise(edges)]
+
+    def spectra_of(self, timestream: Description) -> Description:
+        """Describe all the spectra that the timestream has room for."""
+        recorded = self.problem.recording.description
+        rate, frequency = recorded.rate / self.factor, None
+        if timestream.frequency is not None:
+            frequency = self.centres
+            frequency *= timestream.sideband * float(recorded.rate)
+            frequency += timestream.frequency
+        return replace(
+            timestream,
+            length=int(recorded.length / self.factor) - self.ntap + 1,
+            nchan=len(self.numbers),
+            rate=rate,
+            start=timestream.start + Fraction(self.ntap - 1, 2) / rate,
+            complex_data=True,
+            frequency=frequency,
+            mixer=Fraction(0),
+            bps=32,
+            backend=Backend(),
+        )
 
     @property
     def window_scale(self) -> float:
@@ -87,45 +127,61 @@ class NewChannels(Value):
         within = np.cumsum(amplitude**2)
         return float(offsets[np.searchsorted(within, (1 - NEGLIGIBLE) * within[-1])])
 
-    @derived
-    def model(self) -> np.ndarray:
-        """Response and noise before any flattening, ``(2, ninput, nchan)``."""
-        if self.whole:
-            return self._model_in(int(self.factor), self.numbers)
-        # Average a model in much finer channels over each of ours.
-        finer = max(32, math.ceil(8 * self.factor))
-        per_channel = finer / float(self.factor)
-        reach = math.ceil(self.reach * per_channel)
-        centres = finer * self.centres[:, None]
-        bins = np.round(centres).astype(int) + np.arange(-reach, reach + 1)
-        weights = self.amplitude((bins - centres) / per_channel) ** 2
-        weights /= weights.sum(1, keepdims=True)
-        low, high = recorded_span(self.problem.band)
-        bins = bins.clip(math.ceil(low * finer), math.ceil(high * finer) - 1)
-        return (
-            self._model_in(finer, bins.ravel()).reshape(2, -1, *bins.shape) * weights
-        ).sum(-1)
-
-    def _model_in(self, factor: int, bins: np.ndarray) -> np.ndarray:
+    def _models(self) -> Iterator[np.ndarray]:
+        """Yield each input's response and noise before any flattening, ``(2, nchan)``."""
+        factor, bins, weights = int(self.factor), self.numbers, None
+        if not self.whole:  # Average a model in much finer channels over each of ours.
+            factor = max(32, math.ceil(8 * self.factor))
+            per_channel = factor / float(self.factor)
+            reach = math.ceil(self.reach * per_channel)
+            centres = factor * self.centres[:, None]
+            bins = np.round(centres).astype(int) + np.arange(-reach, reach + 1)
+            weights = self.amplitude((bins - centres) / per_channel) ** 2
+            weights /= weights.sum(1, keepdims=True)
+            low, high = recorded_span(self.problem.band)
+            bins = bins.clip(
+                math.ceil(low * factor), math.ceil(high * factor) - 1
+            ).ravel()
         fine = FineChannels(
             self.problem, PFB(64, self.ntap, taper=self.taper), factor, bins
         )
-        inputs = range(len(self.problem.inputs))
-        return np.stack([self.strategy.response(n, fine) for n in inputs], axis=1)
+        for n in range(len(self.problem.inputs)):
+            model = self.strategy.response(n, fine)
+            if weights is not None:
+                model = (model.reshape(2, *weights.shape) * weights).sum(-1)
+            yield model
 
-    @property
-    def level(self) -> np.ndarray:
-        """The power that a white sky has in each, ``(ninput, nchan)``."""
-        # Where nearly nothing was recorded, nothing is to be gained by flattening.
-        return np.maximum(self.model.sum(0), 1e-3)
+    def model(self, flatten: bool) -> np.ndarray:
+        """Return response and noise, averaged over the inputs, as ``(2, nchan)``."""
+        return self._flattened_model if flatten else self._plain_model
+
+    @derived
+    def _plain_model(self) -> np.ndarray:
+        return self._mean(self._models())
+
+    @derived
+    def _flattened_model(self) -> np.ndarray:
+        return self._mean(model / _level(model) for model in self._models())
+
+    def _mean(self, models: Iterator[np.ndarray]) -> np.ndarray:
+        total = np.zeros((2, len(self.numbers)), np.float32)
+        for model in models:
+            total += model
+        total /= len(self.problem.inputs)
+        return total
 
     @derived
     def _flattening(self) -> np.ndarray:
-        return np.sqrt(1 / self.level, dtype=np.float32).repeat(2, axis=-1)
+        out = np.empty((len(self.problem.inputs), len(self.numbers)), np.float32)
+        for factors, model in zip(out, self._models(), strict=True):
+            np.sqrt(_level(model), out=factors, casting="same_kind")
+        return np.reciprocal(out, out=out)
 
     def flatten(self, spectra: np.ndarray) -> None:
-        """Divide `level` out of spectra, ``(n, ninput, nchan)``, in place."""
-        spectra.view(np.float32)[...] *= self._flattening
+        """Give a white sky equal power in all of spectra, ``(n, ninput, nchan)``, in place."""
+        from ..kernels.detect import scale
+
+        scale(spectra.view(np.float32), self._flattening)
 
     def windowed(self, report: Report, first: int, last: int) -> np.ndarray:
         """Average a report on the recorded spectra over the windows of these new ones."""
@@ -141,6 +197,12 @@ class NewChannels(Value):
         return in_ranges(
             lost, _recorded(band), self.centres - half, self.centres + half
         )
+
+
+def _level(model: np.ndarray) -> np.ndarray:
+    """Return the power that a white sky has in each channel."""
+    # Where nearly nothing was recorded, nothing is to be gained by flattening.
+    return np.maximum(model.sum(0), 1e-3)
 
 
 def _recorded(band: Band) -> np.ndarray:
@@ -175,10 +237,11 @@ def _places(
 def _fine_bins(band: Band, factor: int) -> np.ndarray:
     """Return the bins of the fine bank that lie in recorded channels."""
     half = factor * band.nfft // 2
+    kind = np.int32 if half < 2**29 else np.int64
     if band.complete and band.real:
-        return np.arange(half + (len(band.bins) > band.nfft // 2))
+        return np.arange(half + (len(band.bins) > band.nfft // 2), dtype=kind)
     if band.complete:
-        return np.arange(-half, half)
+        return np.arange(-half, half, dtype=kind)
     centres = factor * np.sort(_recorded(band))
     bins = (centres[:, None] + np.arange(factor) - factor // 2).ravel()
     return bins[(bins >= (0 if band.real else -half)) & (bins <= half)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..support.forks import GATE
 from .shelf import Shelf
-from .threads import Allowance, Budget, allowance
+from .threads import Allowance, Budget, Footprint, allowance
 
 #: A `.signal.Signal`, which is built on this module.
 Signal: TypeAlias = Any
@@ -40,7 +40,10 @@ class Runner:
 
     def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
-        own = allowance(signal.footprint, self.budget)
+        block, work, parts = signal.footprint
+        if self.budget.memory:  # Each thread also has a block of each source in hand.
+            work += sum(sum(each.footprint[:2]) for each in signal.sources)
+        own = allowance(Footprint(block, work, parts), self.budget)
         blocks = min(
             [own.blocks, *(self.allowance(each).blocks for each in signal.sources)]
         )

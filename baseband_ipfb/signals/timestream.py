@@ -100,17 +100,11 @@ class Timestream(Signal):
         narrow = problem.changed(band=band, skirted=bool((limits == wanted).all()))
         return Timestream(self.strategy.within(narrow), self.shift)
 
-    @property
-    def _raw_bytes(self) -> int:
-        """The size of a spectrum on disk, with all its inputs and channels."""
-        recorded = self.problem.recording.description
-        return max(recorded.ninput * recorded.width * recorded.bps // 4, 1)
-
     @derived
     def block(self) -> int:
         given, solver = self.description, self.strategy.solvers[0]
         row = self.frame * max(given.ninput, 2) * given.dtype.itemsize
-        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self._raw_bytes)
+        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
         least = min((3 if given.ninput > 2 else 1) * solver.pad, LARGEST_BLOCK // row)
@@ -125,7 +119,7 @@ class Timestream(Signal):
         # A thread may hold a pair's spectra and their transforms, and a group's frames.
         pair = 2 * self.frame * given.dtype.itemsize
         work = 3 * padded * pair // 2 + (npair > 1) * min(GROUP, npair) * frames * pair
-        block = self.block * given.sample_bytes + padded * self._raw_bytes
+        block = self.block * given.sample_bytes + padded * self.problem.raw_bytes
         return Footprint(block, work, -(-npair // GROUP))
 
     def compute(
@@ -205,6 +199,19 @@ class Timestream(Signal):
             lane = pairs[0].start * lanes.shape[1] // ninput
             interleave(room.view(np.float32), self.problem.band.real, lanes, lane)
         return np.hstack(lost)
+
+    def note_whole(self, run: Runner, first: int, damaged: np.ndarray) -> None:
+        """Remember which blocks lack nothing, given the ``damaged`` spectra from ``first`` on."""
+        size, length = (
+            self.block // self.frame,
+            self.problem.recording.description.length,
+        )
+        for index in range(
+            max(-(-first // size), 0), (first + len(damaged)) // size + 1
+        ):
+            lo, hi = index * size - first, min(index * size + size, length) - first
+            if lo < hi <= len(damaged) and not damaged[lo:hi].any():
+                run.shelf(self).remember("lost", index, 0, REMEMBERED)
 
     def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
         problem, out = self.problem, super().lost(run, first, last)

@@ -8,7 +8,7 @@ solver departs from it only around channels that stand out.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -242,6 +242,23 @@ def _usual(noise: Noise, rung: int, seen: int) -> np.ndarray:
     level = math.exp(rung * RUNG)
     changes = np.outer(_tolerances(noise, level, np.array(seen)), [-1, 1])
     return noise.recorded(noise.split(np.array(level)).signal * np.exp(changes)) / level
+
+
+def sky_within(
+    each: Input,
+    channels: np.ndarray,
+    noise: Noise,
+    power: np.ndarray,
+    seen: np.ndarray,
+    usual: np.ndarray,
+) -> Sky:
+    """Return `sky_of` some channels, whose level follows from their ``usual`` powers."""
+    both = (power > 0) & (usual > 0)
+    ratio = _middle(power[both] / usual[both]) if both.any() else 1.0
+    noisy = 8 / math.sqrt(max(min(seen.sum(), SEAM_VALUES), 1))
+    change = math.exp(_firm(np.log(ratio), noisy))
+    part = replace(each, gain=each.gain[channels])
+    return sky_of(part, noise, power * change / ratio, seen, each.level * change)
 
 
 def sky_of(

@@ -138,10 +138,10 @@ class Coloured(Solver):
         """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra."""
         count = block.last - block.first
         length = transform_length(count)
-        tables, fade = _tables(self.bank, length), _fade(count, self.pad, length)
+        tables, fade = _tables(self.bank, length), fade_of(count, self.pad, length)
         strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
         for n, (i, sky) in enumerate(skies.items()):
-            self._fill_gaps(block, spectra, i, sky)
+            self.fill_gaps(block, spectra, i, sky)
             own = spectra.between(block.first, block.last).only(slice(i, i + 1))
             strips.analyse(
                 n, own, sky.top, sky.extra, block.weight[i] * sky.scale, fade
@@ -155,7 +155,7 @@ class Coloured(Solver):
             (i,) = skies
             out[..., i] = frames[..., 0]
 
-    def _fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
+    def fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
         """Replace what one input lacks by what its whitened channels lead one to expect."""
         alive = sky.signal > 0
         dead = np.count_nonzero(block.totals.seen[i] == 0) / len(alive)
@@ -181,7 +181,7 @@ def _ring(bank: Bank) -> Ring:
 
 
 @lru_cache(maxsize=4)
-def _fade(count: int, pad: int, length: int) -> np.ndarray:
+def fade_of(count: int, pad: int, length: int) -> np.ndarray:
     """Fading in and out keeps a bright line narrow across the block's seam."""
     inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
     fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / pad)) ** 2 / length
@@ -214,9 +214,13 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
     return np.array(gains)
 
 
+def leakage(taps: np.ndarray) -> np.ndarray:
+    """Return the share of a channel's response that is beyond 1, 2 and up to 7 channels."""
+    power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
+    per_channel = 4 * len(taps)
+    return (1 - np.cumsum(power) / power.sum())[per_channel::per_channel][:7]
+
+
 def half_width(taps: np.ndarray) -> int:
     """Return how many channels from its centre the response must be followed."""
-    power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
-    beyond = 1 - np.cumsum(power) / power.sum()
-    per_channel = 4 * len(taps)
-    return 1 + int(np.count_nonzero(beyond[per_channel::per_channel][:7] > LEAKAGE))
+    return 1 + int(np.count_nonzero(leakage(taps) > LEAKAGE))

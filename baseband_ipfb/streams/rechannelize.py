@@ -8,19 +8,15 @@ import astropy.units as u
 import numpy as np
 
 from ..bank.pfb import Taper
-from ..signals.convolved import Convolved
-from ..signals.fine import Fine
 from ..signals.new_channels import NewChannels, recorded_span
+from ..signals.routes import Rechannelized, rechannelized
 from ..support import clock
 from ..support.arguments import in_unit, whole
 from .inverse import InversePFB
 from .stream import Stream, budget_over
 
-#: Most samples under one fine spectrum's window.
-LONGEST = 1 << 28
 
-
-class Rechannelize(Stream[Fine | Convolved]):
+class Rechannelize(Stream[Rechannelized]):
     """New channels over the recorded band, dedispersed within each if wanted.
 
     The shape is ``(time, ..., channel)``. Frequency rises along the channels in an
@@ -83,8 +79,7 @@ class Rechannelize(Stream[Fine | Convolved]):
         elif nchan is not None:
             low, high = recorded_span(source.problem.band)
             name, value, per_factor = "nchan", whole("nchan", nchan), high - low
-        frames = min(ih.shape[0], LONGEST) // source.frame
-        most = math.floor(per_factor * frames / whole("ntap", ntap))
+        most = math.floor(per_factor * recorded.length / whole("ntap", ntap))
         if value > most:
             raise ValueError(
                 f"{ih.name}: {name} is {value}, but with {ntap} taps and its "
@@ -95,12 +90,8 @@ class Rechannelize(Stream[Fine | Convolved]):
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
         budget = budget_over(ih, workers)
-        if channels.whole and not self.dm:
-            super().__init__(Fine(source, channels, bool(flatten)), budget, ih)
-        else:
-            super().__init__(
-                Convolved(source, channels, self.dm, bool(flatten)), budget, ih
-            )
+        signal = rechannelized(source, channels, self.dm, bool(flatten), budget.memory)
+        super().__init__(signal, budget, ih)
 
     @property
     def flatten(self) -> bool:
@@ -114,7 +105,7 @@ class Rechannelize(Stream[Fine | Convolved]):
     @property
     def response(self) -> np.ndarray:
         """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return self._model()[0]
+        return self.signal.channels.model(self.flatten)[0].astype(float)
 
     @property
     def noise(self) -> np.ndarray:
@@ -123,11 +114,7 @@ class Rechannelize(Stream[Fine | Convolved]):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return self._model()[1]
-
-    def _model(self) -> np.ndarray:
-        channels = self.signal.channels
-        return (channels.model / (channels.level if self.flatten else 1)).mean(1)
+        return self.signal.channels.model(self.flatten)[1].astype(float)
 
 
 def _dispersion_measure(dm: float | u.Quantity | None) -> float:

@@ -1,0 +1,259 @@
+"""A sub-band as one row for each channel: laying it out, windowing it, and solving across it.
+
+After an FFT along the rows, ``Y[k] = G(ν − 1) X[k − 1] + G(ν) X[k] + noise`` at each fine
+frequency ν. That is solved by a Kalman filter up the channels and a smoother down them.
+Complex values are pairs of float32 unless they are `.planar` rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inlined, inner, loop, unsigned
+from .simd.intrinsics import Half, Planar, Vector, formula, where
+from .simd.planar import (
+    LANES,
+    SPLIT,
+    conj,
+    get,
+    imag,
+    planar,
+    put,
+    real,
+    split,
+    spread,
+    unsplit,
+)
+from .simd.vector import (
+    NARROW,
+    filled,
+    like,
+    load_narrow,
+    outwards,
+    prefetch_line,
+    store,
+)
+
+#: Strips of `LANES` fine frequencies that are solved together, and rows fetched ahead.
+STRIPS, AHEAD = 8, 4
+#: A bin holds a line if it has this many times the power that is expected of it.
+THRESHOLD = 20
+#: The most lines that are freed at one fine frequency.
+MOST_LINES = 8
+
+
+@loop
+def lay_out(
+    x: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    """Set ``out[rows[j], at + i] = x[i, first + j]``, for values of eight bytes."""
+    whole = len(rows) // 8 * 8
+    for j in range(0, whole, 8):
+        for i in range(len(x)):
+            for n in range(8):
+                value = x[unsigned(i), unsigned(first + j + n)]
+                out[unsigned(rows[unsigned(j + n)]), unsigned(at + i)] = value
+    for j in range(whole, len(rows)):
+        for i in range(len(x)):
+            out[rows[j], at + i] = x[i, first + j]
+
+
+@loop
+def window_rows(
+    rows: np.ndarray,
+    top: float,
+    extra: np.ndarray,
+    scale: np.ndarray,
+    window: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Undo each row's clipping and scale it, and then sum the taps of a window.
+
+    ``rows`` is ``(n, any)`` and has a spare vector at the end of each. ``window`` is
+    ``(ntap, size)``, and ``out`` is ``(n, count, size)`` with a spare vector after it.
+    """
+    ntap, size = window.shape
+    for k in range(len(rows)):
+        row, limit = rows[k], filled(top)
+        step, factor = filled(extra[k]), filled(scale[k])
+        for m in range(out.shape[1]):
+            target = out[k, m]
+            for j in range(0, size, NARROW):
+                total = filled(0)
+                for r in range(ntap):
+                    parts = load_narrow(row, (m + r) * size + j)
+                    parts = parts + outwards(parts, limit, step)
+                    total = total + parts * load_narrow(window, r * size + j)
+                store(target, j, total * factor)
+
+
+class Prior(NamedTuple):
+    """What holds for each row, as in `.channel_solve.Powers`, with one more at the end."""
+
+    used: np.ndarray
+    signal: np.ndarray
+    noise: np.ndarray
+    #: X̂ is ``gain · (S + boost) · Hᴴ Z``.
+    boost: np.ndarray
+    gain: np.ndarray
+    #: A line's ``|Hᴴ Z|²`` passes this many times its variance.
+    threshold: np.float32
+
+
+@loop
+def solve_across(
+    y: np.ndarray,
+    m: int,
+    gains: np.ndarray,
+    prior: Prior,
+    work: np.ndarray,
+    out: np.ndarray,
+    first: int,
+) -> None:
+    """Put X̂ for ``y[:, m]`` in ``out``, which is flat and may be y itself.
+
+    Parameters
+    ----------
+    y : float32 ndarray, shape (nrow, count, 2·length)
+    gains : float32 ndarray, shape (strips, 3, 2, LANES)
+        G(ν − 1); G(ν); and 1 in the real part if ν < ½, or else in the imaginary. The
+        lanes are in the order `SPLIT`.
+    work : float32 ndarray, shape (nrow + 1, STRIPS, 2, 2, LANES)
+    first : int
+        Bin q of row k goes to ``out[k·length + q − first]``, if there is such a place.
+    """
+    length = y.shape[2] // 2
+    for strip in range(0, len(gains), STRIPS):
+        count, some = min(STRIPS, len(gains) - strip), gains[strip:]
+        start = m * y.shape[2] + NARROW * strip
+        _sweep(y, start, some, prior, work, 0, count, True)
+        for s in range(count):
+            for _ in range(MOST_LINES):
+                if not _free(work, s, length - LANES * (strip + s), prior.threshold):
+                    break
+                _sweep(y, start, some, prior, work, s, s + 1, False)
+        wanted = min(LANES * count, length - LANES * strip)
+        for k in range(len(y)):
+            at = k * length + LANES * strip - first
+            if -wanted < at < len(out) // 2:
+                _emit(work, k, some, prior, wanted, out, at)
+
+
+@formula
+def _positive(x: Half, zero: Half) -> Half:
+    return where(x >= zero, x)
+
+
+@inlined
+def _power(z: Planar) -> Vector:
+    return real(z) * real(z) + imag(z) * imag(z)
+
+
+@inlined
+def _either(gains: np.ndarray, s: int, values: np.ndarray, k: int) -> Vector:
+    """Return the value for row k below ν = ½, and above it the next, in whose channel X is."""
+    lower, upper = real(get(gains, 3 * s + 2)), imag(get(gains, 3 * s + 2))
+    return lower * like(lower, values[k]) + upper * like(upper, values[k + 1])
+
+
+@inner
+def _sweep(
+    y: np.ndarray,
+    start: int,
+    gains: np.ndarray,
+    prior: Prior,
+    work: np.ndarray,
+    lo: int,
+    hi: int,
+    fresh: bool,
+) -> None:
+    """Leave two rows of work for each place: ``Hᴴ Z``, and its variance with S.
+
+    Unless it is ``fresh``, S is the one that is there. The last row of work carries each
+    recursion, and is left positive where there may be a line.
+    """
+    zero, carried = spread(0), 2 * STRIPS * len(y)
+    apart = y.shape[1] * y.shape[2]
+    for s in range(lo, hi):
+        put(work, carried + 2 * s, zero)
+        put(work, carried + 2 * s + 1, zero)
+    for k in range(len(y)):
+        used, noise = like(real(zero), prior.used[k]), like(real(zero), prior.noise[k])
+        for s in range(lo, hi):
+            at, state = 2 * (STRIPS * k + s), carried + 2 * s
+            prefetch_line(y, start + (k + AHEAD) * apart + NARROW * s)
+            low, high = get(gains, 3 * s), get(gains, 3 * s + 1)
+            given = imag(get(work, at + 1))
+            signal = _either(gains, s, prior.signal, k) if fresh else given
+            unknown = noise + _power(low) * real(get(work, state + 1))
+            inverse = used / (unknown + _power(high) * signal)
+            seen = split(load_narrow(y, start + k * apart + NARROW * s))
+            z = (seen - low * get(work, state)) * inverse
+            left = unknown * inverse + (like(used, 1) - used)
+            put(work, state, conj(high) * z * signal)
+            put(work, state + 1, planar(signal * left, real(zero)))
+            put(work, at, z)
+            put(work, at + 1, planar(inverse, signal))
+    for s in range(lo, hi):
+        put(work, carried + 2 * s, zero)
+        put(work, carried + 2 * s + 1, zero)
+    threshold = like(real(zero), prior.threshold)
+    for k in range(len(y) - 1, -1, -1):
+        for s in range(lo, hi):
+            at, state = 2 * (STRIPS * k + s), carried + 2 * s
+            low, high = get(gains, 3 * s), get(gains, 3 * s + 1)
+            z, both, after = get(work, at), get(work, at + 1), get(work, state + 1)
+            inverse, signal = real(both), imag(both)
+            pull, spread_after = conj(low) * get(work, state), _power(low) * real(after)
+            taken = _power(high) * signal * inverse
+            left = like(taken, 1) - taken
+            u = conj(high) * z + pull * left
+            variance = _power(high) * inverse + spread_after * left * left
+            excess = _positive(_power(u) - threshold * variance, real(zero))
+            own = inverse + taken * signal * inverse * spread_after
+            put(work, state, z - high * pull * (signal * inverse))
+            put(work, state + 1, planar(own, imag(after) + excess))
+            put(work, at, u)
+            put(work, at + 1, planar(variance, signal))
+
+
+@inner
+def _free(work: np.ndarray, s: int, lanes: int, threshold: float) -> bool:
+    """Give the brightest line at each of a strip's frequencies its likeliest power."""
+    found = False
+    for v in range(LANES):
+        if SPLIT[v] >= lanes or not work[-1, s, 1, 1, v] > 0:
+            continue
+        best, place = threshold, -1
+        for k in range(len(work) - 1):
+            power = work[k, s, 0, 0, v] ** 2 + work[k, s, 0, 1, v] ** 2
+            if power > best * work[k, s, 1, 0, v] > 0:
+                best, place = power / work[k, s, 1, 0, v], k
+        if place >= 0:
+            rise = (best * THRESHOLD / threshold - 1) / work[place, s, 1, 0, v]
+            work[place, s, 1, 1, v] += min(rise, 1e15)
+            found = True
+    return found
+
+
+@inlined
+def _emit(
+    work: np.ndarray,
+    k: int,
+    gains: np.ndarray,
+    prior: Prior,
+    wanted: int,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    for s in range(-(-wanted // LANES)):
+        here, lo = 2 * (STRIPS * k + s), at + LANES * s
+        weight = imag(get(work, here + 1)) + _either(gains, s, prior.boost, k)
+        x = unsplit(get(work, here) * (weight * like(weight, prior.gain[k])))
+        hi = min(at + wanted, len(out) // 2)
+        if lo >= 0 and lo + LANES <= hi:
+            store(out, 2 * lo, x)
+            continue
+        store(work, NARROW * here, x)
+        for j in range(2 * max(lo, 0), 2 * min(lo + LANES, hi)):
+            out[j] = work.flat[NARROW * here + j - 2 * lo]

@@ -1,0 +1,103 @@
+"""What the signals share that make new channels straight from the recorded ones."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..kernels.scratch import Scratch
+from ..recording.screening import Absurd
+from .new_channels import NewChannels
+from .runner import Runner
+from .signal import Signal
+from .threads import Footprint, in_order
+from .timestream import Timestream
+
+if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
+    from ..inverse.sub_bands import Fetch, SubBand
+
+#: The most bytes in the rows of one sub-band, unless its skirts alone need more.
+ROWS = 200 << 20
+#: Values of one input that make a block worth its overheads.
+WORTHWHILE = 1 << 20
+#: Bytes up to which threads take a block each, and beyond which they share one.
+ROOMY = 768 << 20
+
+
+class Part(NamedTuple):
+    """Some new channels, their sub-band, and the recorded spectra that a block needs."""
+
+    channels: slice
+    band: "SubBand"
+    length: int
+
+
+def divide(
+    channels: NewChannels, reach: float, length: Callable[[slice], int]
+) -> list[Part]:
+    """Cut channels into runs, and halve those until their rows fit.
+
+    Each hears the sky within ``reach`` of its own widths, over ``length`` recorded spectra.
+    """
+    margin = reach / float(channels.factor)
+
+    def parts(some: slice) -> Iterator[Part]:
+        low, high = channels.centres_of([some.start, some.stop - 1])
+        band = channels.strategy.sub_band(low - margin, high + margin + 1e-9)
+        count = length(some)
+        middle = (some.start + some.stop) // 2
+        if 8 * band.nrow * count <= ROWS or 4 * (high - low) < band.nrow:
+            yield Part(some, band, count)
+        else:
+            yield from parts(slice(some.start, middle))
+            yield from parts(slice(middle, some.stop))
+
+    return [part for run in channels.runs for part in parts(run)]
+
+
+def _shared(part: Part, block: int) -> int:
+    """Return the bytes of a part's file, if they are few enough to hold for all inputs."""
+    raw = part.length * part.band.problem.raw_bytes
+    return raw if raw <= max(block, ROWS) else 0
+
+
+def footprint(parts: list[Part], block: int, ninput: int) -> Footprint:
+    """Return the memory for a block of so many bytes."""
+    work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
+    held = block + max(_shared(part, block) for part in parts)
+    return Footprint(held, work, ninput if 3 * held + 2 * work > ROOMY else 1)
+
+
+#: ``task(part, input, fetches, scratch)`` fills its channels, and returns what was lost.
+Task = Callable[[Part, int, Iterable["Fetch"], Scratch], np.ndarray]
+
+
+def each_part(
+    run: Runner,
+    signal: Signal,
+    source: Timestream,
+    spans: list[tuple[Part, int, int]],
+    task: Task,
+    scratch: Scratch,
+) -> None:
+    """Do a task for each input of each part, from the recorded spectra in its span."""
+    absurd, threads = list[Absurd](), run.allowance(signal).threads
+    first, last = max(span[1] for span in spans), min(span[2] for span in spans)
+    damaged = np.zeros(last - first, bool)
+    for part, start, stop in spans:
+        shared = _shared(part, signal.block * signal.description.sample_bytes)
+        held = list(part.band.fetches(start, stop, absurd)) if shared else []
+
+        def work(n: int) -> np.ndarray:
+            fetches = held or part.band.fetches(start, stop, absurd)  # noqa: B023
+            if threads == 1:
+                return task(part, n, fetches, scratch)  # noqa: B023
+            with run.shelf(signal).scratch() as own:
+                return task(part, n, fetches, own)  # noqa: B023
+
+        for lost in in_order(work, range(signal.description.ninput), threads):
+            damaged |= lost[first - start : last - start] > 0
+        held.clear()
+    source.note_whole(run, first, damaged)
+    if absurd:
+        run.shelf(source).note(absurd=max(absurd))

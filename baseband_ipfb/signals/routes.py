@@ -1,0 +1,74 @@
+"""Which way new channels are made, and whether there is memory for it."""
+
+import warnings
+
+from .convolved import LARGEST, Convolved
+from .convolved_bands import ConvolvedBands
+from .fine import Fine, VeryFine
+from .new_channels import NewChannels
+from .timestream import Timestream
+
+Rechannelized = Fine | VeryFine | Convolved
+#: Samples under the window of a bank on the timestream that are allowed in any memory.
+LONGEST = 1 << 28
+#: Factors up to which a whole band is cut fastest from its timestream.
+SMALL = 64
+
+
+def rechannelized(
+    source: Timestream,
+    channels: NewChannels,
+    dm: float,
+    flatten: bool,
+    memory: int | None,
+) -> Rechannelized:
+    """Return the signal for these channels. The way does not depend on ``memory``, in bytes."""
+    plain, given = channels.whole and not dm, source.description
+    window = int(channels.ntap * channels.factor * source.frame)
+    signal: Rechannelized
+    if _by_sub_band(source, channels, plain, window):
+        # The inverse changes over about φ of a channel, and a new one must be far narrower.
+        very = channels.factor * source.strategy.levels.phi >= 6 * channels.ntap
+        if plain and very:
+            signal = VeryFine(source, channels, flatten)
+        else:
+            signal = ConvolvedBands(source, channels, dm, flatten)
+        large = False
+    elif plain:
+        signal, large = Fine(source, channels, flatten), window > LONGEST
+    else:
+        signal = Convolved(source, channels, dm, flatten)
+        stretch = 2 * signal.overlap()[0] * signal.unit * signal.step
+        large = stretch * given.sample_bytes > LARGEST
+    needed = signal.footprint.block + signal.footprint.work if memory or large else 0
+    cost = f"these channels take {needed / 1e9:.3g} GB"
+    if large and needed > (memory or 0):
+        raise ValueError(
+            f"{given.name}: {cost}, since this inverse makes them from the whole timestream. "
+            "Allow that with memory=, open a narrower band=(low, high), or use the default "
+            "inverse, which works by sub-band."
+        )
+    if memory and needed > memory:
+        warnings.warn(
+            f"{given.name}: {cost}, which is more than the "
+            f"{memory / 1e9:.3g} GB of memory allowed. A narrower band=(low, high) needs less.",
+            stacklevel=3,
+        )
+    return signal
+
+
+def _by_sub_band(
+    source: Timestream, channels: NewChannels, plain: bool, window: int
+) -> bool:
+    """Say whether to go without the timestream."""
+    if source.fill_value or not source.strategy.by_sub_band:
+        return False
+    if not source.problem.band.complete or window > LONGEST:
+        return True
+    if plain and channels.factor <= SMALL:
+        return False
+    from ..solvers.coloured import leakage
+
+    # The timestream of a whole, white band also undoes what leaks from farther channels.
+    far = leakage(source.problem.bank.taps)[0]
+    return bool(far <= 0.04 * source.strategy.levels.phi**2)

@@ -1,0 +1,119 @@
+"""The spectrum-aware inverse of a sub-band, which gives its fine spectra and no timestream.
+
+It solves what `.coloured` does, but a bin that holds far more than its channel's power
+leads one to expect is freed from that expectation. So a narrow line leaves no ghosts.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import sub_band as kernels
+from ..kernels.scratch import Scratch, aligned, tile_rows
+from ..kernels.simd.fft import fft
+from ..kernels.simd.planar import LANES, SPLIT, in_rows
+from .block import Bank
+from .coloured import Sky, channel_gains
+
+
+class Rows(NamedTuple):
+    """One input's channels in rising order, ``(nrow, any)``, and what holds for each."""
+
+    values: np.ndarray
+    #: Its signal is 0 in a row without data.
+    sky: Sky
+    #: The factor after which they are as `.block.Block` describes, bar the sky's scale.
+    weight: np.ndarray
+    #: The power that they then have for an S of 1.
+    unit: float
+
+
+def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
+    """Return rows for this many spectra. They are an odd number of cache lines apart."""
+    return scratch.array("rows", (nrow, 8 * (length // 8 + 2 | 1)), np.complex64)
+
+
+def transformed(
+    rows: Rows, window: np.ndarray, count: int, scratch: Scratch
+) -> np.ndarray:
+    """Return ``count`` spectra of each row, from a bank with this window, ``(ntap, length)``.
+
+    The result, ``(nrow, count, length)``, takes the place of the rows.
+    """
+    nrow, length = len(rows.values), window.shape[1]
+    out = rows.values.reshape(-1)[: nrow * count * length].reshape(nrow, count, length)
+    size = abs(rows.weight)
+    extra, scale = (
+        np.asarray(a, "f4") for a in (rows.sky.extra, rows.sky.scale * size)
+    )
+    # A sign costs nothing here, but any other phase takes a pass of its own.
+    turned = rows.weight.imag != 0
+    scale[~turned] *= np.sign(rows.weight.real[~turned])
+    pairs = scratch.array("window", (len(window), 2 * length), np.float32)
+    pairs[:, ::2] = pairs[:, 1::2] = window
+    batch, top = tile_rows(2 * out[0].nbytes), np.float32(rows.sky.top)
+    for lo in range(0, nrow, batch):
+        some = slice(lo, lo + batch)
+        sums = scratch.array("sums", (out[some].size + 8,), np.complex64)[:-8]
+        sums = sums.reshape(out[some].shape)
+        parts = rows.values[some].view(np.float32)
+        kernels.window_rows(
+            parts, top, extra[some], scale[some], pairs, sums.view(np.float32)
+        )
+        if turned[some].any():
+            phase = np.where(turned[some], np.angle(rows.weight[some]), 0)
+            sums *= np.exp(1j * phase).astype(np.complex64)[:, None, None]
+        fft(sums, -1, scratch, out[some])
+    return out
+
+
+def solve(
+    bank: Bank,
+    rows: Rows,
+    window: np.ndarray,
+    y: np.ndarray,
+    gain: float,
+    out: np.ndarray,
+    first: int,
+    scratch: Scratch,
+) -> None:
+    """Fill ``out``, ``(count, n)``, with the fine spectra from bin ``first`` of the first row.
+
+    ``y`` is what `transformed` gave. A tone of unit amplitude on a bin gives ``gain``
+    times the sum of the window.
+    """
+    sky, (nrow, _, length) = rows.sky, y.shape
+    used = np.append(sky.signal > 0, False)
+    # The sky in a channel without data is taken to be like its neighbours'.
+    logs = np.log(sky.signal[used[:-1]])
+    signal = np.exp(np.interp(np.arange(nrow + 1), np.flatnonzero(used), logs))
+    noise = np.append(sky.noise, 0) * used
+    boost = np.minimum(noise, signal * sky.phi**2)
+    values = used, signal, noise + ~used, boost, np.full(nrow + 1, gain)
+    expected = rows.unit * np.square(window).sum(dtype=float)
+    prior = kernels.Prior._make(
+        [*np.array(values, np.float32), np.float32(kernels.THRESHOLD * expected)]
+    )
+    work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
+    parts, gains = y.view(np.float32), _gains(bank, length)
+    for m, spectrum in enumerate(out):
+        kernels.solve_across(
+            parts, m, gains, prior, work, spectrum.view(np.float32), first
+        )
+
+
+@lru_cache(maxsize=16)
+def _gains(bank: Bank, length: int) -> np.ndarray:
+    nu = np.arange(-(-length // LANES) * LANES) / length
+    out = aligned((len(nu) // LANES, 3, 2, LANES), np.float32)
+    for lo in range(
+        0, len(nu), 1 << 16
+    ):  # The work takes 30 times the result's memory.
+        part = np.append(nu[lo : lo + (1 << 16)], nu[-1])
+        table = np.vstack(
+            [channel_gains(bank.taps, 1, part), np.where(part < 0.5, 1, 1j)]
+        )
+        strips = table[:, :-1].reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]
+        out[lo // LANES :][: len(strips)] = in_rows(strips)
+    return out
