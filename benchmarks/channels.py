@@ -3,6 +3,7 @@
 from functools import partial
 
 import astropy.units as u
+import numpy as np
 import recordings
 import scipy.fft
 from speed import peer, race, writing
@@ -14,28 +15,31 @@ import baseband_ipfb as ipfb
 WIDTH = 250 * u.MHz / 4096
 
 
-def plain_fft(spectra, factor):
-    """Return the mean power of an unwindowed FFT of each channel of ``(n, ...)`` spectra."""
-    total = 0
-    for lo in range(0, len(spectra) - factor + 1, factor):
-        fine = scipy.fft.fft(spectra[lo : lo + factor], axis=0)
-        total += fine.real**2 + fine.imag**2
-    return total / (len(spectra) // factor)
+def plain_fft(channels, factor):
+    """Return the mean power of an unwindowed FFT of each row, as ``(nrow, factor)``."""
+    out = np.empty((len(channels), factor), np.float32)
+    for row, power in zip(channels, out, strict=True):
+        fine = scipy.fft.fft(row[: len(row) // factor * factor].reshape(-1, factor))
+        power[:] = (fine.real**2 + fine.imag**2).mean(0)
+    return out
 
 
 def rechannelizing(folder, n):
-    path = recordings.aro(folder / "aro.vdif", n // 2)
+    path = recordings.aro(folder / "aro.vdif", n // 2, period=min(n // 2, 16384))
+    comb = recordings.aro(folder / "comb.vdif", n // 2)
     part = 8 * (512 - 67)
     peers = {m: partial(drain, peer(path, m), 2048 * part) for m in ("numpy", "pyfftw")}
 
-    def fil(**options):
+    def fil(path, **options):
         return writing(
             folder / "a.fil", lambda: ipfb.Rechannelize(inverse(path), **options)
         )
 
     jobs = {
-        ".fil, 1024 channels, DM 57": fil(nchan=1024, dm=57),
-        ".fil, factor 1024": fil(factor=1024),
+        ".fil, 1024 channels, DM 57": fil(path, nchan=1024, dm=57),
+        ".fil, factor 1024": fil(path, factor=1024),
+        "The first, on a comb of lines": fil(comb, nchan=1024, dm=57),
+        "The second, on a comb of lines": fil(comb, factor=1024),
     }
     t = race(2, **jobs, **peers)
     theirs = min(t[maker] for maker in peers) / part * (n // 2)
@@ -44,14 +48,14 @@ def rechannelizing(folder, n):
 
     factor = 32768
     wide = recordings.albatros(folder / "1709294400.raw", 5 * n + 10, range(500, 628))
-    decoded = ipfb.open_spectra(wide).read(4 * factor)
+    decoded = ipfb.open_spectra(wide).read(4 * factor).reshape(-1, 256).T.copy()
 
     def deep():
         fine = ipfb.Rechannelize(inverse(wide, "albatros", workers=1), factor)
         ipfb.write(fine, folder / "a.npy", average=fine.shape[0], overwrite=True)
 
     t = race(2, deep=deep, fft=partial(plain_fft, decoded, factor))
-    ratio = t["deep"] / (5 * n) / (t["fft"] / len(decoded))
+    ratio = t["deep"] / (5 * n) / (t["fft"] / decoded.shape[1])
     yield (
         "128 channels, factor 32768, one thread: time over scipy's FFT and square",
         ratio,

@@ -15,10 +15,10 @@ START = Time("2024-03-01T12:00:00")
 PIECE = 256  # Spectra made at a time.
 
 
-def _spectra(pfb, rms, limit, ninput, nchan, troubled=False):
+def _spectra(pfb, rms, limit, ninput, nchan, troubled=False, count=PIECE):
     """Return the parts of quantized spectra of noise, which may follow themselves."""
     rng, window = np.random.default_rng(0), ipfb.PFB.preset(pfb).window
-    x = rng.standard_normal((PIECE, ninput, window.shape[1]), np.float32)
+    x = rng.standard_normal((count, ninput, window.shape[1]), np.float32)
     if troubled:  # Eight lines, each ten times a channel's noise.
         cycles = rng.integers(PIECE * nchan, size=8)
         turns = np.outer(np.arange(x[:, 0].size), cycles) / x[:, 0].size
@@ -31,17 +31,20 @@ def _spectra(pfb, rms, limit, ninput, nchan, troubled=False):
     return np.round([spectra.real, spectra.imag]).clip(-limit, limit).astype(np.int8)
 
 
-def aro(path, nspectra, ninput=2, troubled=False):
-    """Four-bit VDIF with one spectrum of one input per frame."""
+def aro(path, nspectra, ninput=2, troubled=False, period=PIECE):
+    """Four-bit VDIF with one spectrum of one input per frame.
+
+    In a transform that is longer than the ``period``, the noise is a comb of lines.
+    """
     header = vdif.VDIFHeader.fromvalues(
         edv=0, time=START, nchan=1024, bps=4, complex_data=True, samples_per_frame=1
     )
-    parts = _spectra("chime", 2.83, 7, min(ninput, 2), 1024, troubled)
+    parts = _spectra("chime", 2.83, 7, min(ninput, 2), 1024, troubled, period)
     high, low = np.tile(parts + 8, (-(-ninput // 2), 1))[:, :, :ninput].view(np.uint8)
     with path.open("wb") as file:
-        for first in range(0, nspectra, PIECE):
-            second, number = np.divmod(first + np.arange(PIECE, dtype="u4"), 390625)
-            words = np.tile(np.array(header.words, "<u4"), (PIECE, ninput, 1))
+        for first in range(0, nspectra, period):
+            second, number = np.divmod(first + np.arange(period, dtype="u4"), 390625)
+            words = np.tile(np.array(header.words, "<u4"), (period, ninput, 1))
             words[..., :2] += np.stack([second, number], axis=1)[:, None]
             words[..., 3] |= np.arange(ninput, dtype="u4") << 16
             np.concatenate([words.view(np.uint8), high << 4 | low], axis=2).tofile(file)
@@ -102,16 +105,26 @@ def lofar(path, nspectra, nchan=122):
     return path
 
 
+def _spectra_of_part(nchan, count):
+    """Return the same for adjacent channels of a wider band, as ``(2, count, nchan, 2)``."""
+    window = ipfb.PFB(nchan + 2 + nchan % 2).window.astype("f4")
+    shape = (count, 2, 2 * window.shape[1])
+    x = np.random.default_rng(0).standard_normal(shape, np.float32).view(np.complex64)
+    sums = sum(np.roll(x, -r, 0) * tap for r, tap in enumerate(window))
+    spectra = np.fft.fft(sums)[..., :nchan].swapaxes(1, 2)
+    spectra *= 2.83 / np.sqrt((window**2).sum())
+    parts = np.round([spectra.real, spectra.imag]).clip(-7, 7)
+    return parts.astype(np.int8, order="C")
+
+
 def albatros(path, nspectra, channels=range(500, 564)):
     """Four-bit packets of ten spectra, with a version 1 header."""
     nchan = len(channels)
     size, npacket = 4 + 10 * 2 * nchan, nspectra // 10
     words = [8 * (17 + 3 * nchan), 0, 1, 0, size, nchan, 10, 4, 250, 4096, 1, 1]
     words += [int(START.unix), 0, 0, 0, 0, *channels, *[1] * 2 * nchan]
-    values = np.random.default_rng(0).normal(
-        0, 2.83, (2, min(npacket, 16384), size - 4)
-    )
-    high, low = values.round().clip(-7, 7).astype(np.int8).view(np.uint8)
+    values = _spectra_of_part(nchan, min(10 * npacket, 163840))
+    high, low = values.reshape(2, -1, size - 4).view(np.uint8)
     counters = (10 * np.arange(npacket)).astype(">u4")[:, None].view(np.uint8)
     packets = np.hstack(
         [counters, np.resize(high << 4 | low & 15, (npacket, size - 4))]

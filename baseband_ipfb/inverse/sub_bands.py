@@ -14,7 +14,7 @@ from ..bank.window import resampled, unit_gain
 from ..kernels.cholesky import stretches
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, fast_length, tile_rows
-from ..kernels.sub_band import lay_out
+from ..kernels.transpose import lay_out
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
@@ -87,7 +87,7 @@ class SubBand(Value):
     def fetches(self, start: int, stop: int, absurd: list[Absurd]) -> Iterator[Fetch]:
         """Read these spectra of all inputs, a part at a time."""
         problem = self.problem
-        step = max(READ // problem.raw_bytes, 64)
+        step = max(READ // problem.raw_bytes // 64, 1) * 64
         which = problem.inputs, problem.band.columns[self.channels]
         for lo in range(start, stop, step):
             hi = min(lo + step, stop)
@@ -152,7 +152,7 @@ class SubBand(Value):
         """Lay the channels out in their rows, with zeros for what is missing."""
         width = len(self.channels)
         totals = Totals(1, width, self.known[n].noise.limit)
-        shape = (tile_rows(16 * width, 16) // 8 * 8, 1, width)
+        shape = (tile_rows(8 * width, 16) // 8 * 8, 1, width)
         room = scratch.array("tile", shape, np.complex64)
         for first, last, decode in fetches:
             decode = decode.only(slice(n, n + 1))
@@ -160,8 +160,8 @@ class SubBand(Value):
                 tile = room[: last - lo]
                 decode(lo, tile)
                 lost[lo - start :][: len(tile)] = totals.add(tile)[:, 0]
-                whole = tile.view(np.int64)[:, 0]
-                lay_out(whole, 0, self.home, values.view(np.int64), lo - start)
+                pairs = tile.view(np.float32)[:, 0]
+                lay_out(pairs, 0, self.home, values.view(np.float32), lo - start)
         return totals
 
     def _sky(self, n: int, totals: Totals) -> tuple[Sky, float] | None:

@@ -1,4 +1,4 @@
-"""A sub-band as one row for each channel: laying it out, windowing it, and solving across it.
+"""A sub-band as one row for each channel: windowing it, and solving across it.
 
 After an FFT along the rows, ``Y[k] = G(ν − 1) X[k − 1] + G(ν) X[k] + noise`` at each fine
 frequency ν. That is solved by a Kalman filter up the channels and a smoother down them.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, inner, loop, unsigned
+from .jit import inlined, inner, loop
 from .simd.intrinsics import Half, Planar, Vector, formula, where
 from .simd.planar import (
     LANES,
@@ -35,27 +35,11 @@ from .simd.vector import (
 )
 
 #: Strips of `LANES` fine frequencies that are solved together, and rows fetched ahead.
-STRIPS, AHEAD = 8, 4
+STRIPS, AHEAD = 16, 2
 #: A bin holds a line if it has this many times the power that is expected of it.
 THRESHOLD = 20
 #: The most lines that are freed at one fine frequency.
 MOST_LINES = 8
-
-
-@loop
-def lay_out(
-    x: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray, at: int
-) -> None:
-    """Set ``out[rows[j], at + i] = x[i, first + j]``, for values of eight bytes."""
-    whole = len(rows) // 8 * 8
-    for j in range(0, whole, 8):
-        for i in range(len(x)):
-            for n in range(8):
-                value = x[unsigned(i), unsigned(first + j + n)]
-                out[unsigned(rows[unsigned(j + n)]), unsigned(at + i)] = value
-    for j in range(whole, len(rows)):
-        for i in range(len(x)):
-            out[rows[j], at + i] = x[i, first + j]
 
 
 @loop
@@ -136,7 +120,7 @@ def solve_across(
         for k in range(len(y)):
             at = k * length + LANES * strip - first
             if -wanted < at < len(out) // 2:
-                _emit(work, k, some, prior, wanted, out, at)
+                _emit(work, k, some, prior, wanted, out, at, length)
 
 
 @formula
@@ -245,9 +229,11 @@ def _emit(
     wanted: int,
     out: np.ndarray,
     at: int,
+    apart: int,
 ) -> None:
     for s in range(-(-wanted // LANES)):
         here, lo = 2 * (STRIPS * k + s), at + LANES * s
+        prefetch_line(out, 2 * (lo + AHEAD * apart))
         weight = imag(get(work, here + 1)) + _either(gains, s, prior.boost, k)
         x = unsplit(get(work, here) * (weight * like(weight, prior.gain[k])))
         hi = min(at + wanted, len(out) // 2)

@@ -94,6 +94,27 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
     fence(out)
 
 
+@loop
+def lay_out(
+    x: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    """Set ``out[rows[j], at + i] = x[i, first + j]``, for complex values given as pairs."""
+    apart, length, whole = x.shape[1], out.shape[1], len(x) // 8 * 8
+    lines = length % NARROW == 0 and (out.ctypes.data + 8 * at) % 64 == 0
+    for i in range(0, whole, 8):
+        for j in range(len(rows)):
+            line = woven(x, i * apart + 2 * (first + j), apart, 8, 2)
+            if lines:
+                stream(out, rows[j] * length + 2 * (at + i), line)
+            else:
+                store(out, rows[j] * length + 2 * (at + i), line)
+    for j in range(len(rows) if whole < len(x) else 0):
+        for i in range(whole, len(x)):
+            for part in range(2):
+                out[rows[j], 2 * (at + i) + part] = x[i, 2 * (first + j) + part]
+    fence(out)
+
+
 @jit
 def transpose(x: np.ndarray, out: np.ndarray) -> None:
     """Set ``out[t, j, i] = x[t, i, j]``, for the rows that ``out`` has."""

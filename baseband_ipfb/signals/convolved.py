@@ -200,41 +200,39 @@ class Convolved(Step):
         scratch: Scratch,
     ) -> None:
         """Fill ``some`` channels of input n from a transform, given as `.fold.fold` takes it."""
-        from ..kernels.fold import chirp, fold
+        from ..kernels.fold import Filter, fold
         from ..kernels.simd.fft import fft
-        from ..kernels.sub_band import lay_out
+        from ..kernels.transpose import lay_out
 
         channels, spectra, size = self.channels, self._all, transform.size
         reach = math.ceil(self.reach * size)
         offsets = np.arange(-reach, reach) / size
         amplitude = channels.amplitude(offsets) * channels.window_scale / size
         window = amplitude * np.exp(1j * np.pi * channels.ntap * offsets)
-        gain = window = window[None].astype(np.complex64)
-        offsets *= spectra.sideband * float(spectra.rate)
-        strength = -spectra.sideband * DISPERSION * self.dm
+        gain = window.astype(np.complex64)
+        each = Filter(
+            np.array([gain.real, gain.imag]),
+            offsets * spectra.sideband * float(spectra.rate),
+            self.source.description.extent() if self.dm else (0.0, 0.0),
+            -spectra.sideband * DISPERSION * self.dm,
+            np.empty(len(gain), np.float32),
+            gain,
+            gain.view(np.float32),
+        )
+        sky = spectra.require_sky("dm") if self.dm else np.zeros(0)
         shift = int(channels.origin * channels.factor * size)
-        target, times = out.reshape(len(out), -1).view(np.int64), np.arange(len(out))
+        target, times = out.reshape(len(out), -1).view(np.float32), np.arange(len(out))
         first, last, _ = some.indices(spectra.width)
-        step = tile_rows(8 * size, 8)
+        step = tile_rows(8 * size, 8) // 8 * 8
         for lo in range(first, last, step):
             rows = slice(lo, min(lo + step, last))
             centres = shift + size * channels.numbers[rows].astype(int)
             shape = (2, len(centres), size)
             folded, series = scratch.array("channels", shape, np.complex64)
-            if self.dm:
-                gain = scratch.array("chirp", (len(centres), 2 * reach), np.complex64)
-                sky, extent = (
-                    spectra.require_sky("dm"),
-                    self.source.description.extent(),
-                )
-                parts = window[0].view(np.float32)
-                chirp(
-                    parts, offsets, sky[rows], extent, strength, gain.view(np.float32)
-                )
-            fold(bins, origin, limits, centres, gain, folded)
+            fold(bins, origin, limits, centres, sky[rows], each, folded)
             fft(folded, +1, scratch, series)
             at = n * spectra.width + lo
-            lay_out(series.view(np.int64), transform.margin, times, target, at)
+            lay_out(series.view(np.float32), transform.margin, times, target, at)
 
     @derived
     def _spread(self) -> np.ndarray:

@@ -52,7 +52,7 @@ def transformed(
     scale[~turned] *= np.sign(rows.weight.real[~turned])
     pairs = scratch.array("window", (len(window), 2 * length), np.float32)
     pairs[:, ::2] = pairs[:, 1::2] = window
-    batch, top = tile_rows(2 * out[0].nbytes), np.float32(rows.sky.top)
+    batch, top = tile_rows(out[0].nbytes // 2), np.float32(rows.sky.top)
     for lo in range(0, nrow, batch):
         some = slice(lo, lo + batch)
         sums = scratch.array("sums", (out[some].size + 8,), np.complex64)[:-8]
