@@ -19,8 +19,9 @@ from numpy.typing import ArrayLike
 from .bank import window as theory
 from .bank.model import enob
 from .bank.pfb import PFB, as_pfb
+from .inverse.bins import runs
 from .recording.description import Description
-from .signals.power import detected
+from .signals.means import detected
 from .streams.inverse import InversePFB
 from .streams.rechannelize import Rechannelize
 from .streams.stream import Offset, Stream, span
@@ -169,13 +170,18 @@ def before_and_after(
         length = shown.description.length
         lo = min(first // size, length - 1)
         drawn, power = _waterfall(shown, lo, min(max(last // size, lo + 1), length))
-        place, label = bins, "Bin"
+        place, step, label = (
+            bins,
+            float(shown.description.rate * band.nfft / given.rate),
+            "Bin",
+        )
         if band.located.origin is not None:
             place = band.located.sky(bins, given.rate / band.nfft) / 1e6
+            step = band.located.sideband * float(shown.description.rate) / 1e6
             label = "Sky frequency (MHz)"
-        rows = (np.arange(drawn.length) + 0.5) / float(drawn.rate)
+        rows = np.arange(drawn.length + 1) / float(drawn.rate)
         times = (float(drawn.start - given.instant(first)) + rows) * u.s
-        mesh = _draw(top, bottom, place, times, power)
+        mesh = _draw(top, bottom, place, step, times, power)
         figure.colorbar(
             mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
         )
@@ -192,24 +198,49 @@ def _waterfall(stream: Stream, first: int, last: int) -> tuple[Description, np.n
     rows = min(256, max(16, DRAWN // stream.description.width))
     average = -(-(last - first) // rows)
     stop = last - (last - first) % average
-    power = detected(stream.runner, stream.signal, first, stop, average, 1).samples
+    power, lost = detected(stream.runner, stream.signal, first, stop, average, 1)
+    power = power.sum(1)
+    if lost is not None:  # What is mostly missing is left empty.
+        kept = 1 - lost.mean(1)
+        power /= np.where(kept > 0.25, kept, np.nan)
     spectra = stream.description.between(first, last)
-    return replace(spectra, length=len(power), rate=spectra.rate / average), power[:, 0]
+    return replace(spectra, length=len(power), rate=spectra.rate / average), power
 
 
 def _draw(
-    top: Axes, bottom: Axes, place: np.ndarray, times: u.Quantity, power: np.ndarray
+    top: Axes,
+    bottom: Axes,
+    place: np.ndarray,
+    step: float,
+    times: u.Quantity,
+    power: np.ndarray,
 ) -> QuadMesh:
-    """Draw the mean spectrum and the waterfall of ``power``, ``(time, place)``."""
-    power = np.where(power > 0, power, np.nan) / np.nanmedian(power)
-    top.plot(place, 10 * np.log10(np.nan_to_num(power, nan=1e-3).mean(0)), lw=0.7)
+    """Draw the mean spectrum and the waterfall of ``power``, ``(time, place)``.
+
+    Neighbours are ``step`` apart, and ``times`` are the edges of the rows.
+    """
+    seen = power > 0
+    power = np.where(
+        seen, power / (np.median(power[seen]) if seen.any() else 1), np.nan
+    )
+    mean = np.nansum(power, 0) / np.where(seen.any(0), seen.sum(0), np.nan)
+    parts = runs(place, abs(step))
+    gaps = [run.start for run in parts[1:]]
+    x, y = np.insert(place.astype(float), gaps, np.nan), np.insert(mean, gaps, np.nan)
+    # A channel on its own makes no line, so it gets a dot.
+    alone = [run.start + n for n, run in enumerate(parts) if run.stop - run.start == 1]
+    top.plot(x, 10 * np.log10(y), lw=0.7, marker="." if alone else "", markevery=alone)
+
     group = -(-len(place) // 2048)  # More columns than pixels only cost time.
-    cut = len(place) // group * group
-    grouped = power[:, :cut].reshape(len(power), -1, group)
-    shown = 10 * np.log10(np.fmax.reduce(grouped, axis=2))
-    low, high = np.nanpercentile(shown, (5, 99.9))
+    edges, columns = [], []
+    for run in parts:
+        starts = np.arange(0, run.stop - run.start, group)
+        edges += [place[run][starts] - step / 2, place[run][-1:] + step / 2]
+        columns += [np.fmax.reduceat(power[:, run], starts, 1), power[:, :1] * np.nan]
+    shown = 10 * np.log10(np.hstack(columns[:-1]))
+    low, high = np.nanpercentile(shown, (5, 99.9)) if seen.any() else (0, 1)
     return bottom.pcolormesh(
-        place[:cut:group],
+        np.concatenate(edges),
         times.to_value(u.ms),
         shown,
         vmin=low,

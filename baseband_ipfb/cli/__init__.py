@@ -11,9 +11,28 @@ from typing import Any
 import click
 
 from . import channelize, convert, demo, inspect
+from .options import warn_of_repeats
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class Commands(click.Group):
+    """Click keeps only the last value of a repeated option, and says nothing. This warns."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            lenient = click.Context(command, ctx, resilient_parsing=True)
+            *_, given = command.make_parser(lenient).parse_args(list(rest))
+            warn_of_repeats(
+                "/".join([max(each.opts, key=len), *each.secondary_opts])
+                for each in given
+                if isinstance(each, click.Option)
+                and not each.multiple
+                and (each.secondary_opts or not each.is_flag)
+            )
+        return name, command, rest
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="baseband-ipfb")
 @click.option(
     "--traceback", is_flag=True, expose_value=False, help="Show where any error arose."

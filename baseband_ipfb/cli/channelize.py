@@ -92,7 +92,9 @@ def _open(files: tuple[str, ...], options: dict[str, Any]) -> "ForeignStream":
     import baseband
 
     arguments = given(options, "sample_rate")
-    arguments |= dict(map(_raw_option, options.pop("raw_options")))
+    pairs = [_raw_option(text) for text in options.pop("raw_options")]
+    shared.warn_of_repeats(f"--raw-option {key}" for key, _ in pairs)
+    arguments |= dict(pairs)
     if subset := options.pop("subset"):
         arguments["subset"] = subset
     for name in files:

@@ -42,6 +42,15 @@ OUTPUT_OF_FORMAT = (
 )
 
 
+def _average(_: click.Context, __: Any, text: str | None) -> int | str | None:
+    try:
+        return text if text in (None, "all") else int(str(text))
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is neither a whole number nor all."
+        ) from None
+
+
 def _convert(
     options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
 ) -> None:
@@ -126,7 +135,12 @@ def invert(band: tuple, **options: Any) -> None:
 @option("--fine-taper", help="Its taper. [default: hamming]")
 @option("--flatten", is_flag=True, help="Level out the old channel edges.")
 @output
-@option("--average", type=int, help="Spectra in each mean of the power.")
+@option(
+    "--average",
+    metavar="N|all",
+    callback=_average,
+    help="Spectra in each mean of the power, or all for one mean.",
+)
 @option(
     "--products",
     type=click.Choice(["I", "AABB", "IQUV"], case_sensitive=False),
@@ -140,6 +154,7 @@ def rechannelize(fine_ntap: int | None, fine_taper: str | None, **options: Any) 
     Examples:
       ipfb rechannelize aro.vdif --pfb chime --factor 64 -o out.fil
       ipfb rechannelize aro.vdif --pfb chime --resolution 25kHz --average 8 -o out.fil
+      ipfb rechannelize aro.vdif --pfb chime --factor 64 --average all -o deep.h5
       ipfb rechannelize aro.vdif --pfb chime --nchan 64 --dm 0.5 --products IQUV -o out.fits
     """
     fine = given(options, "factor", "resolution", "nchan", "dm", "flatten")

@@ -1,6 +1,7 @@
 """Commands that look at a recording."""
 
 import json
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from .options import band, describe, given, recording, solver, span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ..recording.description import Description
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -51,6 +54,7 @@ def info(as_json: bool, **options: Any) -> None:
             "bps": source.bps,
             "spectrum_rate_hz": float(source.rate),
             "channel_range_mhz": None if sky is None else (sky[[0, -1]] / 1e6).tolist(),
+            **_runs(spectra.description),
             "source": source.labels.source,
             "telescope": source.labels.telescope,
             "coordinates": position and " ".join(sexagesimal(position)),
@@ -74,6 +78,22 @@ def info(as_json: bool, **options: Any) -> None:
         f"{key:18} {value}" for key, value in summary.items() if value not in (None, [])
     )
     click.echo(json.dumps(summary, indent=2) if as_json else "\n".join(lines))
+
+
+def _runs(spectra: "Description") -> dict[str, list | None]:
+    """Return the first and last channel of each run of neighbours, as far as they are known."""
+    from ..inverse.bins import runs
+
+    def ends(places: Any, step: float, unit: float | None = None) -> list | None:
+        if places is None:
+            return None
+        places = sorted((places / unit if unit else places).tolist())
+        return [[places[run.start], places[run.stop - 1]] for run in runs(places, step)]
+
+    return {
+        "runs_bins": ends(spectra.backend.bins, 1),
+        "runs_mhz": ends(spectra.frequency, float(spectra.rate) / 1e6, 1e6),
+    }
 
 
 def _opened(
@@ -105,7 +125,15 @@ def _opened(
 @recording
 @band
 @as_json
-def check(as_json: bool, **options: Any) -> None:
+@click.option(
+    "--save-gain",
+    metavar="FILE.npy",
+    help="Save the gains that undo the levelling of bright lines, for --gain.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
+def check(
+    as_json: bool, save_gain: str | None, overwrite: bool, **options: Any
+) -> None:
     """Test whether a recording fits the bank.
 
     The exit status is 3 if its window or its neighbours do not.
@@ -119,9 +147,28 @@ def check(as_json: bool, **options: Any) -> None:
 
     files, pfb, arguments = describe(options)
     found = examine(files, pfb, **arguments)
-    click.echo(json.dumps(asdict(found), indent=2) if as_json else found)
+    click.echo(json.dumps(asdict(found), indent=2, default=str) if as_json else found)
+    if save_gain is not None:
+        _save_gain(found.gain, save_gain, overwrite, files)
     if False in (found.window_fits, found.neighbours):
         click.get_current_context().exit(3)
+
+
+def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) -> None:
+    import numpy as np
+
+    from ..support.atomic import Draft
+
+    if gain is None:
+        warnings.warn(
+            f"{name}: not written, as no levelled line was found.", stacklevel=2
+        )
+        return
+    with (
+        Draft(name, overwrite, tuple(map(Path, files))) as path,
+        path.open("wb") as file,
+    ):
+        np.save(file, gain)
 
 
 @click.command()

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,21 @@ def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
     return files
 
 
+def warn_of_repeats(names: Iterable[str]) -> None:
+    """Warn of options, or their keys, that take one value and were given several."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            warnings.warn(
+                f"{name} is given {count} times, and only the last counts. Give it once; "
+                "where it takes a list, put commas between the items.",
+                stacklevel=2,
+            )
+
+
 def _cards(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[str, str] | None:
+    warn_of_repeats(
+        f"--header {text.partition('=')[0].strip().upper()}" for text in given
+    )
     cards = {}
     for text in given:
         key, _equals, value = text.partition("=")
@@ -213,7 +228,13 @@ solver = group(
     ),
 )
 band = option(
-    "--band", type=FREQUENCY, nargs=2, metavar="LOW HIGH", help="Part of the sky."
+    "--band",
+    type=FREQUENCY,
+    nargs=2,
+    multiple=True,
+    callback=lambda _, __, bands: bands or None,
+    metavar="LOW HIGH",
+    help="Part of the sky. May be repeated.",
 )
 span = group(
     option(

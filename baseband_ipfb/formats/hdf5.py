@@ -1,11 +1,16 @@
-"""HDF5 as baseband-tasks reads it."""
+"""HDF5 as baseband-tasks reads it, with plain datasets for everyone else."""
 
+import base64
 import os
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..recording.feeds import feed_cards
 from ..recording.position import sexagesimal
@@ -13,37 +18,107 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .npy import FloatEncoder
+from .writing.encoder import Chunk, Losses
+
+#: Values of a long table that are handled at a time. Base64 takes bytes in threes.
+SLAB = 3 << 16
+#: Values in a chunk of weights. Only chunks that hold a loss take room in the file.
+CHUNK = 1 << 14
+#: The channels' frequencies as astropy's YAML has them, up to their bytes in base64.
+FREQUENCIES = """\
+frequency: !astropy.units.Quantity
+  unit: !astropy.units.Unit {{unit: MHz}}
+  value: !numpy.ndarray
+    dtype: <f8
+    order: C
+    shape: !!python/tuple [{}]
+    buffer: |
+      """
 
 
 class HDF5Encoder(FloatEncoder):
-    """A YAML header, and a contiguous payload that is filled without the library."""
+    """A YAML header, tables, and a contiguous payload that is filled without the library."""
 
     def begin(self, path: Path) -> int:
-        try:
-            return self._create(path)
-        except (
-            OSError,
-            RuntimeError,
-        ) as error:  # The library has the cause only as text.
-            if not (cause := re.search(r"errno = (\d+)", str(error))):
-                raise
-            raise OSError(int(cause[1]), os.strerror(int(cause[1]))) from None
-
-    def _create(self, path: Path) -> int:
         from astropy.io.misc import yaml
 
-        h5py = extra("h5py", "hdf5")
-        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        with h5py.File(path, "w") as file:
-            file.create_dataset("header", data=yaml.dump(self._keys() | self._labels()))
-            payload = file.create_dataset(
-                "payload", self.shape, self.given.dtype, dcpl=early, fill_time="never"
+        written, text = self.written, yaml.dump(self._keys() | self._labels()).encode()
+        # PyYAML takes a second for each megabyte, so the one long value is put in by hand.
+        sky = np.empty(0)
+        if written.channelized and written.frequency is not None:
+            sky = written.frequency
+            text += FREQUENCIES.format(len(sky)).encode()
+        with _opened(path, "w") as file:
+            size = len(text) + 4 * -(-8 * len(sky) // 3)
+            header = _reserve(file, "header", (), f"S{size}")
+            payload = _reserve(file, "payload", self.shape, written.dtype)
+            self._add_axes(file)
+            file.create_dataset(
+                "weight", self.shape, "f4", chunks=_chunks(self.shape), fillvalue=1
             )
-            return payload.id.get_offset()
+        with path.open("r+b") as raw:
+            raw.seek(header)
+            raw.write(text)
+            for lo in range(0, len(sky), SLAB):
+                raw.write(
+                    base64.b64encode((sky[lo : lo + SLAB] / 1e6).astype("<f8").data)
+                )
+        return payload
+
+    def _add_axes(self, file: Any) -> None:
+        written = self.written
+        file.attrs["start_time"] = clock.to_time(written.start).utc.isot
+        file.attrs["sample_rate"] = float(written.rate)
+        file.attrs["averaged"] = written.averaged
+        if (sky := written.frequency) is not None:
+            table = file.create_dataset("frequency", np.shape(sky), "f8")
+            table.attrs.update(unit="MHz", sideband=written.sideband)
+            slabs = [slice(lo, lo + SLAB) for lo in range(0, written.width, SLAB)]
+            for slab in slabs if written.channelized else [()]:
+                table[slab] = np.asarray(sky)[slab] / 1e6
+        if written.channelized:  # A timestream's times would outweigh its samples.
+            table = file.create_dataset("time", (written.length,), "f8")
+            table.attrs["unit"] = "s"
+            for lo in range(0, written.length, SLAB):
+                hi = min(lo + SLAB, written.length)
+                table[lo:hi] = np.arange(lo, hi) / float(written.rate)
+
+    def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
+        for name in ("response", "noise"):
+            if (values := lookup(name)) is not None:
+                with _opened(path, "r+") as file:
+                    file.create_dataset(name, data=values, dtype="f4")
+                del values
+
+    def losses(self, first: int, chunk: Chunk) -> Losses | None:
+        if (lost := chunk.lost) is None:
+            return None
+        given = self.given
+        if given.complex_data and (void := np.isnan(chunk.samples)).any():
+            lost = np.where(void.any(2, keepdims=True), void, lost)
+        # Total power and the Stokes parameters are made of both inputs.
+        if lost.shape[1] not in (1, given.ninput):
+            lost = lost.mean(1, keepdims=True)
+        starts = np.flatnonzero(np.append(True, (lost[1:] != lost[:-1]).any((1, 2))))
+        return Losses(first, np.diff(starts, append=len(lost)), lost[starts])
+
+    def add_losses(self, path: Path, losses: Losses) -> None:
+        given, ends = self.given, np.cumsum(losses.lengths)
+        with _opened(path, "r+") as file:
+            table = file["weight"]
+            # Chunks without a loss are left unwritten.
+            size, lossy = table.chunks[0], losses.shares.any((1, 2))
+            marked = losses.first + np.flatnonzero(lossy.repeat(losses.lengths))
+            places = marked // size
+            for run in np.split(marked, np.flatnonzero(np.diff(places) > 1) + 1):
+                lo, hi = run[0], run[-1] + 1
+                rows = np.searchsorted(ends, np.arange(lo, hi) - losses.first, "right")
+                weight = np.empty((hi - lo, given.ninput, given.width), np.float32)
+                np.subtract(1, losses.shares[rows], out=weight).clip(0, 1, out=weight)
+                table[lo:hi] = weight.reshape(-1, *given.sample_shape)
 
     def _keys(self) -> dict[str, object]:
-        """Return what baseband-tasks reads."""
+        """Return what baseband-tasks reads, but for the frequencies of channels."""
         written = self.written
         keys: dict[str, object] = {
             "sample_shape": written.sample_shape,
@@ -54,8 +129,9 @@ class HDF5Encoder(FloatEncoder):
             "encoded_dtype": written.dtype.str,
         }
         if written.frequency is not None:
-            keys["frequency"] = written.frequency / 1e6 * u.MHz
             keys["sideband"] = np.array(written.sideband, np.int8)
+            if not written.channelized:
+                keys["frequency"] = written.frequency / 1e6 * u.MHz
         if written.polarization is not None:
             keys["polarization"] = written.broadcast_polarization()
         return keys
@@ -77,6 +153,39 @@ class HDF5Encoder(FloatEncoder):
         if labels.position:
             keys["ra"], keys["dec"] = sexagesimal(labels.position)
         return {key: value for key, value in keys.items() if value}
+
+
+@contextmanager
+def _opened(path: Path, mode: str) -> Iterator[Any]:
+    """Open the file with the library, and raise the system's errors as such."""
+    try:
+        with extra("h5py", "hdf5").File(path, mode) as file:
+            yield file
+    except (OSError, RuntimeError) as error:  # The library has the cause only as text.
+        if not (cause := re.search(r"errno = (\d+)", str(error))):
+            raise
+        raise OSError(int(cause[1]), os.strerror(int(cause[1]))) from None
+
+
+def _reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> int:
+    """Make a contiguous dataset without filling it, and return its place in the file."""
+    h5py = extra("h5py", "hdf5")
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    early.set_obj_track_times(False)
+    space = h5py.h5s.create_simple(shape)
+    kind = h5py.h5t.py_create(np.dtype(dtype), logical=True)
+    return h5py.h5d.create(file.id, name.encode(), kind, space, early).get_offset()
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of about `CHUNK` values that follow each other."""
+    room, chunks = CHUNK, list[int]()
+    for length in reversed(shape):
+        chunks.insert(0, min(length, max(room, 1)))
+        room //= length
+    return tuple(chunks)
 
 
 FORMAT = Format("hdf5", aliases=("h5",), encoder=HDF5Encoder)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..recording.description import Description
 from .format import Format
-from .writing.encoder import Chunk, Encoder, Tally
+from .writing.encoder import POWER_HOLES, Chunk, Encoder, Tally
 
 
 class FloatEncoder(Encoder):
@@ -19,7 +19,7 @@ class FloatEncoder(Encoder):
         super().__init__(given)
         self.record_bytes = given.sample_bytes
         if given.channelized and not given.complex_data:
-            self.holes = "they hold the usual level"
+            self.holes = POWER_HOLES
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing(1))

@@ -14,7 +14,7 @@ from ..recording.telescopes import misplaced, usual_name
 from ..support import clock
 from ..support.arguments import whole
 from .format import Format
-from .writing.encoder import Chunk, Tally, record_length
+from .writing.encoder import POWER_HOLES, Chunk, Tally, record_length
 from .writing.search import SearchEncoder
 
 #: FITS has no unsigned 16-bit type, and readers disagree; counts below 2¹⁵ suit all.
@@ -40,7 +40,7 @@ SCALARS = {
 class PSRFITSEncoder(SearchEncoder):
     """Power is ``DATA · DAT_SCL + DAT_OFFS``. A record is one row of the table."""
 
-    holes = "they hold the usual level, and no weight where over half of a row is gone"
+    holes = f"{POWER_HOLES}; a row that is over half gone has no weight"
 
     def __init__(
         self,
@@ -54,7 +54,9 @@ class PSRFITSEncoder(SearchEncoder):
         if samples_per_frame is None:
             fitting = LARGEST_ROW // given.sample_bytes
             most = min(LONGEST_ROW, fitting, given.length // FEWEST_ROWS)
-            samples_per_frame = record_length(given.length, most)
+            samples_per_frame = record_length(
+                given.length, most, 1 + (given.length > 1)
+            )
         self.per_record = whole("samples_per_frame", samples_per_frame)
         nproduct, nchan = self.zero.shape
         self.row = np.dtype(
@@ -181,7 +183,7 @@ class PSRFITSEncoder(SearchEncoder):
     @cached_property
     def _constants(self) -> dict[str, np.ndarray | float]:
         """The columns that are the same in every row."""
-        constants = {
+        constants: dict[str, np.ndarray | float] = {
             "TSUBINT": float(self.per_record / self.given.rate),
             "DAT_FREQ": self.sky,
             "DAT_OFFS": self.zero[:, self.order].ravel(),

@@ -29,7 +29,13 @@ class SigprocEncoder(SearchEncoder):
         self.telescope_id = telescope.number if telescope else 0
 
     def cautions(self) -> list[str]:
-        return super().cautions() + misplaced(self.given.labels.telescope, "number")
+        found = super().cautions() + misplaced(self.given.labels.telescope, "number")
+        if self.bps < 32 and self.count == 1:
+            found.append(
+                f"at {self.bps} bits each channel is stored relative to its own median, which "
+                "leaves nothing of a single spectrum. Use bps=32."
+            )
+        return found
 
     def header(self) -> bytes:
         written, labels = self.written, self.given.labels
@@ -44,7 +50,7 @@ class SigprocEncoder(SearchEncoder):
             "data_type": 1,
             "src_raj": ra,
             "src_dej": dec,
-            "fch1": float(self.sky[0]),
+            "fch1": float(self.frequency.max() / 1e6),
             "foff": -self.spacing / 1e6,
             "nchans": written.width,
             "nbits": self.bps,

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import astropy.units as u
@@ -71,6 +72,12 @@ class Band:
     def mixer(self, rate: Fraction) -> Fraction:
         """Return the sky frequency of the timestream less that of bin 0, in Hz."""
         return self.located.sideband * (self.centre or 0) * rate
+
+
+def runs(places: np.ndarray, step: float = 1) -> list[slice]:
+    """Cut the sorted places of channels, which are ``step`` wide, at each gap."""
+    cuts = [0, *(np.flatnonzero(abs(np.diff(places)) > 1.5 * step) + 1), len(places)]
+    return [slice(int(lo), int(hi)) for lo, hi in pairwise(cuts)]
 
 
 def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
@@ -203,7 +210,8 @@ def choose(
     if isinstance(band, str):
         full = choice("band", band, ("recorded", "full")) == "full"
     else:
-        full, columns = False, _overlapping(band, located, recorded)
+        chosen = [_overlapping(each, located, recorded) for each in _listed(band)]
+        full, columns = False, np.unique(np.concatenate(chosen))
     bins = located.bins[columns]
     if pfb.complex_input:
         complete = len(bins) == pfb.nfft
@@ -226,6 +234,16 @@ def choose(
         columns = columns[np.argsort(bins)]
     real = centre is None and not pfb.complex_input
     return Band(located, columns, centre, nfft, real, bool(complete))
+
+
+def _listed(band: Limits) -> list[Limits]:
+    """Return one band or several as a list. `edges` refuses whatever is neither."""
+    several = (
+        np.iterable(band)
+        and len(items := list(band))
+        and all(np.iterable(item) and not isinstance(item, str) for item in items)
+    )
+    return items if several else [band]
 
 
 def edges(band: Limits, name: str = "band") -> tuple[float, float]:

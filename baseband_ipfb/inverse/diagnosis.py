@@ -6,6 +6,7 @@ import numpy as np
 
 from ..bank.correlation import Correlator, misfit, predicted
 from ..bank.quantizer import Quantizer
+from .levelled import levelled
 from .problem import Problem
 from .sample import Sample
 
@@ -131,6 +132,13 @@ def misfits(problem: Problem, quantizer: Quantizer | None) -> dict[str, str]:
             f"its channels have a constant offset, {size:.2f} times their noise. That becomes "
             "a false line at the centre of every recorded channel. Check the recorder's zero "
             "point, or flag those frequencies."
+        )
+    if lines := levelled(sample, problem.pfb, quantizer).bins:
+        bins = ", ".join(str(k) for k, _ in lines[:8]) + ", ..." * (len(lines) > 8)
+        found["levelled"] = (
+            f"its channels were levelled, and a bright line has turned some down (bin {bins}). "
+            "Such a line has a ghost, up to half as strong, one channel away. To undo that, "
+            "pass gain=check(...).gain, or --gain with the file from `ipfb check --save-gain`."
         )
     return found
 

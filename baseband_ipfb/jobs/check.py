@@ -9,6 +9,7 @@ from ..bank.correlation import fit_window
 from ..bank.pfb import PFB
 from ..bank.window import noise_gain
 from ..inverse.diagnosis import across, along_time
+from ..inverse.levelled import levelled
 from ..inverse.sample import Sample
 from ..streams.inverse import InversePFB
 
@@ -49,7 +50,8 @@ class Diagnosis:
     #: Shares of the values examined that are at the outermost level, and missing.
     clipped: float | None
     lost: float
-    #: Bins far above their surroundings, with the ratio; and bins without any signal.
+    #: Bins far above their surroundings, or that were before they were levelled, with the
+    #: ratio; and bins without any signal.
     bright: list[tuple[int, float]]
     dead: list[int]
     cannot_tell: str = CANNOT_TELL
@@ -60,6 +62,10 @@ class Diagnosis:
     #: The inputs, by their number in the recording, that are ``'dead'``, ``'overdriven'``
     #: or ``'not noise'``. The bank is judged without them, if there are others.
     unhealthy: dict[int, str] = field(default_factory=dict)
+    #: Bins that the recorder turned down for a bright line, which therefore has ghosts.
+    levelled: list[int] = field(default_factory=list)
+    #: If there are any, the ``gain`` that undoes it, for each input and channel.
+    gain: list[list[complex]] | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         verdict = {True: "fits", False: "DOES NOT FIT", None: "too few data to tell"}
@@ -93,6 +99,10 @@ class Diagnosis:
         if any(self.offset):
             rows["offset"] = (
                 f"{max(self.offset):.2f} of the noise: a FALSE LINE in each channel"
+            )
+        if self.levelled:
+            rows["levelled"] = (
+                f"{_listed(self.levelled)}: their lines have GHOSTS; use the gain found here"
             )
         for kind in sorted(set(self.unhealthy.values())):
             inputs = [i for i, each in self.unhealthy.items() if each == kind]
@@ -145,6 +155,10 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     enough = sample.count >= LEAST_SPECTRA
     dead = (sample.power[sample.judged] == 0).any(0)
     typical = np.median if enough else np.mean
+    lines = levelled(sample, problem.pfb, quantizer)
+    gain = problem.all_gains * 1.0
+    gain[np.ix_(inputs, problem.band.columns[problem.band.rising])] *= lines.factors
+    bright = dict(sample.bright + lines.bins) if enough else {}
     return Diagnosis(
         name=recorded.name,
         examined=sample.count,
@@ -161,9 +175,11 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
         rms=np.sqrt(typical(sample.power, axis=1) / 2).tolist(),
         clipped=float(sample.clipped.mean()) if clips else None,
         lost=sample.lost,
-        bright=sample.bright if enough else [],
+        bright=sorted(bright.items(), key=lambda item: -item[1]),
         dead=sample.bins[dead].tolist() if enough else [],
         unknown_phases=pairs.unknown_phases,
         offset=(sample.offset * sample.judged).tolist(),
         unhealthy=sample.ailments,
+        levelled=sorted(k for k, _ in lines.bins),
+        gain=gain.tolist() if lines.bins else None,
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk, Encoder, Tally
+from ..formats.writing.encoder import Chunk, Encoder, Losses, Tally
 from ..signals.runner import Runner
 from ..signals.signal import Signal
 from ..signals.threads import in_order
@@ -33,6 +33,7 @@ class Report(NamedTuple):
     records: int
     tally: Tally
     concerns: dict[str, str]
+    losses: list[Losses]
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Job:
 
     def store(self, run: Runner, blocks: range) -> Report:
         """Write the records that end in these blocks."""
-        tallies, count = [Tally()], 0
+        tallies, count, losses = [Tally()], 0, list[Losses]()
         for block in blocks:
             records = range(self._before(block), self._before(block + 1))
             begin = (
@@ -69,15 +70,18 @@ class Job:
             # One that began in the last block is done apart, so that the rest need no copy.
             apart = int(begin < block * self.signal.block)
             tallies += [
-                self._store(run, part)
+                self._store(run, part, losses)
                 for part in (records[apart:], records[:apart])
                 if part
             ]
             count += len(records)
         total = Tally(*map(sum, zip(*tallies, strict=True)))
-        return Report(count, total, self.signal.concerns(run, bool(self.verify)))
+        return Report(
+            count, total, self.signal.concerns(run, bool(self.verify)), losses
+        )
 
-    def _store(self, run: Runner, batch: range) -> Tally:
+    def _store(self, run: Runner, batch: range, losses: list[Losses]) -> Tally:
+        """Write some records, and add to ``losses`` any that the format keeps."""
         samples = self.encoder.samples(batch.start, batch.stop)
         chunk = take(run, self.signal, self.verify, *samples)
         records, tally = self.encoder.encode(batch.start, chunk)
@@ -89,6 +93,8 @@ class Job:
         with self.path.open("r+b") as file:
             file.seek(self.offset + batch.start * self.encoder.record_bytes)
             file.write(np.ascontiguousarray(records).data)
+        if found := self.encoder.losses(batch.start, chunk):
+            losses.append(found)
         return tally
 
 
@@ -105,7 +111,7 @@ def take(
 def store_all(
     job: Job, run: Runner, scheduler: Scheduler
 ) -> Generator[Report, None, None]:
-    """Write all records, and report on each piece of the work."""
+    """Write all records, and report on each piece of the work in turn."""
     if scheduler is None:
         threads = run.allowance(job.signal).blocks
         yield from in_order(partial(job.store, run), _pieces(job.blocks, 1), threads)
@@ -131,8 +137,13 @@ def store_all(
         blob = client.submit(bytes, pickled((job, run.budget)), pure=False)
         futures = client.map(_task, pieces, blob=blob)
         stack.callback(client.cancel, futures)
+        places, early, due = {each.key: n for n, each in enumerate(futures)}, {}, 0
+        # A fault shows at once, but reports keep their order, and so files their bytes.
         for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
+            early[places[future.key]] = future.result()
+            while due in early:
+                yield early.pop(due)
+                due += 1
 
 
 def _pieces(whole: range, size: int) -> Iterator[range]:

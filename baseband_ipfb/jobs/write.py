@@ -84,7 +84,8 @@ def write(
     progress : bool
         Whether to show a bar, on a terminal, if the work takes long.
     **options
-        Those of the format; see :doc:`/output`. Where it has room for them,
+        Those of the format; see :doc:`/output`. ``average`` is the number of spectra
+        in each mean of the power, or ``'all'``. Where the format has room for them,
         ``source``, ``telescope`` and ``coordinates`` overrule those of the stream.
 
     Returns
@@ -190,6 +191,7 @@ def _fill(
     if size > free:
         raise OSError(errno.ENOSPC, f"It needs {size} bytes, and {free} are free")
     job = Job(signal, encoder, path, encoder.begin(path), stream.verify)
+    encoder.add_tables(path, lambda name: getattr(stream, name, None))
     count, total = 0, np.zeros(len(Tally._fields), int)
     concerns: dict[str, str] = {}
     bar = tqdm(
@@ -206,6 +208,8 @@ def _fill(
             count += report.records
             total += report.tally
             concerns |= report.concerns
+            for losses in report.losses:
+                encoder.add_losses(path, losses)
             bar.update(report.records * encoder.record_bytes)
     if count != encoder.count:
         raise RuntimeError(f"Only {count} of {encoder.count} records were written.")

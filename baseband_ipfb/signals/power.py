@@ -1,6 +1,7 @@
 """Detection: total power, the power of each feed, or the Stokes parameters."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -8,23 +9,31 @@ from ..formats.writing.encoder import Chunk, column_median, robust_sigma, typica
 from ..recording.description import Description
 from ..recording.feeds import stokes_matrix
 from ..support.arguments import choice, whole
+from ..support.values import derived
+from .means import detected, part_length
 from .runner import Runner
 from .signal import Signal, Step
+from .threads import Footprint
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
 #: The usual level comes from means of at least so many spectra. Gains drift, so it is
 #: measured anew in every cell of so many means, from three stretches of so many.
 SMOOTHED, CELL, STRETCH = 16, 4096, 64
-#: Cells whose levels are remembered.
-REMEMBERED = 16
+#: Cells whose levels are remembered, and the bytes that those, or their sample, may take.
+REMEMBERED, SAMPLE_BYTES = 16, 1 << 26
+#: Spectra that make a mean by themselves, however many more are lost.
+ENOUGH = 1024
+#: Of fewer means than this, threads share each one, and do not take one each.
+MANY = 64
 
 
 class Power(Step):
     """Products of the spectra from ``first`` to ``last``, in means of ``average``.
 
-    The usual level stands in for whatever share of a mean was lost, since a search
-    would take the edges of a hole for bursts.
+    A mean is over the data that exist. If they are less than half of it, the usual level
+    makes up that half, since a search would take a hole's edges, or the scatter of a few
+    spectra, for bursts. A lone mean has no others to stand out from, and needs none.
     """
 
     def __init__(
@@ -33,12 +42,12 @@ class Power(Step):
         first: int,
         last: int,
         *,
-        average: int = 1,
+        average: int | Literal["all"] = 1,
         products: str = "I",
     ) -> None:
         spectra = source.description.between(first, last)
         self.source, self.first = source, first
-        self.average = whole("average", average)
+        self.average = _count(average, spectra.length)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)
         self.stokes = stokes_matrix(spectra) if products == "IQUV" else None
@@ -57,115 +66,112 @@ class Power(Step):
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
 
+    @derived
+    def footprint(self) -> Footprint:
+        given, parts = self.description, self.average // part_length(self.source)
+        size = self.block * given.sample_bytes
+        if not parts:
+            return Footprint(size)
+        # A long mean has its sum in double precision, and each thread that of its part.
+        return Footprint(3 * size, 2 * size, parts if given.length < MANY else 1)
+
+    def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
+        # A report on all the frames of a long mean would not fit in memory.
+        (first, last), size = self.under(start, stop), part_length(self.source)
+        parts = ((lo, min(lo + size, last)) for lo in range(first, last, size))
+        found = (self.source.first_loss(run, *part) for part in parts)
+        return next(filter(None, found), None)
+
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         first, last = self.under(start, stop)
-        power, lost = detected(
-            run, self.source, first, last, self.average, self.nproduct
-        )
+        power, lost = self._detected(run, first, last, self.average, self.nproduct)
         if lost is not None:
             self._make_up(run, power, lost, first)
+        if power.shape[1] > self.nproduct:
+            power = power.sum(1, keepdims=True)
         return Chunk(power if self.stokes is None else self.stokes @ power, lost)
+
+    def _detected(
+        self, run: Runner, first: int, last: int, average: int, nproduct: int
+    ) -> Chunk:
+        own, most = run.allowance(self), run.allowance(self.source).blocks
+        threads = min(own.threads, most // own.blocks)
+        return detected(run, self.source, first, last, average, nproduct, threads)
 
     def _make_up(
         self, run: Runner, power: np.ndarray, lost: np.ndarray, first: int
     ) -> None:
-        """Add what was lost from the means that begin at the source's spectrum ``first``."""
-        rows = np.flatnonzero(lost.any((1, 2)))
-        cells = (first + rows * self.average) // (CELL * max(self.average, SMOOTHED))
+        """Allow for what the means from the source's spectrum ``first`` on have lost."""
+        kept = 1 - _per_product(lost, power.shape[1])
+        if self.description.length == 1:
+            power /= np.maximum(kept, 0.5 / self.average, out=kept)
+            return
+        needed = min(0.5, ENOUGH / self.average)
+        rows = np.flatnonzero((kept < needed).any((1, 2)))
+        cells = (first + rows * self.average) // (CELL * self._smoothed)
         for cell in np.unique(cells):
-            chosen = rows[cells == cell]
             if (usual := run.shelf(self).recall("usual", cell)) is None:
                 usual = self._usual(run, int(cell))
-                run.shelf(self).remember("usual", cell, usual, REMEMBERED)
-            absent = usual * _per_product(lost[chosen], len(usual))
-            power[chosen] += (
-                absent.sum(1, keepdims=True) if self.nproduct == 1 else absent
-            )
+                room = min(max(SAMPLE_BYTES // usual.nbytes, 1), REMEMBERED)
+                run.shelf(self).remember("usual", cell, usual, room)
+            if len(usual) > power.shape[1]:
+                usual = usual.sum(0)
+            chosen = rows[cells == cell]
+            power[chosen] += usual * (needed - kept[chosen]).clip(0)
+        power /= np.maximum(kept, needed, out=kept)
+
+    @property
+    def _smoothed(self) -> int:
+        """Spectra in each of the means that show the usual level."""
+        length = self.source.description.length
+        cheap = length // (8 * 3 * STRETCH)  # They are then an eighth of the work.
+        return min(max(min(self.average, cheap), SMOOTHED), length)
 
     def _usual(self, run: Runner, cell: int) -> np.ndarray:
         """Return the usual value of each input's products, as ``(nproduct, nchan)``."""
-        spectra = self.source.description
-        size = min(max(self.average, SMOOTHED), spectra.length)
+        spectra, size = self.source.description, self._smoothed
+        nproduct = max(self.nproduct, spectra.ninput)
+        fitting = SAMPLE_BYTES // (4 * nproduct * spectra.width)
+        least, stretches = min(max(fitting // 3, 1), STRETCH), 3 if fitting else 1
+
+        def sample(origin: int, count: int) -> np.ndarray:
+            def take(start: int, stop: int) -> Chunk:
+                first, last = (origin + start) * size, (origin + stop) * size
+                power, lost = self._detected(run, first, last, size, nproduct)
+                if lost is not None:
+                    kept = 1 - _per_product(lost, nproduct)
+                    power /= np.where(kept > 0.75, kept, np.nan)
+                return Chunk(power, None)
+
+            row_bytes = spectra.sample_bytes * size
+            return typical_rows(take, count, row_bytes, least, stretches)
+
         length = spectra.length // size
         count = min(CELL, length)
-        origin = min(cell * CELL, length - count)
-        rows = self._sample(run, origin, count, size)
-        if len(rows) < STRETCH and count < length:
-            rows = self._sample(run, 0, length, size)
+        rows = sample(min(cell * CELL, length - count), count)
+        if len(rows) < least and count < length:
+            rows = sample(0, length)
+        if len(rows) == 1:
+            return np.nan_to_num(rows[0], copy=False)
         median = column_median(rows)
         calm = abs(rows - median) <= 5 * robust_sigma(rows - median)
         return np.sum(rows, 0, where=calm) / np.maximum(calm.sum(0, np.float32), 1)
 
-    def _sample(self, run: Runner, origin: int, count: int, size: int) -> np.ndarray:
-        """Return some of ``count`` means of ``size`` spectra, as if none were lost."""
-        spectra = self.source.description
-        nproduct = max(self.nproduct, spectra.ninput)
 
-        def take(start: int, stop: int) -> Chunk:
-            first, last = (origin + start) * size, (origin + stop) * size
-            power, lost = detected(run, self.source, first, last, size, nproduct)
-            if lost is not None:
-                kept = 1 - _per_product(lost, nproduct)
-                power /= np.where(kept > 0.75, kept, np.nan)
-            return Chunk(power, None)
-
-        return typical_rows(take, count, spectra.sample_bytes * size, STRETCH)
-
-
-def detected(
-    run: Runner, source: Signal, first: int, last: int, average: int, nproduct: int
-) -> Chunk:
-    """Return means of the products that `detect` forms, with their holes unfilled.
-
-    NaN counts as lost, and adds nothing to its mean.
-    """
-    chunk = _average(run, source, first, last, average, nproduct, screen=False)
-    # Few signals hold NaN, so look only if it shows.
-    if np.isfinite(chunk.samples.max()):
-        return chunk
-    return _average(run, source, first, last, average, nproduct, screen=True)
-
-
-def _average(
-    run: Runner,
-    source: Signal,
-    first: int,
-    last: int,
-    average: int,
-    nproduct: int,
-    screen: bool,
-) -> Chunk:
-    from ..kernels.detect import detect
-
-    spectra, count = source.description, (last - first) // average
-    power = np.empty((count, nproduct, spectra.width), np.float32)
-    lost = np.zeros((count, spectra.ninput, 1), np.float32)
-    for lo in range(first - first % source.block, last, source.block):
-        start, stop = max(lo, first), min(lo + source.block, last)
-        done, voids = start - first, []
-        for tile in source.tiles(run, start, stop):
-            tile = tile.reshape(len(tile), spectra.ninput, -1)
-            if screen:
-                voids.append(~np.isfinite(tile))
-                tile = np.where(voids[-1], 0, tile)
-            detect(tile, done, average, power)
-            done += len(tile)
-        shares = source.lost_by_channel(run, start, stop)
-        if screen:  # NaN says which channels are lost, better than any report.
-            void = np.concatenate(voids)
-            shares = np.where(void.any(2, keepdims=True), void, shares)
-        if shares.any():
-            rows = np.arange(start - first, done) // average
-            rows, starts = np.unique(rows, return_index=True)
-            if shares.shape[2] > lost.shape[2]:
-                lost = lost.repeat(spectra.width, axis=2)
-            lost[rows] += np.add.reduceat(shares, starts) / average
-    return Chunk(power, lost if lost.any() else None)
+def _count(average: int | str, length: int) -> int:
+    """Return the option ``average`` as a number of spectra."""
+    if not isinstance(average, str):
+        return whole("average", average)
+    if average != "all":
+        raise TypeError(
+            f"average is {average!r}; it must be a whole number, 1 or more, or 'all'."
+        )
+    return length
 
 
 def _per_product(lost: np.ndarray, nproduct: int) -> np.ndarray:
     """Extend the inputs' losses to their cross products, if there are any."""
-    if nproduct < 4:
+    if nproduct < 4 or lost.shape[1] == 1:
         return lost
     either = lost.max(1, keepdims=True)
     return np.concatenate([lost, either, either], axis=1)

@@ -60,7 +60,8 @@ class InversePFB(Stream[Timestream]):
     band : 'recorded', 'full' or (low, high)
         ``'recorded'`` gives the bank's own input if all its channels are there, and
         else a complex stream just wide enough. ``'full'`` forces the former. Two
-        sky frequencies pick the channels that overlap them.
+        sky frequencies pick the channels that overlap them, and a list of such
+        pairs those that overlap any.
     gain : array_like, path or 'auto', optional
         Recorded over true, per channel or per input and channel; 0 marks a dead
         one. By default what the file's header says; 1 ignores that. ``'auto'``

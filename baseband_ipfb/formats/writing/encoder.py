@@ -11,6 +11,10 @@ from ...recording.description import Description
 
 #: Bytes of samples from which a scale is measured.
 PROBE_BYTES = 1 << 22
+#: What becomes of missing data in detected power.
+POWER_HOLES = (
+    "means are of what was recorded, or near the usual level if that is little"
+)
 
 
 class Chunk(NamedTuple):
@@ -18,7 +22,7 @@ class Chunk(NamedTuple):
 
     #: Shape ``(n, ninput, nchan)``, with one channel for a timestream. NaN is missing.
     samples: np.ndarray
-    #: The share of each recorded input that is missing, ``(n, ninput, nchan or 1)``;
+    #: The share of each recorded input that is missing, ``(n, ninput or 1, nchan or 1)``;
     #: None if there is none.
     lost: np.ndarray | None
 
@@ -43,6 +47,15 @@ class Tally(NamedTuple):
     clipped: int = 0
     missing: int = 0  # Records that hold missing data.
     saturated: int = 0  # Spectra in which more than noise was clipped.
+
+
+class Losses(NamedTuple):
+    """The shares lost from values, by runs of equal samples from number ``first`` on."""
+
+    first: int
+    lengths: np.ndarray
+    #: For each run, in a shape that broadcasts to ``(ninput, nchan)``.
+    shares: np.ndarray
 
 
 class Encoder:
@@ -106,6 +119,16 @@ class Encoder:
         """Write the header, and return the position of the first record."""
         return path.write_bytes(self.header())
 
+    def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
+        """Store any attributes of the stream that there is room for, after `begin`."""
+
+    def losses(self, first: int, chunk: Chunk) -> Losses | None:
+        """Return what `add_losses` needs of the records from number ``first`` on."""
+        return None
+
+    def add_losses(self, path: Path, losses: Losses) -> None:
+        """Store them. Only the thread that called `begin` does this, in order."""
+
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         """Return the records from number ``first`` on, in any thread or process."""
         raise NotImplementedError
@@ -120,15 +143,15 @@ def record_length(length: int, most: int, least: int = 2) -> int:
 
 
 def typical_rows(
-    take: Take, length: int, row_bytes: int, least: int = 16
+    take: Take, length: int, row_bytes: int, least: int = 16, stretches: int = 3
 ) -> np.ndarray:
-    """Return three stretches of the ``length`` samples, from which to measure levels.
+    """Return some stretches of the ``length`` samples, from which to measure levels.
 
     Values that are mostly lost become NaN. Rows that are all zero or NaN are left out,
     and other stretches then tried. A stretch has at least ``least`` rows, if it can.
     """
-    count = min(max(PROBE_BYTES // row_bytes // 3, least), length)
-    enough = min(3 * count, length)
+    count = min(max(PROBE_BYTES // row_bytes // stretches, least), length)
+    enough = min(stretches * count, length)
     found = []
     for place in (1 / 2, 1 / 6, 5 / 6, *np.linspace(0, 1, 32)):
         start = int(place * (length - count))

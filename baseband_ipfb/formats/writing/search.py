@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ...recording.description import Description
 from ...support.arguments import choice
 from .encoder import (
+    POWER_HOLES,
     Chunk,
     Encoder,
     Take,
@@ -30,14 +31,14 @@ class SearchEncoder(Encoder):
     ----------
     spacing : float
         Of the channels, in Hz.
-    sky : ndarray, shape (nchan,)
-        Their frequencies in MHz, in the file's order.
+    order : slice or ndarray
+        Picks the channels in the file's order.
     zero : ndarray, shape (nproduct, nchan)
         The power that a count of zero stands for, in the stream's order.
     """
 
     takes = "power"
-    holes = "they hold the usual level"
+    holes = POWER_HOLES
 
     def __init__(
         self,
@@ -49,13 +50,20 @@ class SearchEncoder(Encoder):
     ) -> None:
         super().__init__(given)
         self.spacing = float(given.rate * given.averaged)
-        self.order = channel_order(given, format, -1, self.spacing)
-        self.sky = given.require_sky(format)[self.order] / 1e6
+        self.frequency = given.require_sky(format)
+        self.order = _as_they_lie(self.frequency, self.spacing) or channel_order(
+            given, format, -1, self.spacing
+        )
         self.bps = int(choice("bps", bps, dtypes))
         self.dtype = np.dtype(dtypes[self.bps])
         self.zero = np.zeros((given.ninput, given.width), np.float32)
         if scale is not None:
             self.scale = as_scale(scale, given.sample_shape)
+
+    @property
+    def sky(self) -> np.ndarray:
+        """The channels' frequencies in MHz, in the file's order."""
+        return self.frequency[self.order] / 1e6
 
     def prepare(self, take: Take) -> None:
         """Choose one zero and one scale for each channel and product of the whole file."""
@@ -101,8 +109,7 @@ class SearchEncoder(Encoder):
         elif self.scale is not None:
             values = values * self.scale
         values = values.astype(self.dtype, copy=False)
-        if (np.diff(self.order) != 1).any():
-            values = values.take(self.order, axis=2)
+        values = values[..., self.order]
         missing = chunk.count_missing(self.per_record)
         return values, Tally(values.size, clipped, missing, saturated)
 
@@ -123,6 +130,16 @@ class SearchEncoder(Encoder):
             "it has no position, so times at the barycentre will be minutes out. Give "
             "coordinates."
         ]
+
+
+def _as_they_lie(frequency: np.ndarray, spacing: float) -> slice | None:
+    """Return the slice in which frequency falls evenly, if any; it takes no memory."""
+    order = slice(None, None, 1 if frequency[0] >= frequency[-1] else -1)
+    falling, slab = frequency[order], 1 << 16
+    for lo in range(0, len(falling), slab):
+        if (abs(np.diff(falling[lo : lo + slab + 1]) / spacing + 1) > 1e-3).any():
+            return None
+    return order
 
 
 def _reach_of_noise(averaged: int) -> float:
