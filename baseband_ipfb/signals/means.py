@@ -1,5 +1,9 @@
 """Means of the products of spectra, over any number of them, and what each has lost."""
 
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+
 import numpy as np
 
 from ..formats.writing.encoder import Chunk
@@ -13,8 +17,10 @@ RUN = 1024
 LEAST_PART = 8
 #: Channels up to which a long mean has room for each input's sum, needed or not.
 ROOMY = 1 << 23
-#: A value that has lost more than this holds only what leaks in from other channels.
-GONE = 0.99
+#: A value that has lost more than this holds mostly what leaks in from other channels.
+GONE = 0.9
+#: Channels that are copied at a time to be screened.
+SLAB = 1 << 18
 
 
 def part_length(source: Signal) -> int:
@@ -30,50 +36,47 @@ def detected(
     average: int,
     nproduct: int,
     threads: int = 1,
+    strict: bool = False,
 ) -> Chunk:
     """Return means of the products that `detect` forms, in which what is lost counts as 0.
 
-    NaN is lost too. The losses have one input if all lost the same. If they did not,
-    each has its own power, even where one product was asked for.
+    NaN is lost too. If ``strict``, so is all of a channel while it is nearly gone, which
+    makes it safe to divide by a small share. The losses have one input if both lost the
+    same. If they did not, each has its own power, even where one product was asked for.
     """
+    if average <= min(RUN, part_length(source)):
+        return _short_means(run, source, first, last, average, nproduct, strict)
     spectra = source.description
     apart = max(nproduct, spectra.ninput) if spectra.ninput == 2 else nproduct
-    long = average > min(RUN, part_length(source))
-
-    def means(nproduct: int) -> Chunk:
-        if not long:
-            return _screened(run, source, first, last, average, nproduct, False)
-        found = [
-            _long_mean(run, source, start, start + average, nproduct, threads)
-            for start in range(first, last, average)
-        ]
-        return found[0] if len(found) == 1 else _stacked(found)
-
-    if long and spectra.width <= ROOMY:  # Starting again would cost more.
-        nproduct = apart
-    chunk = means(nproduct)
-    if nproduct < apart and _uneven(chunk.lost):
-        del chunk
-        return means(apart)
-    return chunk
-
-
-def _uneven(lost: np.ndarray | None) -> bool:
-    """Say whether two inputs lost different shares."""
-    return lost is not None and lost.shape[1] == 2
-
-
-def _stacked(chunks: list[Chunk]) -> Chunk:
-    power = np.concatenate([chunk.samples for chunk in chunks])
-    if all(chunk.lost is None for chunk in chunks):
-        return Chunk(power, None)
+    # Keeping the inputs apart costs memory, and finding that they must be costs time.
+    for count in (apart if spectra.width <= ROOMY else nproduct, apart):
+        with suppress(_Uneven):
+            found = [
+                _long_mean(run, source, start, start + average, count, threads, strict)
+                for start in range(first, last, average)
+            ]
+            break
+    if len(found) == 1:
+        return found[0]
+    power = np.concatenate([chunk.samples for chunk in found])
     none = np.zeros((1, 1, 1), np.float32)
-    losses = [none if chunk.lost is None else chunk.lost for chunk in chunks]
-    return Chunk(power, np.concatenate(np.broadcast_arrays(*losses)))
+    losses = [none if chunk.lost is None else chunk.lost for chunk in found]
+    lost = np.concatenate(np.broadcast_arrays(*losses))
+    return Chunk(power, lost if lost.any() else None)
+
+
+class _Uneven(Exception):
+    """Two inputs lost different shares, and their sum cannot be put right."""
 
 
 def _long_mean(
-    run: Runner, source: Signal, first: int, last: int, nproduct: int, threads: int
+    run: Runner,
+    source: Signal,
+    first: int,
+    last: int,
+    nproduct: int,
+    threads: int,
+    strict: bool,
 ) -> Chunk:
     """Add up parts in double precision. They and their order are fixed by the signal."""
     size = part_length(source)
@@ -81,12 +84,14 @@ def _long_mean(
     def summed(lo: int) -> tuple[Chunk, int]:
         start, stop = max(lo, first), min(lo + size, last)
         count = min(RUN, stop - start)
-        return _screened(run, source, start, stop, count, nproduct, True), count
+        return _short_means(run, source, start, stop, count, nproduct, strict), count
 
     total = np.zeros((1, nproduct, source.description.width))
     lost = np.zeros((1, 1, 1))
     starts = range(first - first % size, last, size)
     for (power, shares), count in in_order(summed, starts, threads):
+        if power.shape[1] != nproduct:
+            raise _Uneven
         power *= count
         for n in range(len(power)):
             total += power[n]
@@ -96,8 +101,6 @@ def _long_mean(
             kind = np.float32 if wide else np.float64
             lost = np.add(lost, count * shares.sum(0, kind), dtype=kind)
         del power, shares  # The next part needs the room.
-        if nproduct == 1 and _uneven(lost):
-            break  # It must be done again, with the inputs apart.
     total /= last - first
     lost /= last - first
     return Chunk(
@@ -106,7 +109,7 @@ def _long_mean(
     )
 
 
-def _screened(
+def _short_means(
     run: Runner,
     source: Signal,
     first: int,
@@ -114,65 +117,76 @@ def _screened(
     average: int,
     nproduct: int,
     strict: bool,
+    nan: bool = False,
 ) -> Chunk:
-    """Return short means without NaN; if ``strict``, also without channels that are gone."""
-    chunk, gone = _average(run, source, first, last, average, nproduct, screen=False)
-    # Few signals need screening, so do it only if that shows.
-    if np.isfinite(chunk.samples.max()) and not (strict and gone):
-        return chunk
-    del chunk
-    return _average(run, source, first, last, average, nproduct, screen=True)[0]
-
-
-def _average(
-    run: Runner,
-    source: Signal,
-    first: int,
-    last: int,
-    average: int,
-    nproduct: int,
-    screen: bool,
-) -> tuple[Chunk, bool]:
-    """Return sums over ``average``, the last perhaps of fewer, and whether channels are gone."""
+    """Return sums over ``average`` spectra, or for the last over what is left, divided by it."""
     from ..kernels.detect import detect
 
     spectra, count = source.description, -(-(last - first) // average)
+    again = partial(_short_means, run, source, first, last, average, strict=strict)
     power = np.empty((count, nproduct, spectra.width), np.float32)
-    lost, gone = np.zeros((count, 1, 1), np.float32), False
+    lost = np.zeros((count, 1, 1), np.float32)
     for lo in range(first - first % source.block, last, source.block):
         start, stop = max(lo, first), min(lo + source.block, last)
-        # Losses come cheaply once the block is computed, but screening needs them first.
-        shares = source.lost_by_channel(run, start, stop) if screen else None
+        tiles = source.tiles(run, start, stop)
+        tiles = chain(
+            [next(tiles)], tiles
+        )  # Once it is computed, its losses come cheaply.
+        shares = source.lost_by_channel(run, start, stop)
+        if (shares[:, 1:] == shares[:, :1]).all():
+            shares = shares[:, :1]
+        if (
+            power.shape[1] == 1
+            and spectra.ninput == 2
+            and (nan or shares.shape[1] == 2)
+        ):
+            if start > first:
+                return again(2, nan=nan)
+            power = np.empty((count, 2, spectra.width), np.float32)
+        screen = nan or (strict and shares.shape[2] > 1 and shares.max() > GONE)
         done, screened = start, []
-        for tile in source.tiles(run, start, stop):
+        for tile in tiles:
             tile = tile.reshape(len(tile), spectra.ninput, -1)
-            if shares is not None:
-                tile, share = _screen(tile, shares[done - start :][: len(tile)])
+            if screen:
+                share = _settled(tile, shares[done - start :][: len(tile)], nan)
+                _detect_where(tile, share < 1, done - first, average, power)
                 screened.append(share)
-            detect(tile, done - first, average, power)
+            else:
+                detect(tile, done - first, average, power)
             done += len(tile)
-        if shares is None:
-            shares = source.lost_by_channel(run, start, stop)
-        else:
-            shares = np.concatenate(screened)
-        if worst := shares.max():
-            gone |= shares.shape[2] > 1 and bool(worst > GONE)
-            if (shares[:, 1:] == shares[:, :1]).all():
-                shares = shares[:, :1]
+        del tile  # It may hold on to a block.
+        if screen:
+            shares = screened.pop() if len(screened) == 1 else np.concatenate(screened)
+        if shares.any():
             shape = np.broadcast_shapes(lost.shape, shares.shape[1:])
             if shape != lost.shape:
                 lost = np.broadcast_to(lost, shape).copy()
             rows = np.arange(start - first, stop - first) // average
             rows, starts = np.unique(rows, return_index=True)
             lost[rows[0] : rows[-1] + 1] += np.add.reduceat(shares, starts) / average
-    return Chunk(power, lost if lost.any() else None), gone
+    # Few signals hold NaN, so look only if it shows.
+    if not nan and not np.isfinite(power.max()):
+        return again(power.shape[1], nan=True)
+    return Chunk(power, lost if lost.any() else None)
 
 
-def _screen(tile: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return spectra with zeros for what is NaN or gone, and their losses."""
-    void = ~np.isfinite(tile)
-    # NaN says which channels are lost, better than any report.
-    shares = np.where(void.any(2, keepdims=True), void, shares)
-    void = shares > GONE
-    shares[void] = 1
-    return np.where(void, 0, tile), shares
+def _settled(tile: np.ndarray, shares: np.ndarray, nan: bool) -> np.ndarray:
+    """Return the losses of each value, with 1 for what is nearly gone, or is ``nan``."""
+    if nan:  # That says which channels are lost, better than any report.
+        void = ~np.isfinite(tile)
+        shares = np.where(void.any(2, keepdims=True), void, shares)
+    return np.where(shares > GONE, 1, shares)
+
+
+def _detect_where(
+    tile: np.ndarray, good: np.ndarray, first: int, average: int, out: np.ndarray
+) -> None:
+    """Do as `detect` does, with zeros for the values that are not ``good``."""
+    from ..kernels.detect import detect
+
+    rows = out[first // average : -(-(first + len(tile)) // average)]
+    for lo in range(0, tile.shape[2], SLAB):
+        slab = np.s_[..., lo : lo + SLAB]
+        sums = rows[slab].copy()
+        detect(np.where(good[slab], tile[slab], 0), first % average, average, sums)
+        rows[slab] = sums

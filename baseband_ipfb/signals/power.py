@@ -96,7 +96,10 @@ class Power(Step):
     ) -> Chunk:
         own, most = run.allowance(self), run.allowance(self.source).blocks
         threads = min(own.threads, most // own.blocks)
-        return detected(run, self.source, first, last, average, nproduct, threads)
+        strict = self.description.length == 1 or average > 2 * ENOUGH
+        return detected(
+            run, self.source, first, last, average, nproduct, threads, strict
+        )
 
     def _make_up(
         self, run: Runner, power: np.ndarray, lost: np.ndarray, first: int

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from dataclasses import replace
 
 import astropy.units as u
 import baseband
@@ -19,6 +20,8 @@ import baseband_ipfb as ipfb
 from baseband_ipfb import MissingDataWarning, Rechannelize, write
 from baseband_ipfb.formats import hdf5
 from baseband_ipfb.signals import decoded, means
+from baseband_ipfb.signals.signal import Signal
+from baseband_ipfb.streams.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*times the power")
 
@@ -48,6 +51,7 @@ def test_one_mean_is_over_the_data_that_exist(
     values, tmp_path, monkeypatch, lost, roomy
 ):
     monkeypatch.setattr(means, "ROOMY", roomy)
+    monkeypatch.setattr(means, "SLAB", 3)
     values[lost] = np.nan
     with pytest.warns(MissingDataWarning, match="means are of what was recorded"):
         written = write(spectra_of(values), tmp_path / "a.h5", average="all", start=7)
@@ -79,14 +83,14 @@ def test_a_mean_of_next_to_nothing_is_no_burst(rng, tmp_path):
     with pytest.warns(MissingDataWarning):
         write(spectra_of(values), tmp_path / "a.npy", average=200)
     power = np.load(tmp_path / "a.npy")
-    assert abs(power[10:13] - 1).max() < 200**-0.5
+    assert abs(power[10:13] - 1).max() < 2 * 200**-0.5  # Alone, it would scatter by 1.
     assert_allclose(power[10:13].mean(1), 1, atol=0.01)
 
 
 def test_a_gap_keeps_the_level_of_fine_channels(rng, tmp_path):
     fine = Rechannelize(blank_sky(rng, 6003, lost=slice(1000, 5000)), 8)
-    power = (abs(fine.read()) ** 2).sum(1)
     with pytest.warns(MissingDataWarning):
+        power = (abs(fine.read()) ** 2).sum(1)
         write(fine, tmp_path / "a.npy", average="all")
     whole = np.vstack([power[:115], power[-115:]]).mean()
     assert np.load(tmp_path / "a.npy").mean() == pytest.approx(whole, rel=0.01)
@@ -125,22 +129,38 @@ def test_a_long_mean_keeps_its_precision(tmp_path):
     assert_allclose(np.load(tmp_path / "a.npy"), 1.21, rtol=2e-5)
 
 
+class Steady(Signal):
+    """Ten spectra of many channels, which take no memory to compute."""
+
+    block = 1
+
+    def __init__(self, like, nchan):
+        self.tile = np.ones((1, 2, nchan), np.complex64)
+        sky = 4e8 + 1e3 * np.arange(nchan)
+        self.description = replace(like, length=10, nchan=nchan, frequency=sky)
+
+    def tiles(self, run, start, stop):
+        return iter([self.tile] * (stop - start))
+
+    def lost(self, run, first, last):
+        return np.float32(np.arange(first, last) == 4)[:, None].repeat(2, 1)
+
+
+@pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
 @pytest.mark.parametrize("name", ["a.npy", "a.fil", "a.h5"])
-def test_memory_is_a_few_spectra(tmp_path, monkeypatch, name):
-    nchan = 1 << 19
+def test_a_long_mean_takes_few_bytes_a_channel(values, tmp_path, monkeypatch, name):
     monkeypatch.setattr(means, "ROOMY", 1)
-    monkeypatch.setattr(decoded, "BLOCK_BYTES", 1)
-    monkeypatch.setattr(hdf5, "SLAB", 3 << 10)
-    values = np.broadcast_to(np.complex64(1), (10, 2, nchan))
-    stream = spectra_of(values, workers=1)
-    labels = {} if name == "a.npy" else LABELS
-    write(stream, tmp_path / name, average="all", **labels)  # It loads what is needed.
+    monkeypatch.setattr(hdf5, "SLAB", 3 << 12)
+    small, nchan = spectra_of(values), 1 << 18
+    stream = Stream(Steady(small.description, nchan))
+    stream.workers = 1
+    options = {"average": "all", "overwrite": True} | ({} if "npy" in name else LABELS)
+    write(small, tmp_path / name, **options)  # This loads what is needed.
     tracemalloc.start()
-    write(stream, tmp_path / name, average="all", overwrite=True, **labels)
+    write(stream, tmp_path / name, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    # Reading takes two spectra of 16 bytes a channel, and the sums 12 bytes.
-    assert peak < 64 * nchan
+    assert peak < 18 * nchan  # The sum takes 8, a part of it 4, and .fil's zeros 4.
 
 
 def test_search_files_take_one_mean(values, tmp_path):
@@ -151,7 +171,7 @@ def test_search_files_take_one_mean(values, tmp_path):
     assert_allclose(decoders.psrfits(tmp_path / "a.fits").data.ravel(), expected, 1e-5)
     with pytest.warns(UserWarning, match="single spectrum.*bps=32"):
         write(spectra_of(values), tmp_path / "b.fil", average="all", bps=8, **LABELS)
-    with pytest.raises(TypeError, match="'most'.*or 'all'"):
+    with pytest.raises(TypeError, match=r"'most'.*or 'all'"):
         write(spectra_of(values), tmp_path / "c.npy", average="most")
 
 

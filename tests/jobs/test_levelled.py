@@ -48,7 +48,8 @@ def test_the_gain_from_check_removes_the_ghost(rng, bps, place):
     assert found.bright[0][0] == round(place)
     assert "GHOSTS" in str(found)
     line, ghost = line_and_ghost(spectra, place, gain=found.gain)
-    assert ghost < 0.002 * line
+    # One bit also distorts the line, which no gain undoes.
+    assert ghost < (0.002 if bps > 1 else 0.01) * line
     if bps > 1:
         assert np.array(found.gain) == pytest.approx(gain, rel=0.1)
 
