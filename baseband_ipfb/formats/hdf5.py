@@ -48,7 +48,7 @@ class HDF5Encoder(FloatEncoder):
         if written.channelized and written.frequency is not None:
             sky = written.frequency
             text += FREQUENCIES.format(len(sky)).encode()
-        with _opened(path, "w") as file:
+        with _opened(path, new=True) as file:
             size = len(text) + 4 * -(-8 * len(sky) // 3)
             header = _reserve(file, "header", (), f"S{size}")
             payload = _reserve(file, "payload", self.shape, written.dtype)
@@ -86,7 +86,7 @@ class HDF5Encoder(FloatEncoder):
     def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
         for name in ("response", "noise"):
             if (values := lookup(name)) is not None:
-                with _opened(path, "r+") as file:
+                with _opened(path) as file:
                     file.create_dataset(name, data=values, dtype="f4")
                 del values
 
@@ -104,7 +104,7 @@ class HDF5Encoder(FloatEncoder):
 
     def add_losses(self, path: Path, losses: Losses) -> None:
         given, ends = self.given, np.cumsum(losses.lengths)
-        with _opened(path, "r+") as file:
+        with _opened(path) as file:
             table = file["weight"]
             # Chunks without a loss are left unwritten.
             size, lossy = table.chunks[0], losses.shares.any((1, 2))
@@ -156,10 +156,18 @@ class HDF5Encoder(FloatEncoder):
 
 
 @contextmanager
-def _opened(path: Path, mode: str) -> Iterator[Any]:
+def _opened(path: Path, new: bool = False) -> Iterator[Any]:
     """Open the file with the library, and raise the system's errors as such."""
+    h5py = extra("h5py", "hdf5")
+    # What is buffered is written when a dataset is freed, where no error can be raised.
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_sieve_buf_size(0)
+    access.set_cache(0, 1, 0, 1.0)
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+    opener = h5py.h5f.create if new else h5py.h5f.open
+    flags = h5py.h5f.ACC_TRUNC if new else h5py.h5f.ACC_RDWR
     try:
-        with extra("h5py", "hdf5").File(path, mode) as file:
+        with h5py.File(opener(os.fsencode(path), flags, fapl=access)) as file:
             yield file
     except (OSError, RuntimeError) as error:  # The library has the cause only as text.
         if not (cause := re.search(r"errno = (\d+)", str(error))):

@@ -203,6 +203,20 @@ def test_hdf5_does_not_pass_the_frequencies_through_yaml(values, tmp_path, monke
     assert "frequency" not in dumped
 
 
+def test_dask_writes_the_same_weights(values, tmp_path):
+    values[::7, 1], values[900:1500] = np.nan, np.nan
+    for name, scheduler in (("a.h5", None), ("b.h5", "synchronous")):
+        with pytest.warns(MissingDataWarning):
+            write(spectra_of(values), tmp_path / name, average=5, scheduler=scheduler)
+    assert (tmp_path / "a.h5").read_bytes() == (tmp_path / "b.h5").read_bytes()
+
+
+def test_a_long_mean_can_refuse_a_gap(rng, tmp_path):
+    fine = Rechannelize(blank_sky(rng, 403, lost=slice(300, 310), verify=True), 4)
+    with pytest.raises(ValueError, match="data are missing"):
+        write(fine, tmp_path / "a.npy", average="all")
+
+
 def test_voltages_have_weights(values, rng, tmp_path, monkeypatch):
     monkeypatch.setattr(hdf5, "CHUNK", 64)
     values[95:130, 1], values[700, :, 2], values[790] = np.nan, np.nan, np.nan

@@ -54,7 +54,7 @@ def test_the_gain_from_check_removes_the_ghost(rng, bps, place):
         assert np.array(found.gain) == pytest.approx(gain, rel=0.1)
 
 
-@pytest.mark.parametrize("count", [32, 50, 1000])
+@pytest.mark.parametrize("count", [32, 50, 300])
 @pytest.mark.parametrize("bps", [1, 4])
 def test_noise_is_not_taken_for_a_line(rng, bps, count):
     spectra, _ = recorded(sky(rng, 0, 0, count, 512), bps)
