@@ -20,7 +20,7 @@ from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
 from ..solvers.adaptive import Input, sky_within
 from ..solvers.block import Bank, Block, Totals
-from ..solvers.coloured import Coloured, Sky
+from ..solvers.coloured import Coloured, Sky, strays
 from ..support.values import Value, derived
 from .levels import Levels
 
@@ -70,6 +70,10 @@ class SubBand(Value):
         )
         #: The row into which each of those channels is read.
         self.home = self.rows[at]
+
+    @derived
+    def _quiet(self) -> bool:
+        return strays(self.problem.bank.taps, self.levels.phi)
 
     @derived
     def _bank(self) -> Bank:
@@ -238,7 +242,7 @@ class SubBand(Value):
             weight[row] = weight[row].conjugate()
         signal, noise, phi, top, scale, extra = sky
         sky = Sky(spread(signal), spread(noise), phi, top, spread(scale), spread(extra))
-        return solver.Rows(values, sky, weight, unit)
+        return solver.Rows(values, sky, weight, unit, self._quiet)
 
 
 def skirt_for(phi: float) -> int:

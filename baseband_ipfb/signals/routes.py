@@ -24,9 +24,9 @@ def rechannelized(
 ) -> Rechannelized:
     """Return the signal for these channels. The way does not depend on ``memory``, in bytes."""
     plain, given = channels.whole and not dm, source.description
-    window = int(channels.ntap * channels.factor * source.frame)
     signal: Rechannelized
-    if _by_sub_band(source, channels, plain, window):
+    fast = plain and channels.factor <= SMALL and source.problem.band.complete
+    if not fast and not source.fill_value and source.strategy.by_sub_band:
         # The inverse changes over about φ of a channel, and a new one must be far narrower.
         very = channels.factor * source.strategy.levels.phi >= 6 * channels.ntap
         if plain and very:
@@ -35,7 +35,8 @@ def rechannelized(
             signal = ConvolvedBands(source, channels, dm, flatten)
         large = False
     elif plain:
-        signal, large = Fine(source, channels, flatten), window > LONGEST
+        signal = Fine(source, channels, flatten)
+        large = signal.ntap * signal.nfft > LONGEST
     else:
         signal = Convolved(source, channels, dm, flatten)
         stretch = 2 * signal.overlap()[0] * signal.unit * signal.step
@@ -55,20 +56,3 @@ def rechannelized(
             stacklevel=3,
         )
     return signal
-
-
-def _by_sub_band(
-    source: Timestream, channels: NewChannels, plain: bool, window: int
-) -> bool:
-    """Say whether to go without the timestream."""
-    if source.fill_value or not source.strategy.by_sub_band:
-        return False
-    if not source.problem.band.complete or window > LONGEST:
-        return True
-    if plain and channels.factor <= SMALL:
-        return False
-    from ..solvers.coloured import leakage
-
-    # The timestream of a whole, white band also undoes what leaks from farther channels.
-    far = leakage(source.problem.bank.taps)[0]
-    return bool(far <= 0.04 * source.strategy.levels.phi**2)

@@ -45,13 +45,13 @@ class Ring:
     in `.channel_solve.Powers`.
     """
 
-    def __init__(self, bank: Bank) -> None:
+    def __init__(self, bank: Bank, least_width: int = 1) -> None:
         nfft, channels = bank.nfft, np.arange(len(bank.bins))
         column = np.full(nfft, -1)
         if bank.real:
             column[-bank.bins] = channels
         column[bank.bins] = channels
-        self.half_width = half_width(bank.taps)
+        self.half_width = max(half_width(bank.taps), least_width)
         self.overlap = self.half_width + (32 if column[nfft // 2] >= 0 else 1)
         self.bins = (
             np.arange(-nfft // 2 - self.overlap, nfft // 2 + self.overlap) % nfft
@@ -101,10 +101,13 @@ class Coloured(Solver):
         # A mode is lost only among many channels, so few of them forget sooner.
         few = 1 / (len(bank.bins) * (1 + bank.real)) if alone else 0
         self.pad = max(Wiener(bank, max(phi, few)).pad, 32)
+        # Where only the Nyquist channel is absent, it must do as well as the white solver.
+        nearly_whole = alone and bank.real and 2 * len(bank.bins) == bank.nfft
+        self.least_width = 1 + (nearly_whole and strays(bank.taps, phi))
 
     @property
     def ring(self) -> Ring:
-        return _ring(self.bank)
+        return _ring(self.bank, self.least_width)
 
     def block_length(self, frames: int) -> int:
         """Return a block length near this one whose FFT is the fastest."""
@@ -138,7 +141,10 @@ class Coloured(Solver):
         """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra."""
         count = block.last - block.first
         length = transform_length(count)
-        tables, fade = _tables(self.bank, length), fade_of(count, self.pad, length)
+        tables, fade = (
+            _tables(self.bank, self.ring.half_width, length),
+            fade_of(count, self.pad, length),
+        )
         strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
         for n, (i, sky) in enumerate(skies.items()):
             self.fill_gaps(block, spectra, i, sky)
@@ -176,8 +182,8 @@ class Coloured(Solver):
 
 
 @lru_cache(maxsize=8)
-def _ring(bank: Bank) -> Ring:
-    return Ring(bank)
+def _ring(bank: Bank, least_width: int) -> Ring:
+    return Ring(bank, least_width)
 
 
 @lru_cache(maxsize=4)
@@ -189,8 +195,8 @@ def fade_of(count: int, pad: int, length: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _tables(bank: Bank, length: int) -> Tables:
-    response = partial(channel_gains, bank.taps, _ring(bank).half_width)
+def _tables(bank: Bank, reach: int, length: int) -> Tables:
+    response = partial(channel_gains, bank.taps, reach)
     return tables_for(length, bank.nfft, bank.real, response)
 
 
@@ -214,13 +220,15 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
     return np.array(gains)
 
 
-def leakage(taps: np.ndarray) -> np.ndarray:
-    """Return the share of a channel's response that is beyond 1, 2 and up to 7 channels."""
+def strays(taps: np.ndarray, phi: float) -> bool:
+    """Say whether what a channel hears from beyond its neighbours adds to the noise."""
     power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
-    per_channel = 4 * len(taps)
-    return (1 - np.cumsum(power) / power.sum())[per_channel::per_channel][:7]
+    return bool(power[4 * len(taps) :].max(initial=0) > 0.04 * phi**2 * power[0])
 
 
 def half_width(taps: np.ndarray) -> int:
     """Return how many channels from its centre the response must be followed."""
-    return 1 + int(np.count_nonzero(leakage(taps) > LEAKAGE))
+    power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
+    beyond = 1 - np.cumsum(power) / power.sum()
+    per_channel = 4 * len(taps)
+    return 1 + int(np.count_nonzero(beyond[per_channel::per_channel][:7] > LEAKAGE))

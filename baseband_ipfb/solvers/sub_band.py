@@ -16,6 +16,11 @@ from ..kernels.simd.planar import LANES, SPLIT, in_rows
 from .block import Bank
 from .coloured import Sky, channel_gains
 
+#: The S from which a channel is bright, and the width of its edge on either side.
+BRIGHT, EDGE = 10, 0.02
+#: Frequencies whose gains are worked out at a time, which takes 30 times their memory.
+PIECE = 1 << 16
+
 
 class Rows(NamedTuple):
     """One input's channels in rising order, ``(nrow, any)``, and what holds for each."""
@@ -27,6 +32,8 @@ class Rows(NamedTuple):
     weight: np.ndarray
     #: The power that they then have for an S of 1.
     unit: float
+    #: Whether the noise is too low to hide what comes from beyond the next channel.
+    quiet: bool
 
 
 def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
@@ -90,30 +97,70 @@ def solve(
     signal = np.exp(np.interp(np.arange(nrow + 1), np.flatnonzero(used), logs))
     noise = np.append(sky.noise, 0) * used
     boost = np.minimum(noise, signal * sky.phi**2)
-    values = used, signal, noise + ~used, boost, np.full(nrow + 1, gain)
     expected = rows.unit * np.square(window).sum(dtype=float)
+    # The boost lets such a channel keep its power, where no neighbour gainsays it.
+    own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
+    values = used, signal, noise + own + ~used, boost + own, np.full(nrow + 1, gain)
     prior = kernels.Prior._make(
         [*np.array(values, np.float32), np.float32(kernels.THRESHOLD * expected)]
     )
     work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
-    parts, gains = y.view(np.float32), _gains(bank, length)
+    parts = y.view(np.float32)
+    gains, farther = _gains(bank, length, rows.quiet)
+    if rows.quiet:
+        _confine(y, farther)
     for m, spectrum in enumerate(out):
         kernels.solve_across(
             parts, m, gains, prior, work, spectrum.view(np.float32), first
         )
 
 
+def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Return the power in each bright row that cannot have come from the sky.
+
+    What a channel hears near its edges, its neighbours hear too. If they do not, it has
+    overflowed or been spoilt in some other way, and has that much noise.
+    """
+    length, out = y.shape[2], np.zeros(len(signal))
+    bright = (signal[1:-1] > BRIGHT) & (signal[:-2] > 0) & (signal[2:] > 0)
+    if not bright.any():
+        return out
+    half = min(round(EDGE * length), 64)
+    edge = np.arange(length // 2 - half, length // 2 + half + 1)
+    low, high = abs(channel_gains(bank.taps, 1, edge / length)) ** 2
+    for k in 1 + np.flatnonzero(bright):
+        below, own, above = abs(y[k - 1 : k + 2, :, edge].astype(complex)) ** 2
+        shared = (below * low / high + above * high / low).mean()
+        out[k] = max(np.median(own) / np.log(2) - 3 * shared, 0)
+    return out
+
+
+def _confine(y: np.ndarray, farther: np.ndarray) -> None:
+    """Take from each row the shares of its neighbours that cancel what it hears from afar."""
+    before = np.zeros_like(y[0])
+    for k, row in enumerate(y):
+        stray = farther[0] * before
+        if k + 1 < len(y):
+            stray += farther[1] * y[k + 1]
+        before[...] = row
+        row -= stray
+
+
 @lru_cache(maxsize=16)
-def _gains(bank: Bank, length: int) -> np.ndarray:
+def _gains(bank: Bank, length: int, confined: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table of `.kernels.solve_across`, and if ``confined``, that of `_confine`."""
     nu = np.arange(-(-length // LANES) * LANES) / length
     out = aligned((len(nu) // LANES, 3, 2, LANES), np.float32)
-    for lo in range(
-        0, len(nu), 1 << 16
-    ):  # The work takes 30 times the result's memory.
-        part = np.append(nu[lo : lo + (1 << 16)], nu[-1])
-        table = np.vstack(
-            [channel_gains(bank.taps, 1, part), np.where(part < 0.5, 1, 1j)]
-        )
-        strips = table[:, :-1].reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]
+    farther = np.zeros((2, len(nu) * confined), np.complex64)
+    for lo in range(0, len(nu), PIECE):
+        part = nu[lo : lo + PIECE]
+        gains = channel_gains(bank.taps, 1 + confined, np.append(part, nu[-1]))[:, :-1]
+        if confined:
+            far, near = gains[::3], gains[1:3]
+            shares = far * near.conj() / (abs(near) ** 2 + 0.01)
+            farther[:, lo : lo + PIECE] = shares
+            gains = near - shares * near[::-1]
+        table = np.vstack([gains, np.where(part < 0.5, 1, 1j)])
+        strips = table.reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]
         out[lo // LANES :][: len(strips)] = in_rows(strips)
-    return out
+    return out, farther[:, :length]
