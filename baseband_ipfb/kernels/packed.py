@@ -81,6 +81,20 @@ class Packed(NamedTuple):
         )
         unpack(wanted, t, out.view(np.float32))
 
+    def all_zero(self) -> np.ndarray:
+        """Say which spectra, ``(n, ninput)``, hold only zeros."""
+        from .unpack import all_zero
+
+        out = np.empty(self.starts.shape, bool)
+        all_zero(self, self.offsets[_scattered(len(self.offsets))], out)
+        return out
+
+
+@lru_cache(maxsize=16)
+def _scattered(count: int) -> np.ndarray:
+    """Order channels so that a live one comes soon, wherever the dead ones are."""
+    return np.argsort((np.arange(count) - count // 2) * 0.618034 % 1)
+
 
 @lru_cache(maxsize=16)
 def _layout(offsets: bytes, bps: int) -> tuple[bool, np.ndarray]:

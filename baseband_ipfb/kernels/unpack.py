@@ -37,6 +37,37 @@ def unpack(packed: Packed, first: int, out: np.ndarray) -> None:
                         _any(packed, start, max(left, whole), right, out[t, i])
 
 
+@loop
+def all_zero(packed: Packed, offsets: np.ndarray, out: np.ndarray) -> None:
+    """Say which spectra hold only zeros. Channels are tried in the order of ``offsets``."""
+    starts = packed.starts
+    for n in range(len(starts)):
+        for i in range(starts.shape[1]):
+            zero, k = starts[n, i] >= 0, 0
+            while zero and k < len(offsets):
+                zero = _is_zero(packed, starts[n, i] + offsets[unsigned(k)])
+                k += 1
+            out[n, i] = zero
+
+
+@inlined
+def _is_zero(packed: Packed, bit: int) -> bool:
+    """Say whether the sample at this bit is zero."""
+    raw, bps, table, at = packed.raw, packed.bps, packed.table, bit >> 3
+    if bps <= 4:
+        code = raw[unsigned(at)] >> (bit & 7) & (1 << 2 * bps) - 1
+        return table[unsigned(code)] == 0
+    if bps == 8:
+        re, im = raw[unsigned(at)], raw[unsigned(at + 1)]
+        if len(table):
+            return (table[re].real == 0) & (table[im].real == 0)
+        return re | im == 0
+    bits = 0
+    for n in range(bps // 4):  # A float's sign does not count.
+        bits |= raw[unsigned(at + n)] & (127 if bps == 32 and n % 4 == 3 else 255)
+    return bits == 0
+
+
 @inlined
 def start_of(packed: Packed, t: int, i: int) -> int:
     """Return the bit at which input i of spectrum t starts; negative if it is missing."""

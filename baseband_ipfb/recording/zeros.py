@@ -10,8 +10,6 @@ from .recording import ALL, MISSING, Decoder, Recording
 #: A run of zeros is lost if noise explains it with less than this chance, or if it has
 #: this many spectra.
 CHANCE, LONG = 1e-10, 64
-#: Channels in which zeros are looked for at a time. Two rule out nearly all spectra.
-FIRST, MORE = 2, 32
 
 
 def without_zeros(recording: Recording) -> Recording:
@@ -32,7 +30,7 @@ class Zeros:
         inner = self.whole.fetch_stored(start, stop, inputs, columns)
         if isinstance(inner, Packed):
             inner = inner.between(start, stop)
-            if not (suspect := _all_zero(inner)).any():
+            if not (suspect := inner.all_zero()).any():
                 return inner
             lost = self._lost(inner.first, suspect, inputs)
             return inner._replace(starts=np.where(lost, -1, inner.starts))
@@ -73,21 +71,3 @@ def _unexplained(zero: np.ndarray, counts: np.ndarray) -> np.ndarray:
     length = np.maximum(after - before - 1, 0)
     # Noise would have spread the values of the two spectra beside it over the run too.
     return zero & (((2 / (length + 2)) ** beside < CHANCE) | (length >= LONG))
-
-
-def _all_zero(packed: Packed) -> np.ndarray:
-    """Say which of these spectra, ``(n, ninput)``, hold only zeros."""
-    starts, offsets = packed.starts.ravel(), packed.offsets
-    rows = np.flatnonzero(starts >= 0)
-    spread = offsets[len(offsets) * np.arange(1, FIRST + 1) // (FIRST + 1)]
-    for some in (spread, *np.split(offsets, range(MORE, len(offsets), MORE))):
-        if not len(rows):
-            break
-        values = np.empty((len(rows), 1, len(some)), np.complex64)
-        Packed.of(packed.raw, 0, starts[rows, None], some, packed.bps, packed.table)(
-            0, values
-        )
-        rows = rows[~values.any((1, 2))]
-    zero = np.zeros(packed.starts.shape, bool)
-    zero.flat[rows] = True
-    return zero

@@ -27,3 +27,26 @@ def test_every_four_bit_code(rng, levels, real_high, conjugate):
     unpacker(raw, 0, np.array([[0, -1]]), 8 * np.arange(len(raw)), 4, table)(0, out)
     assert_array_equal(out[0, 0], table[raw])
     assert np.isnan(out[0, 1]).all()
+
+
+@pytest.mark.parametrize(
+    ("bps", "table"),
+    [
+        (2, code_table([-1, 0, 1, 2], True)),
+        (4, code_table(OFFSET, False)),
+        (8, np.arange(-128, 128).astype("c8")),
+        *((bps, np.empty(0, "c8")) for bps in (8, 16, 32)),
+    ],
+)
+def test_zeros_are_found_as_by_decoding(bps, table):
+    """Each spectrum is zero but for one bit, which may be a float's sign, or for none."""
+    size = 3 * bps  # Bytes in twelve channels.
+    zero = {2: 0x55, 4: 0x88, 8: 128 * bool(len(table))}.get(bps, 0)
+    raw = zero ^ np.packbits(np.eye(8 * size + 2, 8 * size, dtype=bool), axis=1)
+    starts = 8 * size * np.arange(len(raw)).reshape(-1, 2)
+    starts[-1, -1] = -1
+    packed = unpacker(raw, 0, starts, 2 * bps * np.arange(11), bps, table)
+    values = np.empty((*starts.shape, 11), np.complex64)
+    packed(0, values)
+    assert_array_equal(packed.all_zero(), ~values.any(2))
+    assert packed.all_zero().sum() == 2 * bps + 1 + 22 * (bps == 32)
