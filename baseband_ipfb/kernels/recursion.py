@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .intake import Intake
-from .jit import inlined, inner, jit, loop
+from .jit import inlined, inner, loop
 from .packed import Packed
 from .scratch import Scratch, aligned
 from .simd.intrinsics import Vector
@@ -118,24 +118,51 @@ def advance(
     ``final`` says that they are the last. ``out``, float32 ``(frames, ninput·lanes)``,
     has the frames from ``start`` on, with their inputs interleaved.
     """
-    ninput, nstrip, size, _ = line.filters.shape
-    history = size - line.npole - 1
-    end = start + len(out) - history // 2  # A strip is done when its origin gets here.
     while head < stop:
         count = min(len(how.sums), stop - head)
         direct = prepare(packed, head, count, intake, how)
-        for i in range(ninput):
+        for i in range(len(line.filters)):
             synthesize(packed, head, count, direct, i, intake, how)
-            _forward(how.sums, count, head, end, i, line)
+            _forward(how.sums, np.int64(0), count, head, start + len(out), i, line)
         head += count
-        for strip in range(nstrip):
-            origin, reach = line.origin[strip], line.reach[strip]
-            ready, ending = head - origin - history - reach, final and head == stop
-            due = ready >= min(line.batch[strip], end - origin)
-            if origin < end and (ending or due):
-                ahead, real = 0 if ending else reach, how.weights.real
-                _release(strip, head, ahead, real, line, start, out)
+        _release_due(head, final and head == stop, how.weights.real, line, start, out)
     fence(out)
+
+
+@loop
+def filter_sums(
+    sums: np.ndarray,
+    first: int,
+    rows: int,
+    real: bool,
+    line: Pipeline,
+    start: int,
+    out: np.ndarray,
+) -> None:
+    """The same, for all tap sums, ``(n, ninput·lanes)``, from spectrum ``first`` on."""
+    ninput, stride = len(line.filters), sums.shape[1]
+    for done in range(0, len(sums), rows):
+        count, head = min(rows, len(sums) - done), first + done
+        for i in range(ninput):
+            at = done * stride + i * (stride // ninput)
+            _forward(sums, at, count, head, start + len(out), i, line)
+        _release_due(head + count, done + count == len(sums), real, line, start, out)
+    fence(out)
+
+
+@inner
+def _release_due(
+    head: int, ending: bool, real: bool, line: Pipeline, start: int, out: np.ndarray
+) -> None:
+    """Write the frames of those strips that have queued enough, or at the end of all."""
+    _, nstrip, size, _ = line.filters.shape
+    history = size - line.npole - 1
+    end = start + len(out) - history // 2  # A strip is done when its origin gets here.
+    for strip in range(nstrip):
+        origin, reach = line.origin[strip], line.reach[strip]
+        due = head - origin - history - reach >= min(line.batch[strip], end - origin)
+        if origin < end and (ending or due):
+            _release(strip, head, 0 if ending else reach, real, line, start, out)
 
 
 @inlined
@@ -154,11 +181,21 @@ def _three_poles(filters: np.ndarray, at: int) -> tuple[Vector, Vector, Vector]:
 
 @inner
 def _forward(
-    sums: np.ndarray, count: int, head: int, end: int, i: int, line: Pipeline
+    sums: np.ndarray,
+    source: int,
+    count: int,
+    head: int,
+    stop: int,
+    i: int,
+    line: Pipeline,
 ) -> None:
-    """Add rows of y, from spectrum ``head`` on, to the queues of input i."""
+    """Add rows of y, from spectrum ``head`` on, to the queues of input i.
+
+    Its tap sums begin at index ``source``, and the frames that are wanted end at ``stop``.
+    """
     queues, filters, npole = line.queues, line.filters, line.npole
     nstrip, lanes, size = len(line.reach), sums.shape[1], filters.shape[2]
+    end = stop - (size - npole - 1) // 2
     for strip in range(nstrip):
         origin, poles = line.origin[strip], (i * nstrip + strip) * size * WIDE
         skip = max(origin + size - npole - 1 - head, 0)
@@ -166,7 +203,7 @@ def _forward(
             continue
         at = (i * queues.shape[1] + line.base[strip] + head + skip - origin) * WIDE
         # A last, narrow strip reads on into the next row. Those lanes are not used.
-        d, rows = skip * lanes + strip * WIDE, count - skip
+        d, rows = source + skip * lanes + strip * WIDE, count - skip
         done = rows // 3 * 3 if npole == 3 else 0  # Four taps fit in registers.
         for j in range(0, WIDE if done else 0, NARROW):
             a = load_narrow(queues, at + j - 3 * WIDE)
@@ -271,33 +308,3 @@ def _blend(strip: int, share: np.float32, line: Pipeline) -> None:
             a = load_wide(line.opening, row * WIDE)
             b = load_wide(line.closing, row * WIDE)
             store(line.filters, row * WIDE, a + like(a, share) * (b - a))
-
-
-@jit
-def precision(
-    d: np.ndarray, rows: np.ndarray, wanted: np.ndarray, length: int, poles: np.ndarray
-) -> np.ndarray:
-    """Return some rows of z, for tap sums that are zero but in some rows.
-
-    Parameters
-    ----------
-    d : float32 ndarray, shape (len(rows), strips·WIDE)
-    rows, wanted : int ndarray
-        Numbers, from 0 to ``length``, of the rows that are given and asked for.
-    poles : float32 ndarray, shape (strip, npole, WIDE)
-    """
-    npole, lanes = poles.shape[1], d.shape[1]
-    out = np.empty((len(wanted), lanes), np.float32)
-    z = np.empty((length + 2 * npole, WIDE), np.float32)
-    for strip in range(len(poles)):
-        z[:] = 0
-        for n in range(len(rows)):
-            store(z, (rows[n] + npole) * WIDE, load_wide(d, n * lanes + strip * WIDE))
-        first, last = npole * WIDE, (length + npole - 1) * WIDE
-        recur(z, first, WIDE, length, poles[strip], 0, npole, z, first, WIDE)
-        recur(z, last, -WIDE, length, poles[strip], 0, npole, z, last, -WIDE)
-        for n in range(len(wanted)):
-            store(
-                out, n * lanes + strip * WIDE, load_wide(z, (wanted[n] + npole) * WIDE)
-            )
-    return out

@@ -93,6 +93,10 @@ class Totals:
         self._squares[...] = 0
         self._absent = np.zeros((ninput, nchan), int)
 
+    def afresh(self) -> "Totals":
+        """Return empty totals of the same kind."""
+        return Totals(self._absent.shape[0], self._absent.shape[1], float(self.limit))
+
     def intake(
         self,
         count: int,
@@ -188,6 +192,11 @@ class Block:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""
         return self.lost[start - self.first : stop - self.first] < 1
 
+    def partial(self, start: int, stop: int) -> np.ndarray:
+        """Say likewise which lack some of their channels, but not all."""
+        lost = self.lost[start - self.first : stop - self.first]
+        return (lost > 0) & (lost < 1)
+
     def intake(self, start: int, stop: int) -> Intake:
         """Return what a pass over these spectra needs. Only the first whole one is added up."""
         counted = not self.totals.count and (start, stop) == self.recorded
@@ -241,8 +250,13 @@ class Block:
                 return packed
         return Packed.floats(self.spectra("spectra of block"), self.first)
 
-    def paths(self, start: int, stop: int) -> np.ndarray:
-        """Return the tap sums of a range, ``(n, ninput, nfft)``, with zeros for NaN."""
+    def paths(
+        self, start: int, stop: int, missing: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the tap sums of a range, ``(n, ninput, nfft)``, with zeros for NaN.
+
+        ``missing``, ``(n, ninput, nchan)``, is told what the `partial` spectra lack.
+        """
         bank, how = self.bank, self.bank.synthesis(self.weight, self.scratch)
         out = self.scratch.array(
             "paths", (stop - start, len(self.weight), bank.lanes), np.float32
@@ -252,6 +266,12 @@ class Block:
         intake = self.intake(lo, hi)
         for packed, first, last in self.packed(lo, hi):
             tap_sums(packed, first, intake, how, out[first - start : last - start])
+            if missing is not None:
+                t, i = np.nonzero(self.partial(first, last))
+                starts = packed.starts[t + first - packed.first, i, None]
+                values = np.empty((len(t), 1, len(bank.bins)), np.complex64)
+                packed._replace(first=0, starts=starts)(0, values)
+                missing[t + first - start, i] = ~np.isfinite(values[:, 0])
         return out.view(bank.dtype)
 
 

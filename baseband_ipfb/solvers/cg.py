@@ -88,7 +88,9 @@ class ConjugateGradient(Solver):
         # The plain form couples all paths through its step lengths.
         width, d = cholesky.STRIP, None
         if self.unit:
-            sums = wiener.bridged(block).paths(first, last).swapaxes(1, 2)
+            sums = wiener.bridged(block)[
+                first - block.first : last - block.first
+            ].swapaxes(1, 2)
             width, d = bank.nfft, np.roll(sums, -skip, axis=1).copy().view(np.float32)
         for lo in range(0, len(self.paths), width):
             paths = self.paths[lo : lo + width]

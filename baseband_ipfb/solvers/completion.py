@@ -1,103 +1,124 @@
 """The expected values of channels that are missing from part of a spectrum.
 
 With K the covariance of the tap sums d, and Π the projection on what is missing, the
-expectation u makes ``Π K⁻¹ (d + u)`` zero. Conjugate gradients solve that, and the
-white solver's two recursions apply K⁻¹.
+expectation u makes ``Π K⁻¹ (d + u)`` zero. Conjugate gradients solve that for a list
+of the missing bins, and touch only the rows that have any.
 """
 
-from functools import partial
-
 import numpy as np
-import scipy.fft
+import scipy.linalg
 
 from ..kernels.cholesky import stretches
-from ..kernels.recursion import precision
+from ..kernels.holes import Holes, collect, smooth, spread
+from ..kernels.precision import Precision, between
+from ..kernels.scratch import Scratch
+from ..kernels.simd.fft import fft
 from ..kernels.simd.vector import WIDE
-from .block import Bank
+from .block import Bank, Block
 from .iteration import conjugate_gradients
-from .steady import Filter
 
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
 TOLERANCE = 2e-4
 MAX_STEPS = 100
+#: Bins on either side that the preconditioner takes in.
+ORDER = 3
 
 
 def complete(
-    spectra: np.ndarray,
+    block: Block,
+    i: int,
     d: np.ndarray,
-    bank: Bank,
-    weight: np.ndarray,
-    steady: Filter,
+    missing: np.ndarray,
+    precision: Precision,
     reach: int,
 ) -> None:
-    """Replace NaN in the spectra of one input that are only partly missing.
+    """Add to input i's tap sums what its partly missing spectra are expected to lack.
 
     Parameters
     ----------
-    spectra : complex64 ndarray, shape (n, nchan)
-    d : ndarray, shape (n, nfft)
-        Their tap sums, with zeros for NaN.
-    weight : ndarray, shape (nchan,)
+    d, missing : ndarray
+        As `.Block.paths` makes them, for the whole block.
     reach : int
-        The frames that it remembers.
+        The frames that the filter remembers.
     """
-    missing = ~np.isfinite(spectra)
-    whole = missing.all(1)
-    partly = missing.any(1) & ~whole
-    undo = np.divide(1, bank.nfft * weight, np.zeros_like(weight), where=weight != 0)
-    for lo, hi in stretches(np.flatnonzero(partly), reach, 0, len(spectra)):
-        rows = np.flatnonzero(missing[lo:hi].any(1))
-        mask = np.zeros(
-            (len(rows), bank.nfft // 2 + 1 if bank.real else bank.nfft), bool
-        )
-        mask[:, bank.bins] = missing[lo + rows]
-        mask[whole[lo + rows]] = True
-        unknown = Unknown(bank, steady, rows, mask, hi - lo)
-        values = unknown.analyse(unknown.solve(d[lo:hi]))[:, bank.bins] * undo
-        wanted = missing[lo + rows] & partly[lo + rows, None]
-        spectra[lo + rows] = np.where(wanted, values, spectra[lo + rows])
+    bank, lost = block.bank, block.lost[:, i]
+    partly, lanes = (lost > 0) & (lost < 1), d.view(np.float32)
+    # K is banded, so what lies deeper in a gap is expected to be zero, as it is already.
+    npole = len(bank.window) - 1
+    near_data = np.convolve(lost < 1, np.ones(2 * npole + 1))[npole:][: len(lost)] > 0
+    damaged = np.flatnonzero((lost > 0) & near_data)
+    taps = _preconditioner(bank, precision)
+    for lo, hi in stretches(np.flatnonzero(partly), reach, 0, len(d)):
+        rows = damaged[(lo <= damaged) & (damaged < hi)]
+        mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
+        mask[:, bank.bins] = missing[rows, i] & (block.weight[i] != 0)
+        mask[~partly[rows]] = True
+        if mask.any():
+            unknown = Unknown(bank, precision, rows, mask, block.scratch)
+            u = unknown.solve(lanes.reshape(len(d), -1), i * bank.lanes, taps)
+            for n in np.flatnonzero(partly[rows]):
+                lanes[rows[n], i] += u[n]
+
+
+def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
+    """Return a short convolution across bins that nearly undoes K⁻¹ within one row.
+
+    There K⁻¹ is a convolution too. The square of its prediction-error filter is close
+    to its inverse, and is always positive.
+    """
+    diagonal = precision.table[precision.base[:-1]].ravel()[: bank.lanes]
+    paths = diagonal[:: bank.lanes // bank.nfft].astype(float)
+    lags = np.fft.rfft(paths).real[: min(ORDER, bank.nfft // 2) + 1]
+    error = scipy.linalg.solve_toeplitz(lags / lags[0], np.eye(len(lags))[0])
+    return np.correlate(error, error, "full")[len(lags) - 1 :].astype(np.float32)
 
 
 class Unknown:
-    """The bins under ``mask`` in these ``rows`` of a stretch of ``length`` spectra."""
+    """The bins under ``mask`` in these ``rows``, as a list that is folded and padded."""
 
     def __init__(
         self,
         bank: Bank,
-        steady: Filter,
+        precision: Precision,
         rows: np.ndarray,
         mask: np.ndarray,
-        length: int,
+        scratch: Scratch,
     ) -> None:
-        self.bank, self.rows, self.mask, self.length = bank, rows, mask, length
-        self.poles = steady.table[:, : len(bank.window) - 1].copy()
-        self.scale = steady.scale
-
-    def analyse(self, d: np.ndarray) -> np.ndarray:
-        """Return the bins of tap sums, which are given as real lanes."""
-        return (
-            scipy.fft.rfft(d) if self.bank.real else scipy.fft.fft(d.view(np.complex64))
+        self.precision, self.rows, self.scratch = precision, rows, scratch
+        self.holes = Holes.under(mask, bank.nfft, bank.real)
+        self.shape = -(-self.holes.place[-1] // (4 * WIDE)), 4 * WIDE
+        self.bins, self.sums = scratch.array(
+            "damaged rows", (2, len(rows), bank.lanes), np.float32
         )
 
-    def _apply(self, d: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return ``Π K⁻¹ d``, for tap sums that are zero but in ``rows``."""
-        lanes = self.bank.lanes
-        d = np.pad(d, [(0, 0), (0, -lanes % WIDE)]) if lanes % WIDE else d
-        z = (
-            precision(d, rows, self.rows, self.length, self.poles)[:, :lanes]
-            * self.scale
-        )
-        bins = self.analyse(z) * self.mask
-        return (
-            scipy.fft.irfft(bins)
-            if self.bank.real
-            else scipy.fft.ifft(bins).view(np.float32)
-        )
+    def _transform(self, source: np.ndarray, sign: int, target: np.ndarray) -> None:
+        fft(source.view(np.complex64), sign, self.scratch, target.view(np.complex64))
 
-    def solve(self, d: np.ndarray) -> np.ndarray:
-        """Return u in `rows`, as real lanes."""
-        r = -self._apply(
-            np.ascontiguousarray(d).view(np.float32), np.arange(self.length)
-        )
-        matrix = partial(self._apply, rows=self.rows)
-        return conjugate_gradients(matrix, r, TOLERANCE, MAX_STEPS)[0]
+    def _tap_sums(self, listed: np.ndarray) -> np.ndarray:
+        """Return the rows that hold only these bins, valid until the next step."""
+        spread(self.holes, listed.ravel(), self.bins)
+        self._transform(self.bins, 1, self.sums)
+        return self.sums
+
+    def _projected(self, d: np.ndarray, column: int, given: np.ndarray) -> np.ndarray:
+        """Return ``Π K⁻¹ d``, for tap sums that are zero but in the ``given`` rows."""
+        between(self.precision, d, column, given, self.rows, self.bins)
+        self._transform(self.bins, -1, self.sums)
+        listed = np.zeros(self.shape, np.float32)
+        collect(self.holes, self.sums, listed.ravel())
+        return listed
+
+    def solve(self, d: np.ndarray, column: int, taps: np.ndarray) -> np.ndarray:
+        """Return u in `rows`, as real lanes, for those of d from this ``column`` on."""
+
+        def matrix(listed: np.ndarray) -> np.ndarray:
+            return self._projected(self._tap_sums(listed), 0, self.rows)
+
+        def precondition(listed: np.ndarray) -> np.ndarray:
+            out = np.zeros_like(listed)
+            smooth(self.holes, listed.ravel(), taps, out.ravel())
+            return out
+
+        r = -self._projected(d, column, np.arange(len(d)))
+        found = conjugate_gradients(matrix, r, TOLERANCE, MAX_STEPS, precondition)[0]
+        return self._tap_sums(found)

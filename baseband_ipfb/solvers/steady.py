@@ -8,6 +8,7 @@ import numpy as np
 
 from ..bank.error import LEAST_PHI
 from ..kernels.cholesky import steady_factor
+from ..kernels.precision import Precision, tabulated
 from ..kernels.recursion import by_strip
 from ..kernels.simd.vector import WIDE
 from .block import Bank
@@ -28,6 +29,11 @@ class Filter(NamedTuple):
     #: The frames that each path, and each strip, remembers.
     reach: np.ndarray
     strip_reach: np.ndarray
+
+    def precision(self, npole: int) -> Precision:
+        """Return ``1 / |c|²``, the inverse of the tap sums' covariance."""
+        poles, scale = self.table[:, :npole].copy(), by_strip(self.scale[None], 1)
+        return tabulated(poles, scale, self.strip_reach)
 
 
 class Filters:

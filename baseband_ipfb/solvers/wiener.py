@@ -11,7 +11,7 @@ import numpy as np
 
 from ..bank.error import LEAST_PHI
 from ..kernels import cholesky
-from ..kernels.recursion import advance, pipeline
+from ..kernels.recursion import Pipeline, advance, filter_sums, pipeline
 from ..kernels.scratch import aligned
 from .block import Bank, Block, Solver
 from .completion import complete
@@ -52,14 +52,12 @@ class Wiener(Solver):
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        self._sweep(block, start, out)
+        bridged = self._sweep(block, start, out)
         alive = (block.lost < 1).any(0)
         out[..., ~alive] = 0
         partly = alive & block.lost.any(0)
         if not partly.any():
             return
-        if (bridged := self.bridged(block)) is not block:
-            self._sweep(bridged, start, out)
         pad, stop = self.pad, start + len(out)
         lo, hi = max(start - pad, block.first), min(stop + pad, block.last)
         missing = ~block.present(lo, hi) & partly
@@ -67,7 +65,11 @@ class Wiener(Solver):
             lo + np.flatnonzero(missing.any(1)), pad, start, stop
         ):
             first, last = max(a - pad, 0), min(b + pad, block.nspectra)
-            d, present = bridged.paths(first, last), block.present(first, last)
+            present = block.present(first, last)
+            if bridged is None:
+                d = block.paths(first, last)
+            else:
+                d = bridged[first - block.first : last - block.first]
             frames = out[a - start : b - start].swapaxes(1, 2)
             for i in np.flatnonzero(partly):
                 gaps = lo - first + np.flatnonzero(missing[:, i])
@@ -76,44 +78,55 @@ class Wiener(Solver):
                     d[:, i], present[:, i], gaps, phi, True, a - first, frames[:, i]
                 )
 
-    def _sweep(self, block: Block, start: int, out: np.ndarray) -> None:
-        """Apply the steady filter, with zeros for what is missing."""
+    def _sweep(self, block: Block, start: int, out: np.ndarray) -> np.ndarray | None:
+        """Apply the steady filter, with zeros for spectra that are wholly missing.
+
+        If any is partly missing, that takes the `bridged` tap sums, which are returned.
+        """
         how = self.bank.synthesis(block.weight, block.scratch)
-        lanes = out.reshape(len(out), -1).view(np.float32)
+        lanes, rows = out.reshape(len(out), -1).view(np.float32), len(how.sums)
         first, last = block.recorded
-        opening, closing = (table[: block.ninput] for table in self._tables)
-        reach, npole = self.longest.strip_reach, self.filters.npole
-        line = pipeline(
-            opening, closing, npole, reach, first, start, len(how.sums), block.scratch
-        )
-        intake = block.intake(first, last)
+        line, intake = self._pipeline(block, start, rows), block.intake(first, last)
         for packed, lo, hi in block.packed(first, last):
             advance(packed, lo, hi, hi == last, intake, how, line, start, lanes)
+            if block.partial(lo, hi).any():
+                break
+        else:
+            return None
+        block.totals = block.totals.afresh()
+        d, line = self.bridged(block), self._pipeline(block, start, rows)
+        sums = d.reshape(len(d), -1)[first - block.first : last - block.first]
+        real = self.bank.real
+        filter_sums(sums.view(np.float32), first, rows, real, line, start, lanes)
+        return d
 
-    def bridged(self, block: Block) -> Block:
-        """Return a block, once read, with values missing from part of a spectrum filled in.
+    def _pipeline(self, block: Block, start: int, rows: int) -> Pipeline:
+        opening, closing = (table[: block.ninput] for table in self._tables)
+        reach, npole = self.longest.strip_reach, self.filters.npole
+        first = block.recorded[0]
+        return pipeline(
+            opening, closing, npole, reach, first, start, rows, block.scratch
+        )
+
+    def bridged(self, block: Block) -> np.ndarray:
+        """Return a block's tap sums, with values missing from part of a spectrum filled in.
 
         They are set to their expectation, which is the same as leaving them out.
         """
-        partial = ((block.lost > 0) & (block.lost < 1)).any(0)
-        if not partial.any():
-            return block
-        spectra = block.spectra("bridged")
-        filled = block.holding(spectra)
-        d = filled.paths(block.first, block.last)
-        for i in np.flatnonzero(partial):
-            weight, steady = block.weight[i], self.opening[i]
-            complete(spectra[:, i], d[:, i], self.bank, weight, steady, self.pad)
-        return filled
+        shape = (len(block.lost), *block.weight.shape)
+        missing = block.scratch.array("missing", shape, bool)
+        d = block.paths(block.first, block.last, missing)
+        for i in np.flatnonzero(block.partial(block.first, block.last).any(0)):
+            precision = self.opening[i].precision(self.filters.npole)
+            complete(block, int(i), d, missing, precision, self.pad)
+        return d
 
     def completed(self, block: Block) -> np.ndarray:
         """Return a block's tap sums, with all that is missing set to its expectation.
 
         A filter that knows nothing of gaps then gives the answer that leaves them out.
         """
-        d = block.paths(block.first, block.last)
-        if (bridged := self.bridged(block)) is not block:
-            d = bridged.paths(block.first, block.last)
+        d = self.bridged(block)
         taps, half = self.bank.taps.astype(np.float32), self.bank.half
         for i, present in enumerate(block.present(block.first, block.last).T):
             if present.all():

@@ -8,10 +8,12 @@ from reference import mismatch, noise
 from baseband_ipfb.bank.window import unit_gain
 from baseband_ipfb.kernels import resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
+from baseband_ipfb.kernels.holes import Holes, collect, smooth, spread
 from baseband_ipfb.kernels.intake import take_in
 from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
-from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline, precision
+from baseband_ipfb.kernels.precision import between, tabulated
+from baseband_ipfb.kernels.recursion import advance, by_strip, pipeline
 from baseband_ipfb.kernels.scratch import Scratch, aligned
 from baseband_ipfb.kernels.simd import columns, real_fft
 from baseband_ipfb.kernels.simd.fft import fft, rfft
@@ -200,19 +202,59 @@ def test_integers_are_taken_in_as_their_values(rng, bps, apart):
         assert not block.lost.any()
 
 
-def test_precision(rng):
-    poles, rows, wanted = (
-        rng.uniform(-0.3, 0.3, (3, 128)),
-        np.array([4, 9]),
-        np.array([2, 9, 11]),
-    )
-    d = np.zeros((20, 128), np.float32)
-    d[rows] = noise(rng, (2, 128))
-    z = recursion(recursion(d.astype(float), poles)[::-1], poles)[::-1]
-    assert (
-        mismatch(precision(d[rows], rows, wanted, 20, by_strip(poles, 1)), z[wanted])
-        < 1e-12
-    )
+@pytest.mark.parametrize("lanes", [6, 70, 128])
+@pytest.mark.parametrize(
+    ("given", "wanted", "reach"),
+    [
+        ([104, 109, 190], [102, 109, 111, 150], 40),
+        (range(100, 200), range(110, 190), 40),
+        ([104, 109], [102, 109], 5),
+    ],
+    ids=["few rows", "many rows", "a table that is too short"],
+)
+def test_precision(rng, lanes, given, wanted, reach):
+    poles, scale = rng.uniform(-0.15, 0.15, (3, lanes)), rng.uniform(1, 2, (1, lanes))
+    given, wanted = np.array(given), np.array(wanted)
+    sums = aligned((len(given), 2 * lanes), np.float32)
+    sums[...] = noise(rng, sums.shape)
+    d = np.zeros((300, lanes))
+    d[given] = sums[:, lanes:]
+    z = scale * recursion(recursion(d, poles)[::-1], poles)[::-1]
+    reaches = np.full(-(-lanes // 64), reach)
+    precision = tabulated(by_strip(poles, 1), by_strip(scale, 1), reaches)
+    out = aligned((len(wanted), lanes), np.float32)
+    between(precision, sums, lanes, given, wanted, out)
+    # Only the table is cut, where it has fallen to 3e-5.
+    assert mismatch(out, z[wanted]) < (1e-9 if len(given) == 3 else 1e-12)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("nfft", [2, 6, 64])
+def test_holes(rng, real, nfft):
+    mask = rng.random((5, nfft // 2 + 1 if real else nfft)) < 0.7
+    mask[1], mask[3] = False, True
+    holes, factor = Holes.under(mask, nfft, real), np.ones(mask.shape[1])
+    listed, bins = spectra_of(rng, mask.sum()), np.zeros(mask.shape, complex)
+    bins[mask] = listed
+    rows = np.empty((5, nfft // 2 if real else nfft), np.complex64)
+    spread(holes, listed.view("f4"), rows.view("f4"))
+    expected = bins
+    if real:
+        factor[[0, -1]] = 2**0.5
+        expected = np.fft.fft(np.fft.irfft(bins * factor).view(complex))
+    assert mismatch(rows, expected) < 1e-12
+
+    found, rows = np.empty_like(listed), spectra_of(rng, *rows.shape)
+    collect(holes, rows.view("f4"), found.view("f4"))
+    x = np.fft.ifft(rows.astype(complex))
+    expected = np.fft.rfft(x.view(float)) / factor if real else rows
+    assert mismatch(found, expected[mask]) < 1e-12
+
+    taps, (t, k) = np.array([1, -0.5, 0.2, 0], "f4"), np.nonzero(mask)
+    run = (t * 2 * nfft + np.cumsum(~mask, 1)[mask])[:, None]
+    matrix = taps[abs(k[:, None] - k).clip(max=3)] * (run == run.T)
+    smooth(holes, listed.view("f4"), taps, found.view("f4"))
+    assert mismatch(found, matrix @ listed) < 1e-12
 
 
 def channel_matrix(bank, nu, reach):
