@@ -1,9 +1,9 @@
 """The unit of work: a stretch of spectra, and the inverse FFT that gives its paths."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -181,12 +181,6 @@ class Block:
     def recorded(self) -> tuple[int, int]:
         """The range of its spectra that lie within the recording."""
         return max(self.first, 0), min(self.last, self.nspectra)
-
-    def holding(self, spectra: np.ndarray, weight: np.ndarray | None = None) -> Self:
-        """Return a block like this one, whose spectra are those of an array."""
-        decode = Packed.floats(spectra, self.first)
-        weight = self.weight if weight is None else weight
-        return replace(self, weight=weight, decode=decode, unclipping=None)
 
     def present(self, start: int, stop: int) -> np.ndarray:
         """Say which spectra of those read hold any data, as ``(n, ninput)``."""

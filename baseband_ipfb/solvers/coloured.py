@@ -6,6 +6,7 @@ with ``H[k, j] = G(j − k + ν)`` and G the channel response. The estimate is
 no row for a channel that is absent or dead.
 """
 
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -162,17 +163,19 @@ class Coloured(Solver):
         rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
         if not len(rows):
             return
-        spectra = packed.raw.view(np.complex64).reshape(-1, *block.weight.shape)[
-            :, i, None
-        ]
+        spectra = packed.raw.view(np.complex64).reshape(-1, *block.weight.shape)[:, i]
         weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
         bank, weight = self.bank, weight.astype(np.complex64)
-        whitened = np.where(alive, spectra, 0)
-        whitened[np.isnan(whitened[:, 0, alive]).all(1)] = np.nan
+        # Channels without weight have no say in whether a spectrum is there.
+        gone = rows[(np.isnan(spectra[rows]) | ~alive).all(1)]
+        spectra[:, ~alive & (block.totals.seen[i] == 0)] = 0
+        spectra[gone] = np.nan
+        own = packed.only(slice(i, i + 1))
+        whitened = replace(block, weight=weight[None], decode=own, unclipping=None)
         wiener = Wiener(bank, self.phi, np.full((2, 1), max(sky.phi, self.phi)))
-        d = wiener.completed(block.holding(whitened, weight[None]))[rows, 0]
+        d = wiener.completed(whitened)[rows, 0]
         undo = np.divide(1, weight, np.zeros_like(weight), where=weight != 0)
-        spectra[rows, 0] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
+        spectra[rows] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
 
 
 @lru_cache(maxsize=8)

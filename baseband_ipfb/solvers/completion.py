@@ -42,22 +42,23 @@ def complete(
         The frames that the filter remembers.
     """
     bank, lost = block.bank, block.lost[:, i]
-    partly, lanes = (lost > 0) & (lost < 1), d.view(np.float32)
+    lanes, partly = d.view(np.float32), block.partial(block.first, block.last)[:, i]
     # K is banded, so what lies deeper in a gap is expected to be zero, as it is already.
     npole = len(bank.window) - 1
     near_data = np.convolve(lost < 1, np.ones(2 * npole + 1))[npole:][: len(lost)] > 0
-    damaged = np.flatnonzero((lost > 0) & near_data)
+    counted = block.weight[i] != 0
+    partly[partly] = (missing[partly, i] & counted).any(1)
+    damaged = np.flatnonzero(partly | (lost == 1) & near_data)
     taps = _preconditioner(bank, precision)
     for lo, hi in stretches(np.flatnonzero(partly), reach, 0, len(d)):
         rows = damaged[(lo <= damaged) & (damaged < hi)]
         mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
-        mask[:, bank.bins] = missing[rows, i] & (block.weight[i] != 0)
+        mask[:, bank.bins] = missing[rows, i] & counted
         mask[~partly[rows]] = True
-        if mask.any():
-            unknown = Unknown(bank, precision, rows, mask, block.scratch)
-            u = unknown.solve(lanes.reshape(len(d), -1), i * bank.lanes, taps)
-            for n in np.flatnonzero(partly[rows]):
-                lanes[rows[n], i] += u[n]
+        unknown = Unknown(bank, precision, rows, mask, block.scratch)
+        u = unknown.solve(lanes.reshape(len(d), -1), i * bank.lanes, taps)
+        for n in np.flatnonzero(partly[rows]):
+            lanes[rows[n], i] += u[n]
 
 
 def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
@@ -87,9 +88,9 @@ class Unknown:
         self.precision, self.rows, self.scratch = precision, rows, scratch
         self.holes = Holes.under(mask, bank.nfft, bank.real)
         self.shape = -(-self.holes.place[-1] // (4 * WIDE)), 4 * WIDE
-        self.bins, self.sums = scratch.array(
-            "damaged rows", (2, len(rows), bank.lanes), np.float32
-        )
+        # Apart, since `between` may write a little beyond the one while it reads the other.
+        self.bins = scratch.array("damaged bins", (len(rows), bank.lanes), np.float32)
+        self.sums = scratch.array("damaged sums", (len(rows), bank.lanes), np.float32)
 
     def _transform(self, source: np.ndarray, sign: int, target: np.ndarray) -> None:
         fft(source.view(np.complex64), sign, self.scratch, target.view(np.complex64))
