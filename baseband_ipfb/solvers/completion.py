@@ -21,7 +21,7 @@ from .iteration import conjugate_gradients
 TOLERANCE = 2e-4
 MAX_STEPS = 100
 #: Bins on either side that the preconditioner takes in.
-ORDER = 3
+ORDER = 2
 
 
 def complete(
