@@ -70,3 +70,46 @@ def rechannelizing(folder, n):
     bands = [(run[0] - 0.4, run[-1] + 0.4) * WIDTH for run in runs]
     t = race(both=read, apart=lambda: [read(band=band) for band in bands])
     yield "Two runs far apart: time over that of the runs alone", t["both"] / t["apart"]
+
+
+def narrow_lines(folder, n):
+    """Compare ways to a spectrum of 64 channels cut by 1024, at 4 bits, with one carrier."""
+    nchan, factor, place = 64, 1024, 30.5 - 3 / 1024
+    window = ipfb.PFB(nchan, complex_input=True).window.astype("f4")
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, 2 * nchan), np.float32).view(np.complex64)
+    t = np.arange(x.size).reshape(x.shape) / nchan
+    x += (np.sqrt(2 / nchan) * np.exp(2j * np.pi * place * t)).astype("c8")
+    spectra = scipy.fft.fft(sum(x[r : n - 3 + r] * tap for r, tap in enumerate(window)))
+    spectra *= 2.83 / np.sqrt((window**2).sum())
+    spectra = spectra.view("f4").round().clip(-7, 7).view("c8")
+    pfb = ipfb.PFB(nchan, complex_input=True)
+
+    def ours(**options):
+        stream = ipfb.InversePFB(
+            spectra, pfb, sample_rate=1 * u.MHz, workers=1, **options
+        )
+        fine = ipfb.Rechannelize(stream, factor, flatten=True).read()
+        return np.fft.ifftshift((fine.real**2 + fine.imag**2).mean(0))
+
+    def plain():
+        power = np.fft.fftshift(plain_fft(spectra.T.copy(), factor), 1)
+        return np.roll(power.ravel(), -factor // 2)
+
+    ways = {
+        "Default": ours,
+        "Fixed filter": partial(ours, method="wiener"),
+        "FFT": plain,
+    }
+    times, at = race(**ways), round(place * factor)
+    for name, way in ways.items():
+        power = way()
+        bandpass = np.median(power.reshape(nchan, factor), 0)
+        smooth = bandpass.reshape(-1, 16).mean(1)
+        yield f"{name}: ripple, peak to peak (%)", 100 * np.ptp(smooth) / smooth.mean()
+        level = power / np.tile(smooth.repeat(16), nchan)
+        line = level[at]
+        level[at - 3 : at + 4] = 0
+        yield f"{name}: the line over the noise", line
+        yield f"{name}: the worst other channel over the noise", level.max()
+        yield f"{name}: time over the FFT's", times[name] / times["FFT"]

@@ -61,6 +61,24 @@ def start_up(folder, n):
     yield "Opening the file again (ms)", 1e3 * sorted(times)[5]
 
 
+def largest(folder, n):
+    """Run CHIME's whole band at the largest DM and the finest channels, in 2 GB."""
+    recordings.aro(folder / "long.vdif", 5 * 32768, period=16384)
+    for name, options in {
+        "DM 1000 at 0.64 µs": "nchan=256, dm=1000",
+        "Channels of 12 Hz": "32768",
+        "Channels of 12 Hz, flattened": "32768, flatten=True",
+    }.items():
+        fine = f"ipfb.Rechannelize(inverse(vdif, memory=2 * 10**9), {options})"
+        job = f"if size == 'long': ipfb.write({fine}, out, format='fil')"
+        start = time.perf_counter()
+        yield (
+            f"{name}: peak memory (MB)",
+            float(_python(PRELUDE.format(job), folder, "long")),
+        )
+        yield f"{name}: time for 0.42 s of data (s)", time.perf_counter() - start
+
+
 def memory(folder, n):
     for size, count in (("small", 1024), ("usual", n // 8), ("long", n)):
         recordings.aro(folder / f"{size}.vdif", count)

@@ -10,6 +10,7 @@ from statistics import median
 import accuracy
 import channels
 import cores
+import losses
 import processes
 import speed
 
@@ -17,8 +18,8 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
-        channels.rechannelizing,
-        *(cores.limits, processes.start_up, processes.memory),
+        *(channels.rechannelizing, channels.narrow_lines, losses.losses),
+        *(cores.limits, processes.start_up, processes.memory, processes.largest),
         *(accuracy.skies, accuracy.lines, accuracy.real),
     )
 }

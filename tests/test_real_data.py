@@ -110,6 +110,15 @@ def test_lofar_lines_and_ghosts(lofar):
     assert aware[1] < 3
 
 
+@pytest.mark.parametrize("feed", [0, 1])
+def test_lofars_overflowing_subband_leaves_no_ghost(lofar, feed):
+    stream = opened(lofar, subset=feed, band=(104, 110) * u.MHz, **LOFAR)
+    fine = ipfb.Rechannelize(stream, 16)
+    power, sky = (abs(fine.read()) ** 2).mean(0), fine.frequency.to_value(u.MHz)
+    quiet = power[(sky > 107.92) & (sky < 109.5)]
+    assert quiet.max() < 2 * np.median(quiet)
+
+
 def test_the_check_passes_lofar(lofar):
     found = ipfb.check(lofar, **LOFAR)
     assert (found.window_fits, found.neighbours, found.lost) == (True, True, 0)

@@ -22,6 +22,7 @@ from reference import mismatch
 import baseband_ipfb as ipfb
 import baseband_ipfb.plots
 from baseband_ipfb.cli import main
+from baseband_ipfb.inverse.following import Following
 from baseband_ipfb.solvers.coloured import LEAKAGE
 
 FIRST, SECOND = (Path(__file__).parent / "data" / f"release{n}" for n in (1, 2))
@@ -144,7 +145,7 @@ def test_saved_samples_give_the_same_samples(folder, values):
         ("dedispersed", {"nchan": 5, "dm": 0.05}),
     ],
 )
-def test_the_default_inverse_gives_the_same_samples(values, name, options):
+def test_the_default_inverse_gives_the_same_samples(values, name, options, monkeypatch):
     stream = ipfb.InversePFB(
         values["counts"],
         ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1),
@@ -152,7 +153,12 @@ def test_the_default_inverse_gives_the_same_samples(values, name, options):
         band="recorded" if name == "default" else (590, 596) * u.MHz,
         verify=False,
     )
-    stream = ipfb.Rechannelize(stream, **options) if options else stream
+    if options:
+        # By sub-band the error is as small, but not the same one. It is about 2%.
+        found = ipfb.Rechannelize(stream, **options).read()
+        assert mismatch(found, values[name]) < 0.1 * 0.02
+        monkeypatch.setattr(Following, "by_sub_band", False)
+        stream = ipfb.Rechannelize(stream, **options)
     assert mismatch(stream.read(), values[name]) < 1e-10
 
 

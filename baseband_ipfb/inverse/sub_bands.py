@@ -129,6 +129,7 @@ class SubBand(Value):
         count, length = 1 if out is None else len(out), window.shape[1]
         lost = np.empty((count + len(window) - 1) * length, np.float32)
         values = solver.room_for(self.nrow, len(lost), scratch)
+        values[:, len(lost) :] = 0
         if out is None:
             out = values.reshape(1, -1)[:, : self.nrow * length]
             first = self.first * length
@@ -246,5 +247,8 @@ class SubBand(Value):
 
 
 def skirt_for(phi: float) -> int:
-    """Return the channels beyond which a sub-band's end is forgotten."""
-    return int(np.clip(1.2 / max(phi, 1e-3), 8, 64))
+    """Return the channels beyond which a sub-band's end is forgotten.
+
+    That is slowest at the old edges, where its error falls by about 4φ in each channel.
+    """
+    return int(np.clip(1.6 / max(phi, 1e-3), 8, 256))

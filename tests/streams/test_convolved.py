@@ -143,7 +143,7 @@ def test_losses_are_reported_wherever_they_are_smeared(rng):
     [
         (
             {"nchan": 2, "dm": 1e5},
-            "dm is 100000.*smears a channel of 8000 kHz.*GiB.*more channels",
+            "dm is 100000.*smears a channel of 8000 kHz over 34 s.*more channels",
         ),
         ({"nchan": 2, "dm": 100}, "dm is 100.*lasts only 0.002 s"),
         ({"nchan": 2, "dm": np.nan}, "dm is nan"),

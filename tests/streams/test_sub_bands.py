@@ -1,0 +1,261 @@
+"""New channels that are made by sub-band, against the true sky and the timestream."""
+
+import pickle
+import tracemalloc
+import warnings
+
+import astropy.units as u
+import numpy as np
+import pytest
+import scipy.fft
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import mismatch, noise, rounded
+
+import baseband_ipfb as ipfb
+from baseband_ipfb import PFB, Rechannelize
+from baseband_ipfb.inverse.following import Following
+from baseband_ipfb.signals import by_sub_band
+from baseband_ipfb.signals.convolved_bands import ConvolvedBands
+from baseband_ipfb.signals.fine import VeryFine
+
+pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
+
+
+def bank(x, nfft):
+    """Return the spectra of a four-tap bank, from its definition."""
+    n = np.arange(4 * nfft)
+    window = (np.hamming(n.size) * np.sinc(n / nfft - 2)).reshape(4, -1).astype("f4")
+    frames = x[: len(x) // nfft * nfft].reshape(-1, nfft)
+    sums = sum(frames[r : len(frames) - 3 + r] * window[r] for r in range(4))
+    return (scipy.fft.fft if np.iscomplexobj(x) else scipy.fft.rfft)(sums)
+
+
+def quantized(spectra, bits=4):
+    if bits == 1:
+        return np.sign(spectra.real) + 1j * np.where(spectra.imag < 0, -1, 1)
+    rms, limit = {4: (2.83, 7), 8: (32, 127)}[bits]
+    return rounded(spectra, np.median(spectra.real.std(0)) / rms, limit)
+
+
+def opened(spectra, nfft, complex_input=False, **options):
+    pfb = PFB(nfft, frequency=500 * u.MHz, complex_input=complex_input)
+    spectra = spectra.astype(np.complex64)
+    return ipfb.InversePFB(spectra, pfb, sample_rate=1 * u.MHz, **options)
+
+
+def places(fine):
+    """Return the channels' frequencies, in recorded channels."""
+    return fine.frequency.to_value(u.MHz) - 500
+
+
+def spectrum(fine):
+    power = (abs(fine.read()) ** 2).mean(0)
+    return power / np.median(power)
+
+
+def carrier(x, nfft, place, power, drift=0):
+    """Add a tone with this many times a channel's noise, which drifts by some channels."""
+    t = np.arange(len(x)) / nfft
+    turns = (place + drift * t / t[-1] / 2) * t
+    return x + (2 * np.sqrt(power / nfft) * np.cos(2 * np.pi * turns)).astype("f4")
+
+
+@pytest.fixture
+def by_timestream(monkeypatch):
+    """Return a function like Rechannelize that never works by sub-band."""
+
+    def rechannelize(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(Following, "by_sub_band", False)
+            return Rechannelize(*arguments, **options)
+
+    return rechannelize
+
+
+@pytest.fixture
+def narrow_parts(monkeypatch):
+    """Cut the band into the narrowest sub-bands."""
+    return lambda: monkeypatch.setattr(by_sub_band, "ROWS", 1)
+
+
+@pytest.mark.parametrize("bits", [1, 4, 8])
+@pytest.mark.parametrize(
+    ("factor", "band"),
+    [(4, (504, 527) * u.MHz), (128, "recorded"), (256, "recorded"), (4096, "recorded")],
+)
+def test_the_error_is_that_of_the_timestream(rng, by_timestream, bits, factor, band):
+    x = rng.standard_normal(64 * max(8000, 9 * factor), np.float32)
+    stream = opened(quantized(bank(x, 64), bits), 64, band=band)
+    truth, errors = bank(x[96:-96], 64 * factor), []
+    for make in (Rechannelize, by_timestream):
+        fine = make(stream, factor)
+        bins = np.round(places(fine) * factor).astype(int)[: fine.shape[1] // 4 * 4]
+        cut = -(-600 // factor)
+        found, wanted = fine.read()[cut:-cut, : len(bins)], truth[cut:-cut, bins]
+        if not errors:
+            assert isinstance(fine.signal, ConvolvedBands | VeryFine)
+            middle = abs((bins / factor + 0.5) % 1 - 0.5) < 0.13
+            a, b = found[:, middle], wanted[:, middle]
+            gain = np.vdot(a, b).real / np.vdot(a, a).real
+        error = (abs(gain * found - wanted) ** 2).mean(0)
+        errors.append(error.reshape(-1, min(factor, 256), max(factor // 256, 1)))
+    ours, theirs = (error.mean((0, 2)) for error in errors)
+    assert (ours / theirs).max() < 1.05
+
+
+@pytest.mark.parametrize("complex_input", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"factor": 301}, {"factor": 100}, {"nchan": 7, "dm": 2}]
+)
+def test_gaps_gains_and_ends_are_as_in_the_timestream(
+    rng, by_timestream, complex_input, options
+):
+    spectra = quantized(bank(noise(rng, 32 * 6000, complex_input), 32))
+    gain = np.exp(2j * np.pi * rng.random(spectra.shape[1]))
+    spectra = spectra * gain
+    spectra[2000:2003] = spectra[3000, 4:12] = spectra[4000:4500] = np.nan
+    stream = opened(spectra, 32, complex_input, gain=gain)
+    fine, expected = Rechannelize(stream, **options), by_timestream(stream, **options)
+    assert fine.start_time == expected.start_time
+    assert_allclose(places(fine), places(expected), atol=1e-9)
+    # Both err by 2%. Their difference must add next to nothing to that.
+    assert mismatch(fine.read(), expected.read()) < 2e-4
+    assert_allclose(
+        fine.signal.lost(fine.runner, 0, 9), expected.signal.lost(expected.runner, 0, 9)
+    )
+
+
+@pytest.mark.parametrize(
+    ("factor", "drift", "seams"),
+    [(1024, 0, False), (1024, 0.01, False), (1024, 0, True), (200, 0, False)],
+)
+def test_a_carrier_near_an_edge_keeps_its_power_and_has_no_ghosts(
+    rng, narrow_parts, factor, drift, seams
+):
+    place = 31.5 - 3 / 1024 - drift
+    x = carrier(rng.standard_normal(128 * 32768, np.float32), 128, place, 0.45, drift)
+    stream = opened(quantized(bank(x, 128)), 128)
+    if seams:
+        narrow_parts()
+    fine = Rechannelize(stream, factor, flatten=True)
+    near = abs(places(fine) - place) < drift + 3 / factor
+    if seams:
+        assert len(fine.signal._parts) > 3
+    # Noise alone reaches this with a chance of 1e-9 in each channel.
+    limit = 1 + 6 / fine.shape[0] ** 0.5 + 12 / fine.shape[0]
+    assert spectrum(fine)[~near].max() < limit
+    power = spectrum(Rechannelize(stream, factor))
+    truth = (abs(bank(x, 128 * factor)) ** 2).mean(0)
+    wanted = (truth / np.median(truth) - 1)[near].sum()
+    assert_allclose((power - 1)[near].sum(), wanted, rtol=0.1)
+    fixed = opened(quantized(bank(x, 128)), 128, method="wiener")
+    ghosts = spectrum(Rechannelize(fixed, factor, flatten=True))[~near]
+    assert ghosts.max() > limit or drift or factor < 1024
+
+
+@pytest.mark.parametrize("options", [{"factor": 256}, {"nchan": 128, "dm": 1}])
+def test_seams_between_sub_bands_do_not_show(rng, narrow_parts, options):
+    stream = opened(quantized(bank(noise(rng, 256 * 6000), 256)), 256)
+    whole = Rechannelize(stream, **options).read()
+    narrow_parts()
+    fine = Rechannelize(stream, **options)
+    assert len(fine.signal._parts) > 6
+    difference = (abs(fine.read() - whole) ** 2).mean(0) / np.mean(abs(whole) ** 2)
+    assert (difference / (fine.noise + (1 - fine.response**0.5) ** 2)).max() < 0.05
+
+
+def test_the_ends_of_a_flattened_band_are_level(rng):
+    spectra = quantized(bank(noise(rng, 8 * 4096 * 64, True).astype("c8"), 8), 1)
+    stream = opened(spectra[:, :4], 8, True, channels=range(4))
+    power = spectrum(Rechannelize(stream, 4096, flatten=True))
+    means = power.reshape(-1, 8).mean(1) / power.mean()
+    assert abs(means[[0, 1, -2, -1]] - 1).max() < 4.5 / np.sqrt(8 * 61)
+
+
+def test_a_channel_that_overflows_leaves_no_ghost(rng):
+    x = rng.standard_normal(64 * 8000)
+    spectra = bank(x, 64)
+    spectra *= 2 / spectra.real.std()
+    spectra[:, 12] = 80 * noise(rng, len(spectra), True)
+    fine = Rechannelize(
+        opened(rounded(spectra, 1, 127), 64, band=(504, 520) * u.MHz), 16
+    )
+    power, offset = spectrum(fine), abs(places(fine) - 12)
+    assert power[offset > 0.65].max() < 1 + 6 / np.sqrt(fine.shape[0])
+    assert_allclose(power[offset < 0.1], 80**2 / 8, rtol=0.25)
+
+
+def test_runs_far_apart_are_solved_alone(rng):
+    channels = np.r_[20:30, 400:406]
+    spectra = quantized(
+        bank(rng.standard_normal(1024 * 3000, np.float32), 1024)[:, channels]
+    )
+    both = Rechannelize(opened(spectra, 1024, channels=channels), 64)
+    assert [part.band.nrow for part in both.signal._parts] == [12, 8]
+    alone = Rechannelize(opened(spectra[:, 10:], 1024, channels=channels[10:]), 64)
+    # Only the mixer differs, and the level that each has measured.
+    assert mismatch(both.read()[:, 640:], alone.read()) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{"factor": 256}, {"nchan": 16, "dm": 1}])
+def test_samples_depend_on_no_order_or_thread(rng, monkeypatch, options):
+    monkeypatch.setattr(by_sub_band, "WORTHWHILE", 1)
+    x = carrier(rng.standard_normal(32 * 9000), 32, 7.49, 0.4)
+    spectra = np.stack([quantized(bank(x, 32)), quantized(bank(x[::-1], 32))], 1)
+    spectra[5000:5010, 1] = np.nan
+    whole = Rechannelize(opened(spectra, 32, workers=1), **options).read()
+    monkeypatch.setattr(by_sub_band, "ROOMY", 1)
+    fine = Rechannelize(opened(spectra, 32, workers=3), **options)
+    assert fine.signal.block < len(whole) / 2
+    for stream in (fine, pickle.loads(pickle.dumps(fine))):
+        for start in range(0, len(whole), len(whole) // 5)[::-1]:
+            stream.seek(start)
+            assert_array_equal(
+                stream.read(min(7, len(whole) - start)), whole[start:][:7]
+            )
+
+
+def chime(count, **options):
+    """Return a long stream that takes no memory, and whose first spectra are noise."""
+    values = rounded(noise(np.random.default_rng(0), count + 2048, True), 0.25).astype(
+        "c8"
+    )
+    spectra = np.lib.stride_tricks.as_strided(values, (count, 2, 1024), (8, 8192, 8))
+    return ipfb.InversePFB(spectra, "chime", conjugate=False, verify=False, **options)
+
+
+def test_the_default_inverse_has_no_limit_on_the_dm():
+    with warnings.catch_warnings(action="error"):
+        fine = Rechannelize(chime(400_000, memory=1.5 * u.GB), nchan=256, dm=1000)
+    assert fine.sample_rate == 1.5625 * u.MHz
+    with pytest.warns(UserWarning, match=r"take 0\.7\d+ GB.*0.5 GB of memory.*band="):
+        Rechannelize(chime(400_000, memory=0.5 * u.GB), nchan=256, dm=1000)
+
+
+def test_a_fixed_filters_limits_follow_from_the_memory():
+    with pytest.raises(
+        ValueError, match=r"take .* GB.*memory=.*band=.*default inverse"
+    ):
+        Rechannelize(chime(400_000, phi=0.1), nchan=256, dm=500)
+    assert Rechannelize(chime(400_000, phi=0.1, memory=16 * u.GB), nchan=256, dm=500).dm
+    few = np.broadcast_to(np.complex64(1), (262144, 4))
+    options = {"channels": [300, 301, 1834, 1835], "phi": 0.5, "verify": False}
+    with pytest.raises(ValueError, match="band="):
+        Rechannelize(ipfb.InversePFB(few, "albatros", **options), resolution=1 * u.Hz)
+
+
+def test_asking_for_a_large_factor_makes_no_window():
+    stream = chime(40_000, phi=0.1)
+    tracemalloc.start()
+    Rechannelize(stream, 8192)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 2048 * 8192 * 4
+
+
+def test_a_long_window_is_interpolated_closely(rng, monkeypatch):
+    stream = opened(quantized(bank(noise(rng, 32 * 3000), 32)), 32, method="wiener")
+    exact = Rechannelize(stream, 512).read()
+    monkeypatch.setattr("baseband_ipfb.signals.fine.EXACT", 4096)
+    # The taper's ends move by one of the table's points.
+    assert 0 < mismatch(Rechannelize(stream, 512).read(), exact) < 4096.0**-2
