@@ -161,9 +161,7 @@ def lofar_spectra():
     files = sorted((Path(os.environ["BASEBAND_IPFB_DATA"]) / "lofar_udp").glob("udp_*"))
     pfb, spectra = ipfb.PFB.preset("lofar", frequency=100 * u.MHz), {}
     for name, options in SOLVERS.items():
-        stream = ipfb.InversePFB(
-            files, pfb, channels=range(12, 500), subset=0, **options
-        )
+        stream = ipfb.InversePFB(files, pfb, channels=range(12, 500), **options)
         channels = ipfb.Rechannelize(stream, 32)
         spectra[name] = (abs(channels.read()) ** 2).mean(0)
     return channels.frequency.to_value(u.MHz), spectra
@@ -177,8 +175,11 @@ def real(folder, n):
         Path(os.environ["BASEBAND_IPFB_DATA"]) / "baseband_samples" / "sample_mkbf.dada"
     )
     for name, options in SOLVERS.items():
-        quiet = spectra[name][(sky > 108.25) & (sky < 109.5)]
-        yield f"LOFAR, {name}: ghosts over the median", quiet.max() / np.median(quiet)
+        quiet = spectra[name][:, (sky > 107.92) & (sky < 109.5)]
+        yield (
+            f"LOFAR, {name}: ghosts over the median",
+            (quiet.max(1) / np.median(quiet, 1)).max(),
+        )
         stream = ipfb.InversePFB(beam, "meerkat-1k", subset=0, **options)
         power = (abs(ipfb.Rechannelize(stream, 16).read()) ** 2).mean(0)
         rows = power[1600:11200].reshape(600, 16)
@@ -197,7 +198,7 @@ def draw(name):
     for ax, solver in zip(axes, ("fixed filter", "default"), strict=True):
         ax.semilogy(
             sky[shown],
-            spectra[solver][shown] / np.median(spectra[solver][shown]),
+            spectra[solver][0, shown] / np.median(spectra[solver][0, shown]),
             lw=0.7,
         )
         ax.text(

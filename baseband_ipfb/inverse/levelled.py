@@ -42,6 +42,8 @@ def levelled(sample: Sample, pfb: PFB, quantizer: Quantizer | None) -> Levelled:
     segments = every[:: -(-len(every) // SEGMENTS)]
     # Noise has a chance below 1e-12 of putting this share at one frequency.
     least = max(DOMINANT, 1.2 * -np.expm1(-28 / (size - 1)))
+    # One bit makes a constant of these bins' imaginary parts, which are zero.
+    real = (2 * sample.bins % pfb.nfft == 0) & (not pfb.complex_input)
     for i in np.flatnonzero(sample.judged):
         data = np.stack([segment[:, i].T for segment in segments], axis=1)
         whole = np.isfinite(data)
@@ -53,7 +55,7 @@ def levelled(sample: Sample, pfb: PFB, quantizer: Quantizer | None) -> Levelled:
         gain = np.where(live, abs(sample.gain[i]), 1)
         sky = energy / count.clip(1) / gain**2
         # So coarse a transform can miss a fifth of a line.
-        lined = live & (share > 0.8 * least)
+        lined = live & (share > 0.8 * least) & ~real
         channels = Channels(data, count, sample.bins, live, quantizer)
         for k in sorted(np.flatnonzero(lined).tolist(), key=lambda k: -share[k]):
             near = slice(max(k - REACH, 0), k + REACH + 1)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 #: Fine frequencies per channel at which an uneven response is worked out.
 POINTS = 256
+#: The same for an even one, if the factor is larger still.
+FINEST = 4096
 #: Channels that are interpolated at a time, since there may be tens of millions.
 PIECE = 1 << 20
 
@@ -47,11 +49,23 @@ class FineChannels:
     ) -> np.ndarray:
         """For a white sky in a whole band, with any saved samples and their noise."""
         if phi not in self._found:
+            factor = min(self.factor, FINEST)
             model = fine_model(
-                self.problem.pfb, phi, method, self.fine, self.factor, mask, noise
+                self.problem.pfb, phi, method, self.fine, factor, mask, noise
             )
-            self._found[phi] = np.array([model.response, model.noise], np.float32)
-        return self._found[phi].take(self.bins % self.factor, axis=1)
+            own, known = (
+                np.arange(self.factor) / self.factor,
+                np.arange(factor) / factor,
+            )
+            self._found[phi] = np.array(
+                [np.interp(own, known, each, period=1) for each in model[1:]],
+                np.float32,
+            )
+        out = np.empty((2, len(self.bins)), np.float32)
+        for lo in range(0, len(self.bins), PIECE):
+            places = self.bins[lo : lo + PIECE] % self.factor
+            out[:, lo : lo + PIECE] = self._found[phi][:, places]
+        return out
 
     def with_zeros(self, phi: float, method: Method, present: np.ndarray) -> np.ndarray:
         """For a fixed filter, which takes all but the ``present`` channels as zeros."""

@@ -63,6 +63,7 @@ class SubBand(Value):
         last = absent[absent >= high].min(initial=places[-1])
         self.bins = np.arange(self.first, last + 1) % bank.nfft
         self.nrow, each = len(self.bins), column[self.bins]
+        each[0] = -1  # It would hear the sky below it, which has no row.
         #: The rows with data; their channels in the band, once each; and which each has.
         self.rows = np.flatnonzero(each >= 0)
         self.channels, at, self.which = np.unique(

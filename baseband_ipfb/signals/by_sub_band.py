@@ -58,13 +58,18 @@ def divide(
 def _shared(part: Part, block: int) -> int:
     """Return the bytes of a part's file, if they are few enough to hold for all inputs."""
     raw = part.length * part.band.problem.raw_bytes
-    return raw if raw <= max(block, ROWS) else 0
+    many = len(part.band.known) > 2  # For each of them it would be read again.
+    return raw if raw <= max(block * many, ROWS) else 0
 
 
-def footprint(parts: list[Part], block: int, ninput: int) -> Footprint:
-    """Return the memory for a block of so many bytes."""
+def footprint(parts: list[Part], signal: Signal, flatten: bool) -> Footprint:
+    """Return the memory that a signal needs to make a block from these parts."""
+    spectra, ninput = signal.description, signal.description.ninput
+    block = signal.block * spectra.sample_bytes
     work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
-    held = block + max(_shared(part, block) for part in parts)
+    # Each channel has a number and a frequency, and its power must go somewhere.
+    tables = spectra.width * (12 + 4 * ninput * flatten) + block // 4
+    held = block + tables + max(_shared(part, block) for part in parts)
     return Footprint(held, work, ninput if 3 * held + 2 * work > ROOMY else 1)
 
 

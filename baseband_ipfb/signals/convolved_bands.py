@@ -71,8 +71,7 @@ class ConvolvedBands(Convolved):
 
     @derived
     def footprint(self) -> Footprint:
-        size = self.block * self._all.sample_bytes
-        return by_sub_band.footprint(self._parts, size, self._all.ninput)
+        return by_sub_band.footprint(self._parts, self, self.flatten)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch

@@ -100,9 +100,7 @@ class VeryFine(Step):
 
     @derived
     def footprint(self) -> Footprint:
-        spectra = self.description
-        size = self.block * spectra.sample_bytes
-        return by_sub_band.footprint(self._parts, size, spectra.ninput)
+        return by_sub_band.footprint(self._parts, self, self.flatten)
 
     @derived
     def _window(self) -> np.ndarray:
@@ -129,6 +127,8 @@ class VeryFine(Step):
                 n, fetches, first, self._window, gain, into, number, scratch
             )[1]
 
+        if self.flatten:  # Making it takes room, which the rows are about to fill.
+            self.channels.flattening  # noqa: B018
         spans = [(part, first, last) for part in self._parts]
         by_sub_band.each_part(run, self, self.source, spans, task, scratch)
         if self.flatten:

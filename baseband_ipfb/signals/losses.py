@@ -3,13 +3,19 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 #: ``report(first, last)`` gives shares of loss or error for those frames, time first.
 Report = Callable[[int, int], np.ndarray]
 #: Frames under the windows that are averaged at a time.
 MOST_WEIGHTS = 1 << 22
+#: Frames that are reported on at a time, perhaps for each of their channels.
+MOST_FRAMES = 1 << 13
 
 
 def in_ranges(
@@ -57,18 +63,35 @@ def windowed(
             [windowed(report, length, step, window, *each) for each in halves]
         )
     base = max(math.floor(first * step), 0)
-    values = report(base, min(math.ceil((last - 1) * step + span), length))
-    if not values.any():
-        return np.zeros((last - first, *values.shape[1:]), np.float32)
-    from scipy.sparse import csr_array
+    top = min(math.ceil((last - 1) * step + span), length)
+    out = weights = None
+    for lo in range(base, max(top, base + 1), MOST_FRAMES):
+        values = report(lo, min(lo + MOST_FRAMES, top))
+        if out is None:
+            out = np.zeros((last - first, *values.shape[1:]), np.float32)
+        if values.any():
+            if weights is None:
+                start = float(first * step - base)
+                weights = _weights(start, float(step), window, last - first, top - base)
+            part = weights[:, lo - base : lo - base + len(values)]
+            sums = part @ values.reshape(len(values), -1)
+            out = out + sums.reshape(-1, *values.shape[1:])
+    return np.asarray(out)
 
-    starts = float(first * step - base) + float(step) * np.arange(last - first)[:, None]
+
+def _weights(
+    start: float, step: float, window: np.ndarray, count: int, frames: int
+) -> "csc_array":
+    """Return each frame's share in the energy of each window, ``(count, frames)``."""
+    from scipy.sparse import csc_array
+
+    span = step * len(window)
+    starts = start + step * np.arange(count)[:, None]
     edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
     energy = np.cumsum(np.append(0, window**2))
-    places = np.linspace(0, float(span), len(energy))
+    places = np.linspace(0, span, len(energy))
     shares = np.diff(np.interp(edges - starts, places, energy / energy[-1]))
-    frames = edges[:, :-1].clip(0, len(values) - 1)
-    rows = np.arange(last - first).repeat(frames.shape[1])
-    entries = shares.astype(np.float32).ravel(), (rows, frames.ravel())
-    weights = csr_array(entries, (last - first, len(values)))
-    return (weights @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    columns = edges[:, :-1].clip(0, frames - 1)
+    rows = np.arange(count).repeat(columns.shape[1])
+    entries = shares.astype(np.float32).ravel(), (rows, columns.ravel())
+    return csc_array(entries, (count, frames))

@@ -25,6 +25,8 @@ PROTOTYPE = 1024
 DENSITY = 1024
 #: A response is followed until this share of its power is left, but only so many channels.
 NEGLIGIBLE, FARTHEST = 1e-5, 4
+#: The factor from which each new channel is taken to lose what one recorded channel does.
+MANY = 128
 
 
 class NewChannels(Value):
@@ -171,7 +173,8 @@ class NewChannels(Value):
         return total
 
     @derived
-    def _flattening(self) -> np.ndarray:
+    def flattening(self) -> np.ndarray:
+        """The factors for `flatten`, ``(ninput, nchan)``."""
         out = np.empty((len(self.problem.inputs), len(self.numbers)), np.float32)
         for factors, model in zip(out, self._models(), strict=True):
             np.sqrt(_level(model), out=factors, casting="same_kind")
@@ -181,7 +184,7 @@ class NewChannels(Value):
         """Give a white sky equal power in all of spectra, ``(n, ninput, nchan)``, in place."""
         from ..kernels.detect import scale
 
-        scale(spectra.view(np.float32), self._flattening)
+        scale(spectra.view(np.float32), self.flattening)
 
     def windowed(self, report: Report, first: int, last: int) -> np.ndarray:
         """Average a report on the recorded spectra over the windows of these new ones."""
@@ -194,6 +197,13 @@ class NewChannels(Value):
         """Return the share missing from these spectra, ``(n, ninput, nchan or 1)``."""
         band, half = self.problem.band, float(1 / self.factor) / 2
         lost = self.windowed(partial(source.lost_by_bin, run), first, last)
+        if self.whole and self.factor >= MANY and lost.shape[-1] > 1:
+            edges = (
+                np.sort(_recorded(band))[1:] * int(self.factor) - int(self.factor) // 2
+            )
+            firsts = np.searchsorted(self.numbers, edges.astype(self.numbers.dtype))
+            counts = np.diff(firsts, prepend=0, append=len(self.numbers))
+            return lost[..., band.rising].repeat(counts, axis=-1)
         return in_ranges(
             lost, _recorded(band), self.centres - half, self.centres + half
         )

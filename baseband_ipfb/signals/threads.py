@@ -14,6 +14,8 @@ from ..support.forks import GATE
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+#: Bytes that Python and the libraries take.
+LIBRARIES = 320 * 10**6
 
 
 class Budget(NamedTuple):
@@ -60,6 +62,8 @@ def _cores() -> int:
 def allowance(footprint: Footprint, budget: Budget) -> Allowance:
     """Share memory between blocks and threads' work space. One of each is the least."""
     memory = budget.memory or max(8, _cores()) << 27
+    if budget.memory:
+        memory -= min(memory // 6, LIBRARIES)
     for threads in range(budget.workers, 0, -1):
         blocks = -(-threads // footprint.parts)
         spare = (memory - threads * footprint.work) // footprint.block - blocks

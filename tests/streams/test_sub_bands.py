@@ -120,9 +120,10 @@ def test_gaps_gains_and_ends_are_as_in_the_timestream(
     assert_allclose(places(fine), places(expected), atol=1e-9)
     # Both err by 2%. Their difference must add next to nothing to that.
     assert mismatch(fine.read(), expected.read()) < 2e-4
-    assert_allclose(
-        fine.signal.lost(fine.runner, 0, 9), expected.signal.lost(expected.runner, 0, 9)
-    )
+    lost = [
+        each.signal.lost(each.runner, 0, each.shape[0]) for each in (fine, expected)
+    ]
+    assert_allclose(*lost, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -228,7 +229,7 @@ def test_the_default_inverse_has_no_limit_on_the_dm():
     with warnings.catch_warnings(action="error"):
         fine = Rechannelize(chime(400_000, memory=1.5 * u.GB), nchan=256, dm=1000)
     assert fine.sample_rate == 1.5625 * u.MHz
-    with pytest.warns(UserWarning, match=r"take 0\.7\d+ GB.*0.5 GB of memory.*band="):
+    with pytest.warns(UserWarning, match=r"take 0\.8\d+ GB.*0.5 GB of memory.*band="):
         Rechannelize(chime(400_000, memory=0.5 * u.GB), nchan=256, dm=1000)
 
 
@@ -259,3 +260,16 @@ def test_a_long_window_is_interpolated_closely(rng, monkeypatch):
     monkeypatch.setattr("baseband_ipfb.signals.fine.EXACT", 4096)
     # The taper's ends move by one of the table's points.
     assert 0 < mismatch(Rechannelize(stream, 512).read(), exact) < 4096.0**-2
+
+
+def test_very_fine_channels_lose_what_their_recorded_ones_do(rng):
+    spectra = quantized(bank(noise(rng, 32 * 24579), 32))
+    spectra[:, 5] = spectra[12288:, 9] = np.nan
+    fine = Rechannelize(opened(spectra, 32), 4096)
+    lost = fine.signal.lost_by_channel(fine.runner, 0, 3)[:, 0]
+    recorded = np.floor(places(fine) + 0.5 + 1e-6)
+    assert_allclose(
+        lost[:, recorded != 9], [recorded[recorded != 9] == 5] * 3, atol=1e-5
+    )
+    # The second window is centred on the start of the loss.
+    assert_allclose(lost[:, recorded == 9].T, [[0, 0.5, 1]] * 4096, atol=0.01)
