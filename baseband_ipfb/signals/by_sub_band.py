@@ -62,13 +62,15 @@ def _shared(part: Part, block: int) -> int:
     return raw if raw <= max(block * many, ROWS) else 0
 
 
-def footprint(parts: list[Part], signal: Signal, flatten: bool) -> Footprint:
-    """Return the memory that a signal needs to make a block from these parts."""
+def footprint(
+    parts: list[Part], signal: Signal, flatten: bool, tables: int = 0
+) -> Footprint:
+    """Return the memory for a block from these parts, with any bytes of ``tables``."""
     spectra, ninput = signal.description, signal.description.ninput
     block = signal.block * spectra.sample_bytes
     work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
     # Each channel has a number and a frequency, and its power must go somewhere.
-    tables = spectra.width * (12 + 4 * ninput * flatten) + block // 4
+    tables += spectra.width * (12 + 4 * ninput * flatten) + block // 4
     held = block + tables + max(_shared(part, block) for part in parts)
     return Footprint(held, work, ninput if 3 * held + 2 * work > ROOMY else 1)
 

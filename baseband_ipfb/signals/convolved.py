@@ -6,6 +6,7 @@ aliases them to its own rate. What leaks in from a neighbour so arrives on time.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +29,8 @@ DISPERSION = 1e12 / 2.41e-4
 SHORTEST, LARGEST = 1 << 17, 1 << 30
 #: Spectra by which the filter is followed beyond its window and its smearing.
 SPARE = 2
+#: The most bytes of chirps that are kept. Longer ones are worked out for each transform.
+TABLE = 1 << 27
 ALL = slice(None)
 
 
@@ -188,6 +191,46 @@ class Convolved(Step):
                 rfft(samples, scratch, bins)
             self.cut(bins, 0, (lowest, lowest + count), transform, ALL, n, out, scratch)
 
+    def _filter(self, size: int) -> Callable[[slice, Scratch], np.ndarray]:
+        """Return what gives some channels' gains at the bins about their centres.
+
+        Those are ``(nchan or 1, n)``, in the work space that is passed.
+        """
+        from ..kernels.fold import chirp
+
+        channels, spectra, reach = (
+            self.channels,
+            self._all,
+            math.ceil(self.reach * size),
+        )
+        offsets = np.arange(-reach, reach) / size
+        amplitude = channels.amplitude(offsets) * channels.window_scale / size
+        window = (amplitude * np.exp(1j * np.pi * channels.ntap * offsets)).astype("c8")
+        if not self.dm:
+            return lambda *_: window[None]
+        parts, turns = np.array([window.real, window.imag]), np.empty(2 * reach, "f4")
+        offsets *= spectra.sideband * float(spectra.rate)
+        law = self.source.description.extent(), -spectra.sideband * DISPERSION * self.dm
+
+        def gains(some: slice, scratch: Scratch) -> np.ndarray:
+            sky = spectra.require_sky("dm")[some]
+            out = scratch.array("chirp", (len(sky), 2 * reach), np.complex64)
+            chirp(parts, offsets, sky, *law, turns, out.view(np.float32))
+            return out
+
+        return gains
+
+    @property
+    def table_bytes(self) -> int:
+        """The size of all channels' gains for the longest transform, if they are kept."""
+        size = 16 * math.ceil(self.reach * self._transform.size) * self._all.width
+        return size if self.dm and size <= TABLE else 0
+
+    @derived
+    def _table(self) -> np.ndarray | None:
+        gains = self._filter(self._transform.size)
+        return gains(ALL, Scratch()) if self.table_bytes else None
+
     def cut(
         self,
         bins: np.ndarray,
@@ -200,26 +243,13 @@ class Convolved(Step):
         scratch: Scratch,
     ) -> None:
         """Fill ``some`` channels of input n from a transform, given as `.fold.fold` takes it."""
-        from ..kernels.fold import Filter, fold
+        from ..kernels.fold import fold
         from ..kernels.simd.fft import fft
         from ..kernels.transpose import lay_out
 
         channels, spectra, size = self.channels, self._all, transform.size
-        reach = math.ceil(self.reach * size)
-        offsets = np.arange(-reach, reach) / size
-        amplitude = channels.amplitude(offsets) * channels.window_scale / size
-        window = amplitude * np.exp(1j * np.pi * channels.ntap * offsets)
-        gain = window.astype(np.complex64)
-        each = Filter(
-            np.array([gain.real, gain.imag]),
-            offsets * spectra.sideband * float(spectra.rate),
-            self.source.description.extent() if self.dm else (0.0, 0.0),
-            -spectra.sideband * DISPERSION * self.dm,
-            np.empty(len(gain), np.float32),
-            gain,
-            gain.view(np.float32),
-        )
-        sky = spectra.require_sky("dm") if self.dm else np.zeros(0)
+        table = self._table if size == self._transform.size else None
+        gains = self._filter(size)
         shift = int(channels.origin * channels.factor * size)
         target, times = out.reshape(len(out), -1).view(np.float32), np.arange(len(out))
         first, last, _ = some.indices(spectra.width)
@@ -229,7 +259,8 @@ class Convolved(Step):
             centres = shift + size * channels.numbers[rows].astype(int)
             shape = (2, len(centres), size)
             folded, series = scratch.array("channels", shape, np.complex64)
-            fold(bins, origin, limits, centres, sky[rows], each, folded)
+            gain = gains(rows, scratch) if table is None else table[rows]
+            fold(bins, origin, limits, centres, gain, folded)
             fft(folded, +1, scratch, series)
             at = n * spectra.width + lo
             lay_out(series.view(np.float32), transform.margin, times, target, at)

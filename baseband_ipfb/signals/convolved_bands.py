@@ -56,9 +56,14 @@ class ConvolvedBands(Convolved):
         most = min(
             LARGEST_BLOCK // spectra.sample_bytes // unit, -(-spectra.length // unit)
         )
-        return unit * max(min(_fast(max(4 * overlap, least)) - overlap, most), 1)
+        size = 2 ** math.ceil(math.log2(max(3.5 * overlap, least)))
+        return unit * max(min(size - overlap, most), 1)
 
-    def _transform_of(self, some: slice = ALL) -> Transform:
+    @derived
+    def _transform(self) -> Transform:
+        return self._transform_of(ALL)
+
+    def _transform_of(self, some: slice) -> Transform:
         overlap, margin = self.overlap(some)
         return Transform(self.unit * _fast(self.block // self.unit + overlap), margin)
 
@@ -71,7 +76,7 @@ class ConvolvedBands(Convolved):
 
     @derived
     def footprint(self) -> Footprint:
-        return by_sub_band.footprint(self._parts, self, self.flatten)
+        return by_sub_band.footprint(self._parts, self, self.flatten, self.table_bytes)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch

@@ -8,7 +8,7 @@ from reference import forward, mismatch, noise
 from baseband_ipfb.kernels import cholesky, descent
 from baseband_ipfb.kernels.cholesky import steady_factor
 from baseband_ipfb.kernels.detect import detect
-from baseband_ipfb.kernels.fold import Filter, fold
+from baseband_ipfb.kernels.fold import chirp, fold
 from baseband_ipfb.kernels.forward import Channelizer
 from baseband_ipfb.kernels.intake import quiet_level
 from baseband_ipfb.kernels.scratch import Scratch
@@ -85,12 +85,11 @@ def test_the_steady_factor_is_a_late_column_of_choleskys(rng):
 def test_folding_bins_into_channels(rng, lowest, origin, strength):
     spectrum, window = (noise(rng, size, True).astype("c8") for size in (50, 20))
     centres, out = lowest + np.array([2, 24, 47]), np.empty((3, 8), "c8")
-    offsets, sky, gain = np.arange(-10, 10), np.array([30.0, 50, 70]), window.copy()
-    parts, work = np.array([window.real, window.imag]), np.empty(20, "f4")
-    each = Filter(
-        parts, 1.0 * offsets, (25.0, 75.0), strength, work, gain, gain.view("f4")
-    )
-    fold(spectrum, origin, (lowest, lowest + 50), centres, sky, each, out)
+    offsets, sky = np.arange(-10, 10), np.array([30.0, 50, 70])
+    parts, gain = np.array([window.real, window.imag]), np.empty((3, 20), "c8")
+    work = np.empty(20, "f4")
+    chirp(parts, 1.0 * offsets, sky, (25.0, 75.0), strength, work, gain.view("f4"))
+    fold(spectrum, origin, (lowest, lowest + 50), centres, gain, out)
     bins, c = centres[:, None] + offsets, sky[:, None]
     f = (c + offsets).clip(25, 75)
     products = window * np.exp(2j * np.pi * strength * (f - c) ** 2 / (c**2 * f))
