@@ -94,7 +94,7 @@ class SubBand(Value):
         problem = self.problem
         step = max(READ // problem.raw_bytes // 64, 1) * 64
         which = problem.inputs, problem.band.columns[self.channels]
-        for lo in range(start, stop, step):
+        for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)
             yield Fetch(lo, hi, problem.recording.fetch(lo, hi, *which, absurd=absurd))
 
@@ -134,6 +134,9 @@ class SubBand(Value):
         if out is None:
             out = values.reshape(1, -1)[:, : self.nrow * length]
             first = self.first * length
+        if not len(self.channels):  # It lies between two runs.
+            out[...] = 0
+            return out, np.zeros_like(lost)
         totals = self._read(n, fetches, start, values, lost, scratch)
         if (found := self._sky(n, totals)) is None:
             out[...] = 0

@@ -273,3 +273,14 @@ def test_very_fine_channels_lose_what_their_recorded_ones_do(rng):
     )
     # The second window is centred on the start of the loss.
     assert_allclose(lost[:, recorded == 9].T, [[0, 0.5, 1]] * 4096, atol=0.01)
+
+
+def test_channels_between_two_runs_are_empty(rng, narrow_parts, by_timestream):
+    channels = np.r_[4:12, 110:120]
+    spectra = quantized(bank(noise(rng, 256 * 2000), 256)[:, channels])
+    stream = opened(spectra, 256, channels=channels)
+    narrow_parts()
+    fine = Rechannelize(stream, nchan=58, dm=0.3)
+    assert not all(len(part.band.channels) for part in fine.signal._parts)
+    expected = by_timestream(stream, nchan=58, dm=0.3).read()
+    assert mismatch(fine.read(), expected) < 2e-4
