@@ -40,6 +40,9 @@ STRIPS, AHEAD = 16, 2
 THRESHOLD = 20
 #: The most lines that are freed at one fine frequency.
 MOST_LINES = 8
+#: A line in a channel that is absent can explain its neighbour as well as one in that
+#: neighbour does. So it is chosen only if this share of it explains more.
+UNRECORDED = 0.8
 
 
 @loop
@@ -113,7 +116,7 @@ def solve_across(
         _sweep(y, start, some, prior, work, 0, count, True)
         for s in range(count):
             for _ in range(MOST_LINES):
-                if not _free(work, s, length - LANES * (strip + s), prior.threshold):
+                if not _free(work, s, length - LANES * (strip + s), some, prior):
                     break
                 _sweep(y, start, some, prior, work, s, s + 1, False)
         wanted = min(LANES * count, length - LANES * strip)
@@ -202,19 +205,25 @@ def _sweep(
 
 
 @inner
-def _free(work: np.ndarray, s: int, lanes: int, threshold: float) -> bool:
+def _free(
+    work: np.ndarray, s: int, lanes: int, gains: np.ndarray, prior: Prior
+) -> bool:
     """Give the brightest line at each of a strip's frequencies its likeliest power."""
     found = False
     for v in range(LANES):
         if SPLIT[v] >= lanes or not work[-1, s, 1, 1, v] > 0:
             continue
-        best, place = threshold, -1
+        best, place, upper = 0.0, -1, int(gains[s, 2, 1, v])
         for k in range(len(work) - 1):
             power = work[k, s, 0, 0, v] ** 2 + work[k, s, 0, 1, v] ** 2
-            if power > best * work[k, s, 1, 0, v] > 0:
-                best, place = power / work[k, s, 1, 0, v], k
+            if power > prior.threshold * work[k, s, 1, 0, v] > 0:
+                score = power / work[k, s, 1, 0, v]
+                score *= 1 if prior.used[k + upper] else UNRECORDED
+                if score > best:
+                    best, place = score, k
         if place >= 0:
-            rise = (best * THRESHOLD / threshold - 1) / work[place, s, 1, 0, v]
+            best /= 1 if prior.used[place + upper] else UNRECORDED
+            rise = (best * THRESHOLD / prior.threshold - 1) / work[place, s, 1, 0, v]
             work[place, s, 1, 1, v] += min(rise, 1e15)
             found = True
     return found

@@ -284,3 +284,24 @@ def test_channels_between_two_runs_are_empty(rng, narrow_parts, by_timestream):
     assert not all(len(part.band.channels) for part in fine.signal._parts)
     expected = by_timestream(stream, nchan=58, dm=0.3).read()
     assert mismatch(fine.read(), expected) < 2e-4
+
+
+@pytest.mark.parametrize("factor", [16, 512])
+def test_lines_in_the_outer_channels_of_a_run_stay_there(rng, factor):
+    lines = [8 + n / 8 for n in (0, 1, 2, 3)] + [15 - n / 16 for n in (1, 3, 5)]
+    x = rng.standard_normal(64 * 8192, np.float32)
+    for place in lines:
+        x = carrier(x, 64, place, 3)
+    spectra = rounded(bank(x, 64)[:, 8:16], 0.6, 127)  # Nothing is clipped.
+    stream = opened(spectra, 64, channels=range(8, 16))
+    fine = Rechannelize(stream, factor)
+    power, truth = spectrum(fine), (abs(bank(x, 64 * factor)) ** 2).mean(0)
+    bins = np.round(np.multiply(lines, factor)).astype(int)
+    found = power[bins - round(places(fine)[0] * factor)]
+    assert_allclose(found, truth[bins] / np.median(truth), rtol=0.15)
+
+
+def test_a_line_just_outside_the_band_leaves_no_ghost_in_it(rng):
+    x = carrier(rng.standard_normal(64 * 32768, np.float32), 64, 7.5 - 3 / 512, 1)
+    stream = opened(quantized(bank(x, 64))[:, 8:24], 64, channels=range(8, 24))
+    assert spectrum(Rechannelize(stream, 512, flatten=True)).max() < 2
