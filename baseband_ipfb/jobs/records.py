@@ -1,8 +1,7 @@
 """Computing records and putting them in place, by threads or on a cluster."""
 
-import os
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -94,12 +93,6 @@ class Job:
         with self.path.open("r+b") as file:
             file.seek(self.offset + batch.start * self.encoder.record_bytes)
             file.write(np.ascontiguousarray(records).data)
-            if hasattr(os, "posix_fadvise") and records.nbytes > 1 << 20:
-                # This sets the disk going, which would otherwise wait for the last record.
-                file.flush()
-                place = file.tell() - records.nbytes, records.nbytes
-                with suppress(OSError):
-                    os.posix_fadvise(file.fileno(), *place, os.POSIX_FADV_DONTNEED)
         if found := self.encoder.losses(batch.start, chunk):
             losses.append(found)
         return tally
