@@ -33,9 +33,12 @@ class Part(NamedTuple):
 
 
 def divide(
-    channels: NewChannels, reach: float, length: Callable[[slice], int]
+    channels: NewChannels,
+    reach: float,
+    length: Callable[[slice], int],
+    share: float = 1,
 ) -> list[Part]:
-    """Cut channels into runs, and halve those until their rows fit.
+    """Cut channels into runs, and halve those until their rows fit this ``share`` of `ROWS`.
 
     Each hears the sky within ``reach`` of its own widths, over ``length`` recorded spectra.
     """
@@ -46,7 +49,7 @@ def divide(
         band = channels.strategy.sub_band(low - margin, high + margin + 1e-9)
         count = length(some)
         middle = (some.start + some.stop) // 2
-        if 8 * band.nrow * count <= ROWS or 4 * (high - low) < band.nrow:
+        if 8 * band.nrow * count <= share * ROWS or 4 * (high - low) < band.nrow:
             yield Part(some, band, count)
         else:
             yield from parts(slice(some.start, middle))

@@ -96,7 +96,10 @@ class VeryFine(Step):
     @derived
     def _parts(self) -> list[Part]:
         length = (self.block + self.channels.ntap - 1) * self.factor
-        return by_sub_band.divide(self.channels, 0, lambda _: length)
+        crowded = self.description.sample_bytes > LARGEST_BLOCK
+        return by_sub_band.divide(
+            self.channels, 0, lambda _: length, 0.4 if crowded else 1
+        )
 
     @derived
     def footprint(self) -> Footprint:
