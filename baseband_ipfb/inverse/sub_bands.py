@@ -52,17 +52,13 @@ class SubBand(Value):
     ) -> None:
         self.levels, self.known, self.problem = levels, known, levels.problem
         bank, skirt = self.problem.bank, skirt_for(levels.phi)
-        column = np.full(bank.nfft, -1)
-        if bank.real:
-            column[-bank.bins] = np.arange(len(bank.bins))
-        column[bank.bins] = np.arange(len(bank.bins))
         places = np.arange(math.floor(low) - skirt, math.ceil(high) + skirt + 1)
         # Nothing is carried across a channel that is absent, so the skirt ends there.
-        absent = places[column[places % bank.nfft] < 0]
+        absent = places[bank.column[places % bank.nfft] < 0]
         self.first = int(absent[absent <= low].max(initial=places[0]))
         last = absent[absent >= high].min(initial=places[-1])
         self.bins = np.arange(self.first, last + 1) % bank.nfft
-        self.nrow, each = len(self.bins), column[self.bins]
+        self.nrow, each = len(self.bins), bank.column[self.bins]
         each[0] = -1  # It would hear the sky below it, which has no row.
         #: The rows with data; their channels in the band, once each; and which each has.
         self.rows = np.flatnonzero(each >= 0)

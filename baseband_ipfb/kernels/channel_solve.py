@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, inner, jit, unsigned
-from .simd.intrinsics import Planar, Vector
-from .simd.planar import LANES, conj, get, imag, planar, put, real, spread
+from .jit import inner, jit, unsigned
+from .simd.planar import LANES, conj, get, planar, put, real, spread, squared
 from .simd.vector import NARROW, like, prefetch_line
 
 #: A factor has settled once its pivot changes by less than this from row to row.
@@ -68,11 +67,6 @@ def estimate(
         _banded(y, gains, powers, upper, room, out)
 
 
-@inlined
-def _power(z: Planar) -> Vector:
-    return real(z) * real(z) + imag(z) * imag(z)
-
-
 @inner
 def _tridiagonal(
     y: np.ndarray, gains: np.ndarray, powers: Powers, upper: int, out: np.ndarray
@@ -80,7 +74,7 @@ def _tridiagonal(
     """Factorize and solve in one sweep each way, with no branch on what is absent."""
     size, signal, target = len(powers.used), powers.signal, powers.target
     low, high, zero = get(gains, 0), get(gains, 1), spread(0)
-    link, below, above = low * conj(high), _power(low), _power(high)
+    link, below, above = low * conj(high), squared(low), squared(high)
     put(y, len(y) - 1, zero)
     z, inverse, before = zero, real(zero), like(below, signal[0])
     for k in range(size):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inlined, inner, loop
-from .simd.intrinsics import Half, Planar, Vector, formula, where
+from .simd.intrinsics import Half, Vector, formula, where
 from .simd.planar import (
     LANES,
     SPLIT,
@@ -22,6 +22,7 @@ from .simd.planar import (
     real,
     split,
     spread,
+    squared,
     unsplit,
 )
 from .simd.vector import (
@@ -82,7 +83,7 @@ class Prior(NamedTuple):
     noise: np.ndarray
     #: X̂ is ``gain · (S + boost) · Hᴴ Z``.
     boost: np.ndarray
-    gain: np.ndarray
+    gain: np.float32
     #: A line's ``|Hᴴ Z|²`` passes this many times its variance.
     threshold: np.float32
 
@@ -132,11 +133,6 @@ def _positive(x: Half, zero: Half) -> Half:
 
 
 @inlined
-def _power(z: Planar) -> Vector:
-    return real(z) * real(z) + imag(z) * imag(z)
-
-
-@inlined
 def _either(gains: np.ndarray, s: int, values: np.ndarray, k: int) -> Vector:
     """Return the value for row k below ν = ½, and above it the next, in whose channel X is."""
     lower, upper = real(get(gains, 3 * s + 2)), imag(get(gains, 3 * s + 2))
@@ -172,8 +168,8 @@ def _sweep(
             low, high = get(gains, 3 * s), get(gains, 3 * s + 1)
             given = imag(get(work, at + 1))
             signal = _either(gains, s, prior.signal, k) if fresh else given
-            unknown = noise + _power(low) * real(get(work, state + 1))
-            inverse = used / (unknown + _power(high) * signal)
+            unknown = noise + squared(low) * real(get(work, state + 1))
+            inverse = used / (unknown + squared(high) * signal)
             seen = split(load_narrow(y, start + k * apart + NARROW * s))
             z = (seen - low * get(work, state)) * inverse
             left = unknown * inverse + (like(used, 1) - used)
@@ -191,12 +187,15 @@ def _sweep(
             low, high = get(gains, 3 * s), get(gains, 3 * s + 1)
             z, both, after = get(work, at), get(work, at + 1), get(work, state + 1)
             inverse, signal = real(both), imag(both)
-            pull, spread_after = conj(low) * get(work, state), _power(low) * real(after)
-            taken = _power(high) * signal * inverse
+            pull, spread_after = (
+                conj(low) * get(work, state),
+                squared(low) * real(after),
+            )
+            taken = squared(high) * signal * inverse
             left = like(taken, 1) - taken
             u = conj(high) * z + pull * left
-            variance = _power(high) * inverse + spread_after * left * left
-            excess = _positive(_power(u) - threshold * variance, real(zero))
+            variance = squared(high) * inverse + spread_after * left * left
+            excess = _positive(squared(u) - threshold * variance, real(zero))
             own = inverse + taken * signal * inverse * spread_after
             put(work, state, z - high * pull * (signal * inverse))
             put(work, state + 1, planar(own, imag(after) + excess))
@@ -244,7 +243,7 @@ def _emit(
         here, lo = 2 * (STRIPS * k + s), at + LANES * s
         prefetch_line(out, 2 * (lo + AHEAD * apart))
         weight = imag(get(work, here + 1)) + _either(gains, s, prior.boost, k)
-        x = unsplit(get(work, here) * (weight * like(weight, prior.gain[k])))
+        x = unsplit(get(work, here) * (weight * like(weight, prior.gain)))
         hi = min(at + wanted, len(out) // 2)
         if lo >= 0 and lo + LANES <= hi:
             store(out, 2 * lo, x)

@@ -67,6 +67,15 @@ class Bank:
         """The centred window."""
         return centred(self.window)
 
+    @cached_property
+    def column(self) -> np.ndarray:
+        """The channel that holds each bin or its mirror image, or −1, ``(nfft,)``."""
+        column, channels = np.full(self.nfft, -1), np.arange(len(self.bins))
+        if self.real:
+            column[-self.bins] = channels
+        column[self.bins] = channels
+        return column
+
     def synthesis(self, weight: np.ndarray, scratch: Scratch) -> Synthesis:
         """Return what the compiled loops need to turn weighted spectra into tap sums."""
         weights = _weights(self, np.asarray(weight, np.complex64).tobytes())

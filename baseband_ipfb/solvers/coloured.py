@@ -47,11 +47,7 @@ class Ring:
     """
 
     def __init__(self, bank: Bank, least_width: int = 1) -> None:
-        nfft, channels = bank.nfft, np.arange(len(bank.bins))
-        column = np.full(nfft, -1)
-        if bank.real:
-            column[-bank.bins] = channels
-        column[bank.bins] = channels
+        nfft, column = bank.nfft, bank.column
         self.half_width = max(half_width(bank.taps), least_width)
         self.overlap = self.half_width + (32 if column[nfft // 2] >= 0 else 1)
         self.bins = (
@@ -59,7 +55,7 @@ class Ring:
         )
         self.column = column[self.bins]
         mirrored = bank.real & (self.bins > nfft // 2)
-        self.source = row_of(self.column, mirrored, len(channels))
+        self.source = row_of(self.column, mirrored, len(bank.bins))
         self.target = self.bins.copy()
         spare = np.arange(-self.overlap, self.overlap)
         self.target[spare] = nfft + self.overlap + spare

@@ -100,9 +100,13 @@ def solve(
     expected = rows.unit * np.square(window).sum(dtype=float)
     # The boost lets such a channel keep its power, where no neighbour gainsays it.
     own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
-    values = used, signal, noise + own + ~used, boost + own, np.full(nrow + 1, gain)
+    values = used, signal, noise + own + ~used, boost + own
     prior = kernels.Prior._make(
-        [*np.array(values, np.float32), np.float32(kernels.THRESHOLD * expected)]
+        [
+            *np.array(values, np.float32),
+            np.float32(gain),
+            np.float32(kernels.THRESHOLD * expected),
+        ]
     )
     work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
     parts = y.view(np.float32)

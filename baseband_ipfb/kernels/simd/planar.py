@@ -68,6 +68,12 @@ def conj(z: Planar) -> Planar:
 
 
 @formula
+def squared(z: Planar) -> Half:
+    """Return ``|z|²``."""
+    return z.real * z.real + z.imag * z.imag
+
+
+@formula
 def times_i(z: Planar) -> Planar:
     return -z.imag, z.real
 
