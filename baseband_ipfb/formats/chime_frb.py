@@ -129,7 +129,8 @@ def _read_file(path: Path, hints: Hints) -> Recording:
         nbeam,
         spooled(path, _redisperse) if dm else None,
     )
-    return Recording(description, series.fetch, conjugate=not as_recorded)
+    spans = delays[:, None] + [0, int(offsets[-1]) + 1] if delays.any() else None
+    return Recording(description, series.fetch, conjugate=not as_recorded, spans=spans)
 
 
 def _timing(

@@ -6,7 +6,7 @@ alone. Frequencies are the timestream's, in units of a recorded channel's width.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..kernels.cholesky import stretches
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, fast_length, tile_rows
 from ..kernels.transpose import lay_out
+from ..recording.folding import Folded
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
@@ -47,10 +48,14 @@ class SubBand(Value):
         For each of the problem's inputs.
     """
 
+    #: The share of the channels that lie beyond their ends in each spectrum, if folded.
+    _absent: np.ndarray | float = 0.0
+
     def __init__(
         self, levels: Levels, known: list[Input], low: float, high: float
     ) -> None:
         self.levels, self.known, self.problem = levels, known, levels.problem
+        self.recording = self.problem.recording
         bank, skirt = self.problem.bank, skirt_for(levels.phi)
         places = np.arange(math.floor(low) - skirt, math.ceil(high) + skirt + 1)
         # Nothing is carried across a channel that is absent, so the skirt ends there.
@@ -67,6 +72,11 @@ class SubBand(Value):
         )
         #: The row into which each of those channels is read.
         self.home = self.rows[at]
+
+    def along(self, folded: Folded) -> Self:
+        """Return the same channels, read along a sweep."""
+        absent = folded.absent(self.problem.band.columns[self.channels])
+        return self.changed(recording=folded.recording, _absent=absent)
 
     @derived
     def _quiet(self) -> bool:
@@ -92,7 +102,7 @@ class SubBand(Value):
         which = problem.inputs, problem.band.columns[self.channels]
         for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)
-            yield Fetch(lo, hi, problem.recording.fetch(lo, hi, *which, absurd=absurd))
+            yield Fetch(lo, hi, self.recording.fetch(lo, hi, *which, absurd=absurd))
 
     def spectra(
         self,
@@ -197,10 +207,12 @@ class SubBand(Value):
     ) -> None:
         """Replace what is missing by its expectation, which is zero far from any data."""
         width = len(self.channels)
-        gaps = np.flatnonzero(lost > (np.sum(totals.seen == 0) + 0.5) / width)
+        gaps = np.flatnonzero(
+            lost - self._absent > (np.sum(totals.seen == 0) + 0.5) / width
+        )
         if not len(gaps):
             return
-        problem, length = self.problem, self.problem.recording.description.length
+        problem, length = self.problem, self.recording.description.length
         coloured = Coloured(self._bank, self.known[n].least_phi, alone=True)
         pad, weight = coloured.pad, problem.weight[n : n + 1, self.channels]
         before = np.append(0, np.cumsum(lost < 1))
@@ -211,7 +223,7 @@ class SubBand(Value):
             for lo in range(first, last, step):
                 hi = min(lo + step, last)
                 span = start + lo - pad, start + hi + pad
-                decode = problem.recording.fetch(*span, *which)
+                decode = self.recording.fetch(*span, *which)
                 block = Block(self._bank, weight, decode, *span, length, scratch)
                 spectra = block.spectra("around gap")
                 coloured.fill_gaps(block, Packed.floats(spectra, span[0]), 0, sky)

@@ -48,36 +48,97 @@ def fold(
 def chirp(
     window: np.ndarray,
     offsets: np.ndarray,
-    centres: np.ndarray,
+    lines: np.ndarray,
     extent: tuple[float, float],
     strength: float,
     turns: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Multiply a window by ``exp(2πi · strength · (f − c)² / (c² f))`` for each centre c.
+    """Multiply a window by ``exp(2πi · (strength · (1 − f/r)² / f + lag · x))`` for each line.
 
     Parameters
     ----------
-    window : float32 ndarray, shape (2, n)
-        Its real and imaginary parts.
+    window : float32 ndarray, shape (n,)
     offsets : ndarray, shape (n,)
-        The frequencies f less c. They are held within the ``extent``.
+        The values of x.
+    lines : ndarray, shape (nchan, 4)
+        The centre and width that give ``f = centre + width · x``, then 1/r and the lag.
+        f is held within the ``extent``.
     turns : float32 ndarray, shape (n,)
         Work space. With it there are two loops, which are twice as fast as one.
     out : float32 ndarray, shape (nchan, 2·n)
     """
-    re, im = window[0], window[1]
-    for c in range(len(centres)):
-        centre, pairs = centres[c], out[c]
-        scale, low, high = strength / centre**2, extent[0] - centre, extent[1] - centre
+    for c in range(len(lines)):
+        centre, width, inverse, lag = lines[c, 0], lines[c, 1], lines[c, 2], lines[c, 3]
+        pairs = out[c]
         for j in range(len(turns)):
-            offset = min(max(offsets[j], low), high)
-            phase = scale * offset * offset / (centre + offset)
-            turns[j] = phase - np.floor(phase + 0.5)
+            f = min(max(centre + width * offsets[j], extent[0]), extent[1])
+            off = 1 - f * inverse
+            turns[j] = _wrapped(strength * off * off / f + lag * offsets[j])
         for j in range(len(turns)):
             cos, sin = _turned(turns[j])
-            pairs[2 * j] = re[j] * cos - im[j] * sin
-            pairs[2 * j + 1] = re[j] * sin + im[j] * cos
+            pairs[2 * j], pairs[2 * j + 1] = window[j] * cos, window[j] * sin
+
+
+@loop
+def turn(
+    series: np.ndarray, lines: np.ndarray, delays: np.ndarray, turns: np.ndarray
+) -> None:
+    """Multiply sample j of each channel by ``exp(2πi · (a + b·j + c·delay[j]))``.
+
+    Parameters
+    ----------
+    series : float32 ndarray, shape (nchan, 2·n or more)
+    lines : ndarray, shape (nchan, 3)
+        The values of a, b and c.
+    delays : ndarray, shape (nchan or 1, n)
+    turns : float32 ndarray, shape (n,)
+        Work space.
+    """
+    for k in range(len(lines)):
+        a, b, c = lines[k, 0], lines[k, 1], lines[k, 2]
+        pairs, delay = series[k], delays[k % len(delays)]
+        for j in range(len(turns)):
+            turns[j] = _wrapped(a + b * np.float64(np.int32(j)) + c * delay[j])
+        for j in range(len(turns)):
+            cos, sin = _turned(turns[j])
+            re, im = pairs[2 * j], pairs[2 * j + 1]
+            pairs[2 * j], pairs[2 * j + 1] = re * cos - im * sin, re * sin + im * cos
+
+
+@loop
+def rotate(
+    a: np.ndarray,
+    b: np.ndarray,
+    first: float,
+    step: float,
+    lowest: float,
+    strength: float,
+    p: np.float32,
+    q: np.float32,
+    turns: np.ndarray,
+) -> None:
+    """Multiply two feeds' bins by ``cos χ + sin χ · [[iq, p], [−p, −iq]]``.
+
+    For bin j, χ is ``strength / f²`` turns, with ``f = first + j·step`` or else ``lowest``.
+    The bins are pairs of floats, and ``turns`` is work space.
+    """
+    for j in range(len(turns)):
+        f = max(first + step * np.float64(np.int32(j)), lowest)
+        turns[j] = _wrapped(strength / (f * f))
+    for j in range(len(turns)):
+        cos, sin = _turned(turns[j])
+        mix, spin = p * sin, q * sin
+        ar, ai, br, bi = a[2 * j], a[2 * j + 1], b[2 * j], b[2 * j + 1]
+        a[2 * j] = cos * ar + mix * br - spin * ai
+        a[2 * j + 1] = cos * ai + mix * bi + spin * ar
+        b[2 * j] = cos * br - mix * ar + spin * bi
+        b[2 * j + 1] = cos * bi - mix * ai - spin * br
+
+
+@inlined
+def _wrapped(turns: float) -> float:
+    return turns - np.floor(turns + 0.5)
 
 
 @inlined

@@ -147,6 +147,14 @@ class Description:
             return -1 if feeds[0] in "YR" else 1
         return -1 if self.labels.x_is_east else self.labels.hand
 
+    @property
+    def oscillator(self) -> Fraction:
+        """The part of a timestream's `frequency`, in Hz, that is not from the `mixer`."""
+        sky = (
+            0.0 if self.frequency is None else float(self.frequency - float(self.mixer))
+        )
+        return Fraction(sky).limit_denominator(4096)
+
     def instant(self, offset: int | Fraction) -> Fraction:
         """Return the instant of a sample."""
         return self.start + offset / self.rate

@@ -81,7 +81,10 @@ def picked(recording: Recording, index: np.ndarray) -> Recording:
         if separable
         else Shuffled(recording, flat)
     )
-    return replace(recording, description=new, fetch_stored=choice.fetch, saved=None)
+    spans = kept(recording.spans, columns[0])
+    return replace(
+        recording, description=new, fetch_stored=choice.fetch, saved=None, spans=spans
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,6 +61,16 @@ class Recording:
     close: Callable[[], None] | None = None
     #: Whether absurd values count as missing.
     screened: bool = False
+    #: In a dump that follows a sweep, where each channel begins and ends, ``(nchan, 2)``.
+    spans: np.ndarray | None = None
+
+    @property
+    def stored(self) -> np.ndarray:
+        """The same, for any recording."""
+        whole = np.broadcast_to(
+            [0, self.description.length], (self.description.width, 2)
+        )
+        return whole if self.spans is None else self.spans
 
     def described(self, **changes: Any) -> Self:
         """Return the same samples with a changed description."""

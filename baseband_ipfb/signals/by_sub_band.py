@@ -1,6 +1,8 @@
 """What the signals share that make new channels straight from the recorded ones."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -89,25 +91,39 @@ def each_part(
     spans: list[tuple[Part, int, int]],
     task: Task,
     scratch: Scratch,
+    together: bool = False,
 ) -> None:
-    """Do a task for each input of each part, from the recorded spectra in its span."""
+    """Do a task for each input of each part, from the recorded spectra in its span.
+
+    If ``together``, a part's inputs come one after the other, with the same work space.
+    """
     absurd, threads = list[Absurd](), run.allowance(signal).threads
-    first, last = max(span[1] for span in spans), min(span[2] for span in spans)
-    damaged = np.zeros(last - first, bool)
-    for part, start, stop in spans:
+    inputs = range(signal.description.ninput)
+    groups = [list(inputs)] if together else [[n] for n in inputs]
+    inner = min(threads, len(groups))
+
+    def one_part(span: tuple[Part, int, int]) -> np.ndarray:
+        part, start, stop = span
         shared = _shared(part, signal.block * signal.description.sample_bytes)
         held = list(part.band.fetches(start, stop, absurd)) if shared else []
 
-        def work(n: int) -> np.ndarray:
-            fetches = held or part.band.fetches(start, stop, absurd)  # noqa: B023
-            if threads == 1:
-                return task(part, n, fetches, scratch)  # noqa: B023
-            with run.shelf(signal).scratch() as own:
-                return task(part, n, fetches, own)  # noqa: B023
+        def work(group: list[int]) -> np.ndarray:
+            lent = run.shelf(signal).scratch() if threads > 1 else nullcontext(scratch)
+            with lent as own:
+                fetches = (
+                    held or part.band.fetches(start, stop, absurd) for _ in group
+                )
+                found = map(partial(task, part), group, fetches, [own] * len(group))
+                return np.any(list(found), 0)
 
-        for lost in in_order(work, range(signal.description.ninput), threads):
-            damaged |= lost[first - start : last - start] > 0
-        held.clear()
-    source.note_whole(run, first, damaged)
+        return np.any(list(in_order(work, groups, inner)), 0)
+
+    first = max(span[1] for span in spans)
+    damaged = np.zeros(max(min(span[2] for span in spans) - first, 0), bool)
+    found = in_order(one_part, spans, threads // inner)
+    for (_, start, _), lost in zip(spans, found, strict=True):
+        damaged |= lost[first - start :][: len(damaged)]
+    if spans[0][0].band.recording is source.problem.recording:
+        source.note_whole(run, first, damaged)
     if absurd:
         run.shelf(source).note(absurd=max(absurd))

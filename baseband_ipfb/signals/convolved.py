@@ -7,23 +7,24 @@ aliases them to its own rate. What leaks in from a neighbour so arrives on time.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.scratch import Scratch, fast_length, tile_rows
+from ..kernels.scratch import Scratch, fast_length
 from ..support.values import derived
-from .losses import Report
+from .corrections import Corrections, turning
+from .cutting import Bins, Cutter
 from .new_channels import NewChannels
 from .runner import Runner
-from .signal import Step
+from .signal import Signal, Step
+from .sweep import Sweep
 from .threads import Footprint
 from .timestream import Timestream
+from .timing import Cut, Timing
 
-#: Delay in s at 1 Hz for a DM of 1 pc/cm³, by the convention of pulsar programs.
-DISPERSION = 1e12 / 2.41e-4
 #: The fewest samples in a transform of the timestream, and the most bytes of all inputs
 #: under one unless the smearing needs more.
 SHORTEST, LARGEST = 1 << 17, 1 << 30
@@ -31,18 +32,20 @@ SHORTEST, LARGEST = 1 << 17, 1 << 30
 SPARE = 2
 #: The most bytes of chirps that are kept. Longer ones are worked out for each transform.
 TABLE = 1 << 27
+#: Spectra by which rounding may put a time that is meant for the grid beside it.
+SLACK = 1e-3
 ALL = slice(None)
 
 
 class Transform(NamedTuple):
-    """The new spectra that a transform spans, and those before the first that is kept."""
+    """The new spectra that a transform spans, and the fewest before the first that is kept."""
 
     size: int
-    margin: int
+    early: int
 
 
 class Convolved(Step):
-    """The spectra of ``channels``, each dedispersed by ``dm`` about its own centre.
+    """The spectra of ``channels``, with ``corrections``.
 
     Spectra are left out at either end for as long as the smearing would reach beyond
     the timestream. The transforms are the timestream's, unless a subclass has others.
@@ -53,36 +56,48 @@ class Convolved(Step):
     pad = 0
 
     def __init__(
-        self, source: Timestream, channels: NewChannels, dm: float, flatten: bool
+        self,
+        source: Timestream,
+        channels: NewChannels,
+        corrections: Corrections,
+        flatten: bool,
     ) -> None:
         given = source.description
-        self.source = source
-        self.channels = channels
-        self.dm = dm
-        self.flatten = flatten
+        self.source, self.channels = source, channels
+        self.corrections, self.flatten = corrections, flatten
         #: Samples of the source for each spectrum.
         self.step = source.frame * channels.factor
-        if dm:
-            given.require_sky("dm")
+        for name in ("dm", "rm"):
+            if getattr(corrections, name):
+                given.require_sky(name)
+        if corrections.rm:
+            turning(given)
+        self.timing = timing = Timing(channels, given, corrections)
+        self.sweep = Sweep(timing) if corrections.swept else None
         #: The spectra, with none left out.
-        self._all = replace(channels.spectra_of(given), dm=dm)
+        self._all = timing.spectra
+        if self.sweep and self.sweep.covered:
+            first, last = np.divide(self.sweep.covered, float(channels.factor))
+            last -= channels.ntap - 1
+        else:
+            first, late = self._smearing(0.5)
+            last = self._all.length - late
         #: Spectra left out at the start.
-        self.skip, tail = self._smearing(0.5)
-        if self._all.length <= self.skip + tail:
+        self.skip = math.ceil(first - timing.lag(first) - SLACK)
+        stop = math.floor(last - timing.lag(last) + SLACK)
+        if stop <= self.skip:
             raise self._refusal(
                 f"it lasts only {float(given.length / given.rate):.3g} s"
             )
-        self.description = self._all.between(self.skip, self._all.length - tail)
+        self.description = self._all.between(self.skip, stop)
 
     @property
     def reach(self) -> float:
         """The offset, in channels, up to which their response is followed."""
         return self.channels.reach
 
-    def _delays(self, offsets: np.ndarray, some: slice = ALL) -> np.ndarray:
-        """Return the spectra by which these offsets lag each centre, ``(nchan, n)``."""
-        if not self.dm:
-            return np.zeros((1, len(offsets)))
+    def _sky(self, offsets: np.ndarray, some: slice = ALL) -> np.ndarray:
+        """Return the frequencies at these offsets from each centre, ``(nchan, n)``."""
         spectra = self._all
         centres = spectra.require_sky("dm")[some, None]
         sky = centres + spectra.sideband * float(spectra.rate) * offsets
@@ -92,12 +107,30 @@ class Convolved(Step):
                 f"{spectra.name}: its channels reach down to 0 MHz, where dispersion "
                 "has no limit. Open a higher band, with band=(low, high)."
             )
-        return DISPERSION * self.dm * (sky**-2 - centres**-2) * float(spectra.rate)
+        return sky
+
+    def _delays(self, offsets: np.ndarray, some: slice = ALL) -> np.ndarray:
+        """Return the spectra by which these offsets are late, ``(nchan, n)``."""
+        if not self.corrections.dm:
+            return np.zeros((1, len(offsets)))
+        centres = self._all.require_sky("dm")[some, None]
+        late = self.corrections.arrival(self._sky(offsets, some), centres)
+        return late * float(self._all.rate)
+
+    def _splitting(self, some: slice) -> float:
+        """Return the most spectra by which Faraday rotation moves a signal in these channels."""
+        if not self.corrections.rm:
+            return 0.0
+        lowest = self._sky(np.array([-0.5, 0.5]), some).min()
+        return float(self.corrections.splitting(lowest)) * float(self._all.rate)
 
     def _smearing(self, reach: float, some: slice = ALL) -> tuple[int, int]:
         """Return the most spectra by which a signal comes early and late in these channels."""
-        delays = self._delays(np.array([-reach, reach]), some)
-        return round(-delays.min()), round(delays.max())
+        delays, split = (
+            self._delays(np.array([-reach, reach]), some),
+            self._splitting(some),
+        )
+        return round(split - delays.min()), round(split + delays.max())
 
     @property
     def unit(self) -> int:
@@ -105,22 +138,41 @@ class Convolved(Step):
         turns = self.channels.origin * self.channels.factor
         return math.lcm(self.step.denominator, turns.denominator)
 
+    def _needed(self, some: slice) -> tuple[int, int]:
+        """Return the spectra that a transform needs before and after those that it gives."""
+        return self._smearing(self.reach, some)
+
     def overlap(self, some: slice = ALL) -> tuple[int, int]:
-        """Return the `unit`s that a transform of these channels loses, and its margin."""
-        early, late = (n + SPARE + self.pad for n in self._smearing(self.reach, some))
-        margin = early + (self.skip - early) % self.unit
-        return -(-(margin + self.channels.ntap + late) // self.unit), margin
+        """Return the `unit`s that a transform of these channels loses, and its `early`."""
+        early, late = (n + SPARE + self.pad for n in self._needed(some))
+        slack = self.unit if self.corrections.moved else (self.skip - early) % self.unit
+        return -(-(early + slack + self.channels.ntap + late) // self.unit), early
+
+    @property
+    def _longest(self) -> int:
+        """The most `unit`s that a transform may give."""
+        return max(
+            int(
+                min(self.timing.longest / self.unit, -(-self._all.length // self.unit))
+            ),
+            1,
+        )
 
     @derived
     def _transform(self) -> Transform:
-        unit, (overlap, margin) = self.unit, self.overlap()
+        unit, (overlap, early) = self.unit, self.overlap()
         unit_bytes = int(unit * self.step) * self.source.description.sample_bytes
         efficient = max(4 * overlap, math.ceil(SHORTEST / (unit * self.step)))
-        enough = overlap + math.ceil(self._all.length / unit)
         most = max(LARGEST // unit_bytes, 2 * overlap)
-        return Transform(
-            unit * fast_length(max(min(efficient, enough, most), overlap + 1)), margin
-        )
+        size = max(min(efficient, overlap + self._longest, most), overlap + 1)
+        return Transform(unit * fast_length(size), early)
+
+    def _place(self, transform: Transform, start: int, count: int) -> tuple[int, Cut]:
+        """Return the timestream's own spectrum at which a transform for ours begins."""
+        start += self.skip
+        lag = self.timing.lag(start + (count - 1) / 2)
+        first = (start + math.floor(lag) - transform.early) // self.unit * self.unit
+        return first, Cut(transform.size, start, count, start - first + lag)
 
     @derived
     def _hop(self) -> int:
@@ -141,23 +193,36 @@ class Convolved(Step):
     def _refusal(self, cause: str) -> ValueError:
         spectra = self._all
         width = f"{float(spectra.rate) / 1e3:.4g} kHz"
-        if not self.dm:
+        if not (dm := self.corrections.dm):
             return ValueError(
                 f"{spectra.name}: it cannot be cut into channels of {width}: {cause}. "
                 "Use fewer channels or taps."
             )
         smearing = sum(self._smearing(0.5)) / float(spectra.rate)
+        if self.sweep:
+            return ValueError(
+                f"{spectra.name}: dm is {dm:g}, whose sweep across the band takes "
+                f"{smearing:.3g} s, but {cause}. Open more files, or a narrower or higher band."
+            )
         return ValueError(
-            f"{spectra.name}: dm is {self.dm:g}, which smears a channel of {width} over "
+            f"{spectra.name}: dm is {dm:g}, which smears a channel of {width} over "
             f"{smearing:.3g} s, but {cause}. Use more channels, a smaller dm, or a narrower or "
             "higher band."
         )
 
+    def _own(self, spectrum: int) -> Fraction:
+        """Return one of our spectra's place among the timestream's own, to a recorded one."""
+        lag, factor = (
+            self.timing.lag(spectrum + self.skip),
+            max(self.channels.factor, Fraction(1)),
+        )
+        return spectrum + self.skip + Fraction(round(lag * factor)) / factor
+
     def under(self, start: int, stop: int) -> tuple[int, int]:
         early, late = self._smearing(0.5)
-        first = math.floor((start + self.skip - early) * self.step)
-        last = math.ceil((stop + self.skip + late + self.channels.ntap - 1) * self.step)
-        return first, min(last, self.source.description.length)
+        first = math.floor((self._own(start) - early) * self.step)
+        last = math.ceil((self._own(stop) + late + self.channels.ntap - 1) * self.step)
+        return max(first, 0), min(last, self.source.description.length)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -175,10 +240,13 @@ class Convolved(Step):
     ) -> None:
         from ..kernels.simd.fft import fft, rfft
 
-        given, transform = self.source.description, self._transform
-        length = int(transform.size * self.step)
+        given, (first, cut) = (
+            self.source.description,
+            self._place(self._transform, start, len(out)),
+        )
+        length = int(cut.size * self.step)
         x = scratch.array("stretch", (given.ninput, length), given.dtype)
-        self.gather(run, int((start + self.skip - transform.margin) * self.step), x)
+        self.gather(run, int(first * self.step), x)
         if self.source.fill_value:  # One NaN would spoil the whole transform.
             np.nan_to_num(x, copy=False)
         count = length if given.complex_data else length // 2 + 1
@@ -189,81 +257,37 @@ class Convolved(Step):
                 fft(samples, -1, scratch, bins)
             else:
                 rfft(samples, scratch, bins)
-            self.cut(bins, 0, (lowest, lowest + count), transform, ALL, n, out, scratch)
-
-    def _filter(self, size: int) -> Callable[[slice, Scratch], np.ndarray]:
-        """Return what gives some channels' gains at the bins about their centres.
-
-        Those are ``(nchan or 1, n)``, in the work space that is passed.
-        """
-        from ..kernels.fold import chirp
-
-        channels, spectra, reach = (
-            self.channels,
-            self._all,
-            math.ceil(self.reach * size),
-        )
-        offsets = np.arange(-reach, reach) / size
-        amplitude = channels.amplitude(offsets) * channels.window_scale / size
-        window = (amplitude * np.exp(1j * np.pi * channels.ntap * offsets)).astype("c8")
-        if not self.dm:
-            return lambda *_: window[None]
-        parts, turns = np.array([window.real, window.imag]), np.empty(2 * reach, "f4")
-        offsets *= spectra.sideband * float(spectra.rate)
-        law = self.source.description.extent(), -spectra.sideband * DISPERSION * self.dm
-
-        def gains(some: slice, scratch: Scratch) -> np.ndarray:
-            sky = spectra.require_sky("dm")[some]
-            out = scratch.array("chirp", (len(sky), 2 * reach), np.complex64)
-            chirp(parts, offsets, sky, *law, turns, out.view(np.float32))
-            return out
-
-        return gains
+            self._cut(
+                Bins({n: bins}, 0, (lowest, lowest + count)), cut, ALL, out, scratch
+            )
 
     @property
     def table_bytes(self) -> int:
         """The size of all channels' gains for the longest transform, if they are kept."""
         size = 16 * math.ceil(self.reach * self._transform.size) * self._all.width
-        return size if self.dm and size <= TABLE else 0
+        steady = not (self.sweep or self.corrections.delay.changes)
+        return size if self.corrections.dm and steady and size <= TABLE else 0
 
     @derived
     def _table(self) -> np.ndarray | None:
-        gains = self._filter(self._transform.size)
-        return gains(ALL, Scratch()) if self.table_bytes else None
+        if not self.table_bytes:
+            return None
+        cut = self._place(self._transform, 0, 1)[1]
+        return Cutter(self.timing, self.reach).gains(cut, ALL)(ALL, Scratch())
 
-    def cut(
-        self,
-        bins: np.ndarray,
-        origin: int,
-        limits: tuple[int, int],
-        transform: Transform,
-        some: slice,
-        n: int,
-        out: np.ndarray,
-        scratch: Scratch,
+    def _cut(
+        self, bins: Bins, cut: Cut, some: slice, out: np.ndarray, scratch: Scratch
     ) -> None:
-        """Fill ``some`` channels of input n from a transform, given as `.fold.fold` takes it."""
-        from ..kernels.fold import fold
-        from ..kernels.simd.fft import fft
-        from ..kernels.transpose import lay_out
-
-        channels, spectra, size = self.channels, self._all, transform.size
-        table = self._table if size == self._transform.size else None
-        gains = self._filter(size)
-        shift = int(channels.origin * channels.factor * size)
-        target, times = out.reshape(len(out), -1).view(np.float32), np.arange(len(out))
-        first, last, _ = some.indices(spectra.width)
-        step = tile_rows(8 * size, 8) // 8 * 8
-        for lo in range(first, last, step):
-            rows = slice(lo, min(lo + step, last))
-            centres = shift + size * channels.numbers[rows].astype(int)
-            shape = (2, len(centres), size)
-            folded, series = scratch.array("channels", shape, np.complex64)
-            gain = gains(rows, scratch) if table is None else table[rows]
-            fold(bins, origin, limits, centres, gain, folded)
-            fft(folded, +1, scratch, series)
-            at = n * spectra.width + lo
-            lay_out(series.view(np.float32), transform.margin, times, target, at)
+        """Fill ``some`` channels of one input. With ``rm``, the first waits for the second."""
+        if self.corrections.rm:
+            ((n, values),) = bins.values.items()
+            first = scratch.array("first feed", values.shape, np.complex64)
+            if not n:
+                first[...] = values
+                return
+            bins = bins._replace(values={0: first, 1: values})
+        table = self._table if cut.size == self._transform.size else None
+        Cutter(self.timing, self.reach).cut(bins, cut, some, out, scratch, table)
 
     @derived
     def _spread(self) -> np.ndarray:
@@ -275,11 +299,15 @@ class Convolved(Step):
         shares = [np.bincount(row, power, early + late + 1) for row in delays]
         return (np.transpose(shares) / power.sum()).astype(np.float32)
 
-    def _smeared(self, report: Report, first: int, last: int, each: bool) -> np.ndarray:
+    def _smeared(
+        self, report: Callable[..., np.ndarray], first: int, last: int, each: bool
+    ) -> np.ndarray:
         """Spread a report on undispersed spectra as ``each`` channel does, or their mean."""
-        first, last = first + self.skip, last + self.skip
         early, late = self._smearing(self.channels.reach)
-        values = report(first - early, last + late)
+        own = self._own(first)
+        values = report(own - early, own + last - first + late)
+        if self.corrections.rm and self._all.basis == "linear":  # It mixes the feeds.
+            values = np.broadcast_to(values.mean(1, keepdims=True), values.shape)
         if not (early or late) or not values.any():
             return values[: last - first]
         from scipy.signal import fftconvolve
@@ -289,13 +317,26 @@ class Convolved(Step):
         return np.where(spread > 1e-5, spread, 0)
 
     def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        if self.sweep:
+            return self.lost_by_channel(run, first, last).mean(2)
         report = partial(self.channels.windowed, partial(self.source.lost, run))
         return self._smeared(report, first, last, each=False)
 
     def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
+        if self.sweep:
+            return self.lost(run, first, last)
         report = partial(self.channels.windowed, partial(self.source.excess, run))
         return self._smeared(report, first, last, each=False)
 
     def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        report = partial(self.channels.lost, run, self.source)
-        return self._smeared(report, first, last, each=True)
+        if not self.sweep:
+            report = partial(self.channels.lost, run, self.source)
+            return self._smeared(report, first, last, each=True)
+        lost = self.sweep.lost(float(self._own(first)), last - first)
+        if self.corrections.rm and self._all.basis == "linear":
+            lost[...] = lost.mean(1, keepdims=True)
+        return lost
+
+    def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
+        # Along a sweep, most of what lies between its ends does not matter.
+        return (Signal if self.sweep else Step).first_loss(self, run, start, stop)

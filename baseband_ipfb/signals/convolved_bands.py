@@ -10,7 +10,8 @@ from ..kernels.scratch import Scratch, fast_length
 from ..support.values import derived
 from . import by_sub_band
 from .by_sub_band import Part
-from .convolved import ALL, Convolved, Transform
+from .convolved import ALL, SPARE, Convolved, Transform
+from .cutting import Bins
 from .new_channels import FARTHEST, NEGLIGIBLE
 from .runner import Runner
 from .signal import Signal
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: The most bytes in a block.
 LARGEST_BLOCK = 1 << 29
+#: Channels to either side that must not wrap round into a dump's own time.
+CLOSE = 2
 
 
 class ConvolvedBands(Convolved):
@@ -43,40 +46,76 @@ class ConvolvedBands(Convolved):
     def reach(self) -> float:
         # What is cut off must be small beside the noise.
         quiet = self.source.strategy.levels.phi**2 < 100 * NEGLIGIBLE
-        return FARTHEST if quiet and not self.dm else self.channels.reach
+        return FARTHEST if quiet and not self.corrections.dm else self.channels.reach
 
     @property
     def unit(self) -> int:
         return math.lcm(super().unit, self.channels.factor.denominator)
 
+    def _needed(self, some: slice, skirt: float | None = None) -> tuple[int, int]:
+        if not self.sweep:
+            return super()._needed(some)
+        from ..inverse.sub_bands import skirt_for
+
+        # Each channel is read along the sweep, and for as long as its skirt needs it.
+        skirt = skirt or skirt_for(self.source.strategy.levels.phi)
+        spread = self.sweep.spread(some, skirt) / float(self.channels.factor)
+        needed = math.ceil(spread + self._splitting(some))
+        return needed, needed
+
     @derived
     def block(self) -> int:
         spectra, unit, overlap = self._all, self.unit, self.overlap()[0]
         least = max(by_sub_band.WORTHWHILE // spectra.width, 64) // unit
-        most = min(
-            LARGEST_BLOCK // spectra.sample_bytes // unit, -(-spectra.length // unit)
+        most = min(LARGEST_BLOCK // spectra.sample_bytes // unit, self._longest)
+        # What is cut out along a sweep is mostly short.
+        size = 2 ** math.ceil(
+            math.log2(max((2 if self.sweep else 3.5) * overlap, least))
         )
-        size = 2 ** math.ceil(math.log2(max(3.5 * overlap, least)))
+        if self._dump:
+            size = overlap + -(-self.description.length // unit)
         return unit * max(min(size - overlap, most), 1)
+
+    @property
+    def _dump(self) -> bool:
+        return bool(self.sweep and self.sweep.covered)
 
     @derived
     def _transform(self) -> Transform:
         return self._transform_of(ALL)
 
     def _transform_of(self, some: slice) -> Transform:
-        overlap, margin = self.overlap(some)
-        return Transform(self.unit * _fast(self.block // self.unit + overlap), margin)
+        overlap, early = self.overlap(some)
+        size = self.block // self.unit + overlap
+        if self._dump:
+            size = min(size, self._whole_dump(some) // self.unit + 1)
+        return Transform(self.unit * _fast(size), early)
+
+    def _whole_dump(self, some: slice) -> int:
+        """Return the spectra that hold all of a dump. Far channels have no data to mix up."""
+        spare = self._needed(some, CLOSE)[0] + SPARE + self.pad + self.channels.ntap
+        return self.description.length + 2 * spare
 
     @derived
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[tuple[Part, Transform]]:
         def length(some: slice) -> int:
             return int(self._transform_of(some).size * self.channels.factor)
 
-        return by_sub_band.divide(self.channels, self.reach, length)
+        share = 0.5 if self.corrections.rm else 1
+        parts = by_sub_band.divide(self.channels, self.reach, length, share)
+        own, longest = (
+            [self._transform_of(part.channels) for part in parts],
+            self._transform,
+        )
+        if self.table_bytes:  # Those that use it must be placed alike.
+            own = [longest if each.size == longest.size else each for each in own]
+        return list(zip(parts, own, strict=True))
 
     @derived
     def footprint(self) -> Footprint:
-        return by_sub_band.footprint(self._parts, self, self.flatten, self.table_bytes)
+        parts = [part for part, _ in self._parts]
+        found = by_sub_band.footprint(parts, self, self.flatten, self.table_bytes)
+        return found._replace(work=2 * found.work) if self.corrections.rm else found
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -84,31 +123,44 @@ class ConvolvedBands(Convolved):
         from ..solvers.coloured import fade_of
 
         frame, real = self.source.frame, not self.source.description.complex_data
-
-        def first(part: Part) -> int:
-            margin = self._transform_of(part.channels).margin
-            return int((start + self.skip - margin) * self.channels.factor)
+        spans, cuts = [], {}
+        for part, transform in self._parts:
+            own, cut = self._place(transform, start, len(out))
+            first = int(own * self.channels.factor)
+            if self.sweep:
+                begin = float(first)
+                if self.sweep.covered and cut.size >= self._whole_dump(part.channels):
+                    begin = (sum(self.sweep.covered) - part.length) / 2
+                folded = self.sweep.folded(begin, first, part.length)
+                part, first = part._replace(band=part.band.along(folded)), 0
+            spans.append((part, first, first + part.length))
+            cuts[part.channels.start] = first, cut
 
         def task(
             part: Part, n: int, fetches: Iterable["Fetch"], scratch: Scratch
         ) -> np.ndarray:
-            some, band, length = part
-            fade = fade_of(length, self._forgetting, length)[None]
+            (some, band, length), (first, cut) = part, cuts[part.channels.start]
+            # Along a sweep, each channel has its seam at another place.
+            fade = (
+                np.ones(length, "f4")
+                if self.sweep
+                else fade_of(length, self._forgetting, length)
+            )
             (bins,), lost = band.spectra(
-                n, fetches, first(part), fade, frame * length, None, 0, scratch
+                n, fetches, first, fade[None], frame * length, None, 0, scratch
             )
             origin, half = band.first * length, frame * length // 2
             limits = origin, origin + len(bins)
-            if self.dm or not self.channels.whole:  # Then nothing is beyond the band.
+            if (
+                self.corrections or not self.channels.whole
+            ):  # Then nothing is beyond the band.
                 low, high = (0, half + 1) if real else (-half, half)
                 limits = max(limits[0], low), min(limits[1], high)
-            self.cut(
-                bins, origin, limits, self._transform_of(some), some, n, out, scratch
-            )
+            self._cut(Bins({n: bins}, origin, limits), cut, some, out, scratch)
             return lost
 
-        spans = [(part, first(part), first(part) + part.length) for part in self._parts]
-        by_sub_band.each_part(run, self, self.source, spans, task, scratch)
+        together = bool(self.corrections.rm)
+        by_sub_band.each_part(run, self, self.source, spans, task, scratch, together)
         self.finish(out)
 
 

@@ -53,11 +53,13 @@ def windowed(
 ) -> np.ndarray:
     """Average a report on ``length`` frames over the window of each of these spectra.
 
-    Spectrum t begins at frame ``t·step``, and ``window`` is ``(ntap, any)``.
+    Spectrum t, which need not be whole, begins at frame ``t·step``. ``window`` is
+    ``(ntap, any)``.
     """
     span = step * len(window)
-    if last - first > max(MOST_WEIGHTS // span, 1):
-        middle = (first + last) // 2
+    count = int(last - first)
+    if count > max(MOST_WEIGHTS // span, 1):
+        middle = first + count // 2
         halves = (first, middle), (middle, last)
         return np.concatenate(
             [windowed(report, length, step, window, *each) for each in halves]
@@ -68,11 +70,11 @@ def windowed(
     for lo in range(base, max(top, base + 1), MOST_FRAMES):
         values = report(lo, min(lo + MOST_FRAMES, top))
         if out is None:
-            out = np.zeros((last - first, *values.shape[1:]), np.float32)
+            out = np.zeros((count, *values.shape[1:]), np.float32)
         if values.any():
             if weights is None:
                 start = float(first * step - base)
-                weights = _weights(start, float(step), window, last - first, top - base)
+                weights = _weights(start, float(step), window, count, top - base)
             part = weights[:, lo - base : lo - base + len(values)]
             sums = part @ values.reshape(len(values), -1)
             out = out + sums.reshape(-1, *values.shape[1:])

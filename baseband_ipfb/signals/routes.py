@@ -4,6 +4,7 @@ import warnings
 
 from .convolved import LARGEST, Convolved
 from .convolved_bands import ConvolvedBands
+from .corrections import Corrections
 from .fine import Fine, VeryFine
 from .new_channels import NewChannels
 from .timestream import Timestream
@@ -18,12 +19,12 @@ SMALL = 64
 def rechannelized(
     source: Timestream,
     channels: NewChannels,
-    dm: float,
+    corrections: Corrections,
     flatten: bool,
     memory: int | None,
 ) -> Rechannelized:
     """Return the signal for these channels. The way does not depend on ``memory``, in bytes."""
-    plain, given = channels.whole and not dm, source.description
+    plain, given = channels.whole and not corrections, source.description
     signal: Rechannelized
     fast = plain and channels.factor <= SMALL and source.problem.band.complete
     if not fast and not source.fill_value and source.strategy.by_sub_band:
@@ -32,13 +33,13 @@ def rechannelized(
         if plain and very:
             signal = VeryFine(source, channels, flatten)
         else:
-            signal = ConvolvedBands(source, channels, dm, flatten)
+            signal = ConvolvedBands(source, channels, corrections, flatten)
         large = False
     elif plain:
         signal = Fine(source, channels, flatten)
         large = signal.ntap * signal.nfft > LONGEST
     else:
-        signal = Convolved(source, channels, dm, flatten)
+        signal = Convolved(source, channels, corrections, flatten)
         stretch = 2 * signal.overlap()[0] * signal.unit * signal.step
         large = stretch * given.sample_bytes > LARGEST
     needed = signal.footprint.block + signal.footprint.work if memory or large else 0

@@ -6,8 +6,11 @@ from numbers import Real
 
 import astropy.units as u
 import numpy as np
+from astropy.time import Time
 
 from ..bank.pfb import Taper
+from ..signals.corrections import Corrections
+from ..signals.delay import Delay, DelayModel
 from ..signals.new_channels import NewChannels, recorded_span
 from ..signals.routes import Rechannelized, rechannelized
 from ..support import clock
@@ -35,6 +38,20 @@ class Rechannelize(Stream[Rechannelized]):
         In pc/cm³. Its smearing is removed coherently within each channel, about the
         channel's centre, with the constant 1/2.41e-4 s MHz². Delays between channels
         stay, and half of the worst smearing is left out at each end.
+    reference_frequency : `~astropy.units.Quantity`, optional
+        With ``dm``, the delays between channels are removed too, and times are those of
+        arrival at this frequency, which may be infinite. The stream spans the times for
+        which the whole sweep was recorded or, for a dump that follows the sweep, any of it.
+    rm : float or `~astropy.units.Quantity`, optional
+        In rad/m². Faraday rotation is undone coherently, to infinite frequency. It needs
+        two labelled feeds.
+    grid : `~astropy.time.Time`, optional
+        Spectra are stamped at this instant plus whole numbers of their period, and their
+        phases are referred to it. Stations with the same grid can be correlated.
+    delay : `~astropy.units.Quantity` or function, optional
+        The signal came this much later than at a reference point. That is removed in time,
+        and in phase at the sky frequency. A function takes an array of
+        `~astropy.time.Time` at the reference point, and must be smooth.
     ntap, taper
         Of the new bank.
     flatten : bool
@@ -57,6 +74,10 @@ class Rechannelize(Stream[Rechannelized]):
         resolution: u.Quantity | None = None,
         nchan: int | None = None,
         dm: float | u.Quantity | None = None,
+        reference_frequency: u.Quantity | None = None,
+        rm: float | u.Quantity | None = None,
+        grid: Time | str | None = None,
+        delay: DelayModel | None = None,
         ntap: int = 4,
         taper: Taper = "hamming",
         flatten: bool = False,
@@ -86,11 +107,20 @@ class Rechannelize(Stream[Rechannelized]):
                 f"{recorded.length} spectra the most is {most}."
             )
         channels = NewChannels(source.strategy, value / per_factor, nchan, ntap, taper)
-        self.ih, self.dm = ih, _dispersion_measure(dm)
+        self.ih, self.dm = ih, _number("dm", dm, u.pc / u.cm**3, "pc/cm³")
+        corrections = Corrections(
+            Delay(delay, source.description),
+            self.dm,
+            _reference(reference_frequency, dm),
+            _number("rm", rm, u.rad / u.m**2, "rad/m²"),
+            None if grid is None else clock.from_time(grid, recorded.rate, "grid"),
+        )
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
         budget = budget_over(ih, workers)
-        signal = rechannelized(source, channels, self.dm, bool(flatten), budget.memory)
+        signal = rechannelized(
+            source, channels, corrections, bool(flatten), budget.memory
+        )
         super().__init__(signal, budget, ih)
 
     @property
@@ -117,13 +147,27 @@ class Rechannelize(Stream[Rechannelized]):
         return self.signal.channels.model(self.flatten)[1].astype(float)
 
 
-def _dispersion_measure(dm: float | u.Quantity | None) -> float:
-    """Return the option ``dm`` in pc/cm³."""
-    if dm is None:
+def _number(
+    name: str, value: float | u.Quantity | None, unit: u.UnitBase, in_words: str
+) -> float:
+    """Return an option that is in this unit unless it has its own, and by default zero."""
+    if value is None:
         return 0.0
-    unit = u.pc / u.cm**3
-    if isinstance(dm, Real) and math.isfinite(dm):
-        return float(dm)
-    if isinstance(dm, u.Quantity):
-        return in_unit("dm", dm, unit)
-    raise ValueError(f"dm is {dm!r}; it must be a finite number, in pc/cm³.")
+    if isinstance(value, Real) and math.isfinite(value):
+        return float(value)
+    if isinstance(value, u.Quantity):
+        return in_unit(name, value, unit)
+    raise ValueError(f"{name} is {value!r}; it must be a finite number, in {in_words}.")
+
+
+def _reference(frequency: u.Quantity | None, dm: object) -> float | None:
+    """Return the option ``reference_frequency`` in Hz."""
+    if frequency is None:
+        return None
+    if dm is None:
+        raise TypeError(
+            "reference_frequency says where a dm is referred to; give dm too."
+        )
+    if isinstance(frequency, u.Quantity) and np.all(frequency == np.inf * u.Hz):
+        return math.inf
+    return float(clock.rate_of("reference_frequency", frequency))

@@ -86,13 +86,14 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
     spectrum, window = (noise(rng, size, True).astype("c8") for size in (50, 20))
     centres, out = lowest + np.array([2, 24, 47]), np.empty((3, 8), "c8")
     offsets, sky = np.arange(-10, 10), np.array([30.0, 50, 70])
-    parts, gain = np.array([window.real, window.imag]), np.empty((3, 20), "c8")
-    work = np.empty(20, "f4")
-    chirp(parts, 1.0 * offsets, sky, (25.0, 75.0), strength, work, gain.view("f4"))
+    window, gain, work = window.real.copy(), np.empty((3, 20), "c8"), np.empty(20, "f4")
+    lines = np.stack([sky, np.ones(3), 1 / sky, np.full(3, 0.37)], 1)
+    chirp(window, 1.0 * offsets, lines, (25.0, 75.0), strength, work, gain.view("f4"))
     fold(spectrum, origin, (lowest, lowest + 50), centres, gain, out)
     bins, c = centres[:, None] + offsets, sky[:, None]
     f = (c + offsets).clip(25, 75)
     products = window * np.exp(2j * np.pi * strength * (f - c) ** 2 / (c**2 * f))
+    products *= np.exp(2j * np.pi * 0.37 * offsets)
     products *= spectrum[(bins - origin) % 50] * (
         (bins >= lowest) & (bins < lowest + 50)
     )

@@ -1,0 +1,135 @@
+"""From one long transform of the sky to new channels, with every correction on the way.
+
+Each is a factor on the transform's bins, or on a channel's samples once they are cut.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.scratch import Scratch, tile_rows
+from .corrections import DISPERSION, ROTATION, turning
+from .timing import Cut, Timing, Track
+
+#: Bins that are turned at a time.
+TURNED = 1 << 13
+
+
+class Bins(NamedTuple):
+    """The transforms of some inputs. Bin k is at ``k − origin``, modulo their length."""
+
+    values: dict[int, np.ndarray]
+    origin: int
+    #: Bins beyond these count as zero.
+    limits: tuple[int, int]
+
+
+class Cutter(NamedTuple):
+    """Makes channels whose response is followed for ``reach`` of their widths."""
+
+    timing: Timing
+    reach: float
+
+    def cut(
+        self,
+        bins: Bins,
+        cut: Cut,
+        some: slice,
+        out: np.ndarray,
+        scratch: Scratch,
+        table: np.ndarray | None = None,
+    ) -> None:
+        """Fill ``some`` channels of ``out``. A ``table`` holds the `gains` of all."""
+        from ..kernels.fold import fold
+        from ..kernels.simd.fft import fft
+        from ..kernels.transpose import lay_out
+
+        timing, size = self.timing, cut.size
+        channels, width = timing.channels, timing.spectra.width
+        if timing.corrections.rm:
+            self._derotate(bins, size, scratch)
+        centres = size * channels.numbers[some].astype(int)
+        centres += int(channels.origin * channels.factor * size)
+        track = Track(timing, cut, some) if timing.corrections.moved else None
+        if track:
+            centres += track.shift
+        gains = self.gains(cut, some, track) if table is None else None
+        target, times = out.reshape(len(out), -1).view(np.float32), np.arange(len(out))
+        first, step = some.indices(width)[0], tile_rows(8 * size, 8) // 8 * 8
+        for lo in range(0, len(centres), step):
+            rows = slice(lo, lo + step)
+            shape = (2, len(centres[rows]), size)
+            folded, series = scratch.array("channels", shape, np.complex64)
+            gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
+            for n, values in bins.values.items():
+                fold(values, bins.origin, bins.limits, centres[rows], gain, folded)
+                fft(folded, +1, scratch, series)
+                if track:
+                    track.stop_fringes(series, rows, scratch)
+                at = n * width + first + lo
+                lay_out(series.view(np.float32), 0, times, target, at)
+
+    def _derotate(self, bins: Bins, size: int, scratch: Scratch) -> None:
+        """Undo Faraday rotation in the bins of two feeds."""
+        from ..kernels.fold import rotate
+
+        given, (a, b) = self.timing.timestream, bins.values.values()
+        step = given.sideband * float(self.timing.spectra.rate) / size
+        strength = self.timing.corrections.rm * ROTATION / (2 * np.pi)
+        lowest, feeds = (
+            max(given.extent()[0], abs(step)),
+            np.array(turning(given), np.float32),
+        )
+        k, stop = bins.limits
+        while k < stop:
+            at = (k - bins.origin) % len(a)
+            count = min(stop - k, len(a) - at, TURNED)
+            pairs = (each[at : at + count].view(np.float32) for each in (a, b))
+            first = float(given.require_sky("rm")) + k * step
+            work = scratch.array("turns", (count,), np.float32)
+            rotate(*pairs, first, step, lowest, strength, *feeds, work)
+            k += count
+
+    def gains(
+        self, cut: Cut, some: slice, track: Track | None = None
+    ) -> Callable[[slice, Scratch], np.ndarray]:
+        """Return what gives, for rows among these channels, the gains about their centres.
+
+        Those are ``(nrow or 1, n)``, in the work space that is passed.
+        """
+        from ..kernels.fold import chirp
+
+        channels, spectra, size = self.timing.channels, self.timing.spectra, cut.size
+        dm, reference = self.timing.corrections.dm, self.timing.corrections.reference
+        reach = math.ceil(self.reach * size)
+        offsets = np.arange(-reach, reach) / size
+        response = channels.amplitude(offsets - (track.rest / size if track else 0))
+        response *= channels.window_scale / size
+        lag = channels.ntap / 2 + cut.lag
+        if not dm:
+            window = (response * np.exp(2j * np.pi * lag * offsets)).astype(
+                np.complex64
+            )
+            return lambda *_: window[None]
+        sky, hertz = (
+            spectra.require_sky("dm")[some],
+            spectra.sideband * float(spectra.rate),
+        )
+        lines = np.stack(
+            np.broadcast_arrays(sky, hertz, 1 / (reference or sky), lag), 1
+        )
+        if track:  # Dispersion acted on the frequencies that the source sent.
+            lines[:, 0] += track.shift * hertz / size
+            lines[:, :2] *= 1 + track.rate[:, None]
+            lines[:, 3] += track.lag
+        window, work = response.astype(np.float32), np.empty(2 * reach, np.float32)
+        law = self.timing.timestream.extent(), -spectra.sideband * DISPERSION * dm
+
+        def gains(rows: slice, scratch: Scratch) -> np.ndarray:
+            out = scratch.array("chirp", (len(lines[rows]), 2 * reach), np.complex64)
+            chirp(window, offsets, lines[rows], *law, work, out.view(np.float32))
+            return out
+
+        return gains

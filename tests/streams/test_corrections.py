@@ -1,0 +1,225 @@
+"""A grid, a delay, a reference frequency and a rotation measure, against the sky itself."""
+
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pytest
+from builders import START
+from fields import (
+    CENTRE,
+    NFFT,
+    RATE,
+    Field,
+    K,
+    frequencies,
+    ideal,
+    record,
+    seconds,
+    station,
+    white,
+)
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import mismatch
+
+import baseband_ipfb as ipfb
+from baseband_ipfb import Rechannelize
+from baseband_ipfb.recording.recording import Recording
+
+COUNT = 2048
+#: The default inverse, which works by sub-band, and a fixed filter on the timestream.
+ROUTES = [{}, {"phi": 0.1}]
+#: Four bits leave an error of 2.1%; a wrong phase of 4° would add 0.5%.
+FOUR_BITS = 0.027
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return white(np.random.default_rng(5), COUNT)
+
+
+def error(fine, field, grid=0.0, which=0, gain=None):
+    """Return the error power of the inner channels, after one real gain for all."""
+    inner = slice(fine.shape[-1] // 8, -fine.shape[-1] // 8)
+    rows = np.linspace(0.1, 0.9, 24) * fine.shape[0]
+    found = fine.read()[rows.astype(int), which, inner]
+    fine.seek(0)
+    true = ideal(field, fine, rows.astype(int), grid, inner)
+    found *= abs(np.vdot(found, true)) / np.vdot(found, found).real
+    return mismatch(found, true)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("sideband", [1, -1])
+@pytest.mark.parametrize("size", [{"factor": 4}, {"nchan": 50}])
+def test_a_grid_between_samples(sky, route, sideband, size):
+    first, grid, field = 37.013e-6, -1.234567e-3, Field(sky)
+    spectra = record([field], COUNT, sideband, first, bits=4)
+    fine = Rechannelize(
+        station(spectra, sideband, first, **route), **size, grid=START + grid * u.s
+    )
+    turns = (seconds(fine.start_time) - grid) * fine.sample_rate.to_value(u.Hz)
+    assert abs(turns - round(turns)) < 1e-4
+    assert error(fine, field, grid) < FOUR_BITS
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("sideband", [1, -1])
+@pytest.mark.parametrize(
+    "terms", [(-83.4567e-6, 0, 0), (12.3456e-6, 1e-4, 0), (0.0, -3e-5, 2e-3)]
+)
+def test_a_delay(sky, route, sideband, terms):
+    """The second moves the sky by two channels, which no turn of the spectra could undo."""
+    delay, field = np.polynomial.Polynomial(terms), Field(sky)
+    spectra = record([field], COUNT, sideband, delay=delay, bits=4)
+    model = terms[0] * u.s if not terms[1] else lambda t: delay(seconds(t)) * u.s
+    fine = Rechannelize(
+        station(spectra, sideband, **route), 16, grid=START, delay=model
+    )
+    assert error(fine, field) < FOUR_BITS
+    assert_array_equal(pickle.loads(pickle.dumps(fine)).read(3), fine.read(3))
+
+
+def test_the_own_grid_and_no_delay_change_nothing(sky):
+    fh = station(record([Field(sky)], COUNT, bits=4), band=(580, 588) * u.MHz)
+    plain = Rechannelize(fh, 4)
+    same = Rechannelize(fh, 4, grid=plain.start_time, delay=lambda _: 0 * u.ns)
+    assert (same.shape, same.start_time) == (plain.shape, plain.start_time)
+    assert mismatch(same.read(), plain.read()) < 1e-6
+
+
+@pytest.mark.parametrize("steps", [-7.25, 7.25])
+def test_losses_move_with_the_delay(sky, steps):
+    spectra = record([Field(sky)], COUNT, bits=4)
+    spectra[800:960] = np.nan
+    fh = station(spectra, verify=False)
+    fine = Rechannelize(fh, 16, delay=steps * 16 * NFFT / RATE * u.s)
+    lost = fine.signal.lost(fine.runner, 0, fine.shape[0])[:, 0]
+    middles = seconds(fine.start_time) * RATE / NFFT + 16 * (np.arange(len(lost)) + 0.5)
+    assert_allclose(lost.sum(), 10, rtol=1e-3)
+    assert_allclose(middles @ lost / lost.sum(), 880 - 16 * steps, atol=1)
+
+
+def dispersed(spectrum, dm, reference):
+    f = frequencies(2 * len(spectrum) // NFFT)
+    return spectrum * np.exp(2j * np.pi * (K * dm * (1 - f / reference) ** 2 / f % 1))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("sideband", "reference", "size"),
+    [(1, CENTRE, {"nchan": 8}), (-1, 600e6, {"factor": 4}), (1, np.inf, {"nchan": 40})],
+)
+def test_a_reference_frequency(sky, route, sideband, reference, size):
+    dm = 2  # The sweep takes a third of the recording.
+    spectra = record([Field(dispersed(sky, dm, reference))], COUNT, sideband, bits=4)
+    options = {"dm": dm, "reference_frequency": reference * u.Hz, "grid": START}
+    fine = Rechannelize(station(spectra, sideband, **route), **size, **options)
+    assert error(fine, Field(sky)) < FOUR_BITS
+    ends = K * dm * (np.array([592e6, 576e6]) ** -2 - reference**-2)
+    spanned = [seconds(fine.start_time), seconds(fine.stop_time)]
+    slack = 3 / fine.sample_rate.to_value(u.Hz) + 1e-6
+    assert_allclose(spanned, [0, COUNT * NFFT / RATE] - ends, atol=slack)
+
+
+def test_a_sweep_and_a_changing_delay_together(sky):
+    """The sky is dispersed first, so each frequency has the delay of its own arrival."""
+    delay = np.polynomial.Polynomial([3e-6, 2e-5, 1e-3])
+    spectra = record([Field(dispersed(sky, 2, 600e6))], COUNT, delay=delay, bits=4)
+    options = {"dm": 2, "reference_frequency": 600 * u.MHz, "grid": START}
+    fine = Rechannelize(
+        station(spectra), 8, **options, delay=lambda t: delay(seconds(t)) * u.s
+    )
+    assert error(fine, Field(sky)) < FOUR_BITS
+
+
+def test_a_cut_reads_only_what_is_under_it(rng, monkeypatch):
+    spectra = rng.integers(-4, 5, (400_000, 1, 66)).astype("f4").view("c8")
+    fine = Rechannelize(
+        station(spectra, phi=None, verify=False),
+        nchan=8,
+        dm=30,
+        reference_frequency=600 * u.MHz,
+    )
+    fine.read(1)
+    read, fetch = [], Recording.fetch
+
+    def counted(self, start, stop, inputs, columns, *rest, **more):
+        read.append((stop - start) * len(columns))
+        return fetch(self, start, stop, inputs, columns, *rest, **more)
+
+    monkeypatch.setattr(Recording, "fetch", counted)
+    fine.seek(fine.shape[0] // 2)
+    fine.read(100)
+    assert 0 < sum(read) < 0.15 * spectra.size
+
+
+def test_losses_follow_the_sweep(sky):
+    spectra, dm = record([Field(sky)], COUNT, bits=4), 2
+    spectra[1000:1100] = np.nan
+    fine = Rechannelize(station(spectra), 2, dm=dm, reference_frequency=600 * u.MHz)
+    lost = fine.signal.lost_by_channel(fine.runner, 0, fine.shape[0])[:, 0, 1:-1]
+    middles = seconds(fine.start_time) * RATE / NFFT + 2 * (np.arange(len(lost)) + 0.5)
+    late = (
+        K * dm * (fine.frequency.to_value(u.Hz)[1:-1] ** -2 - 600e6**-2) * RATE / NFFT
+    )
+    assert_allclose(lost.sum(0), 50, rtol=1e-3)
+    assert_allclose(middles @ lost / lost.sum(0), 1050 - late, atol=0.5)
+    with pytest.warns(ipfb.MissingDataWarning):
+        fine.read()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("sideband", "labels"), [(1, "XY"), (-1, "YX"), (1, "RL"), (-1, "LR")]
+)
+def test_faraday_rotation_within_wide_channels(sky, tmp_path, route, sideband, labels):
+    """The angle turns by 10 radians across each of the channels."""
+    rm, angle = 3000, 0.4
+
+    def feeds(turned):
+        north, east = sky * np.cos(turned), sky * np.sin(turned)
+        # Then conj(L)·R turns as twice the angle, as the manual's table has it.
+        hands = {"L": (north - 1j * east) / 2**0.5, "R": (north + 1j * east) / 2**0.5}
+        return [Field(({"X": north, "Y": east} | hands)[name]) for name in labels]
+
+    turned = angle + rm * (299792458 / frequencies(COUNT)) ** 2
+    spectra = record(feeds(turned), COUNT, sideband, bits=4)
+    fh = station(spectra, sideband, polarization=list(labels), **route)
+    fine = Rechannelize(fh, nchan=8, rm=rm, grid=START)
+    true = feeds(angle)
+    which = labels.index("X" if "X" in labels else "L")
+    assert error(fine, true[which], which=which) < FOUR_BITS
+    found = ipfb.write(fine, tmp_path / "stokes.npy", products="IQUV", average="all")
+    i, *rest = np.load(found.name)[0].sum(1)
+    assert_allclose(rest / i, [np.cos(2 * angle), np.sin(2 * angle), 0], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"rm": 3}, ValueError, "two labelled feeds"),
+        ({"rm": 3 * u.s}, TypeError, "rm is"),
+        ({"reference_frequency": 1 * u.GHz}, TypeError, "give dm too"),
+        ({"dm": 1, "reference_frequency": 600}, TypeError, "with units"),
+        (
+            {"dm": 50, "reference_frequency": 1 * u.GHz},
+            ValueError,
+            "sweep across the band",
+        ),
+        ({"grid": 5}, ValueError, "grid is 5"),
+        ({"delay": 1e-6}, TypeError, "with units"),
+        ({"delay": lambda t: 1e-6}, TypeError, "a time with units"),
+        ({"delay": lambda t: np.nan * u.s}, ValueError, "one finite delay"),
+    ],
+)
+def test_refusals(options, error, words):
+    fh = station(np.ones((COUNT, 2, 33)), phi=0.1)
+    with pytest.raises(error, match=words):
+        Rechannelize(fh, 2, **options)
+
+
+def test_a_delay_that_jumps_gets_a_warning():
+    fh = station(np.ones((COUNT, 33)), phi=0.1)
+    with pytest.warns(UserWarning, match="not smooth"):
+        Rechannelize(fh, 2, delay=lambda t: (seconds(t) > 1e-3) * u.ns)
