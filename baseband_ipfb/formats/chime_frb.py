@@ -1,12 +1,12 @@
 """Beamformed CHIME/FRB baseband data in HDF5."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,8 +25,9 @@ from ..recording.recording import (
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
-from .reading.files import Spool, read_at, spooled
+from .reading.files import read_at
 from .reading.hints import Hints
+from .reading.spool import Spool, Store
 
 if TYPE_CHECKING:
     import h5py
@@ -50,7 +51,8 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open events. Each runs from the earliest channel's start to the latest's end."""
-    return in_sequence(readable(paths, partial(_read_file, hints=hints)))
+    store = cache(Store)  # One for all files, and only if any is dedispersed.
+    return in_sequence(readable(paths, partial(_read_file, hints=hints, store=store)))
 
 
 @contextmanager
@@ -65,7 +67,7 @@ def _opened(path: Path) -> Iterator["h5py.File"]:
         raise FormatError(path, f"cannot read it as CHIME/FRB HDF5: {error}") from None
 
 
-def _read_file(path: Path, hints: Hints) -> Recording:
+def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recording:
     with _opened(path) as file:
         data, index, times = file[DATA], file["index_map/freq"], file["time0"]
         if data.ndim != 3 or data.dtype.kind != "c" or not data.size:
@@ -121,13 +123,14 @@ def _read_file(path: Path, hints: Hints) -> Recording:
                 why="it holds CHIME/FRB beams",
             ),
         )
+    row = 8 * nbeam * count
     series = Series(
         path.absolute(),
         delays,
         count,
         None if offsets[-1] < count else offsets,
         nbeam,
-        spooled(path, _redisperse) if dm else None,
+        Spool(store(), path, _redisperse, row, nchan * row) if dm else None,
     )
     spans = delays[:, None] + [0, int(offsets[-1]) + 1] if delays.any() else None
     return Recording(description, series.fetch, conjugate=not as_recorded, spans=spans)
@@ -197,26 +200,23 @@ def _labels(beams: dict[str, np.ndarray]) -> Labels:
     return Labels(source=source or None, position=position)
 
 
-def _redisperse(path: Path, out: BinaryIO) -> None:
-    """Write the beams with the chirp put back that was taken out of each channel.
+def _redisperse(path: Path, channel: int) -> Iterator[tuple[int, bytes]]:
+    """Yield a channel's beams with the chirp put back that was taken out of them.
 
     CHIME/FRB filters a channel's whole unbroken stretch with one FFT, so the same undoes it.
     """
     with _opened(path) as file:
         data, interval = file[DATA], float(file.attrs["delta_time"])
-        dm = float(data.attrs["DM"])
-        for channel, centre in enumerate(file["index_map/freq"]["centre"]):
-            series = data[channel].astype(np.complex64)
-            present = np.isfinite(series).all(axis=0)
-            edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
-            for lo, hi in edges.reshape(-1, 2):
-                offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
-                turns = (
-                    1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
-                )
-                spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
-                series[:, lo:hi] = np.fft.ifft(spectrum)
-            out.write(series.tobytes())
+        dm, centre = float(data.attrs["DM"]), file["index_map/freq"][channel]["centre"]
+        series = data[channel].astype(np.complex64)
+    present = np.isfinite(series).all(axis=0)
+    edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
+    for lo, hi in edges.reshape(-1, 2):
+        offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
+        turns = 1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
+        spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
+        series[:, lo:hi] = np.fft.ifft(spectrum)
+    yield channel, series.tobytes()
 
 
 @dataclass(frozen=True, eq=False)

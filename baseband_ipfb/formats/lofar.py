@@ -6,12 +6,12 @@ say which subbands the beamlets are.
 
 import math
 import re
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -25,10 +25,11 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .reading.codes import SIGNED, TWOS_COMPLEMENT, code_table
-from .reading.files import Source, spooled
+from .reading.files import Source, read_at, size_of
 from .reading.grid import first_in, marked
 from .reading.hints import Hints
 from .reading.packets import PacketFile, Packets, Payload, Stamps
+from .reading.spool import Spool, Store
 
 HEADER = np.dtype(
     [
@@ -49,6 +50,8 @@ NFFT = 1024
 TABLES = SIGNED | {4: code_table(TWOS_COMPLEMENT, real_high=False)}
 #: The magic bytes of a zstd frame, or of one that is to be skipped.
 COMPRESSED = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")
+#: Bytes that are unpacked together.
+PIECE = 1 << 20
 #: Spectra by which ports may start or stop apart, and be cut to match.
 RAGGED = 64 * PER_PACKET
 #: Seconds by which packets may begin after the time in the file's name.
@@ -161,27 +164,32 @@ def _unpacked_head(path: Path) -> bytes:
     return b""
 
 
-def _unpack(path: Path, out: BinaryIO) -> None:
-    """Decompress a file, as far as it is whole."""
+def _unpack(path: Path, wanted: int) -> Iterator[tuple[int, bytes]]:
+    """Decompress a file, as far as it is whole. That can only begin at its start."""
     zstandard = extra("zstandard", "zstd")
-    frame = None
-    with path.open("rb") as file, suppress(zstandard.ZstdError):
-        data = b""
-        while data := data or file.read(1 << 16):
-            frame = frame or zstandard.ZstdDecompressor().decompressobj()
-            out.write(frame.decompress(data))
-            data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    frame, ready, count, total = None, bytearray(), 0, size_of(path)
+    with suppress(zstandard.ZstdError):
+        for at in range(0, total, 1 << 16):  # No file stays open between pieces.
+            data = read_at(path, at, np.empty(min(1 << 16, total - at), "u1")).tobytes()
+            while data:
+                frame = frame or zstandard.ZstdDecompressor().decompressobj()
+                ready += frame.decompress(data)
+                data, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+                while len(ready) >= PIECE:
+                    yield count, bytes(ready[:PIECE])
+                    del ready[:PIECE]
+                    count += 1
+    yield count, bytes(ready)
     if frame:
-        caution(
-            path,
-            f"its compression is cut or damaged after {out.tell()} unpacked bytes.",
-        )
+        size = count * PIECE + len(ready)
+        caution(path, f"its compression is cut or damaged after {size} unpacked bytes.")
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open the files of one or more ports, and join them in order of board number."""
     boards: dict[int, list[Recording]] = {}
-    for port, part in readable(paths, partial(_read_file, hints=hints)):
+    store = cache(Store)  # One for all files, and only if any is compressed.
+    for port, part in readable(paths, partial(_read_file, hints=hints, store=store)):
         boards.setdefault(port.board, []).append(part)
     return side_by_side(
         [in_sequence(boards[board]) for board in sorted(boards)], RAGGED
@@ -189,11 +197,10 @@ def read(paths: list[Path], hints: Hints) -> Recording:
 
 
 def _first_header(source: Source) -> bytes:
-    at = first_in(source, _spot)
-    with source.open("rb") as file:
-        file.seek(at or 0)
-        head = file.read(1 << 17)
-    if at is None and not _opens(head, source.stat().st_size):
+    at, size = first_in(source, _spot), size_of(source)
+    room = np.empty(min(1 << 17, size - (at or 0)), np.uint8)
+    head = read_at(source, at or 0, room).tobytes()
+    if at is None and not _opens(head, size):
         raise FormatError(source, "no two of its LOFAR packet headers are alike.")
     return head[: HEADER.itemsize]
 
@@ -218,9 +225,12 @@ def _check_name(path: Path, start: Fraction, stop: Fraction) -> tuple[str, ...]:
     return (caution(path, message),)
 
 
-def _read_file(path: Path, hints: Hints) -> tuple[Port, Recording]:
+def _read_file(
+    path: Path, hints: Hints, store: Callable[[], Store]
+) -> tuple[Port, Recording]:
     with path.open("rb") as opened:
-        source = spooled(path, _unpack) if COMPRESSED.match(opened.read(4)) else path
+        packed = COMPRESSED.match(opened.read(4))
+    source = Spool(store(), path, _unpack, PIECE) if packed else path
     head = _first_header(source)
     port = Port.from_bytes(head)
     if port.bps not in SIGNED:

@@ -33,6 +33,7 @@ from ..support import clock
 from .format import Format
 from .reading.codes import SIGNED, unpacker
 from .reading.grid import marked
+from .reading.files import size_of
 from .reading.hints import Hints
 from .reading.packets import Packets
 
@@ -140,7 +141,7 @@ class Frames:
         dtype = np.dtype([("header", framing.header), payload])
         if (offset := packets.position(lo, hi)) is None:
             return packets.read(lo, hi).view(dtype).ravel()
-        if packets.path.stat().st_size < offset + (hi - lo) * packets.size:
+        if size_of(packets.path) < offset + (hi - lo) * packets.size:
             raise FormatError(
                 packets.name, "it has become shorter since it was opened."
             )

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .files import Source, read_at
+from .files import Source, read_at, size_of
 
 #: Says of each position in some bytes whether a packet seems to begin there.
 Headers: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -27,7 +27,7 @@ def marked(at: int, marker: bytes, data: np.ndarray) -> np.ndarray:
 
 def first_in(source: Source, spot: Callable[[np.ndarray], int | None]) -> int | None:
     """Return the first position that ``spot`` finds in any window of a file's bytes."""
-    total = source.stat().st_size
+    total = size_of(source)
     for start in range(0, min(total, SEARCHED), WINDOW * 3 // 4):
         window = read_at(source, start, np.empty(min(WINDOW, total - start), np.uint8))
         if (found := spot(window)) is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...recording.recording import Decoder, FormatError, caution, check_span
 from .codes import unpacker
-from .files import Source, read_at
+from .files import Source, read_at, size_of
 from .grid import Grid, Headers
 
 #: Packets by which one may be out of order, or stand apart at an end of the file.
@@ -47,7 +47,7 @@ class Packets:
         cls, path: Source, size: int, offset: int = 0, headers: Headers | None = None
     ) -> Self:
         """Find the packets after ``offset``. Without ``headers`` they are one run."""
-        total = path.stat().st_size
+        total = size_of(path)
         starts = Grid(path, total, size, headers).runs(offset) if headers else [offset]
         counts, spare = np.divmod(np.diff([*starts, total]), size)
         if counts.sum() < 1:
