@@ -25,7 +25,7 @@ class Runner:
     """
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
-        self.budget = budget
+        self.budget, self._allowed = budget, budget.here()
         self._shelves: WeakKeyDictionary[Signal, Shelf] = (
             beside._shelves if beside else WeakKeyDictionary()
         )
@@ -41,9 +41,9 @@ class Runner:
     def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
         block, work, parts = signal.footprint
-        if self.budget.memory:  # Each thread also has a block of each source in hand.
+        if self._allowed.memory:  # Each thread also has a block of each source in hand.
             work += sum(sum(each.footprint[:2]) for each in signal.sources)
-        own = allowance(Footprint(block, work, parts), self.budget)
+        own = allowance(Footprint(block, work, parts), self._allowed)
         blocks = min(
             [own.blocks, *(self.allowance(each).blocks for each in signal.sources)]
         )

@@ -1,6 +1,5 @@
 """How many threads work, and in how much memory."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,6 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import astropy.units as u
 
+from ..support import machine
 from ..support.arguments import whole
 from ..support.forks import GATE
 
@@ -31,9 +31,17 @@ class Budget(NamedTuple):
         if isinstance(memory, u.Quantity) and memory.unit.is_equivalent(u.byte):
             memory = int(memory.to_value(u.byte))
         return cls(
-            _cores() if workers is None else whole("workers", workers),
+            machine.cores() if workers is None else whole("workers", workers),
             None if memory is None else whole("memory", memory, 10**6),
         )
+
+    def here(self) -> "Budget":
+        """Return the budget on this machine, where a tight limit stands in for the user's."""
+        limit, usual = self.memory is None and machine.memory(), _usual_memory()
+        # By default each step of a job takes its own share, and the libraries come on top.
+        if not limit or limit >= 4 * usual:
+            return self
+        return Budget(self.workers, min(3 * limit // 4, usual + LIBRARIES))
 
 
 class Footprint(NamedTuple):
@@ -52,16 +60,14 @@ class Allowance(NamedTuple):
     kept: int
 
 
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _usual_memory() -> int:
+    return max(8, machine.cores()) << 27
 
 
 @lru_cache(maxsize=64)
 def allowance(footprint: Footprint, budget: Budget) -> Allowance:
     """Share memory between blocks and threads' work space. One of each is the least."""
-    memory = budget.memory or max(8, _cores()) << 27
+    memory = budget.memory or _usual_memory()
     if budget.memory:
         memory -= min(memory // 6, LIBRARIES)
     for threads in range(budget.workers, 0, -1):
