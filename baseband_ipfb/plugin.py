@@ -6,10 +6,10 @@ nothing until the file is ours.
 
 import os
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .formats.reading.magic import MAGIC
+from .support.names import expand
 
 if TYPE_CHECKING:
     from baseband.base.file_info import InfoBase
@@ -65,12 +65,13 @@ def info(name: object, **options: Any) -> "InfoBase":
 
 
 def is_container(name: Any) -> bool:
-    """Say whether a file, or the first of a list, begins as ours do."""
+    """Say whether a file, or the first of many, begins as ours do."""
     if isinstance(name, list | tuple) and name:
         name = name[0]
     name = name if isinstance(name, str | os.PathLike) else getattr(name, "name", None)
     try:
-        with Path(name).open("rb") as file:
+        files, found = expand(name)
+        with (files or found)[0].open("rb") as file:
             return file.read(len(MAGIC)) == MAGIC
     except (OSError, TypeError, ValueError):
         return False

@@ -27,10 +27,13 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(as_json: bool, **options: Any) -> None:
     """Describe a recording and, if its bank is known, the timestream.
 
+    Here and in the other commands, FILE may be a folder, a quoted pattern, or @LIST for a
+    file with a name on each line.
+
     \b
     Examples:
       ipfb info aro.vdif --pfb chime
-      ipfb info obs.ipfb --json
+      ipfb info 'run/*.raw' --json
     """
     from ..recording.position import sexagesimal
 
@@ -47,6 +50,7 @@ def info(as_json: bool, **options: Any) -> None:
             "format": source.format,
             "start_time": stream.start_time.isot,
             "stop_time": stream.stop_time.isot,
+            **_counter(source),
             "duration_s": float(source.length / source.rate),
             "spectra": source.length,
             "inputs": source.ninput,
@@ -78,6 +82,13 @@ def info(as_json: bool, **options: Any) -> None:
         f"{key:18} {value}" for key, value in summary.items() if value not in (None, [])
     )
     click.echo(json.dumps(summary, indent=2) if as_json else "\n".join(lines))
+
+
+def _counter(source: "Description") -> dict[str, int]:
+    """Return the first spectrum's count, by which ALBATROS's users line stations up."""
+    if source.format == "albatros" and isinstance(source.header0, dict):
+        return {"counter": source.header0["counter"]}
+    return {}
 
 
 def _runs(spectra: "Description") -> dict[str, list | None]:

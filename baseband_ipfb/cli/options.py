@@ -4,10 +4,13 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
+
+from ..support.progress import QUIET
 
 
 class Quantity(click.ParamType):
@@ -89,6 +92,11 @@ def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
     return files
 
 
+def _hush(context: click.Context, _: Any, quiet: bool) -> bool:
+    context.find_root().call_on_close(partial(QUIET.reset, QUIET.set(quiet)))
+    return quiet
+
+
 def warn_of_repeats(names: Iterable[str]) -> None:
     """Warn of options, or their keys, that take one value and were given several."""
     for name, count in Counter(names).items():
@@ -128,7 +136,11 @@ labels = group(
     ),
 )
 quiet = option(
-    "-q", "--quiet", is_flag=True, help="Show neither progress nor a summary."
+    "-q",
+    "--quiet",
+    is_flag=True,
+    callback=_hush,
+    help="Show neither progress nor a summary.",
 )
 bank = group(
     option(
@@ -173,6 +185,11 @@ recording = group(
         help="Spectra per second, if the file is silent.",
     ),
     option("--start-time", metavar="UTC", help="Time of the first spectrum, likewise."),
+    option(
+        "--counter-start",
+        metavar="UTC",
+        help="For ALBATROS files: when the packet counter was 0.",
+    ),
     option(
         "--stamp",
         type=click.Choice(["centre", "start", "end"]),
@@ -220,7 +237,9 @@ solver = group(
     option("--tolerance", type=float, help="For cg: the residual at which to stop."),
     option("--max-steps", type=int, help="For cg."),
     option("--strict", is_flag=True, help="Stop at missing data."),
-    option("--workers", type=int, help="Threads. [default: one per core]"),
+    option(
+        "--workers", type=int, help="Threads. [default: one per core that is allowed]"
+    ),
     option(
         "--memory",
         type=Quantity("size", "512MB"),
@@ -305,7 +324,9 @@ def _own_preset(files: list[str], options: dict[str, Any]) -> str | None:
     from ..opening.sources import open_recording
 
     needed = given(
-        options, "sample_rate", "start_time", "header", "metafits", "raw_format"
+        options,
+        *("sample_rate", "start_time", "counter_start"),
+        *("header", "metafits", "raw_format"),
     )
     with warnings.catch_warnings(action="ignore"):  # They are about to be opened again.
         recording = open_recording(files, None, choose=True, **needed)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -108,7 +108,34 @@ def read(paths: list[Path], hints: Hints) -> Recording:
     first, middle = ranked[0], ranked[sum(file.dated for file in files) // 2]
     for file in files:
         _aligned(file, middle)
-    return in_sequence([_aligned(file, first) for file in files])
+    whole = in_sequence([_aligned(file, first) for file in files])
+    if hints.counter_start is None:
+        return whole
+    return _by_counter(whole, hints.counter_start, first.dated)
+
+
+def _by_counter(whole: Recording, zero: Fraction, dated: bool) -> Recording:
+    """Time a recording from the instant at which its counter was 0."""
+    found = whole.description
+    count = cast(dict, found.header0)["counter"]
+    # The files' rough time says how often the counter has wrapped since.
+    wraps = round(((found.start - zero) * found.rate - count) / WRAP) if dated else 0
+    start = zero + (count + wraps * WRAP) / found.rate
+    off, notes = start - found.start, found.notes
+    if not dated:
+        message = (
+            "neither its name nor its header gives a time, so its counter is taken not to "
+            "have wrapped since counter_start."
+        )
+        notes += (caution(found.name, message),)
+    elif abs(off) > CLOCK_SLACK + abs(start - zero) / 10**4:
+        message = (
+            f"counter_start puts it {float(off):+.0f} s from its own time, and is followed. "
+            "Check that it is of this run; the counter gives times only to within whole "
+            f"turns of {float(WRAP / found.rate / 3600):.2f} h, and the nearest is taken."
+        )
+        notes += (caution(found.name, message),)
+    return whole.described(start=start, notes=notes)
 
 
 def _aligned(file: File, first: File) -> Recording:
@@ -165,7 +192,7 @@ def _read_file(path: Path, hints: Hints) -> File:
         labels=header.labels,
         paths=(path.absolute(),),
         bps=header.bps,
-        header0=header.shown,
+        header0=header.shown | {"counter": file.first % WRAP},
         notes=notes,
         backend=Backend(
             quantizer=QUANTIZERS[header.bps],

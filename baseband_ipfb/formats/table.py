@@ -1,7 +1,9 @@
 """The list of formats."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
+from ..support.progress import counted
 from . import (
     albatros,
     chime_frb,
@@ -41,6 +43,8 @@ FORMATS = [
 ]
 #: Bytes of a file that a format sees when it is asked.
 HEAD = 1 << 17
+#: The same for a file that follows so many others, and is likely to be of their format.
+GLANCE, MANY = 1 << 12, 64
 
 
 def readers() -> dict[str, Format]:
@@ -63,6 +67,18 @@ def identify(path: Path) -> Format | None:
     with path.open("rb") as file:
         head = file.read(HEAD)
     return next((f for f in FORMATS if f.sniff and f.sniff(path, head)), None)
+
+
+def identify_all(paths: list[Path]) -> Iterator[Format | None]:
+    """Yield the format of each file. In a long list, that of the last one is tried first."""
+    last = None
+    for count, path in enumerate(counted(paths, "Finding files")):
+        if count >= MANY and last and last.sniff:
+            with path.open("rb", buffering=0) as file:
+                if last.sniff(path, file.read(GLANCE)):
+                    yield last
+                    continue
+        yield (last := identify(path))
 
 
 def search(path: Path) -> Format | None:

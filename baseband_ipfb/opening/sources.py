@@ -18,6 +18,7 @@ from baseband.helpers.sequentialfile import FileNameSequencer
 from ..bank.pfb import PFB, Instrument
 from ..bank.presets import PRESETS
 from ..formats import table
+from ..formats.format import Format
 from ..formats.reading.hints import Hints
 from ..recording.arrays import from_array
 from ..recording.description import Description
@@ -26,6 +27,7 @@ from ..recording.recording import FormatError, Recording, caution
 from ..recording.zeros import without_zeros
 from ..support import clock
 from ..support.arguments import choice
+from ..support.names import Named, expand, together
 from ..support.tables import is_path
 from . import foreign, wrappers
 from .readers import from_stream, of_unknown_origin, read_files, refuse_header, wrapped
@@ -48,6 +50,7 @@ def open_recording(
     conjugate: bool | None = None,
     sample_rate: u.Quantity | None = None,
     start_time: Time | str | None = None,
+    counter_start: Time | str | None = None,
     polarization: Sequence[str] | None = None,
     source: str | None = None,
     telescope: str | None = None,
@@ -64,13 +67,21 @@ def open_recording(
     """
     clock.load_leap_seconds()
     preset, input_rate, _ = pfb.instrument if pfb else Instrument()
+    zero = None
+    if counter_start is not None:
+        if start_time is not None:
+            raise ValueError(
+                "start_time and counter_start both set the time; give one."
+            )
+        zero = clock.from_time(counter_start, name="counter_start")
     hints = Hints(
         rate=None if sample_rate is None else clock.rate_of("sample_rate", sample_rate),
         usual_rate=input_rate / pfb.nfft if pfb and input_rate else None,
         instrument=preset,
         choose=choose and pfb is None,
         conjugate=choice("conjugate", conjugate, (None, True, False)),
-        timed=start_time is not None,
+        timed=start_time is not None or zero is not None,
+        counter_start=zero,
         header=_cards(header),
         channel_axis=channel_axis,
         metafits=None if metafits is None else Path(metafits),
@@ -87,6 +98,11 @@ def open_recording(
         recording = without_zeros(recording)
     if metafits is not None and not (is_name(ih) and found.format == "mwa"):
         raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")
+    if zero is not None and not (is_name(ih) and found.format == "albatros"):
+        raise ValueError(
+            f"{found.name}: counter_start is only for opening ALBATROS files by name. For "
+            "anything else, pass start_time."
+        )
     if (raw_format or raw_options) and not is_name(ih):
         caution(
             found.name,
@@ -187,8 +203,8 @@ def _open(ih: object, hints: Hints) -> Recording:
         return _arranged(flipped, hints)
     if foreign.is_stream(ih):
         return from_stream(ih, hints)
-    if paths := _paths(ih):
-        return _from_files(paths, hints)
+    if any(named := _named(ih)):
+        return _from_files(named, hints)
     return _through_baseband(ih, hints.raw_format, hints)
 
 
@@ -197,47 +213,77 @@ def _arranged(recording: Recording, hints: Hints) -> Recording:
     return picked(recording, channels_last(index, hints.channel_axis))
 
 
-def _paths(name: object) -> list[Path]:
+def _named(name: object) -> Named:
     """Return the files that ``name`` stands for; none if only baseband can tell."""
     if is_path(name) and "{" in (text := os.fspath(name)) and not Path(text).exists():
         try:
             name = FileNameSequencer(text)
         except KeyError:
-            return []
+            return Named([], [])
     if isinstance(name, FileNameSequencer):
-        return [Path(name[i]) for i in range(max(len(name), 1))]
+        return Named([Path(name[i]) for i in range(max(len(name), 1))], [])
     if isinstance(name, io.BufferedReader) and name.seekable() and not name.tell():
         name = name.name if is_path(name.name) else name
     if is_path(name):
-        return [Path(name)]
+        return expand(name)
     if hasattr(name, "read"):
-        return []
+        return Named([], [])
     if isinstance(name, Iterator):  # Such as Path.glob gives.
         name = list(name)
     if not isinstance(name, Sequence) or not name or not all(map(is_path, name)):
         raise TypeError(
             f"Cannot open {name!r:.80}. Give a file name, a list of them, or a stream."
         )
-    return [Path(item) for item in name]
+    return together([expand(item) for item in name])
 
 
-def _from_files(paths: list[Path], hints: Hints) -> Recording:
-    formats = {path: table.identify(path) for path in paths}
+def _from_files(named: Named, hints: Hints) -> Recording:
+    everything = named.files + named.found
+    formats = dict(zip(everything, table.identify_all(everything), strict=True))
     name = hints.raw_format
     if name is None:
         votes = Counter(found.name for found in formats.values() if found)
-        name = votes.most_common(1)[0][0] if votes else _unrecognised(paths)
+        name = votes.most_common(1)[0][0] if votes else _unrecognised(everything)
     format = table.readers().get(name or "")
+    taken, rest = _sort_out(named.found, formats, format, hints)
+    paths = named.files + taken
     if format is None or hints.raw_options:
         return _through_baseband(paths, name, hints)
-    others = sorted(paths, key=lambda path: formats[path] is not format)
-    for path, found in formats.items():
-        if found and found is not format:
-            like = f" like {others[0]}" * (formats[others[0]] is format)
+    for path in paths:
+        if (found := formats[path]) and found is not format:
+            usual = next((each for each in paths if formats[each] is format), None)
+            like = f" like {usual}" if usual else ""
+            advice = " Pick one with raw_format or a pattern." * (path in taken)
             raise FormatError(
-                path, f"expected {format.name}{like}, found {found.name}."
+                path, f"expected {format.name}{like}, found {found.name}.{advice}"
             )
-    return _arranged(read_files(format, paths, hints), hints)
+    recording = _arranged(read_files(format, paths, hints), hints)
+    if not rest:
+        return recording
+    more = f" and {len(rest) - 1} more" if rest[1:] else ""
+    note = f"Left out of the folder, as not {format.name}: {rest[0].name}{more}."
+    return recording.described(notes=(*recording.description.notes, note))
+
+
+def _sort_out(
+    found: list[Path],
+    formats: dict[Path, Format | None],
+    format: Format | None,
+    hints: Hints,
+) -> tuple[list[Path], list[Path]]:
+    """Part a folder's recordings from its logs and the like.
+
+    A file that is not recognised but has their extension is a damaged one of them.
+    """
+    suffixes = {path.suffix for path in found if format and formats[path] is format}
+    taken, rest = list[Path](), list[Path]()
+    for path in found:
+        if formats[path]:
+            wanted = formats[path] is format or not hints.raw_format
+        else:
+            wanted = path.suffix in suffixes
+        (taken if wanted or not suffixes else rest).append(path)
+    return taken, rest
 
 
 def _unrecognised(paths: list[Path]) -> str | None:

@@ -1,7 +1,7 @@
 """Recordings made of others: in sequence, or side by side in frequency."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TypeVar
@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..bank.prior import Samples, Saved
+from ..support.progress import counted
 from .description import Description
 from .recording import (
     ALL,
@@ -133,10 +134,10 @@ def stretch(whole: Recording, first: int, last: int) -> Recording:
     )
 
 
-def readable(files: Iterable[F], read: Callable[[F], T]) -> list[T]:
+def readable(files: Collection[F], read: Callable[[F], T]) -> list[T]:
     """Read each file. Leave out, with a warning, those that fail, unless all do."""
     results, faults = [], []
-    for file in files:
+    for file in counted(files, "Opening"):
         try:
             results.append(read(file))
         except FormatError as fault:

@@ -40,7 +40,8 @@ class InversePFB(Stream[Timestream]):
     Parameters
     ----------
     ih : stream, path or list of paths
-        The recording.
+        The recording. A folder, a pattern or ``'@list'`` stands for many files, as
+        in `open_spectra`.
     pfb : PFB or str, optional
         The bank, or a preset's name. By default that which the file settles, on
         the grounds in the attribute ``pfb_reason``; see :doc:`/instruments`.
@@ -72,10 +73,11 @@ class InversePFB(Stream[Timestream]):
     conjugate : bool, optional
         See `open_spectra`.
     workers : int, optional
-        Number of threads; by default one per core.
+        Number of threads; by default one per core that this process is allowed.
     memory : `~astropy.units.Quantity` or int, optional
         Bytes that the threads and their blocks should stay within; by default
-        1 GiB, or 128 MiB per core if that is more. It never changes a sample.
+        1 GiB, or 128 MiB per core if that is more, but no more than a container or
+        Slurm allows. It never changes a sample.
     stamp : {'centre', 'start', 'end'}
         Which frame of the window the instrument's time stamps refer to.
     squeeze, subset
@@ -85,9 +87,9 @@ class InversePFB(Stream[Timestream]):
     verify : {'fix', True, False}
         On missing data: warn once, raise, or say nothing.
     **options
-        ``sample_rate``, ``start_time``, ``polarization``, ``source``, ``telescope``,
-        ``coordinates``, ``raw_format`` and ``raw_options`` describe the recording, as
-        in `open_spectra`. For CG:
+        ``sample_rate``, ``start_time``, ``counter_start``, ``polarization``, ``source``,
+        ``telescope``, ``coordinates``, ``metafits``, ``header``, ``raw_format`` and
+        ``raw_options`` describe the recording, as in `open_spectra`. For CG:
         ``tolerance`` (1e-6) on the relative residual, ``max_steps`` (25),
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
     """

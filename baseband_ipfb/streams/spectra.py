@@ -38,7 +38,9 @@ def open_spectra(
     Parameters
     ----------
     name : path, list of paths, or stream
-        Files may be listed in any order; their time stamps place them.
+        Files may be listed in any order; their time stamps place them. A path may
+        also be a folder, a pattern such as ``'run/*.vdif'``, or ``'@list.txt'`` for a
+        file with a name on each line.
     pfb : PFB or str, optional
         Supplies the instrument's conventions, rate and sky frequencies.
     channels : array_like or path, optional
@@ -59,6 +61,9 @@ def open_spectra(
         Spectra per second, if the file does not say or is wrong.
     start_time : `~astropy.time.Time`, optional
         Time of the first spectrum, likewise.
+    counter_start : `~astropy.time.Time`, optional
+        For ALBATROS, instead of ``start_time``: when the packet counter was 0. The
+        first spectrum's count is ``header0['counter']``.
     polarization : sequence of str, optional
         A label for each input: X is north and Y east, or L and R.
     source, telescope : str, optional

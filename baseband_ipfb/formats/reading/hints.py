@@ -21,6 +21,8 @@ class Hints:
     conjugate: bool | None = None
     #: Whether the user gives the start time.
     timed: bool = False
+    #: The instant at which the packets' counter was 0, from the user.
+    counter_start: Fraction | None = None
     #: Cards that overrule the file's own.
     header: dict[str, str] = field(default_factory=dict)
     #: Readers add the keys that they make use of.
