@@ -4,9 +4,10 @@ After the header come packets: a counter, and ``(spectrum, channel, polarization
 Everything is big-endian, and samples fill each byte from its most significant end.
 """
 
+import struct
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -22,7 +23,7 @@ from ..recording.telescopes import from_geodetic
 from ..support import clock
 from .format import Format
 from .reading.codes import code_table
-from .reading.files import read_at
+from .reading.files import MANY
 from .reading.hints import Hints
 from .reading.packets import PacketFile, Packets, Payload, Stamps
 
@@ -100,15 +101,22 @@ def sniff(path: Path, head: bytes) -> bool:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files, and place them by their counters, which alone give exact intervals."""
-    files = readable(paths, partial(_read_file, hints=hints))
+    models: dict[tuple, PacketFile] | None = {} if len(paths) > MANY else None
+    files = readable(paths, partial(_read_file, hints=hints, models=models))
     ranked = sorted(
         files, key=lambda f: (not f.dated, f.recording.description.start, f.counter)
     )
     # Held against the middle file, one of another run is the one that is blamed.
     first, middle = ranked[0], ranked[sum(file.dated for file in files) // 2]
     for file in files:
-        _aligned(file, middle)
-    whole = in_sequence([_aligned(file, first) for file in files])
+        _spectra_between(file, middle)
+    instant = first.recording.description.instant
+    whole = in_sequence(
+        [
+            f.recording.described(start=instant(_spectra_between(f, first)))
+            for f in files
+        ]
+    )
     if hints.counter_start is None:
         return whole
     return _by_counter(whole, hints.counter_start, first.dated)
@@ -138,28 +146,45 @@ def _by_counter(whole: Recording, zero: Fraction, dated: bool) -> Recording:
     return whole.described(start=start, notes=notes)
 
 
-def _aligned(file: File, first: File) -> Recording:
+def _spectra_between(file: File, first: File) -> int:
     mine, origin = file.recording.description, first.recording.description
     spectra = file.counter - first.counter
     # Their rough times say how often the counter has wrapped in between.
-    rough = (mine.start - origin.start) * origin.rate if file.dated else Fraction(0)
+    rate = float(origin.rate)
+    rough = (float(mine.start) - float(origin.start)) * rate if file.dated else 0
     spectra += WRAP * round((rough - spectra) / WRAP)
-    off = abs(spectra - rough) / origin.rate
-    if file.dated and off > CLOCK_SLACK + abs(rough) / origin.rate / 10**4:
+    off = abs(spectra - rough) / rate
+    if file.dated and off > CLOCK_SLACK + abs(rough) / rate / 10**4:
         raise FormatError(
             mine.name,
-            f"its counter and its time disagree by {float(off):.0f} s, "
+            f"its counter and its time disagree by {off:.0f} s, "
             f"counting from {origin.name}. They are separate runs; open them apart.",
         )
-    return file.recording.described(start=origin.instant(spectra))
+    return spectra
 
 
-def _read_file(path: Path, hints: Hints) -> File:
-    header, offset = _read_header(path)
+def _packets(
+    path: Path, header: Header, offset: int, models: dict[tuple, PacketFile] | None
+) -> PacketFile:
+    """Find a file's packets; quickly, if ``models`` has a file with the same kind."""
+    kind = header.per_packet, header.bps, len(header.channels)
+    if models and kind in models and (file := models[kind].twin(path, _stamp, offset)):
+        file.stamps = partial(_stamps, file.first - 2**28)
+        return file
     packets = Packets.in_file(path, header.packet_bytes, offset, header.counted)
     counters = np.sort(_counters(packets.read(0, 5)))
     origin = int(counters[len(counters) // 2]) - 2**28
     file = PacketFile(packets, header.payload(), partial(_stamps, origin))
+    if models is not None:
+        models[kind] = file
+    return file
+
+
+def _read_file(
+    path: Path, hints: Hints, models: dict[tuple, PacketFile] | None
+) -> File:
+    header, offset = _read_header(path)
+    file = _packets(path, header, offset, models)
     rate = hints.rate or Fraction(header.adc_rate, header.nfft)
 
     unix, whence = header.unix, "header"
@@ -190,7 +215,7 @@ def _read_file(path: Path, hints: Hints) -> File:
         rate=rate,
         start=(start or 0) + file.lead * header.per_packet / rate,
         labels=header.labels,
-        paths=(path.absolute(),),
+        paths=(cast(Path, file.packets.path),),
         bps=header.bps,
         header0=header.shown | {"counter": file.first % WRAP},
         notes=notes,
@@ -209,13 +234,14 @@ def _read_file(path: Path, hints: Hints) -> File:
 def _read_header(path: Path) -> tuple[Header, int]:
     """Return the header, and its size in bytes."""
     with path.open("rb") as file:
-        if not sniff(path, file.read(48)):
+        if not sniff(path, head := file.read(48)):
             raise FormatError(path, "it does not begin with an ALBATROS header.")
-    first, legacy = read_at(path, 0, np.empty(2, ">u8")).tolist()
-    offset = first + 8 if legacy else first
-    if offset > (size := path.stat().st_size):
+        first, legacy = struct.unpack_from(">2Q", head)
+        offset = first + 8 if legacy else first
+        head += file.read(offset - 48)
+    if offset > (size := len(head)):
         raise FormatError(path, f"its ALBATROS header claims {offset} of {size} bytes.")
-    words = read_at(path, 0, np.empty(offset // 8, ">u8")).tolist()
+    words = np.frombuffer(head, ">u8").tolist()
     header = _legacy(path, words) if legacy else _version1(path, words)
     nchan = len(header.channels)
     bits = header.per_packet * 4 * header.bps * nchan
@@ -283,7 +309,6 @@ def _version1(path: Path, words: list[int]) -> Header:
             path, f"its header gives an ADC at {mhz} MHz and an FFT of {nfft} points."
         )
     _check_bits(path, bps, (1, 4))
-    gain = np.array(words[17 + count :], float).reshape(2, count)
     station, gps, second, nanosecond = words[10:14]
     return Header(
         packet_bytes=size,
@@ -292,8 +317,7 @@ def _version1(path: Path, words: list[int]) -> Header:
         channels=words[17 : 17 + count],
         adc_rate=mhz * 10**6,
         nfft=nfft,
-        # The gains' scale varies with the firmware, and one bit does not use them.
-        gain=gain / np.median(gain[gain > 0]) if bps == 4 and gain.any() else None,
+        gain=_gain(tuple(words[17 + count :])) if bps == 4 else None,
         unix=second + Fraction(nanosecond, 10**9) if second else None,
         labels=_labels(f"ALBATROS-{station}", words[14:17]),
         shown={
@@ -305,6 +329,13 @@ def _version1(path: Path, words: list[int]) -> Header:
     )
 
 
+@lru_cache(maxsize=4)
+def _gain(words: tuple[int, ...]) -> np.ndarray | None:
+    """The gains' scale varies with the firmware, and one bit does not use them."""
+    gain = np.array(words, float).reshape(2, -1)
+    return gain / np.median(gain[gain > 0]) if gain.any() else None
+
+
 def _labels(station: str, words: list[int]) -> Labels:
     """The words hold latitude, longitude and elevation, as floats."""
     place = np.array(words, np.uint64).view(np.float64).tolist()
@@ -313,6 +344,10 @@ def _labels(station: str, words: list[int]) -> Labels:
 
 def _counters(packets: np.ndarray) -> np.ndarray:
     return packets[:, :4].copy().view(">u4").ravel().astype(np.int64)
+
+
+def _stamp(data: bytes, at: int) -> tuple[int, int]:
+    return int.from_bytes(data[at : at + 4], "big"), 0
 
 
 def _stamps(origin: int, packets: np.ndarray) -> Stamps:

@@ -32,8 +32,8 @@ from ..recording.recording import (
 from ..support import clock
 from .format import Format
 from .reading.codes import SIGNED, unpacker
-from .reading.grid import marked
 from .reading.files import size_of
+from .reading.grid import marked
 from .reading.hints import Hints
 from .reading.packets import Packets
 

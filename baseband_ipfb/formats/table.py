@@ -21,6 +21,7 @@ from . import (
     vdif,
 )
 from .format import Format
+from .reading.files import MANY
 from .writing.encoder import Encoder
 
 #: In the order in which they are asked about a file. VDIF has no magic bytes, so it
@@ -43,8 +44,8 @@ FORMATS = [
 ]
 #: Bytes of a file that a format sees when it is asked.
 HEAD = 1 << 17
-#: The same for a file that follows so many others, and is likely to be of their format.
-GLANCE, MANY = 1 << 12, 64
+#: The same for a file of a long list, when it is asked only of the last one's format.
+GLANCE = 1 << 12
 
 
 def readers() -> dict[str, Format]:

@@ -31,7 +31,8 @@ def read_files(format: Format, paths: list[Path], hints: Hints) -> Recording:
     recording = _conjugated(format.read(paths, hints), format, hints)
     found = recording.description
     used = set(found.paths)
-    unused = tuple(path.absolute() for path in paths if path.absolute() not in used)
+    asked = map(Path.absolute, paths) if len(used) < len(paths) else ()
+    unused = tuple(path for path in asked if path not in used)
     notes = tuple(f"{path.name} is left out." for path in unused)
     for key in sorted(hints.header.keys() - hints.used):
         close = difflib.get_close_matches(key, hints.used, 1)

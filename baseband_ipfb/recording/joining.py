@@ -1,10 +1,12 @@
 """Recordings made of others: in sequence, or side by side in frequency."""
 
+import pickle
+import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +26,8 @@ from .recording import (
 F = TypeVar("F")
 T = TypeVar("T")
 
+#: Files that are pickled together.
+GROUP = 256
 #: What all the files of one recording must agree on.
 SHARED = ("format", "input_shape", "rate", "bps", "sideband")
 #: And what those that follow each other in time must, too.
@@ -51,7 +55,7 @@ def in_sequence(parts: Sequence[Recording], overlap: int = 0) -> Recording:
                 "spectra. List each stretch of time once.",
             )
     check_span(_stray(parts, offsets, ends), whole.length, int((ends - offsets).sum()))
-    sequence = InSequence([_as_stored(part) for part in parts], offsets, ends)
+    sequence = InSequence(Parts(parts), offsets, ends)
     saved = _saved_in_sequence(parts, offsets)
     return Recording(whole, sequence.fetch, parts[0].conjugate, saved)
 
@@ -153,13 +157,20 @@ def odd_one_out(values: Sequence) -> tuple[int, int]:
     """Return the index of the commonest value, and of the first other if there is one."""
     kinds: list[list[int]] = []
     for i, value in enumerate(values):
-        kind = next((k for k in kinds if np.array_equal(values[k[0]], value)), None)
-        if kind is None:
-            kinds.append([i])
+        for kind in kinds:
+            if _equal(values[kind[0]], value):
+                kind.append(i)
+                break
         else:
-            kind.append(i)
+            kinds.append([i])
     usual, *others = sorted(kinds, key=len, reverse=True)
     return usual[0], (others or [usual])[0][0]
+
+
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, np.ndarray) or isinstance(other, np.ndarray):
+        return one is other or np.array_equal(one, other)
+    return one is other or one == other
 
 
 def require_same(parts: Sequence[Recording], what: str, values: Sequence) -> None:
@@ -188,7 +199,7 @@ def _stray(parts: Sequence[Recording], offsets: np.ndarray, ends: np.ndarray) ->
 
 def _as_stored(part: Recording) -> Recording:
     """The whole is conjugated, so its parts are not."""
-    return replace(part, conjugate=False)
+    return replace(part, conjugate=False) if part.conjugate else part
 
 
 def _joined(
@@ -204,10 +215,15 @@ def _joined(
     notes = _check_labels(descriptions)
     start = min(each.start for each in descriptions)
     spectra = [(each.start - start) * first.rate for each in descriptions]
-    usual = spectra[odd_one_out([round(float(n % 1), 3) % 1 for n in spectra])[0]]
+    parts_of = [
+        round(n.numerator % n.denominator / n.denominator, 3) % 1 for n in spectra
+    ]
+    usual = spectra[odd_one_out(parts_of)[0]]
     for each, offset in zip(descriptions, spectra, strict=True):
         apart = offset - usual
-        if abs(apart - round(apart)) > max(1e-6, 1e-10 * first.rate):
+        if apart.denominator > 1 and abs(apart - round(apart)) > max(
+            1e-6, 1e-10 * first.rate
+        ):
             raise FormatError(
                 each.name,
                 f"it starts {float(apart):.4f} spectra after "
@@ -245,11 +261,45 @@ def _check_labels(descriptions: Sequence[Description]) -> tuple[str, ...]:
     return (caution(descriptions[odd].name, message),)
 
 
+class Parts:
+    """The files of a sequence. They pickle in compressed groups, since they are much alike.
+
+    Another process then unpacks only the groups that it reads.
+    """
+
+    def __init__(self, parts: Sequence[Recording]) -> None:
+        self.groups: list[Sequence[Recording] | bytes] = [
+            parts[lo : lo + GROUP] for lo in range(0, len(parts), GROUP)
+        ]
+
+    def __getitem__(self, index: int) -> Recording:
+        if isinstance(group := self.groups[index // GROUP], bytes):
+            group = self.groups[index // GROUP] = pickle.loads(zlib.decompress(group))
+        return _as_stored(group[index % GROUP])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"groups": [self._packed(group) for group in self.groups]}
+
+    def _packed(
+        self, group: Sequence[Recording] | bytes
+    ) -> Sequence[Recording] | bytes:
+        if isinstance(group, bytes):
+            return group
+        bare = [part.described(header0=None, paths=(), notes=()) for part in group]
+        try:
+            return zlib.compress(pickle.dumps(bare))
+        except (
+            pickle.PicklingError,
+            AttributeError,
+        ):  # Dask's pickler may still manage.
+            return bare
+
+
 @dataclass(frozen=True, eq=False)
 class InSequence:
     """Part i holds the spectra from ``offsets[i]`` to ``ends[i]``."""
 
-    parts: list[Recording]
+    parts: Parts | list[Recording]
     offsets: np.ndarray
     ends: np.ndarray
 
@@ -259,7 +309,7 @@ class InSequence:
         pieces = []
         for i in np.flatnonzero((self.offsets < stop) & (self.ends > start)):
             lo, hi = int(self.offsets[i]), int(self.ends[i])
-            inner = self.parts[i].fetch(start, stop, inputs, columns, lo)
+            inner = self.parts[int(i)].fetch(start, stop, inputs, columns, lo)
             pieces.append((lo, hi, inner))
         if len(pieces) == 1:
             return inner

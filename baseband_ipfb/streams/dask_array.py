@@ -5,6 +5,7 @@ import pickle
 import sys
 import uuid
 import warnings
+import zlib
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -27,17 +28,19 @@ def pickled(value: object) -> bytes:
     """Return what another process needs to make ``value``: options and file names."""
     try:
         # Files can change under one name, so `revive` must take no two calls for the same.
-        return extra("cloudpickle", "dask").dumps((uuid.uuid4(), value))
+        data = extra("cloudpickle", "dask").dumps((uuid.uuid4(), value))
     except (TypeError, pickle.PicklingError) as error:
         raise TypeError(
             f"The stream cannot be sent to other processes ({error}). Open it by file name."
         ) from None
+    # Names shrink tenfold. What is larger than this is an array, which would not.
+    return zlib.compress(data, int(len(data) < 1 << 24))
 
 
 @lru_cache(maxsize=1)
 def revive(blob: bytes) -> Any:
     """Rebuild what was `pickled`, once for all of a worker's tasks."""
-    return pickle.loads(blob)[1]
+    return pickle.loads(zlib.decompress(blob))[1]
 
 
 def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:

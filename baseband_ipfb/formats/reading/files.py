@@ -8,6 +8,8 @@ import numpy as np
 from ...recording.recording import FormatError
 from .spool import Spool
 
+#: In a list of more files than this, each is first taken to be like the one before.
+MANY = 64
 #: Where bytes are read from.
 Source: TypeAlias = Path | Spool
 

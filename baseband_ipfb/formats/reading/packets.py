@@ -4,9 +4,12 @@ A packet is placed by its own counter, never by its position, so loss cannot shi
 time. Positions are only a guide to where to look, so no index is built.
 """
 
+import os
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from pathlib import Path
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -17,6 +20,9 @@ from .grid import Grid, Headers
 
 #: Packets by which one may be out of order, or stand apart at an end of the file.
 STRAY = 16
+#: Gives the counter and slot of the packet at a position in some bytes, or None if it is
+#: flagged. One that is foreign has the slot −1.
+Stamp: TypeAlias = Callable[[bytes, int], tuple[int, int] | None]
 
 
 class Stamps(NamedTuple):
@@ -158,6 +164,43 @@ class PacketFile:
             )
             self.notes = (caution(packets.name, message),)
         self.notes += packets.damage()
+
+    def twin(self, path: Path, stamp: Stamp, offset: int = 0) -> Self | None:
+        """Return another file of such packets, if a few at each end show it to be sound.
+
+        That takes two small reads, and no numpy. A file that is cut, or whose ends are out
+        of order or in any doubt, gives None, and must be opened in full.
+        """
+        size, nslot, step = self.packets.size, self.nslot, self.step
+        ends: list[list[int]] = []
+        with path.open("rb", buffering=0) as file:
+            count, rest = divmod(os.fstat(file.fileno()).st_size - offset, size)
+            if rest or count % nslot or count < 2 * nslot:
+                return None
+            few = min(4 * nslot, count // 2)
+            for first in (0, count - few):
+                file.seek(offset + first * size)
+                data, origins = file.read(few * size), []
+                for n in range(few):
+                    number, due = divmod(first + n, nslot)
+                    if found := stamp(data, n * size):
+                        if found[1] != due:
+                            return None
+                        origins.append(found[0] - number * step)
+                ends.append(origins)
+        # Each packet says what the first counter would be, were none lost before it.
+        if any(len(set(origins)) != 1 for origins in ends):
+            return None
+        lost, odd = divmod(ends[1][0] - ends[0][0], step)
+        if odd or not 0 <= lost <= count or (lost and min(map(len, ends)) < 4):
+            return None
+        other, edges = copy(self), np.array([0, count])
+        other.packets = Packets(
+            str(path), path.absolute(), size, np.array([offset]), edges, 0, 0
+        )
+        other.first, other.length = ends[0][0], (count // nslot + lost) * step
+        other.lead, other.deficit, other.notes = 0, lost * nslot, ()
+        return other
 
     def _trusted(self, stamps: Stamps) -> np.ndarray:
         """Return the indices of the valid packets whose counters can be believed."""

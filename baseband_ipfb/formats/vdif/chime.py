@@ -53,6 +53,10 @@ def _shaped(headers: Words, size: int, log2_nchan: int) -> bool:
     return [headers[key][0] for key in keys] == [size // 8, log2_nchan, 3]
 
 
+def may_be_beam(headers: Words) -> bool:
+    return _shaped(headers, BEAM_BYTES, 3)
+
+
 def _listed(headers: Words) -> bool:
     return bool(np.median(headers["other_bins"]))
 

@@ -2,14 +2,16 @@
 
 import io
 import math
+import struct
 from bisect import bisect
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from baseband import vdif
@@ -24,26 +26,29 @@ from ...recording.picking import picked
 from ...recording.recording import FormatError, Recording, caution
 from ...support import clock
 from ..reading.codes import code_table
-from ..reading.files import read_at
+from ..reading.files import MANY, read_at
 from ..reading.grid import first_in, marked
 from ..reading.hints import Hints
 from ..reading.packets import PacketFile, Packets, Payload, Stamps
 from . import chime
 from .chime import BEAM_CHANNELS, beam_of, check_epoch
-from .layout import HEADER_BYTES, Words, epoch_start
+from .layout import FIELDS, HEADER_BYTES, Words, epoch_start
 
 
 def sniff(path: Path, head: bytes) -> bool:
     """Say whether a file begins with a VDIF header, and has any more in their places."""
     if len(head) < HEADER_BYTES:
         return False
-    words = Words(np.frombuffer(head, np.uint8)[None])
-    size = int(8 * words["length"][0])
-    if not (HEADER_BYTES <= size <= path.stat().st_size and words["version"] <= 1):
+    (word,) = struct.unpack_from("<I", head, 8)
+    size, version = 8 * (word & 0xFFFFFF), word >> FIELDS["version"].shift
+    if size < HEADER_BYTES or version > 1:
         return False
-    with path.open("rb") as file:
-        file.seek(size)
-        following = file.read(12)
+    if len(following := head[size : size + 12]) < 12:
+        if size > path.stat().st_size:
+            return False
+        with path.open("rb") as file:
+            file.seek(size)
+            following = file.read(12)
     return len(following) < 12 or following[8:] == head[8:12]
 
 
@@ -148,20 +153,44 @@ def adopt(recording: Recording, hints: Hints) -> Recording:
 
 def read(paths: list[Path], hints: Hints) -> Recording:
     """Open files that follow each other in time. Threads are the inputs."""
-    files = readable(paths, _survey)
-    given, first = hints.rate or hints.stream_rate, files[0]
-    hints, preset, why = _recognised(
-        str(first.path), first.first, lambda: given or _counted_rate(files), hints
+    survey = lru_cache(maxsize=8)(_survey)
+
+    def files() -> Iterator[File]:
+        for path in paths:
+            with suppress(FormatError):
+                yield survey(path)
+
+    given, first = (
+        hints.rate or hints.stream_rate,
+        next(files(), None) or survey(paths[0]),
     )
-    rate = given or _stated_rate(files, hints)
-    opened = readable(files, partial(_read_file, rate=rate, hints=hints))
-    parts, framings = zip(*opened, strict=True)
+    counted = cache(lambda: _counted_rate(files(), first.per_frame))
+    hints, preset, why = _recognised(
+        str(first.path), first.first, lambda: given or counted(), hints
+    )
+    rate = given or _stated_rate(first, counted, hints)
+    model = None
+
+    def open_file(path: Path) -> Opened:
+        nonlocal model
+        if model and len(paths) > MANY and (twin := _twin(model, path)):
+            return twin
+        model = _read_file(survey(path), rate, hints)
+        return model
+
+    opened = readable(paths, open_file)
+    parts, framings = (
+        [each.recording for each in opened],
+        [each.framing for each in opened],
+    )
     # A file may end between the threads of one instant.
     split = len(framings[0].threads) > 1
     whole = in_sequence(parts, framings[0].per_frame if split else 0)
     require_same(parts, "threads", [framing.threads for framing in framings])
     found, epoch = whole.description, int(framings[0].first["epoch"][0])
+    header0 = survey(found.paths[0]).header if found.header0 is None else found.header0
     return whole.described(
+        header0=header0,
         notes=found.notes + check_epoch(found.name, epoch, found.start, hints),
         backend=replace(found.backend, preset=preset, why=why),
     )
@@ -217,6 +246,61 @@ class Framing:
         frame = seconds * self.frame_rate + number
         return Stamps(frame * self.per_frame, slot, formed, valid)
 
+    @cached_property
+    def _usual(self) -> tuple[list[int], dict[int, int]]:
+        """The first header's words, and the slot for each fourth word."""
+        words = self.first.words[:4, 0].tolist()
+        shift = FIELDS["thread"].shift
+        rest = words[3] & ~(1023 << shift)
+        threads = enumerate(self.threads.tolist())
+        return words, {rest | thread << shift: slot for slot, thread in threads}
+
+    def stamp(self, data: bytes, at: int) -> tuple[int, int] | None:
+        """As `stamps`, for one frame of another file, which must be of this station too."""
+        time, number, size, coding = struct.unpack_from("<4I", data, at)
+        usual, slots = self._usual
+        if size != usual[2]:
+            return 0, -1
+        if time >> 31:
+            return None
+        number -= usual[1] >> 24 << 24  # In another epoch it is then out of range.
+        if (time ^ usual[0]) >> 30 or not 0 <= number < self.frame_rate:
+            return 0, -1
+        frame = (time - usual[0]) * self.frame_rate + number
+        return frame * self.per_frame, slots.get(coding, -1)
+
+
+class Opened(NamedTuple):
+    """A file, and its frames if another file could be read with the same description."""
+
+    recording: Recording
+    framing: Framing
+    frames: PacketFile | None
+
+
+def _twin(model: Opened, path: Path) -> Opened | None:
+    """Open a file quickly, if it is sound and differs from another only in its time.
+
+    An hour at ARO is 43,000 files.
+    """
+    recording, framing, frames = model
+    if not (frames and (twin := frames.twin(path, framing.stamp))):
+        return None
+    twin.stamps = replace(framing, name=str(path)).stamps
+    like = recording.description
+    description = replace(
+        like,
+        name=str(path),
+        length=twin.length,
+        start=like.instant(twin.first - frames.first),
+        paths=(cast(Path, twin.packets.path),),
+        header0=None,
+        notes=(),
+    )
+    return Opened(
+        Recording(description, twin.fetch, recording.conjugate), framing, None
+    )
+
 
 def _survey(path: Path) -> File:
     """Find a good header. A lost frame's is stale, so the first may not be one."""
@@ -244,7 +328,7 @@ def _survey(path: Path) -> File:
     return File(path, packets, header, first, per_frame, ends[Words(ends).like(first)])
 
 
-def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Framing]:
+def _read_file(file: File, rate: Fraction, hints: Hints) -> Opened:
     path, packets, header, first, per_frame, _ = file
     ends = Words(file.ends)
     valid = ends["invalid"] == 0
@@ -300,7 +384,9 @@ def _read_file(file: File, rate: Fraction, hints: Hints) -> tuple[Recording, Fra
     if beam:
         backend = Backend(quantizer=quantizer, bins=np.sort(beam.bins, axis=None))
         recording = picked(recording, beam.order()).described(backend=backend)
-    return recording, framing
+    # A beam's channels and levels may change from file to file.
+    plain = not chime.may_be_beam(first) and rate == framing.frame_rate * per_frame
+    return Opened(recording, framing, frames if plain else None)
 
 
 def _table(bps: int, factor: complex, conjugate: bool) -> np.ndarray:
@@ -342,24 +428,26 @@ def _threads(thread: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return ids[real]
 
 
-def _stated_rate(files: list[File], hints: Hints) -> Fraction:
+def _stated_rate(
+    file: File, counted: Callable[[], Fraction | None], hints: Hints
+) -> Fraction:
     """Return the spectra per second, from a header, the preset, or a count of frames."""
-    header = files[0].header
+    header = file.header
     if header.edv in (1, 3) and header["sampling_rate"]:
         return clock.rate_of("sample_rate", header.sample_rate)
-    if not (rate := hints.usual_rate or _counted_rate(files)):
+    if not (rate := hints.usual_rate or counted()):
         raise FormatError(
-            files[0].path,
+            file.path,
             "its VDIF headers give no rate and it does not cross a whole second. Pass "
             "sample_rate, the number of spectra per second, or a pfb such as 'chime'.",
         )
     return rate
 
 
-def _counted_rate(files: list[File]) -> Fraction | None:
+def _counted_rate(files: Iterator[File], per_frame: int) -> Fraction | None:
     """A second's last frames may be lost, so several seconds are counted."""
     counts = list(islice((n for file in files for n in _frames_in_seconds(file)), 4))
-    return Fraction(max(counts) * files[0].per_frame) if counts else None
+    return Fraction(max(counts) * per_frame) if counts else None
 
 
 def _frames_in_seconds(file: File) -> Iterator[int]:
