@@ -249,7 +249,7 @@ class TestCounter:
         """Files named to the second, on either side of the counter's third wrap."""
         counts = [3 * WRAP + n for n in (-100000, -10, 100000)]
         return {
-            n: save(tmp_path / f"{UNIX + int(n / RATE)}.raw", packets(n))
+            n: save(tmp_path / f"{UNIX + int(n / RATE)}.raw", packets(n, COUNTS[:200]))
             for n in counts
         }
 
@@ -260,7 +260,7 @@ class TestCounter:
             with ipfb.open_spectra(names, counter_start=self.ZERO) as fh:
                 assert fh.header0["counter"] == min(chosen) % WRAP
                 ends = (Time([fh.start_time, fh.stop_time]) - self.ZERO).sec * RATE
-                assert abs(ends - [min(chosen), max(chosen) + 20]).max() < 1e-4
+                assert abs(ends - [min(chosen), max(chosen) + 200]).max() < 1e-4
 
     def test_the_command(self, run, capsys):
         count, name = run.popitem()
