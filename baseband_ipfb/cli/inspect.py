@@ -169,14 +169,18 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
     import numpy as np
 
     from ..support.atomic import Draft
+    from ..support.names import expand, together
 
     if gain is None:
         warnings.warn(
             f"{name}: not written, as no levelled line was found.", stacklevel=2
         )
         return
+    named = together([expand(each) for each in files])
+    # The gains of an earlier run may lie in a folder of recordings.
+    inputs = named.files + [path for path in named.found if path.suffix != ".npy"]
     with (
-        Draft(name, overwrite, tuple(map(Path, files))) as path,
+        Draft(name, overwrite, inputs) as path,
         path.open("wb") as file,
     ):
         np.save(file, gain)
