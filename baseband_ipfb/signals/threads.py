@@ -41,7 +41,8 @@ class Budget(NamedTuple):
         # By default each step of a job takes its own share, and the libraries come on top.
         if not limit or limit >= 4 * usual:
             return self
-        return Budget(self.workers, min(3 * limit // 4, usual + LIBRARIES))
+        room = max(3 * (limit - LIBRARIES) // 4, 10**6)
+        return Budget(self.workers, min(room, usual + LIBRARIES))
 
 
 class Footprint(NamedTuple):
