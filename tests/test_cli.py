@@ -126,7 +126,7 @@ def test_help_has_examples(run, command):
     ("line", "status", "message"),
     [
         ("info none.vdif", 1, "none.vdif: No such file"),
-        ("info .", 1, r"\.: Is a directory"),
+        ("info *.none", 1, r"\*\.none: No file matches it"),
         ("invert aro.vdif -o -", 2, "-o - cannot be used"),
         ("invert aro.vdif --pfb chyme -o a.npy", 1, "aro.vdif: .*'chyme'"),
         ("invert aro.vdif --pfb albatros -o a.npy", 1, "aro.vdif: .*"),
