@@ -11,6 +11,7 @@ _HOMES = {
     "invert": "streams.inverse",
     "ForwardPFB": "streams.forward",
     "Rechannelize": "streams.rechannelize",
+    "Correlate": "streams.correlate",
     "open_spectra": "streams.spectra",
     "to_dask": "streams.dask_array",
     "Prior": "bank.prior",
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from .bank.prior import plan_prior as plan_prior
     from .jobs.check import check as check
     from .jobs.write import write as write
+    from .streams.correlate import Correlate as Correlate
     from .streams.dask_array import to_dask as to_dask
     from .streams.forward import ForwardPFB as ForwardPFB
     from .streams.inverse import InversePFB as InversePFB

@@ -67,7 +67,8 @@ def record(fields, count, sideband=1, first=0.0, delay=lambda t: 0, bits=None):
     spectra = spectra.swapaxes(0, 1)
     if bits == 1:
         return np.sign(spectra.real) + 1j * np.where(spectra.imag < 0, -1, 1)
-    return rounded(spectra, spectra.real.std() / 2.83) if bits else spectra
+    step = spectra.real.std() / 2.83
+    return step * rounded(spectra, step) if bits else spectra
 
 
 def station(spectra, sideband=1, first=0.0, **options):

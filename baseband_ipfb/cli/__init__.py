@@ -123,7 +123,7 @@ def _with_units(arguments: list[str]) -> list[str]:
     """Join ``16 MHz``, typed without quotes, into one argument."""
     joined: list[str] = []
     for argument in arguments:
-        unit = re.fullmatch("[kMG]?Hz|[MG]i?B|[num]?s|min|h", argument)
+        unit = re.fullmatch("[kMG]?Hz|[MG]i?B|[pnum]?s(/s)?|min|h", argument)
         if unit and joined and re.fullmatch(r"(--[\w-]+=)?[-+.\deE]*\d\.?", joined[-1]):
             joined[-1] += argument
         else:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from . import corrections
 from . import options as shared
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
 
@@ -66,6 +67,7 @@ def _convert(
         raise click.UsageError("-o - cannot be used: output goes to a file. Name one.")
     extra |= given(options, *OUTPUT, *OUTPUT_OF_FORMAT, *shared.LABELS)
     extra |= given({"sideband": options.pop("output_sideband")})
+    line = options.pop("delay"), options.pop("delay_rate")
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
     with InversePFB(files, pfb, **arguments) as inverse, ExitStack() as stack:
@@ -77,6 +79,8 @@ def _convert(
             kind: stack.enter_context(Draft(path, overwrite, recorded.paths))
             for kind, path in texts.items()
         }
+        delay = given({"delay": corrections.as_delay(*line, inverse.start_time)})
+        (extra if fine is None else fine).update(delay)
         stream = inverse if fine is None else Rechannelize(inverse, **fine)
         written = write(stream, name, progress=not quiet, **extra)
         for kind, draft in drafts.items():
@@ -98,6 +102,7 @@ def _convert(
     help="Part of the sky. VDIF takes several.",
 )
 @output
+@corrections.delay
 @option("--station", help="For VDIF: two letters.")
 @option("--vex", metavar="FILE", help="For VDIF: write the station's VEX definitions.")
 @option("--v2d", metavar="FILE", help="For VDIF: write its block for DiFX's v2d file.")
@@ -130,7 +135,9 @@ def invert(band: tuple, **options: Any) -> None:
 @option("--factor", type=int, help="Fine channels per recorded one.")
 @option("--resolution", type=FREQUENCY, help="Or the widest that a channel may be.")
 @option("--nchan", type=int, help="Or how many span the band; fewer than recorded too.")
-@option("--dm", type=float, help="Dedisperse within each channel, in pc/cm³.")
+@corrections.dispersion
+@corrections.grid
+@corrections.delay
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
 @option("--fine-taper", help="Its taper. [default: hamming]")
 @option("--flatten", is_flag=True, help="Level out the old channel edges.")
@@ -157,5 +164,13 @@ def rechannelize(fine_ntap: int | None, fine_taper: str | None, **options: Any) 
       ipfb rechannelize aro.vdif --pfb chime --factor 64 --average all -o deep.h5
       ipfb rechannelize aro.vdif --pfb chime --nchan 64 --dm 0.5 --products IQUV -o out.fits
     """
-    fine = given(options, "factor", "resolution", "nchan", "dm", "flatten")
+    fine = given(
+        options,
+        "factor",
+        "resolution",
+        "nchan",
+        "flatten",
+        "grid",
+        *corrections.DISPERSION,
+    )
     _convert(options, {}, fine | given({"ntap": fine_ntap, "taper": fine_taper}))

@@ -1,7 +1,7 @@
 """Beamformed CHIME/FRB baseband data in HDF5."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, partial
@@ -25,7 +25,7 @@ from ..recording.recording import (
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
-from .reading.files import read_at
+from .reading.files import Source, read_at
 from .reading.hints import Hints
 from .reading.spool import Spool, Store
 
@@ -102,6 +102,7 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recordin
         if dm:
             notes += (f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
         beams = _beam_columns(file, nbeam)
+        place = data.id.get_offset() if data.dtype == np.complex64 else None
         description = Description(
             name=str(path),
             format="chime-frb",
@@ -123,17 +124,22 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recordin
                 why="it holds CHIME/FRB beams",
             ),
         )
-    row = 8 * nbeam * count
+    plain: tuple[Source, int] | None = place and (path.absolute(), place)
+    if dm:
+        row = 8 * nbeam * count
+        plain = Spool(store(), path, _redisperse, row, nchan * row), 0
     series = Series(
         path.absolute(),
         delays,
         count,
         None if offsets[-1] < count else offsets,
         nbeam,
-        Spool(store(), path, _redisperse, row, nchan * row) if dm else None,
+        plain,
     )
     spans = delays[:, None] + [0, int(offsets[-1]) + 1] if delays.any() else None
-    return Recording(description, series.fetch, conjugate=not as_recorded, spans=spans)
+    return Recording(
+        description, series.fetch, not as_recorded, spans=spans, by_channel=True
+    )
 
 
 def _timing(
@@ -229,31 +235,55 @@ class Series:
     #: The place of each among the channel's spectra, if some were cut out.
     offsets: np.ndarray | None
     nbeam: int
-    #: The dataset as plain bytes, if it has to be filtered first.
-    filtered: Spool | None
+    #: Where the dataset is as plain bytes, and from which on. Otherwise h5py must read it.
+    plain: tuple[Source, int] | None
 
     def fetch(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
-        series = np.full(
-            (len(columns), len(inputs), stop - start), MISSING, np.complex64
-        )
-        with _opened(self.path) as file:
-            data = file[DATA]
-            for row, column in zip(series, columns, strict=True):
-                first = start - int(self.delays[column])
-                lo, hi, places = self._stored(first, first + stop - start)
-                if lo < hi and self.filtered:
-                    samples = (column * self.nbeam + inputs) * self.count + lo
-                    piece = np.empty((len(inputs), hi - lo), np.complex64)
-                    row[:, places] = read_at(self.filtered, 8 * samples, piece)
-                elif lo < hi:
-                    row[:, places] = data[column, :, lo:hi][inputs]
+        length, firsts = stop - start, start - self.delays[columns]
+        series = np.full((len(columns), len(inputs), length), MISSING, np.complex64)
+        total = self.count if self.offsets is None else self.offsets[-1] + 1
+        rows = np.flatnonzero((firsts < total) & (firsts + length > 0))
+        with self._reader(inputs) as read:
+            if (
+                self.offsets is None
+            ):  # Most channels lack nothing, and are read together.
+                whole = (firsts[rows] >= 0) & (firsts[rows] + length <= total)
+                some, rows = rows[whole], rows[~whole]
+                series[some] = read(columns[some], firsts[some], length)
+            for k in rows:
+                lo, hi, places = self._stored(firsts[k], firsts[k] + length)
+                series[k][:, places] = read(
+                    columns[k : k + 1], np.array([lo]), hi - lo
+                )[0]
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             out[...] = series[:, which, t - start :][..., : len(out)].T
 
         return decode
+
+    @contextmanager
+    def _reader(
+        self, inputs: np.ndarray
+    ) -> Iterator[Callable[[np.ndarray, np.ndarray, int], np.ndarray]]:
+        """Give what reads so many samples of some channels, each from its own first."""
+
+        def read(columns: np.ndarray, firsts: np.ndarray, count: int) -> np.ndarray:
+            out = np.empty((len(columns), len(inputs), count), np.complex64)
+            if self.plain and out.size:
+                source, offset = self.plain
+                rows = columns[:, None] * self.nbeam + inputs
+                places = offset + 8 * (rows * self.count + firsts[:, None]).ravel()
+                read_at(source, places, out.reshape(-1, count))
+            elif out.size:
+                for row, column, first in zip(out, columns, firsts, strict=True):
+                    row[...] = data[column, :, first : first + count][inputs]
+            return out
+
+        with nullcontext() if self.plain else _opened(self.path) as file:
+            data = file[DATA] if file else {}
+            yield read
 
     def _stored(self, first: int, last: int) -> tuple[int, int, slice | np.ndarray]:
         """Return the samples that hold some of a channel's spectra, and their places."""

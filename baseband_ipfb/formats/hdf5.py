@@ -70,6 +70,8 @@ class HDF5Encoder(FloatEncoder):
         file.attrs["start_time"] = clock.to_time(written.start).utc.isot
         file.attrs["sample_rate"] = float(written.rate)
         file.attrs["averaged"] = written.averaged
+        if written.array:
+            file["pairs"], file["station"] = written.array.pairs, written.array.station
         if (sky := written.frequency) is not None:
             table = file.create_dataset("frequency", np.shape(sky), "f8")
             table.attrs.update(unit="MHz", sideband=written.sideband)

@@ -65,8 +65,7 @@ class Problem(Value):
     @property
     def raw_bytes(self) -> int:
         """The size of a spectrum on disk, with all its inputs and channels."""
-        recorded = self.recording.description
-        return max(recorded.ninput * recorded.width * recorded.bps // 4, 1)
+        return self.recording.fetched_bytes(self.recording.description.width)
 
     @property
     def whole(self) -> bool:

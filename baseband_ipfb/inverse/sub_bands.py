@@ -98,7 +98,9 @@ class SubBand(Value):
     def fetches(self, start: int, stop: int, absurd: list[Absurd]) -> Iterator[Fetch]:
         """Read these spectra of all inputs, a part at a time."""
         problem = self.problem
-        step = max(READ // problem.raw_bytes // 64, 1) * 64
+        step = (
+            max(READ // self.recording.fetched_bytes(len(self.channels)) // 64, 1) * 64
+        )
         which = problem.inputs, problem.band.columns[self.channels]
         for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)

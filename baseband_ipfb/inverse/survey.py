@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..recording.folding import compact
 from .problem import Problem
 
 #: A channel this many times above its surroundings is smeared by the white filter.
@@ -46,7 +47,8 @@ def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
 
     For an input without data there, more are tried.
     """
-    recorded, columns = problem.recording.description, problem.band.columns
+    recording = compact(problem.recording)
+    recorded, columns = recording.description, problem.band.columns
     count = int(np.clip(2**18 // (recorded.ninput * len(columns)), 32, 256))
     places = -(-recorded.length // count)
     planned = np.unique(np.arange(spread) * places // spread)
@@ -58,7 +60,7 @@ def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
         if not len(inputs):
             break
         stretch = place * count, min((place + 1) * count, recorded.length)
-        for tile in problem.recording.tiles(*stretch, inputs, columns):
+        for tile in recording.tiles(*stretch, inputs, columns):
             found.add(tile, inputs)
     return found
 

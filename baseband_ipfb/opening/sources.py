@@ -94,7 +94,8 @@ def open_recording(
     computed = (
         found.format in ("array", "stream", "ipfb") and not found.backend.quantizer
     )
-    if not computed and not isinstance(ih, Recording):
+    # Along a sweep, few channels share any one spectrum.
+    if not computed and not isinstance(ih, Recording) and recording.spans is None:
         recording = without_zeros(recording)
     if metafits is not None and not (is_name(ih) and found.format == "mwa"):
         raise ValueError(f"{found.name}: metafits is only for opening MWA VCS files.")

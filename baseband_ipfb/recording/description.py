@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -82,6 +83,8 @@ class Description:
     #: What a user should know, shown by ``info``.
     notes: tuple[str, ...] = ()
     backend: Backend = field(default_factory=Backend)
+    #: For visibilities, whose inputs are pairs: the stations that were correlated.
+    array: "Array | None" = None
 
     @property
     def channelized(self) -> bool:
@@ -183,3 +186,22 @@ class Description:
                 "with the bank, as in PFB.preset(name, frequency=..., sideband=...)."
             )
         return self.frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """The spectra of stations whose inputs are counted in order."""
+
+    stations: tuple[Description, ...]
+
+    @cached_property
+    def station(self) -> np.ndarray:
+        """The station of each input."""
+        return np.repeat(
+            range(len(self.stations)), [each.ninput for each in self.stations]
+        )
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """All inputs i ≤ j, as ``(npair, 2)``."""
+        return np.transpose(np.triu_indices(len(self.station)))

@@ -1,10 +1,14 @@
 """A recording in which each channel has its own stretch of time, wrapped round a circle."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from .recording import ALL, MISSING, Decoder, Recording
+
+#: Bytes that are read at a time.
+READ = 1 << 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +27,9 @@ class Folded:
     @property
     def recording(self) -> Recording:
         whole = self.whole.described(length=self.length)
-        return replace(whole, fetch_stored=self.fetch, saved=None, spans=None)
+        return replace(
+            whole, fetch_stored=self.fetch, saved=None, spans=None, by_channel=True
+        )
 
     def _stored(self, columns: np.ndarray) -> np.ndarray:
         """Return the first and last spectrum of each that has data, ``(2, n)``, from the origin."""
@@ -45,39 +51,49 @@ class Folded:
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
         first, last = self._stored(columns)
-        pieces = []
+        values = np.full(
+            (stop - start, len(inputs), len(columns)), MISSING, np.complex64
+        )
         for turn in np.unique([first // self.length, (last - 1) // self.length]):
             offset = int(turn) * self.length
             lo, hi = ((each - offset).clip(start, stop) for each in (first, last))
-            if len(some := np.flatnonzero(lo < hi)):
-                lo, hi, shift = lo[some], hi[some], self.origin + offset
-                span = int(lo.min()) + shift, int(hi.max()) + shift
-                decoder = self.whole.fetch_stored(*span, inputs, columns[some])
-                pieces.append((decoder, shift, some, lo, hi))
+            if not len(some := np.flatnonzero(lo < hi)):
+                continue
+            begin, end, shift = lo[some].min(), hi[some].max(), self.origin + offset
+            step = max(READ // self.whole.fetched_bytes(len(some)), 1)
+            for a in range(begin, end, step):
+                b = min(a + step, end)
+                piece = np.empty((b - a, len(inputs), len(some)), np.complex64)
+                self.whole.fetch_stored(a + shift, b + shift, inputs, columns[some])(
+                    a + shift, piece
+                )
+                places = some, (lo[some] - a).clip(0), (hi[some] - a).clip(0, b - a)
+                _place(piece, *places, values[a - start : b - start])
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            out[...] = MISSING
-            for decoder, shift, some, lo, hi in pieces:
-                a, b = max(t, int(lo.min())), min(t + len(out), int(hi.max()))
-                if a >= b:
-                    continue
-                values = np.empty((b - a, out.shape[1], len(some)), np.complex64)
-                decoder(a + shift, values, which)
-                inside = (lo <= a) & (b <= hi)
-                for run in _runs(some, inside):
-                    into = slice(some[run.start], some[run.stop - 1] + 1)
-                    out[a - t : b - t, :, into] = values[..., run]
-                for k in np.flatnonzero(~inside & (lo < b) & (a < hi)):
-                    c, d = max(a, lo[k]), min(b, hi[k])
-                    out[c - t : d - t, :, some[k]] = values[c - a : d - a, :, k]
+            out[...] = values[t - start :][: len(out), which]
 
         return decode
 
 
-def _runs(places: np.ndarray, chosen: np.ndarray) -> list[slice]:
-    """Return the stretches of chosen items whose places follow each other."""
-    joined = np.r_[False, chosen[1:] & chosen[:-1] & (np.diff(places) == 1), False]
-    starts, stops = (
-        np.flatnonzero(chosen & ~each) for each in (joined[:-1], joined[1:])
-    )
-    return [slice(lo, hi + 1) for lo, hi in zip(starts, stops, strict=True)]
+def compact(recording: Recording) -> Recording:
+    """Return a recording of which any stretch has data in all channels, to measure levels."""
+    if recording.spans is None:
+        return recording
+    firsts, length = recording.spans[:, 0], int(np.diff(recording.spans).max())
+    return Folded(recording, firsts, 0, length).recording
+
+
+def _place(
+    piece: np.ndarray,
+    columns: np.ndarray,
+    lo: np.ndarray,
+    hi: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Copy spectra ``lo[k]`` to ``hi[k]`` of channel k to its column, in runs that are alike."""
+    steps = np.diff([columns - np.arange(len(columns)), lo, hi]).any(0)
+    for a, b in pairwise([0, *(1 + np.flatnonzero(steps)), len(columns)]):
+        out[lo[a] : hi[a], :, columns[a] : columns[a] + b - a] = piece[
+            lo[a] : hi[a], :, a:b
+        ]

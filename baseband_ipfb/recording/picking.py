@@ -83,7 +83,12 @@ def picked(recording: Recording, index: np.ndarray) -> Recording:
     )
     spans = kept(recording.spans, columns[0])
     return replace(
-        recording, description=new, fetch_stored=choice.fetch, saved=None, spans=spans
+        recording,
+        description=new,
+        fetch_stored=choice.fetch,
+        saved=None,
+        spans=spans,
+        by_channel=recording.by_channel and separable,
     )
 
 

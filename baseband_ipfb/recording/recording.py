@@ -63,10 +63,19 @@ class Recording:
     screened: bool = False
     #: In a dump that follows a sweep, where each channel begins and ends, ``(nchan, 2)``.
     spans: np.ndarray | None = None
+    #: Whether a fetch holds only the channels that were asked for, as complex64.
+    by_channel: bool = False
+
+    def fetched_bytes(self, nchan: int) -> int:
+        """Return the size of one spectrum in a fetch of so many channels of all inputs."""
+        given = self.description
+        if self.by_channel:
+            return 8 * given.ninput * max(nchan, 1)
+        return max(given.ninput * given.width * given.bps // 4, 1)
 
     @property
     def stored(self) -> np.ndarray:
-        """The same, for any recording."""
+        """The `spans` of any recording."""
         whole = np.broadcast_to(
             [0, self.description.length], (self.description.width, 2)
         )
@@ -113,7 +122,8 @@ class Recording:
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Iterator[np.ndarray]:
         """Yield the same in parts, since all inputs and channels may have to be read."""
-        step = max(1, 2**23 // self.description.sample_bytes)
+        size = self.fetched_bytes(len(columns)) if self.by_channel else 0
+        step = max(1, 2**23 // (size or self.description.sample_bytes))
         for lo in range(start, stop, step):
             yield self.read(lo, min(lo + step, stop), inputs, columns)
 

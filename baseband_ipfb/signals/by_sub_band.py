@@ -62,7 +62,7 @@ def divide(
 
 def _shared(part: Part, block: int) -> int:
     """Return the bytes of a part's file, if they are few enough to hold for all inputs."""
-    raw = part.length * part.band.problem.raw_bytes
+    raw = part.length * part.band.recording.fetched_bytes(len(part.band.channels))
     many = len(part.band.known) > 2  # For each of them it would be read again.
     return raw if raw <= max(block * many, ROWS) else 0
 

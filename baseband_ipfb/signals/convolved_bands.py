@@ -101,7 +101,7 @@ class ConvolvedBands(Convolved):
         def length(some: slice) -> int:
             return int(self._transform_of(some).size * self.channels.factor)
 
-        share = 0.5 if self.corrections.rm else 1
+        share = 0.5 if self.corrections.rm or self.sweep else 1
         parts = by_sub_band.divide(self.channels, self.reach, length, share)
         own, longest = (
             [self._transform_of(part.channels) for part in parts],
@@ -115,7 +115,9 @@ class ConvolvedBands(Convolved):
     def footprint(self) -> Footprint:
         parts = [part for part, _ in self._parts]
         found = by_sub_band.footprint(parts, self, self.flatten, self.table_bytes)
-        return found._replace(work=2 * found.work) if self.corrections.rm else found
+        # A second feed's bins, and the data along a sweep, are held beside the rows.
+        copies = 1 + bool(self.corrections.rm) + bool(self.sweep) * self._all.ninput
+        return found._replace(work=copies * found.work)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -142,7 +144,7 @@ class ConvolvedBands(Convolved):
             (some, band, length), (first, cut) = part, cuts[part.channels.start]
             # Along a sweep, each channel has its seam at another place.
             fade = (
-                np.ones(length, "f4")
+                np.full(length, 1 / length, "f4")
                 if self.sweep
                 else fade_of(length, self._forgetting, length)
             )

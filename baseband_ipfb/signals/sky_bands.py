@@ -13,6 +13,7 @@ from ..inverse.bins import edges
 from ..kernels.scratch import Scratch, fast_length
 from ..support.arguments import choice
 from ..support.values import derived
+from .delay import Delay, DelayModel
 from .runner import Runner
 from .signal import Signal, Step
 
@@ -20,6 +21,8 @@ from .signal import Signal, Step
 TRANSITION = 1 / 256
 #: Output samples by which that filter is followed to either side.
 MARGIN = 2048
+#: Output samples by which a changing delay may move within a transform, to either side.
+DRIFT = 0.02
 
 
 class Cut(NamedTuple):
@@ -46,6 +49,8 @@ class SkyBands(Step):
     bands : sequence of (low, high), optional
         By default what was recorded, in round numbers.
     sideband : {1, -1}
+    delay : Quantity or function, optional
+        As for `~baseband_ipfb.Rechannelize`. Our times are then the reference point's.
     """
 
     def __init__(
@@ -56,6 +61,7 @@ class SkyBands(Step):
         *,
         bands: Sequence | u.Quantity | None = None,
         sideband: int = 1,
+        delay: DelayModel | None = None,
     ) -> None:
         given = source.description
         if given.channelized:
@@ -68,8 +74,15 @@ class SkyBands(Step):
         self.bands = _in_hertz(source, bands)
         low, high = self.bands[0]
         rate = Fraction(2 * (high - low))
-        begin = math.ceil((given.start + first / given.rate) * rate)
-        end = math.floor((given.start + last / given.rate) * rate)
+        self.delay = Delay(delay, given)
+        # The stretch is in our own times, unless it reaches the source's ends.
+        low_end, high_end = self._sent(given.start), self._sent(given.stop)
+        since = max(given.instant(first), low_end) if first > 0 else low_end
+        until = min(given.instant(last), high_end) if last < given.length else high_end
+        begin = math.ceil((since + min(first, Fraction(0)) / given.rate) * rate)
+        end = math.floor(
+            (until + max(last - given.length, Fraction(0)) / given.rate) * rate
+        )
         self.description = replace(
             given,
             length=max(end - begin, 0),
@@ -89,6 +102,7 @@ class SkyBands(Step):
         per_in, per_out = self.ratio.as_integer_ratio()
         spare = -(-2 * MARGIN // per_out)
         wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
+        wanted = int(min(wanted, 2 * DRIFT / max(self.delay.rate, 1e-15)))
         periods = fast_length(max(wanted // per_out, 2 * spare))
         self.n_in, self.n_out = periods * per_in, periods * per_out
         #: Samples that each FFT gives.
@@ -99,6 +113,16 @@ class SkyBands(Step):
                 f"needs the ratio {self.ratio}, which is too fine. Choose a wider or rounder band."
             )
 
+    def _sent(self, instant: Fraction) -> Fraction:
+        """Return the instant at the reference point for one of the source's."""
+        sent = instant
+        for _ in range(4):
+            sent = instant - self._late(sent)
+        return sent
+
+    def _late(self, instant: Fraction) -> Fraction:
+        return self.delay.constant + Fraction(float(self.delay.change(instant)))
+
     @derived
     def block(self) -> int:
         """One takes about one of the source's."""
@@ -108,8 +132,8 @@ class SkyBands(Step):
 
     def _position(self, offset: int) -> Fraction:
         """Return where one of our samples lies among those of the source."""
-        source = self.source.description
-        return (self.description.instant(offset) - source.start) * source.rate
+        source, instant = self.source.description, self.description.instant(offset)
+        return (instant + self._late(instant) - source.start) * source.rate
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
         first, last = math.floor(self._position(start)), math.ceil(self._position(stop))
@@ -119,10 +143,8 @@ class SkyBands(Step):
     def _shifts(self) -> list[Fraction]:
         """Hz from the source's zero frequency to each band's."""
         source = self.source.description
-        sky = 0.0 if source.frequency is None else float(source.frequency)
-        origin = Fraction(sky - float(source.mixer)).limit_denominator(4096)
         edge = 0 if self.description.sideband > 0 else 1
-        return [band[edge] - origin - source.mixer for band in self.bands]
+        return [band[edge] - source.oscillator - source.mixer for band in self.bands]
 
     def _turns(self, shift: Fraction, sample: int) -> Fraction:
         """Return the phase of a band's mixer at a sample of the source."""
@@ -133,7 +155,8 @@ class SkyBands(Step):
     def _signs(self) -> np.ndarray | None:
         """If the one band is the source itself but for signs: those of two samples."""
         same = self.ratio == 1 and self._position(0).denominator == 1
-        if not same or self.source.description.complex_data or len(self.bands) > 1:
+        complex_data = self.source.description.complex_data
+        if not same or self.delay or complex_data or len(self.bands) > 1:
             return None
         halves = [2 * self._turns(self._shifts[0], sample) for sample in (0, 1)]
         if any(half.denominator > 1 for half in halves):
@@ -141,7 +164,7 @@ class SkyBands(Step):
         return 1 - 2 * np.array(halves, np.float32)
 
     @derived
-    def _cuts(self) -> dict[Fraction, list[Cut]]:
+    def _cuts(self) -> list[tuple[Fraction, list[Cut]]]:
         """The bands, grouped by the part of a bin that must be mixed away first."""
         source, sideband = self.source.description, self.description.sideband
         steps = sideband * np.arange(self.n_out // 2 + 1)
@@ -152,34 +175,38 @@ class SkyBands(Step):
             bins = source.sideband * (edge + steps) % self.n_in
             signs = np.ones((len(bins) + -len(bins) % 8, 2), np.float32)
             signs[:, 1] = source.sideband * sideband
-            if not (rest or source.complex_data):
+            if not (rest or source.complex_data or self.delay.changes):
                 signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
                 bins = np.minimum(bins, self.n_in - bins)
             groups.setdefault(rest, []).append(
                 Cut(number, shift, bins.astype("u4"), signs)
             )
-        return groups
+        if self.delay.changes:  # Then each has its own fringes to stop.
+            return [(rest, [cut]) for rest, cuts in groups.items() for cut in cuts]
+        return list(groups.items())
 
     @derived
     def _mixers(self) -> dict[Fraction, np.ndarray]:
         turns = self.source.description.sideband * np.arange(self.n_in) / self.n_in
         return {
             rest: np.exp(-2j * np.pi * float(rest) * turns).astype(np.complex64)
-            for rest in self._cuts
+            for rest, _ in self._cuts
             if rest
         }
 
-    @derived
-    def _gain(self) -> np.ndarray:
-        """The filter, with the delay by a part of a sample, at each bin of a band."""
+    def _gain(self, late: float) -> np.ndarray:
+        """Return the filter, which is ``late`` by part of a sample, at each bin of a band."""
         from ..kernels.simd.real_fft import factors
 
         steps = np.arange(self.n_out // 2 + 1)
         rise = np.minimum(steps, steps[::-1]) / (TRANSITION * steps[-1])
         shape = np.sin(np.pi / 2 * rise.clip(0, 1)) ** 2
-        delay = float(self._position(-MARGIN) % 1)
-        phase = np.exp(2j * np.pi * delay * steps / self.n_in)
+        phase = np.exp(2j * np.pi * late * steps / self.n_in)
         return factors(2 * shape * phase / self.n_in)
+
+    @derived
+    def _steady_gain(self) -> np.ndarray:
+        return self._gain(float(self._position(-MARGIN) % 1))
 
     def arranged(self, room: np.ndarray) -> np.ndarray:
         # Each band of each input is computed, and encoded, as one run.
@@ -216,30 +243,55 @@ class SkyBands(Step):
         from ..kernels.simd.real_fft import twiddles
 
         source, sideband = self.source.description, self.description.sideband
-        first = math.floor(self._position(start - MARGIN))
+        middle = start + len(out) // 2
+        first, late = divmod(
+            self._position(middle) - (middle - start + MARGIN) * self.ratio, 1
+        )
+        gain = self._gain(float(late)) if self.delay.changes else self._steady_gain
+        now = self.description.instant(middle)
+        delay, drift = self._late(now), self._drift(now, first)
         packed, samples = scratch.array("band", (2, self.n_out // 2), np.complex64)
         twiddle = twiddles(self.n_out, +1)
-        parts = scratch.array("parts", (16 * len(self._gain),), np.float32)
-        for rest, cuts in self._cuts.items():
-            real = not (rest or source.complex_data)
+        parts = scratch.array("parts", (16 * len(gain),), np.float32)
+        for rest, cuts in self._cuts:
+            real = not (rest or source.complex_data or self.delay.changes)
             x = scratch.array("stretch", (self.n_in,), "f4" if real else "c8")
             bins = scratch.array(
                 "bins", (self.n_in // 2 + 1 if real else self.n_in,), "c8"
             )
-            turns = np.array([self._turns(cut.shift, first) for cut in cuts], float)
-            phases = np.exp(-2j * np.pi * sideband * turns).astype(np.complex64)
+            edges = [self.bands[cut.number][sideband < 0] for cut in cuts]
+            turns = [
+                (self._turns(cut.shift, first) - edge * delay) % 1
+                for cut, edge in zip(cuts, edges, strict=True)
+            ]
+            phases = np.exp(-2j * np.pi * sideband * np.array(turns, float)).astype(
+                "c8"
+            )
             for i in range(source.ninput):
                 missing = self._load(run, first, i, x)
                 missing = missing[(missing >= 0) & (missing < len(out))]
                 if rest:
                     x *= self._mixers[rest]
+                if drift is not None:
+                    _stop_fringes(
+                        x, source.sideband * np.mean(self.bands[cuts[0].number]), drift
+                    )
                 spectrum = rfft(x, scratch, bins) if real else fft(x, -1, scratch, bins)
                 for cut, phase in zip(cuts, phases, strict=True):
-                    filtering = (cut.bins, cut.signs, self._gain, phase, twiddle)
+                    filtering = (cut.bins, cut.signs, gain, phase, twiddle)
                     cut_band(spectrum, *filtering, parts, packed.view(np.float32))
                     series = fft(packed, +1, scratch, samples).view(np.float32)
                     out[:, i, cut.number] = series[MARGIN : MARGIN + len(out)]
                     out[missing, i, cut.number] = np.nan
+
+    def _drift(self, now: Fraction, first: int) -> np.ndarray | None:
+        """Return the delay at samples of the source from ``first`` on, less that ``now``."""
+        if not self.delay.changes:
+            return None
+        source = self.source.description
+        seconds = float(source.instant(first) - self._late(now) - now)
+        later = seconds + np.arange(self.n_in) / float(source.rate)
+        return self.delay.change(now, later) - self.delay.change(now)
 
     def _load(self, run: Runner, first: int, i: int, x: np.ndarray) -> np.ndarray:
         """Fill x with input i from sample ``first`` on, with zeros where there is none.
@@ -262,6 +314,14 @@ class SkyBands(Step):
         edges = (self.source.frame * np.arange(1, hi - lo) - offset) / float(self.ratio)
         counts = np.diff(np.r_[0, edges.round().clip(0, stop - start), stop - start])
         return lost.T.repeat(counts.astype(int), axis=2).T
+
+
+def _stop_fringes(x: np.ndarray, hertz: float, delays: np.ndarray) -> None:
+    """Multiply x by ``exp(2πi · hertz · delays)``."""
+    from ..kernels.fold import turn
+
+    work = np.empty(len(x), np.float32)
+    turn(x[None].view(np.float32), np.array([[0, 0, hertz]]), delays[None], work)
 
 
 def _in_hertz(

@@ -3,6 +3,7 @@
 import pickle
 
 import astropy.units as u
+import baseband
 import numpy as np
 import pytest
 from builders import START
@@ -18,9 +19,11 @@ from fields import (
     seconds,
     station,
     white,
+    window,
 )
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import mismatch
+from recorders.chime_frb import beamformed
+from reference import mismatch, noise, rounded
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize
@@ -38,14 +41,13 @@ def sky():
     return white(np.random.default_rng(5), COUNT)
 
 
-def error(fine, field, grid=0.0, which=0, gain=None):
-    """Return the error power of the inner channels, after one real gain for all."""
+def error(fine, field, grid=0.0, which=0):
+    """Return the error power of the inner channels."""
     inner = slice(fine.shape[-1] // 8, -fine.shape[-1] // 8)
     rows = np.linspace(0.1, 0.9, 24) * fine.shape[0]
     found = fine.read()[rows.astype(int), which, inner]
     fine.seek(0)
     true = ideal(field, fine, rows.astype(int), grid, inner)
-    found *= abs(np.vdot(found, true)) / np.vdot(found, found).real
     return mismatch(found, true)
 
 
@@ -223,3 +225,64 @@ def test_a_delay_that_jumps_gets_a_warning():
     fh = station(np.ones((COUNT, 33)), phi=0.1)
     with pytest.warns(UserWarning, match="not smooth"):
         Rechannelize(fh, 2, delay=lambda t: (seconds(t) > 1e-3) * u.ns)
+
+
+@pytest.mark.parametrize(("sideband", "written"), [(1, 1), (-1, 1), (-1, -1)])
+@pytest.mark.parametrize("terms", [(-83.4567e-6, 0), (12.3456e-6, 1e-6)])
+def test_vdif_with_a_delay(sky, tmp_path, sideband, written, terms):
+    delay, field = np.polynomial.Polynomial(terms), Field(sky)
+    fh = station(record([field], COUNT, sideband, delay=delay), sideband, phi=0.01)
+    model = terms[0] * u.s if not terms[1] else lambda t: delay(seconds(t)) * u.s
+    options = {
+        "bands": (580, 588) * u.MHz,
+        "sideband": written,
+        "bps": 8,
+        "samples_per_frame": 4000,
+    }
+    ipfb.write(fh, tmp_path / "a.vdif", start=START + 1 * u.ms, delay=model, **options)
+    with baseband.open(tmp_path / "a.vdif", "rs", sample_rate=16 * u.MHz) as file:
+        assert abs(seconds(file.start_time) - 1e-3) < 1e-10
+        found = np.fft.rfft(file.read(1 << 15) * np.hanning(1 << 15))[2000:-2000]
+    t = 1e-3 + np.arange(1 << 16) / RATE
+    true = field(t, 584e6 - written * 4e6)
+    true = np.fft.fft((true if written > 0 else true.conj()) * np.hanning(1 << 16))
+    true = true[2000:][: len(found)]
+    assert mismatch(found * np.linalg.norm(true) / np.linalg.norm(found), true) < 3e-3
+
+
+@pytest.fixture(scope="module")
+def dump(tmp_path_factory):
+    """A dump at DM 500 of 24 channels, the same channels whole, and where each was cut."""
+    rng, ids, period = np.random.default_rng(3), np.arange(200, 224), 1 << 14
+    z = noise(rng, (period, 2, 32), complex_data=True)
+    taps = window(32).reshape(4, 32)
+    spectra = np.fft.fft(sum(np.roll(z, -r, 0) * taps[r] for r in range(4)))
+    spectra = rounded(spectra, spectra.real.std() / 2.6)[..., :24]
+    centres = (800 - 0.390625 * ids) * 1e6
+    starts = np.rint(K * 500 * (centres**-2 - centres[0] ** -2) / 2.56e-6).astype(int)
+    whole = spectra[np.arange(starts[-1] + 8192) % period]
+    cut = np.stack([whole[s : s + 8192, :, k] for k, s in enumerate(starts)], -1)
+    folder = tmp_path_factory.mktemp("dump")
+    return beamformed(folder / "dump.h5", cut, ids, starts), beamformed(
+        folder / "whole.h5", whole, ids
+    )
+
+
+@pytest.mark.parametrize("dm", [500, 520])
+def test_a_dump_that_follows_the_sweep(dump, dm):
+    options = {"nchan": 12, "dm": dm, "reference_frequency": 721.875 * u.MHz}
+    cut, whole = (
+        Rechannelize(ipfb.InversePFB(each, verify=False), **options) for each in dump
+    )
+    extra = K * (dm - 500) * (712.890625e6**-2 - 721.875e6**-2)
+    assert_allclose(
+        (cut.stop_time - cut.start_time).sec, 8192 * 2.56e-6 + extra, atol=1e-5
+    )
+    assert abs((cut.start_time - cut.ih.start_time).sec + extra) < 1e-5
+    assert cut.excess_error()[[0, -1]].min() > 0.4
+    whole.seek(cut.ih.start_time + 4 * u.ms)
+    cut.seek(whole.time)
+    assert not cut.excess_error(8000).any()
+    # Old channel edges lack the help of channels more than two away.
+    assert mismatch(cut.read(8000), whole.read(8000)) < 0.01
+    assert cut.response.min() > 0.9

@@ -1,0 +1,47 @@
+"""Options that undo what the signal met on its way."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from .options import FREQUENCY, Quantity, group, option
+
+if TYPE_CHECKING:
+    import astropy.units as u
+    from astropy.time import Time
+
+DELAY = Quantity("duration", "12.5us")
+RATE = Quantity("rate", "3ns/s")
+
+dispersion = group(
+    option("--dm", type=float, help="Dedisperse within each channel, in pc/cm³."),
+    option(
+        "--reference-frequency",
+        type=FREQUENCY,
+        help="Also remove the delays between channels; times are those at this frequency.",
+    ),
+    option("--rm", type=float, help="Undo Faraday rotation, in rad/m²."),
+)
+grid = option(
+    "--grid", metavar="UTC", help="Stamp spectra at whole periods from this time."
+)
+delay = group(
+    option(
+        "--delay",
+        type=DELAY,
+        help="Remove this delay, which holds at the recording's start.",
+    ),
+    option("--delay-rate", type=RATE, help="The rate at which it grows, as 3ns/s."),
+)
+DISPERSION = ("dm", "reference_frequency", "rm")
+
+
+def as_delay(
+    delay: "u.Quantity | None", rate: "u.Quantity | None", start: "Time"
+) -> "u.Quantity | Callable[[Time], u.Quantity] | None":
+    """Return the library's ``delay`` for one that is a straight line from ``start`` on."""
+    import astropy.units as u
+
+    if rate is None:
+        return delay
+    first = 0 * u.s if delay is None else delay
+    return lambda time: first + rate * (time - start).to(u.s)

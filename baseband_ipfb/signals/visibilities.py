@@ -1,0 +1,238 @@
+"""Means of the products of stations' spectra, which already share their times and channels."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..formats.writing.encoder import Chunk
+from ..kernels.scratch import Scratch
+from ..recording.description import Array, Description
+from ..support.values import derived
+from .runner import Runner
+from .signal import BLOCK_BYTES, Signal
+from .threads import Footprint, in_order
+
+#: Blocks of a station in one of ours, so that threads seldom wait for each other.
+PARTS = 32
+#: Most spectra that are summed in single precision.
+RUN = 1024
+#: A mean with less weight than this holds mostly what leaks in from other times, and is zero.
+LEAST_WEIGHT = 0.01
+
+
+class Visibilities(Signal):
+    """Means of ``x[i] · conj(x[j])`` over ``average`` spectra, for all inputs i ≤ j.
+
+    They are for the sky's voltages, by rising frequency. A mean is over the data that both
+    inputs have, and what it has lost is one less its weight.
+    """
+
+    def __init__(self, stations: Sequence[Signal], average: int) -> None:
+        given = [each.description for each in stations]
+        first, start = given[0], max(each.start for each in given)
+        self.stations, self.average = stations, average
+        #: Each station's first spectrum in the time that they share.
+        self.firsts = [int((start - each.start) * first.rate) for each in given]
+        array = Array(tuple(given))
+        self.description = Description(
+            name=" × ".join(each.name for each in given),
+            format=first.format,
+            length=shared_length(given) // average,
+            input_shape=(len(array.pairs),),
+            nchan=first.nchan,
+            rate=first.rate / average,
+            start=start,
+            averaged=average,
+            frequency=None if first.frequency is None else np.sort(first.frequency),
+            labels=replace(first.labels, telescope=None, site=None),
+            paths=tuple(path for each in given for path in each.paths),
+            borrowed=any(each.borrowed for each in given),
+            array=array,
+        )
+        self.array = array
+
+    @property
+    def sources(self) -> Sequence[Signal]:
+        return self.stations
+
+    @derived
+    def block(self) -> int:
+        fitting = BLOCK_BYTES // self.description.sample_bytes
+        return max(1, min(PARTS * self.stations[0].block // self.average, fitting))
+
+    @derived
+    def footprint(self) -> Footprint:
+        size = self.description.sample_bytes
+        part = (self.stations[0].block // self.average + 2) * size
+        return Footprint(3 * self.block * size, 2 * part, PARTS)
+
+    def compute(
+        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
+    ) -> None:
+        values, lost = self.chunk(run, start, start + len(out))
+        run.shelf(self).remember("lost", start, [lost], 4)
+        out[...] = values
+
+    def _parts(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Cut the spectra under these means at the first station's blocks."""
+        first, last, size = (
+            start * self.average,
+            stop * self.average,
+            self.stations[0].block,
+        )
+        seams = range(first - (first + self.firsts[0]) % size + size, last, size)
+        return list(pairwise([first, *seams, last]))
+
+    def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
+        given = self.description
+        sums = np.zeros((stop - start, given.ninput, given.width), complex)
+        lost = np.zeros((stop - start, 1, 1))
+        most = min(run.allowance(each).blocks for each in self.stations)
+        threads = min(run.allowance(self).threads, most)
+
+        def part(span: tuple[int, int]) -> tuple[int, np.ndarray, np.ndarray]:
+            row = span[0] // self.average - start
+            return row, self._sums(run, *span), self._losses(run, *span)
+
+        for row, some, shares in in_order(part, self._parts(start, stop), threads):
+            sums[row : row + len(some)] += some
+            lost = _added(lost, row, shares)
+        weight = 1 - lost / self.average
+        sums *= np.where(
+            weight > LEAST_WEIGHT, 1 / self.average / weight.clip(LEAST_WEIGHT), 0
+        )
+        return Chunk(
+            sums.astype(np.complex64), self._shares(lost) if lost.any() else None
+        )
+
+    def _shares(self, lost: np.ndarray) -> np.ndarray:
+        shares = (lost / self.average).astype(np.float32)
+        return np.where(shares < 1 - LEAST_WEIGHT, shares, np.float32(1))
+
+    def _sums(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return the sums over these spectra, for each mean that has any of them."""
+        from ..kernels.correlate import DEEP, WIDE, correlate
+
+        given, average = self.description, self.average
+        row, rows = first // average, (last - 1) // average - first // average + 1
+        out = np.zeros((rows, given.ninput, given.width), np.complex64)
+        x = np.empty((len(self.array.station), 2, DEEP, WIDE), np.float32)
+        sums = np.empty((given.ninput, 2, WIDE), np.float32)
+        lower = np.array([each.description.sideband < 0 for each in self.stations])
+        for lo, tiles in self._together(run, first, last):
+            hi = lo + len(tiles[0])
+            ends = {
+                *range(lo - lo % average + average, hi, average),
+                *range(lo, hi, RUN),
+                hi,
+            }
+            for a, b in pairwise(sorted(ends)):
+                spectra = tuple(tile[a - lo : b - lo] for tile in tiles)
+                correlate(
+                    spectra, lower, x, sums, out[a // average - row].view(np.float32)
+                )
+        return out
+
+    def _together(
+        self, run: Runner, first: int, last: int
+    ) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """Yield spectra that lie in one block of every station, and the number of the first."""
+        while first < last:
+            places = [
+                (each, first + offset)
+                for each, offset in zip(self.stations, self.firsts, strict=True)
+            ]
+            count = min(
+                last - first, *(each.block - at % each.block for each, at in places)
+            )
+            tiles = [run.pieces(each, at, at + count)[0] for each, at in places]
+            shape = (count, -1, 2 * self.description.width)
+            yield first, [tile.view(np.float32).reshape(shape) for tile in tiles]
+            first += count
+
+    def _losses(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return the spectra that each of those sums lacks, ``(n, npair or 1, nchan or 1)``."""
+        each = [
+            station.lost_by_channel(run, first + offset, last + offset)[
+                ..., :: station.description.sideband
+            ]
+            for station, offset in zip(self.stations, self.firsts, strict=True)
+        ]
+        starts = np.unique(np.arange(first, last) // self.average, return_index=True)[1]
+        if not any(lost.any() for lost in each):
+            return np.zeros((len(starts), 1, 1))
+        lost = [
+            lost[:, n]
+            for lost, given in zip(each, self.array.stations, strict=True)
+            for n in range(given.ninput)
+        ]
+        out = np.empty(
+            (len(starts), self.description.ninput, max(one.shape[1] for one in lost))
+        )
+        for pair, (i, j) in enumerate(self.array.pairs):
+            # One station loses its inputs together, and two lose theirs by chance.
+            apart = self.array.station[i] != self.array.station[j]
+            either = (
+                lost[i] + lost[j] - lost[i] * lost[j]
+                if apart
+                else np.maximum(lost[i], lost[j])
+            )
+            out[:, pair] = np.add.reduceat(either, starts, dtype=float)
+        return out
+
+    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
+        lost = np.zeros((last - first, 1, 1))
+        for index in range(first // self.block, -(-last // self.block)):
+            start = index * self.block
+            lo, hi = max(first, start), min(last, start + self.block)
+            if (known := run.shelf(self).recall("lost", start)) is None:
+                for span in self._parts(lo, hi):
+                    lost = _added(
+                        lost, span[0] // self.average - first, self._losses(run, *span)
+                    )
+            elif known[0] is not None:
+                lost = _added(
+                    lost, lo - first, self.average * known[0][lo - start : hi - start]
+                )
+        shape = (last - first, self.description.ninput, lost.shape[2])
+        return np.broadcast_to(self._shares(lost), shape)
+
+    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        return self.lost_by_channel(run, first, last).mean(2)
+
+    def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
+        if not self.lost(run, start, stop).any():
+            return None
+        found = (
+            station.first_loss(run, lo + offset, hi + offset)
+            for lo, hi in self._parts(start, stop)
+            for station, offset in zip(self.stations, self.firsts, strict=True)
+        )
+        return next(filter(None, found), None)
+
+    def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
+        return {
+            f"{topic} {n}": text
+            for n, station in enumerate(self.stations)
+            for topic, text in station.concerns(run, checked).items()
+        }
+
+
+def shared_length(stations: Sequence[Description]) -> int:
+    """Return the spectra that all have; it is negative if they do not meet."""
+    start, stop = (
+        max(each.start for each in stations),
+        min(each.stop for each in stations),
+    )
+    return int((stop - start) * stations[0].rate)
+
+
+def _added(total: np.ndarray, row: int, some: np.ndarray) -> np.ndarray:
+    """Add rows to a total, which is first widened if they have more pairs or channels."""
+    shape = (len(total), *np.broadcast_shapes(total.shape[1:], some.shape[1:]))
+    if shape != total.shape:
+        total = np.broadcast_to(total, shape).copy()
+    total[row : row + len(some)] += some
+    return total

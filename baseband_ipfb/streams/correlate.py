@@ -1,0 +1,256 @@
+"""Visibilities from the recordings of several stations, or the inputs of one."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import Any, Literal
+
+import astropy.units as u
+import numpy as np
+
+from ..signals.corrections import Corrections
+from ..signals.delay import Delay, DelayModel
+from ..signals.new_channels import NewChannels
+from ..signals.routes import rechannelized
+from ..signals.timestream import Timestream
+from ..signals.visibilities import Visibilities, shared_length
+from ..support import clock
+from ..support.arguments import whole
+from .inverse import InversePFB
+from .stream import Stream, budget_over
+
+#: Seconds in a mean, by default.
+USUAL = 1
+ADVICE = (
+    "Write the same band from each as VDIF, with ipfb invert --band, and correlate those "
+    "with DiFX or SFXC."
+)
+
+
+class Correlate(Stream[Visibilities]):
+    """Visibilities of all pairs of inputs, in the time and the channels that stations share.
+
+    The shape is ``(time, pair, channel)``, by rising frequency. A value is the mean of
+    ``x[i] · conj(x[j])`` for the sky's voltages, whatever the sidebands, over the data that
+    both inputs have. Times are those at which the means begin, at the reference point.
+
+    Parameters
+    ----------
+    stations : InversePFB, or a list of them
+    factor : int
+        New channels per recorded one, of the first station.
+    resolution : `~astropy.units.Quantity`
+        Instead of ``factor``: the widest that a channel may be.
+    average : int, `~astropy.units.Quantity` or 'all', optional
+        The spectra in each mean, or its duration, which is rounded to whole spectra. By
+        default it is one second, or all if there is less.
+    delay : list, optional
+        For each station None, or a Quantity or function as `Rechannelize` takes it.
+    workers : int, optional
+        Number of threads; by default as for the first station.
+
+    Attributes
+    ----------
+    pairs : int ndarray, shape (npair, 2)
+        The inputs i ≤ j of each pair, counting those of all the stations in order.
+    average : int
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> visibilities = ipfb.Correlate(ipfb.InversePFB('aro.vdif', 'chime'), 4, average=100)
+    >>> visibilities.pairs.tolist(), visibilities.read(2).shape
+    ([[0, 0], [0, 1], [1, 1]], (2, 3, 4096))
+    """
+
+    def __init__(
+        self,
+        stations: InversePFB | Sequence[InversePFB],
+        factor: int | None = None,
+        *,
+        resolution: u.Quantity | None = None,
+        average: int | u.Quantity | Literal["all"] | None = None,
+        delay: Sequence[DelayModel | None] | None = None,
+        workers: int | None = None,
+    ) -> None:
+        self.stations = _stations(stations)
+        sources = [each.signal for each in self.stations]
+        if any(source.fill_value for source in sources):
+            raise ValueError(
+                "Lost data are given no weight, so open the stations without a fill_value."
+            )
+        rate, budget = (
+            _width(sources, factor, resolution),
+            budget_over(self.stations[0], workers),
+        )
+        channels = _shared_channels(sources, rate)
+        delays = [
+            Delay(model, source.description)
+            for model, source in zip(
+                _per_station(delay, len(sources)), sources, strict=True
+            )
+        ]
+        # One station has no other to keep to, and is cut faster without a grid.
+        grid = (
+            channels[0].spectra_of(sources[0].description).start
+            if sources[1:]
+            else None
+        )
+        memory = budget.memory and budget.memory // len(sources)
+        signals = [
+            rechannelized(source, each, Corrections(late, grid=grid), False, memory)
+            for source, each, late in zip(sources, channels, delays, strict=True)
+        ]
+        spectra = [each.description for each in signals]
+        if (length := shared_length(spectra)) < 1:
+            ends = [map(clock.to_time, (each.start, each.stop)) for each in spectra]
+            spans = (
+                f"{each.name} from {a} to {b}"
+                for each, (a, b) in zip(spectra, ends, strict=True)
+            )
+            raise ValueError(
+                f"The stations have no time in common: {'; '.join(spans)}."
+            )
+        self.average = _spectra_in(average, rate, length)
+        super().__init__(
+            Visibilities(signals, self.average), budget._replace(memory=memory)
+        )
+        self.pairs = self.signal.array.pairs
+        modes = {each.verify for each in self.stations}
+        self.verify = True in modes or ("fix" in modes and "fix")
+
+    def require_open(self) -> None:
+        super().require_open()
+        for station in self.stations:
+            station.require_open()
+
+    def weights(self, count: int | None = None) -> np.ndarray:
+        """Return the share of its data that each of the next ``count`` values has.
+
+        The position does not move. Where the weight is zero, so is the value.
+
+        Returns
+        -------
+        float32 ndarray, shape (count, npair, nchan)
+        """
+        start, stop = self._range(count)
+        lost = self.signal.lost_by_channel(self.runner, start, stop)
+        return 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
+
+
+def _stations(stations: Any) -> list[InversePFB]:
+    listed = list(stations) if isinstance(stations, list | tuple) else [stations]
+    if not listed or not all(isinstance(each, InversePFB) for each in listed):
+        kinds = ", ".join(type(each).__name__ for each in listed) or "nothing"
+        raise TypeError(
+            f"stations holds {kinds}; it must be an InversePFB or a list of them, as "
+            "baseband.open(name, 'rs', format='ipfb', ...) gives."
+        )
+    return listed
+
+
+def _per_station(delay: Any, count: int) -> list:
+    if delay is None:
+        return [None] * count
+    listed = isinstance(delay, list | tuple) or np.ndim(delay) == 1
+    entries = list(delay) if listed else [delay]
+    if len(entries) != count:
+        raise ValueError(
+            f"delay has {len(entries)} entries; it needs one for each of the {count} "
+            "stations, such as [None, 12.5 * u.us]."
+        )
+    return entries
+
+
+def _width(
+    sources: list[Timestream], factor: int | None, resolution: u.Quantity | None
+) -> Fraction:
+    """Return the width of the new channels in Hz, which must divide all recorded ones."""
+    if (factor is None) == (resolution is None):
+        raise TypeError("Give either factor or resolution, such as 64 or 1 * u.kHz.")
+    rates = [source.problem.recording.description.rate for source in sources]
+    denominator = math.lcm(*(rate.denominator for rate in rates))
+    common = Fraction(
+        math.gcd(*(int(rate * denominator) for rate in rates)), denominator
+    )
+    if factor is not None:
+        width = rates[0] / whole("factor", factor)
+        fits = not common % width
+    else:
+        widest = min(clock.rate_of("resolution", resolution), *rates)
+        width = common / math.ceil(common / widest)
+        fits = 2 * width >= widest
+    if not fits:
+        step = int(rates[0] / common)
+        other = f"Use a factor that is a multiple of {step}. Or: " * (step <= 4096)
+        raise ValueError(
+            f"The stations' channels are {', '.join(f'{float(each):.10g}' for each in rates)} Hz "
+            f"wide, and have no common grid at that resolution. {other}{ADVICE}"
+        )
+    for source, rate in zip(sources, rates, strict=True):
+        if (length := source.problem.recording.description.length) < 4 * rate / width:
+            raise ValueError(
+                f"{source.description.name}: channels of {float(width):.6g} Hz need "
+                f"{4 * rate / width} spectra, and it has {length}. Use wider channels."
+            )
+    return width
+
+
+def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChannels]:
+    """Return each station's channels of this width that all the others have too."""
+    every = [
+        NewChannels(
+            each.strategy,
+            each.problem.recording.description.rate / width,
+            None,
+            4,
+            "hamming",
+        )
+        for each in sources
+    ]
+    if len(sources) == 1:
+        return every
+    given = [source.description for source in sources]
+    for each in given:
+        each.require_sky("correlating stations")
+    zeros = [(each.oscillator + each.mixer) / width for each in given]
+    places = []
+    for each, channels, zero in zip(given, every, zeros, strict=True):
+        if apart := (zero - zeros[0]) % 1:
+            raise ValueError(
+                f"{each.name}: its channels lie {float(apart * width):.6g} Hz beside those of "
+                f"{given[0].name}, so the two have no common grid at a resolution of "
+                f"{float(width):.6g} Hz. {ADVICE}"
+            )
+        places.append(
+            int(zero - zeros[0]) + each.sideband * channels.numbers.astype(int)
+        )
+    shared = reduce(np.intersect1d, places)
+    if not len(shared):
+        bands = (
+            f"{each.description.name} from {low / 1e6:g} to {high / 1e6:g} MHz"
+            for each in sources
+            for low, high in [each.recorded()]
+        )
+        raise ValueError(f"The stations have no channel in common: {'; '.join(bands)}.")
+    return [
+        channels.changed(numbers=channels.numbers[np.isin(own, shared)])
+        for channels, own in zip(every, places, strict=True)
+    ]
+
+
+def _spectra_in(average: Any, rate: Fraction, length: int) -> int:
+    """Return the option ``average`` as a number of spectra, of which there are ``length``."""
+    if average is None:
+        return min(max(round(USUAL * rate), 1), length)
+    if isinstance(average, str) and average == "all":
+        return length
+    if isinstance(average, u.Quantity):
+        average = round(clock.seconds(average, "average") * rate)
+    if (count := whole("average, in spectra,", average)) > length:
+        raise ValueError(
+            f"average is {count} spectra, but the stations share only {length}, which last "
+            f"{float(length / rate):.6g} s."
+        )
+    return count
