@@ -162,6 +162,14 @@ def test_the_set_up_names_each_thread(rng, tmp_path, sideband, edges):
     assert threads == [
         (f"{edge} MHz", side, "4 MHz", feed) for edge in edges for feed in "RL"
     ]
+    # SFXC takes each channel's thread, the bits and the payload's bytes from here.
+    assert "ref $THREADS" in vex
+    carried = {int(n): channels[name] for name, n, _ in statements(vex, " channel")}
+    assert carried == dict(enumerate(threads))
+    payload = str(4 * frames(path).shape[1] - 32)
+    assert [(each[0], each[5], each[8]) for each in statements(vex, "thread")] == [
+        (str(n), "2", payload) for n in range(4)
+    ]
     assert statements(vex, "sample_rate") == [["8 Ms/sec"]]
     for block, name in re.findall(r"ref (\$\w+) = (\w+):Ar;", vex):
         assert f"{block};\ndef {name};" in vex

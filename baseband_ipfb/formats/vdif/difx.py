@@ -16,6 +16,7 @@ NAMELESS = "Xx"
 PASTING = (
     "Put the refs into the mode that your scans use, and each other def into the block of",
     "its name. vex2difx reads only the first of two blocks with one name.",
+    "SFXC takes a station for VDIF if its $DAS has record_transport_type = Mark6.",
 )
 
 
@@ -123,6 +124,8 @@ class ThreadLayout:
         side = "U" if self.sideband > 0 else "L"
         channels, converters = [], []
         tracks: list[str] = []
+        threads, carried = [], []
+        bit_rate, payload = 2 * self.width * self.bps, self.frame_bytes - HEADER_BYTES
         for thread in range(self.nthread):
             band, i = divmod(thread, self.ninput)
             edge = self.bands[band][0 if self.sideband > 0 else 1]
@@ -134,6 +137,10 @@ class ThreadLayout:
             converters.append(
                 f"BBC_assign = &BBC{number} : {thread + 1} : &IF_{'AB'[i]}"
             )
+            threads.append(
+                f"thread = {thread} : 1 : 1 : {_mega(bit_rate)} : 1 : {self.bps} : : : {payload}"
+            )
+            carried.append(f"channel = &CH{number} : {thread} : 0")
             # Tracks only put channels in order.
             for bit in ("sign", "mag")[: self.bps]:
                 tracks.append(
@@ -150,6 +157,12 @@ class ThreadLayout:
             "TRACKS": [
                 f"track_frame_format = VDIF/{self.frame_bytes}/{self.bps}",
                 *tracks,
+            ],
+            # DiFX goes by the tracks, and SFXC by these.
+            "THREADS": [
+                f"format = VDIF : : {_mega(bit_rate * self.nthread)}",
+                *threads,
+                *carried,
             ],
         }
         mode = [f"ref ${block} = {name}:{code}" for block in blocks]
