@@ -21,6 +21,11 @@ output = shared.group(
         help="Factor applied before rounding. [default: measured]",
     ),
     option(
+        "--rescale",
+        type=shared.Quantity("duration", "2ms"),
+        help="For VDIF, .fil and PSRFITS: follow the data's level on this time scale.",
+    ),
+    option(
         "--output-sideband",
         help="For VDIF, DADA and GUPPI. [default: upper for VDIF, else the recording's]",
         **SIDEBAND,
@@ -35,6 +40,7 @@ OUTPUT = ("format", "overwrite", "start", "duration", "scheduler")
 OUTPUT_OF_FORMAT = (
     "bps",
     "scale",
+    "rescale",
     "station",
     "samples_per_frame",
     "average",
@@ -97,11 +103,16 @@ def _convert(
     metavar="LOW HIGH",
     help="Part of the sky. VDIF takes several.",
 )
+@option(
+    "--exact-band",
+    is_flag=True,
+    help="For DADA: hold real samples of just --band, with no empty edges.",
+)
 @output
 @option("--station", help="For VDIF: two letters.")
 @option("--vex", metavar="FILE", help="For VDIF: write the station's VEX definitions.")
 @option("--v2d", metavar="FILE", help="For VDIF: write its block for DiFX's v2d file.")
-def invert(band: tuple, **options: Any) -> None:
+def invert(band: tuple, exact_band: bool, **options: Any) -> None:
     """Write the timestream, as VDIF, DADA, HDF5 or .npy.
 
     \b
@@ -118,6 +129,10 @@ def invert(band: tuple, **options: Any) -> None:
         raise click.UsageError("--vex and --v2d describe VDIF. Name the output .vdif.")
     elif len(band) > 1:
         raise click.UsageError("Only VDIF holds several bands. Give --band once.")
+    elif exact_band:
+        if not band:
+            raise click.UsageError("--exact-band needs --band.")
+        extra["bands"] = band
     elif band:
         options["band"] = band[0]
     _convert(options, extra, None)

@@ -22,7 +22,7 @@ class FloatEncoder(Encoder):
             self.holes = POWER_HOLES
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
-        return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing(1))
+        return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing())
 
 
 class NpyEncoder(FloatEncoder):

@@ -58,6 +58,7 @@ class PSRFITSEncoder(SearchEncoder):
                 given.length, most, 1 + (given.length > 1)
             )
         self.per_record = whole("samples_per_frame", samples_per_frame)
+        self.fixed = scale is not None
         nproduct, nchan = self.zero.shape
         self.row = np.dtype(
             [
@@ -186,8 +187,6 @@ class PSRFITSEncoder(SearchEncoder):
         constants: dict[str, np.ndarray | float] = {
             "TSUBINT": float(self.per_record / self.given.rate),
             "DAT_FREQ": self.sky,
-            "DAT_OFFS": self.zero[:, self.order].ravel(),
-            "DAT_SCL": self.step[:, self.order].ravel(),
         }
         if position := self.given.labels.position:
             galactic = position.to_skycoord().galactic
@@ -196,14 +195,47 @@ class PSRFITSEncoder(SearchEncoder):
         return constants
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
-        counts, tally = self.counts(chunk)
+        if self.bps == 32:
+            (counts, tally), zero, step = self.counts(chunk), self.zero, self.step
+        else:
+            counts, zero, step = self._by_row(chunk.samples)
+            counts, tally = self.stored(counts, chunk)
         rows = np.zeros(len(counts) // self.per_record, self.row)
+        rows["DAT_OFFS"] = zero[..., self.order].reshape(-1, self.zero.size)
+        rows["DAT_SCL"] = step[..., self.order].reshape(-1, self.zero.size)
         for name, value in self._constants.items():
             rows[name] = value
         rows["OFFS_SUB"] = (first + np.arange(len(rows)) + 0.5) * rows["TSUBINT"]
         rows["DAT_WTS"] = self._weights(chunk, len(rows))[:, self.order]
         rows["DATA"] = counts.reshape(rows["DATA"].shape)
         return rows.view(np.uint8), tally
+
+    def _by_row(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return counts, and each row's zero and step, ``(nrow, 1, nproduct, nchan)``.
+
+        The file's step shrinks if the level has fallen, and grows until all of the row fits.
+        """
+        power = power.reshape(-1, self.per_record, *self.zero.shape)
+        mean = power.mean(1, keepdims=True)
+        counts, step = power - mean, np.broadcast_to(self.step, mean.shape)
+        if not self.fixed:
+            level = mean[:, :, : len(self.level)]
+            fallen = (level > 0) & (level < self.level)
+            step = step * np.divide(
+                level, self.level, np.ones_like(level), where=fallen
+            )
+            above = counts.max(1, keepdims=True) / (self.top - 1 - self.usual)
+            below = counts.min(1, keepdims=True) / (1 - self.usual)
+            step = np.maximum(step, np.maximum(above, below))
+        counts /= step
+        counts += self.usual
+        np.rint(counts, out=counts)
+        middle = self.usual
+        # Beside a bright burst the step is coarse, and rounding would shift the whole row.
+        if (coarse := step > 4 * self.step).any():
+            middle = np.where(coarse, counts.mean(1, keepdims=True), middle)
+        zero = mean - step * middle
+        return counts.reshape(-1, *self.zero.shape), zero, step
 
     def _weights(self, chunk: Chunk, count: int) -> np.ndarray:
         """Return 0 or 1: readers multiply by a weight, so others would step the level."""

@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ..formats.writing.encoder import Chunk, Encoder, Losses, Tally
+from ..signals.rescaled import Rescaled
 from ..signals.runner import Runner
+from ..signals.shelf import Shelf
 from ..signals.signal import Signal
-from ..signals.threads import in_order
+from ..signals.threads import Budget, in_order
+from ..signals.trend import Trend
 from ..streams.dask_array import pickled, revive
 from ..support.arguments import choice, extra
 
@@ -116,7 +119,9 @@ def store_all(
         threads = run.allowance(job.signal).blocks
         yield from in_order(partial(job.store, run), _pieces(job.blocks, 1), threads)
         return
-    pieces = list(_pieces(job.blocks, max(LEAST_BLOCKS, len(job.blocks) // MOST_TASKS)))
+    reach = job.signal.reach if isinstance(job.signal, Rescaled) else 0
+    size = max(LEAST_BLOCKS * max(reach, 1), len(job.blocks) // MOST_TASKS)
+    pieces = list(_pieces(job.blocks, size))
     dask = extra("dask", "dask")
     if isinstance(scheduler, str) and ":" not in scheduler:
         names = ("processes", "threads", "synchronous")
@@ -150,6 +155,17 @@ def _pieces(whole: range, size: int) -> Iterator[range]:
     return (whole[lo : lo + size] for lo in range(0, len(whole), size))
 
 
+class _TaskRunner(Runner):
+    """Levels outlive a task, or each task in a long gap would measure both its sides."""
+
+    lasting = Runner(Budget(1))
+
+    def shelf(self, signal: Signal | Trend) -> Shelf:
+        if isinstance(signal, Trend):
+            return self.lasting.shelf(signal)
+        return super().shelf(signal)
+
+
 def _task(piece: range, blob: bytes) -> Report:
     job, budget = revive(blob)
-    return job.store(Runner(budget), piece)
+    return job.store(_TaskRunner(budget), piece)

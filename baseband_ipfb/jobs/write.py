@@ -2,6 +2,7 @@
 
 import errno
 import math
+import operator
 import os
 import shutil
 import warnings
@@ -10,6 +11,7 @@ from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from ..opening.foreign import ForeignStream
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.power import Power
+from ..signals.rescaled import Rescaled
 from ..signals.signal import Excerpt, Signal
 from ..signals.sky_bands import SkyBands
 from ..streams.stream import (
@@ -46,6 +49,10 @@ STAGES: dict[str, Callable[..., Signal]] = {
     "power": Power,
     "bands": SkyBands,
 }
+#: A stretch of fewer records than this keeps its own ends, and is not taken for a piece.
+LEAST_PIECE = 8
+#: Share of two-bit data whose level may be off without a warning.
+ASTRAY = 0.02
 #: Seconds by which rounding may put a time that is meant for a frame's edge beside it.
 SLACK = Fraction(1, 10**10)
 
@@ -85,7 +92,8 @@ def write(
         Whether to show a bar, on a terminal, if the work takes long.
     **options
         Those of the format; see :doc:`/output`. ``average`` is the number of spectra
-        in each mean of the power, or ``'all'``. Where the format has room for them,
+        in each mean of the power, or ``'all'``. With ``rescale``, the levels of VDIF and
+        search files follow the data on that time scale. Where the format has room for them,
         ``source``, ``telescope`` and ``coordinates`` overrule those of the stream.
 
     Returns
@@ -99,14 +107,17 @@ def write(
     first, last = span(given, start, duration)
     stretch: tuple[Any, Any] = first, last
     begin, end = map(given.instant, stretch)
-    if kind.takes == "bands":  # They are resampled, and so can begin between samples.
-        lo, hi = exact_samples(given, start, "start"), Fraction(given.length)
-        if duration is not None:
-            hi = lo + exact_samples(given, duration, "duration")
+    lo, hi = exact_samples(given, start, "start"), Fraction(given.length)
+    if duration is not None:
+        hi = lo + exact_samples(given, duration, "duration")
+    stage = _stage(kind, options)
+    if stage is SkyBands:  # They are resampled, and so can begin between samples.
         begin, end = given.instant(lo), given.instant(hi)
         stretch = lo - SLACK * given.rate, hi + SLACK * given.rate
+    counted = isinstance(duration, Integral) or (isinstance(start, Integral) and start)
+    piece = (lo, hi) if kind.takes == "power" and not counted else None
     with Draft(name, overwrite, given.paths) as path:
-        staged, encoder = _assemble(kind, stream.signal, stretch, options)
+        staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
         if not encoder.count:
             needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
             raise ValueError(
@@ -132,13 +143,13 @@ def write(
         trimmed=np.array([held.start - begin, end - held.stop], float).clip(0) * u.s,
         scale=encoder.scale,
         clipped=tally.clipped / tally.values,
-        missing=tally.missing / encoder.count,
+        missing=tally.missing / tally.values,
         bands=None if layout is None else np.divide(layout.bands, 1e6) * u.MHz,
-        saturated=tally.saturated,
+        saturated=encoder.saturated(tally),
         _layout=layout,
         _path=Path(name).absolute(),
     )
-    _warn(written, encoder, concerns)
+    _warn(written, encoder, tally, concerns)
     return written
 
 
@@ -151,31 +162,86 @@ def _encoder_for(
     return encoders[choice(label, key, sorted(encoders))]
 
 
+def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Signal]:
+    """Check the options' names, and return what makes the signal that the encoder takes."""
+    stage = (STAGES | {"either": Power, "band": Excerpt})[kind.takes]
+    others = [*keywords(Labels.overruled)] if kind.labelled else []
+    others += {"power": ["rescale"], "bands": ["rescale"], "band": ["bands"]}.get(
+        kind.takes, []
+    )
+    known(kind, options, (*keywords(stage), *others))
+    if kind.takes == "band" and options.get("bands") is not None:
+        return SkyBands
+    if kind.takes == "either" and not options.keys() & keywords(stage):
+        return Excerpt
+    return stage
+
+
 def _assemble(
     kind: type[Encoder],
+    stage: Callable[..., Signal],
     signal: Signal,
     stretch: tuple[Any, Any],
+    piece: tuple[Fraction, Fraction] | None,
     options: dict[str, Any],
 ) -> tuple[Signal, Encoder]:
     """Share the options out, and return an encoder and the signal that it is fed."""
-    stage = Power if kind.takes == "either" else STAGES[kind.takes]
-    label_names = keywords(Labels.overruled) if kind.labelled else ()
-    known(kind, options, (*keywords(stage), *label_names))
-    if kind.takes == "either" and not options.keys() & keywords(stage):
-        stage = Excerpt
 
     def taken(names: Sequence[str]) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
 
-    labels = taken(label_names)
+    labels = taken(keywords(Labels.overruled))
     if labels.get("source") is not None:
         require_word("source", labels["source"])
     if labels.get("telescope") is not None:
         require_word("telescope", usual_name(str(labels["telescope"])))
+    rescale, spectra = options.pop("rescale", None), signal.description
+    if one_band := kind.takes == "band" and stage is SkyBands:
+        if spectra.channelized:
+            raise ValueError(
+                f"{spectra.name}: bands cuts a timestream, and this is channelized. Open "
+                "the recording with band=(low, high)."
+            )
+        options["sideband"] = options.get("sideband") or spectra.sideband
     staged = stage(signal, *stretch, **taken(keywords(stage)))
+    options.pop("bands", None)
+    if piece and isinstance(staged, Power) and staged.description.length > 1:
+        staged = _as_piece(kind, staged, piece, options)
+    if rescale is not None:
+        staged = Rescaled(staged, rescale)
     given = staged.description
+    if one_band:
+        if given.width > 1:
+            raise ValueError(f"There are {given.width} bands; only VDIF holds several.")
+        given = replace(given, nchan=None, frequency=given.require_sky("bands")[0])
     given = replace(given, labels=given.labels.overruled(**labels))
     return staged, kind(given, **options)
+
+
+def _as_piece(
+    kind: type[Encoder],
+    power: Power,
+    piece: tuple[Fraction, Fraction],
+    options: dict[str, Any],
+) -> Power:
+    """Move a stretch's ends to the nearest records of the file of the whole stream.
+
+    Adjoining stretches then give files that join. ``options`` gains the records' length.
+    """
+    length = power.source.description.length
+    whole = kind(power.between(0, length).description, **options)
+    size = whole.per_record * power.average
+    # A time that is meant for half way must go the same way as an end and as a start.
+    first, last = (
+        min(math.floor(each / size + Fraction(500_001, 10**6)), whole.count)
+        for each in piece
+    )
+    final = first < last == whole.count >= LEAST_PIECE
+    if piece[1] - piece[0] < LEAST_PIECE * size and not final:
+        return power
+    if "samples_per_frame" in keywords(kind):
+        options["samples_per_frame"] = whole.per_record
+    return power.between(first * size, last * size)
 
 
 def _fill(
@@ -192,7 +258,7 @@ def _fill(
         raise OSError(errno.ENOSPC, f"It needs {size} bytes, and {free} are free")
     job = Job(signal, encoder, path, encoder.begin(path), stream.verify)
     encoder.add_tables(path, lambda name: getattr(stream, name, None))
-    count, total = 0, np.zeros(len(Tally._fields), int)
+    count, total = 0, Tally()
     concerns: dict[str, str] = {}
     bar = tqdm(
         desc=title,
@@ -206,36 +272,54 @@ def _fill(
     with bar, closing(store_all(job, stream.runner, scheduler)) as reports:
         for report in reports:
             count += report.records
-            total += report.tally
+            total = Tally(*map(operator.add, total, report.tally))
             concerns |= report.concerns
             for losses in report.losses:
                 encoder.add_losses(path, losses)
             bar.update(report.records * encoder.record_bytes)
     if count != encoder.count:
         raise RuntimeError(f"Only {count} of {encoder.count} records were written.")
-    return Tally(*total.tolist()), concerns
+    return total, concerns
 
 
-def _warn(written: Written, encoder: Encoder, concerns: dict[str, str]) -> None:
+def _warn(
+    written: Written, encoder: Encoder, tally: Tally, concerns: dict[str, str]
+) -> None:
     for concern in concerns.values():
         warnings.warn(concern, stacklevel=3)
     if written.saturated:
         warnings.warn(
-            f"{written.name}: {written.saturated} of its spectra saturate: a burst or "
-            f"interference was clipped, in {written.clipped:.2g} of the values. Write more bits, "
+            f"{written.name}: {written.saturated} of its spectra saturate: a burst "
+            f"was clipped, in {written.clipped:.2g} of the values. Write more bits, "
             "as with bps=16 or 32.",
             stacklevel=3,
         )
     elif written.clipped > encoder.tolerated:
+        remedy = (
+            "Mask channels with interference, pass rescale if the level drifts, or write "
+            "more bits."
+            if encoder.takes == "power"
+            else "Pass a smaller scale, or write floats."
+        )
         warnings.warn(
-            f"{written.name}: {written.clipped:.2%} of the values were clipped. Pass a "
-            "smaller scale, or write floats.",
+            f"{written.name}: {written.clipped:.2%} of the values were clipped. {remedy}",
             stacklevel=3,
         )
-    if written.missing:
+    if tally.astray > ASTRAY * tally.values:
         warnings.warn(
-            f"{written.name}: {encoder.given.name} has data missing in {written.missing:.2%} "
-            f"of its records; {encoder.holes}.",
+            f"{written.name}: in {tally.astray / tally.values:.0%} of the frames the level "
+            "is over 2 dB from the best for two bits, which costs sensitivity. If it drifts, "
+            "pass rescale, with a time in which it changes little.",
+            stacklevel=3,
+        )
+    # A correlator is not troubled by the losses that leave VDIF's frames valid.
+    if tally.flagged if encoder.takes == "bands" else tally.missing:
+        flagged = (
+            f", {tally.flagged / tally.values:.2%} of all" if tally.flagged else ""
+        )
+        warnings.warn(
+            f"{written.name}: {100 * written.missing:.3g}% of the data from "
+            f"{encoder.given.name} are missing; {encoder.holes}{flagged}.",
             MissingDataWarning,
             stacklevel=3,
         )

@@ -22,11 +22,11 @@ class Written:
     sample_rate: u.Quantity
     #: Time left out at the start and at the end, to fit the format's frames.
     trimmed: u.Quantity
-    #: Factors applied before rounding, if any.
+    #: Factors applied before rounding, if any. Rows of PSRFITS have their own.
     scale: np.ndarray | None
     #: Share of values that were clipped.
     clipped: float
-    #: Share of the file's frames, blocks or samples that hold missing data.
+    #: Share of the recorded data under the file that is missing.
     missing: float
     #: For VDIF, the low and high edge of each band.
     bands: u.Quantity | None
@@ -59,6 +59,6 @@ class Written:
         summary = (
             f"{self.name}: {self.format}, shape {self.shape}, {self.sample_rate:.12g} from "
             f"{self.start_time.isot}; trimmed {head:.6g} + {tail:.6g} us, "
-            f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} with missing data"
+            f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} missing"
         )
         return summary if self._layout is None else f"{summary}\n  {self._layout}"

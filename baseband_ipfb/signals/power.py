@@ -1,39 +1,94 @@
 """Detection: total power, the power of each feed, or the Stokes parameters."""
 
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from itertools import pairwise
+from typing import Literal, Self
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk, column_median, robust_sigma, typical_rows
+from ..formats.writing.encoder import Chunk
 from ..recording.description import Description
 from ..recording.feeds import stokes_matrix
 from ..support.arguments import choice, whole
 from ..support.values import derived
+from . import means
 from .means import detected, part_length
 from .runner import Runner
 from .signal import Signal, Step
 from .threads import Footprint
+from .trend import KEPT_BYTES, LEAST_CELL, SIDE, Trend, kept_in, shared
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
-#: The usual level comes from means of at least so many spectra. Gains drift, so it is
-#: measured anew in every cell of so many means, from three stretches of so many.
-SMOOTHED, CELL, STRETCH = 16, 4096, 64
-#: Cells whose levels are remembered, and the bytes that those, or their sample, may take.
-REMEMBERED, SAMPLE_BYTES = 16, 1 << 26
 #: Spectra that make a mean by themselves, however many more are lost.
 ENOUGH = 1024
 #: Of fewer means than this, threads share each one, and do not take one each.
 MANY = 64
+#: The most blocks of sums that are kept, however small.
+MOST_KEPT = 1 << 12
+
+
+class Sums(Step):
+    """Products of the spectra from ``first`` to ``last``, over ``average``.
+
+    Lost data add nothing. The last blocks are kept, since a level needs those around it.
+    """
+
+    def __init__(
+        self, source: Signal, first: int, last: int, average: int, nproduct: int
+    ) -> None:
+        spectra = source.description.between(first, last)
+        self.source, self.first, self.average = source, first, average
+        self.description = replace(
+            spectra,
+            length=spectra.length // average,
+            rate=spectra.rate / average,
+            input_shape=(nproduct,),
+            complex_data=False,
+            averaged=average,
+        )
+        self.block = max(1, source.block // average)
+
+    def under(self, start: int, stop: int) -> tuple[int, int]:
+        return self.first + start * self.average, self.first + stop * self.average
+
+    @derived
+    def footprint(self) -> Footprint:
+        given, parts = self.description, self.average // part_length(self.source)
+        size = self.block * given.sample_bytes
+        if not parts:
+            return Footprint(size)
+        # A long mean has its sum in double precision, and each thread that of its part.
+        return Footprint(3 * size, 2 * size, parts if given.length < MANY else 1)
+
+    def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
+        blocks = range(start // self.block, -(-stop // self.block))
+        spare = min(KEPT_BYTES, (run.budget.memory or 1 << 62) // 16)
+        room = spare // (self.block * self.description.sample_bytes)
+        if room:
+            room = min(room, MOST_KEPT) + run.allowance(self).blocks
+        found = shared(run, self, partial(self.computed, run), blocks, room)
+        return _joined(found, start - blocks.start * self.block, stop - start)
+
+    def computed(self, run: Runner, index: int) -> Chunk:
+        """Return a block afresh."""
+        given, start = self.description, index * self.block
+        spectra = self.under(start, min(start + self.block, given.length))
+        own, most = run.allowance(self), run.allowance(self.source).blocks
+        threads = min(own.threads, most // own.blocks)
+        strict = given.length == 1 or self.average > 2 * ENOUGH
+        return detected(
+            run, self.source, *spectra, self.average, given.ninput, threads, strict
+        )
 
 
 class Power(Step):
     """Products of the spectra from ``first`` to ``last``, in means of ``average``.
 
-    A mean is over the data that exist. If they are less than half of it, the usual level
-    makes up that half, since a search would take a hole's edges, or the scatter of a few
-    spectra, for bursts. A lone mean has no others to stand out from, and needs none.
+    A mean is over the data that exist. If they are less than half of it, the level on either
+    side makes up that half, since a search would take a hole's edges, or the scatter of a
+    few spectra, for bursts. A lone mean has no others to stand out from, and needs none.
     """
 
     def __init__(
@@ -63,17 +118,51 @@ class Power(Step):
         )
         self.block = max(1, source.block // self.average)
 
+    def between(self, first: int, last: int) -> Self:
+        """Return the same products of another stretch of the source."""
+        start, length = self.source.description.instant(first), last - first
+        given = replace(self.description, start=start, length=length // self.average)
+        return self.changed(first=first, description=given)
+
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
 
+    @property
+    def skip(self) -> int:
+        """The number, among the `Sums`, of our first mean."""
+        return self.first // self.average if self.description.length > 1 else 0
+
+    @property
+    def lead(self) -> int:  # type: ignore[override]
+        return self.skip % self.block
+
+    def _summed(self, nproduct: int) -> Sums:
+        first, last = self.under(-self.skip, 1)
+        if self.description.length > 1:
+            last = self.source.description.length
+        return Sums(self.source, first, last, self.average, nproduct)
+
+    @derived
+    def apart(self) -> Sums:
+        """The sums with each input on its own, since each has its own gaps."""
+        return self._summed(max(self.nproduct, self.source.description.ninput))
+
+    @derived
+    def _sums(self) -> Sums:
+        given = self.description
+        roomy = given.length > 1 and given.width <= means.ROOMY
+        return self.apart if roomy else self._summed(self.nproduct)
+
+    @derived
+    def _trend(self) -> Trend:
+        size = -(-LEAST_CELL // self.average)
+        # Three sides' worth of cells are kept, each with means and weights.
+        fitting = KEPT_BYTES // (6 * self.apart.description.sample_bytes)
+        return Trend(self.apart, size, size, False, min(max(fitting, 2), SIDE))
+
     @derived
     def footprint(self) -> Footprint:
-        given, parts = self.description, self.average // part_length(self.source)
-        size = self.block * given.sample_bytes
-        if not parts:
-            return Footprint(size)
-        # A long mean has its sum in double precision, and each thread that of its part.
-        return Footprint(3 * size, 2 * size, parts if given.length < MANY else 1)
+        return self._sums.footprint
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
         # A report on all the frames of a long mean would not fit in memory.
@@ -83,82 +172,62 @@ class Power(Step):
         return next(filter(None, found), None)
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        first, last = self.under(start, stop)
-        power, lost = self._detected(run, first, last, self.average, self.nproduct)
-        if lost is not None:
-            self._make_up(run, power, lost, first)
+        start, stop = start + self.skip, stop + self.skip
+        edges = [start, *range(start - start % self.block, stop, self.block)[1:], stop]
+        found = [self._means(run, *each) for each in pairwise(edges)]
+        return _joined(found, 0, stop - start)
+
+    def _means(self, run: Runner, start: int, stop: int) -> Chunk:
+        """Return the means of some of the sums in one block."""
+        if self.description.length == 1:  # Nothing else needs it, so it may be changed.
+            power, lost = self._sums.computed(run, 0)
+            if lost is not None:
+                kept = kept_in(lost, power.shape[1])
+                power /= np.maximum(kept, 0.5 / self.average, out=kept)
+        else:
+            power, lost = self._sums.chunk(run, start, stop)
+            if lost is not None:
+                power = self._made_up(run, power, lost, start)
         if power.shape[1] > self.nproduct:
-            power = power.sum(1, keepdims=True)
+            power = power[:, :1] + power[:, 1:]
         return Chunk(power if self.stokes is None else self.stokes @ power, lost)
 
-    def _detected(
-        self, run: Runner, first: int, last: int, average: int, nproduct: int
-    ) -> Chunk:
-        own, most = run.allowance(self), run.allowance(self.source).blocks
-        threads = min(own.threads, most // own.blocks)
-        strict = self.description.length == 1 or average > 2 * ENOUGH
-        return detected(
-            run, self.source, first, last, average, nproduct, threads, strict
-        )
-
-    def _make_up(
-        self, run: Runner, power: np.ndarray, lost: np.ndarray, first: int
-    ) -> None:
-        """Allow for what the means from the source's spectrum ``first`` on have lost."""
-        kept = 1 - _per_product(lost, power.shape[1])
-        if self.description.length == 1:
-            power /= np.maximum(kept, 0.5 / self.average, out=kept)
-            return
-        needed = min(0.5, ENOUGH / self.average)
+    def _made_up(
+        self, run: Runner, sums: np.ndarray, lost: np.ndarray, first: int
+    ) -> np.ndarray:
+        """Return the means, given the sums from number ``first`` on."""
+        kept, needed = kept_in(lost, sums.shape[1]), min(0.5, ENOUGH / self.average)
+        power = sums / np.maximum(kept, needed)
         rows = np.flatnonzero((kept < needed).any((1, 2)))
-        cells = (first + rows * self.average) // (CELL * self._smoothed)
-        for cell in np.unique(cells):
-            if (usual := run.shelf(self).recall("usual", cell)) is None:
-                usual = self._usual(run, int(cell))
-                room = min(max(SAMPLE_BYTES // usual.nbytes, 1), REMEMBERED)
-                run.shelf(self).remember("usual", cell, usual, room)
-            if len(usual) > power.shape[1]:
-                usual = usual.sum(0)
-            chosen = rows[cells == cell]
-            power[chosen] += usual * (needed - kept[chosen]).clip(0)
-        power /= np.maximum(kept, needed, out=kept)
+        if len(rows):
+            shape = (len(rows), self.apart.description.ninput, sums.shape[2])
+            lacking = np.broadcast_to((1 - kept[rows] / needed).clip(0), shape)
+            level = lacking.reshape(len(rows), -1).copy()
+            step = max(means.SLAB // len(rows), 1)
+            for lo in range(0, level.shape[1], step):
+                row, column = np.nonzero(slab := level[:, lo : lo + step])
+                if len(row):
+                    times = first + rows[row] + 0.5
+                    slab[row, column] *= self._trend.at(run, times, lo + column)
+            level = level.reshape(shape)
+            power[rows] += level if shape[1] == sums.shape[1] else level.sum(1)[:, None]
+        return power
 
-    @property
-    def _smoothed(self) -> int:
-        """Spectra in each of the means that show the usual level."""
-        length = self.source.description.length
-        cheap = length // (8 * 3 * STRETCH)  # They are then an eighth of the work.
-        return min(max(min(self.average, cheap), SMOOTHED), length)
 
-    def _usual(self, run: Runner, cell: int) -> np.ndarray:
-        """Return the usual value of each input's products, as ``(nproduct, nchan)``."""
-        spectra, size = self.source.description, self._smoothed
-        nproduct = max(self.nproduct, spectra.ninput)
-        fitting = SAMPLE_BYTES // (4 * nproduct * spectra.width)
-        least, stretches = min(max(fitting // 3, 1), STRETCH), 3 if fitting else 1
-
-        def sample(origin: int, count: int) -> np.ndarray:
-            def take(start: int, stop: int) -> Chunk:
-                first, last = (origin + start) * size, (origin + stop) * size
-                power, lost = self._detected(run, first, last, size, nproduct)
-                if lost is not None:
-                    kept = 1 - _per_product(lost, nproduct)
-                    power /= np.where(kept > 0.75, kept, np.nan)
-                return Chunk(power, None)
-
-            row_bytes = spectra.sample_bytes * size
-            return typical_rows(take, count, row_bytes, least, stretches)
-
-        length = spectra.length // size
-        count = min(CELL, length)
-        rows = sample(min(cell * CELL, length - count), count)
-        if len(rows) < least and count < length:
-            rows = sample(0, length)
-        if len(rows) == 1:
-            return np.nan_to_num(rows[0], copy=False)
-        median = column_median(rows)
-        calm = abs(rows - median) <= 5 * robust_sigma(rows - median)
-        return np.sum(rows, 0, where=calm) / np.maximum(calm.sum(0, np.float32), 1)
+def _joined(chunks: list[Chunk], skip: int, count: int) -> Chunk:
+    """Return ``count`` samples of adjoining chunks, after the first ``skip``."""
+    parts = []
+    for samples, lost in chunks:
+        rows = slice(max(skip, 0), skip + count)
+        skip -= len(samples)
+        lost = np.zeros((len(samples), 1, 1), np.float32) if lost is None else lost
+        parts.append((samples[rows], lost[rows]))
+    samples, lost = parts[0]
+    if len(parts) > 1:
+        shape = np.broadcast_shapes(*(each.shape[1:] for _, each in parts))
+        samples = np.concatenate([each for each, _ in parts])
+        lost = np.vstack([np.broadcast_to(x, (len(x), *shape)) for _, x in parts])
+    return Chunk(samples, lost if lost.any() else None)
 
 
 def _count(average: int | str, length: int) -> int:
@@ -170,14 +239,6 @@ def _count(average: int | str, length: int) -> int:
             f"average is {average!r}; it must be a whole number, 1 or more, or 'all'."
         )
     return length
-
-
-def _per_product(lost: np.ndarray, nproduct: int) -> np.ndarray:
-    """Extend the inputs' losses to their cross products, if there are any."""
-    if nproduct < 4 or lost.shape[1] == 1:
-        return lost
-    either = lost.max(1, keepdims=True)
-    return np.concatenate([lost, either, either], axis=1)
 
 
 def _require_feeds(spectra: Description, products: str) -> None:

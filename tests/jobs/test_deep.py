@@ -66,7 +66,7 @@ def test_one_mean_is_over_the_data_that_exist(
 @pytest.mark.parametrize("average", [4, 250])
 def test_means_that_lost_little_are_their_own(values, tmp_path, monkeypatch, average):
     values[::4, 1, :2] = np.nan
-    monkeypatch.setattr("baseband_ipfb.signals.power.Power._usual", None)
+    monkeypatch.setattr("baseband_ipfb.signals.trend.Trend.at", None)
     with pytest.warns(MissingDataWarning):
         write(spectra_of(values), tmp_path / "a.h5", average=average, products="AABB")
     power = (abs(values) ** 2).reshape(-1, average, 2, 4)

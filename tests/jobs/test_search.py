@@ -163,9 +163,11 @@ LOSSES = {
         ("a.h5", {"average": 4}, {"nchan": 12, "dm": 20}),
     ],
 )
-def test_lost_data_hold_the_usual_level(rng, tmp_path, loss, name, options, channels):
+def test_lost_data_hold_the_level_around_them(
+    rng, tmp_path, loss, name, options, channels
+):
     fine = Rechannelize(blank_sky(rng, 16003, lost=LOSSES[loss]), **channels)
-    with pytest.warns(MissingDataWarning, match="usual level"):
+    with pytest.warns(MissingDataWarning, match="level on either side"):
         written = write(fine, tmp_path / name, **options, **labels(name))
     values = stored(tmp_path / name)
     place = (
@@ -209,7 +211,6 @@ def test_weights_are_zero_only_where_nothing_is_left(rng, tmp_path, loss):
     assert_array_equal(np.delete(weights, astride, 1), np.delete(expected, astride, 1))
 
 
-@pytest.mark.parametrize("name", ["a.fil", "a.fits"])
 @pytest.mark.parametrize(
     ("bps", "average", "gain", "said"),
     [
@@ -220,9 +221,7 @@ def test_weights_are_zero_only_where_nothing_is_left(rng, tmp_path, loss):
         (8, 1, 1, False),
     ],
 )
-def test_a_burst_that_saturates_is_reported(
-    rng, tmp_path, name, bps, average, gain, said
-):
+def test_a_burst_that_saturates_is_reported(rng, tmp_path, bps, average, gain, said):
     x = noise(rng, (64 * 12003, 1))
     x[64 * 4000 : 64 * 4032] *= gain
     fine = Rechannelize(inverted(x), 2)
@@ -232,8 +231,13 @@ def test_a_burst_that_saturates_is_reported(
         else contextlib.nullcontext()
     )
     with warned:
-        written = write(fine, tmp_path / name, bps=bps, average=average, **LABELS)
+        written = write(fine, tmp_path / "a.fil", bps=bps, average=average, **LABELS)
     assert (written.saturated > 0) == ("spectra saturate" in str(written)) == said
+    # PSRFITS makes room for it in its row.
+    write(fine, tmp_path / "a.fits", bps=bps, average=average, **LABELS)
+    found = stored(tmp_path / "a.fits").sum((1, 2))
+    power = (abs(fine.read(average * len(found))) ** 2).reshape(len(found), -1)
+    assert_allclose(found, power.sum(1) / average, atol=0.005 * found.max())
 
 
 def test_noise_in_a_file_of_few_rows_is_no_burst(rng, tmp_path):

@@ -79,6 +79,22 @@ def test_a_tone_and_a_pulse_land_where_they_should(tmp_path, sideband, suffix, f
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*were clipped")
+@pytest.mark.parametrize(("recorded", "asked"), [(1, None), (-1, None), (-1, 1)])
+def test_dada_holds_just_the_band_asked_for(tmp_path, recorded, asked):
+    path, band = tmp_path / "a.dada", (602, 610) * u.MHz
+    write(observed(recorded), path, bands=band, sideband=asked, start=37 * u.us)
+    found = decoders.dada(path)
+    assert float(found.header["FREQ"]) == 606
+    assert float(found.header["BW"]) == 8 * (asked or recorded)
+    tone, time = tone_and_pulse(found)
+    assert tone == pytest.approx(605.3, abs=0.001)
+    assert time == pytest.approx(PULSE, abs=1.5e-6)
+    power = abs(np.fft.rfft(found.data[:, 0, 0])) ** 2
+    parts = np.array([part.mean() for part in np.array_split(power, 16)])
+    assert_allclose(parts[[0, -1]], np.median(parts), rtol=0.15)
+
+
 @pytest.mark.parametrize("factor", [None, 4])
 def test_full_precision_is_kept(tmp_path, factor):
     stream = observed(polarization=["X", "Y"])
@@ -178,7 +194,7 @@ def test_missing_data_are_reported(tmp_path, suffix):
             Rechannelize(observed(lost=slice(300, 340)), 2), tmp_path / f"a.{suffix}"
         )
     assert sum(w.category is MissingDataWarning for w in caught) == 1
-    assert written.missing == pytest.approx(23 / 997)
+    assert written.missing == pytest.approx(40 / 2000, rel=0.01)
     with pytest.raises(ValueError, match="data are missing"):
         write(observed(lost=300, verify=True), tmp_path / "b.npy")
     assert len(list(tmp_path.iterdir())) == 1
@@ -234,7 +250,10 @@ def test_a_fault_midway_leaves_nothing_behind(
     [
         ("a.sdf", {}, "a.sdf.*'sdf'.*'dada', 'fil'"),
         ("a.fil", {}, "Rechannelize it first"),
-        ("a.dada", {"bands": []}, "no option 'bands'.*scale"),
+        ("a.dada", {"rescale": 1 * u.ms}, "no option 'rescale'.*scale"),
+        ("a.dada", {"bands": [(600, 604), (604, 608)] * u.MHz}, "only VDIF holds"),
+        ("a.vdif", {"rescale": 2}, "rescale is 2.*with units"),
+        ("a.vdif", {"rescale": 1 * u.us}, "at least 0.006 ms"),
         ("a.dada", {"scale": [1, 2, 3]}, r"\(3,\).*\(2,\)"),
         ("a.npy", {"start": 1 * u.s}, "0 to 128000"),
         (

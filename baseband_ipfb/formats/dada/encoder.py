@@ -32,6 +32,8 @@ def _epoch_cards(start: Fraction) -> dict[str, str | float]:
 class DadaEncoder(Int8Encoder):
     """One frame in the order that dspsr reads: time, channel, polarization."""
 
+    takes = "band"
+
     def __init__(
         self,
         given: Description,

@@ -28,6 +28,8 @@ from .layout import HEADER_BYTES, epoch_start, put
 FRAME_RATE, PAYLOADS = 1600, (500, 5000)
 #: A frame is invalid if more than this share of the recorded values under it is lost.
 TOLERATED_LOSS = 0.1
+#: The share of noise beyond twice the two-bit threshold, if it is 2 dB too weak or strong.
+WEAK, STRONG = 0.0118, 0.112
 #: DiFX ignores the invalid bit of interleaved threads, but drops a frame of this word.
 FILL_WORD = 0x11223344
 #: By bits, baseband's levels: the rms that they suit, codes per unit, and zero's code.
@@ -44,7 +46,7 @@ class VDIFEncoder(Encoder):
 
     takes = "bands"
     labelled = False
-    holes = "those frames are flagged invalid"
+    holes = "frames that lack over a tenth are flagged invalid"
 
     def __init__(
         self,
@@ -184,7 +186,23 @@ class VDIFEncoder(Encoder):
         packed.view("<u4")[invalid] = FILL_WORD
         headers = self._headers(first, invalid).view(np.uint8)
         frames = np.concatenate([headers, packed.swapaxes(0, 1)], axis=2)
-        return frames, Tally(codes.size, int(clipped), int(invalid.any(0).sum()))
+        return frames, Tally(
+            codes.size,
+            int(clipped),
+            chunk.count_missing(),
+            flagged=int(invalid.sum()) * self.per_record,
+            astray=self._astray(outside[~invalid]) * self.per_record,
+        )
+
+    def _astray(self, outside: np.ndarray) -> int:
+        """Count the two-bit frames whose level is off, from their values beyond the codes."""
+        if self.bps != 2:
+            return 0
+        # The root of a count scatters by a half.
+        low, high = np.sqrt(self.per_record * np.array([WEAK, STRONG])) + np.array(
+            [-1, 1]
+        )
+        return int(np.count_nonzero((outside**0.5 < low) | (outside**0.5 > high)))
 
 
 def _epoch(start: Fraction) -> int:

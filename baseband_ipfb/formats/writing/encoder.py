@@ -1,8 +1,9 @@
 """What output formats share: a header, then equal records that anyone can compute."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from ...recording.description import Description
 PROBE_BYTES = 1 << 22
 #: What becomes of missing data in detected power.
 POWER_HOLES = (
-    "means are of what was recorded, or near the usual level if that is little"
+    "means are of what was recorded, or near the level on either side if that is little"
 )
 
 
@@ -26,14 +27,13 @@ class Chunk(NamedTuple):
     #: None if there is none.
     lost: np.ndarray | None
 
-    def count_missing(self, per_record: int) -> int:
-        """Count the records that hold lost data or NaN."""
-        bad = np.zeros(len(self.samples) // per_record, bool)
+    def count_missing(self) -> int:
+        """Return how many values' worth of data are lost or NaN."""
+        shares: Any = 0.0 if self.lost is None else self.lost
         if not np.isfinite(self.samples.view(np.float32).max()):
-            bad |= ~np.isfinite(self.samples).reshape(len(bad), -1).all(1)
-        if self.lost is not None:
-            bad |= self.lost.reshape(len(bad), -1).any(1)
-        return int(bad.sum())
+            void = ~np.isfinite(self.samples)
+            shares = np.where(void.any(2, keepdims=True), void, shares)
+        return math.ceil(np.mean(shares, dtype=float) * self.samples.size)
 
 
 #: ``take(start, stop)`` gives those of the samples that an encoder was told of.
@@ -45,8 +45,12 @@ class Tally(NamedTuple):
 
     values: int = 0
     clipped: int = 0
-    missing: int = 0  # Records that hold missing data.
+    missing: int = 0  # Values' worth of data.
     saturated: int = 0  # Spectra in which more than noise was clipped.
+    flagged: int = 0  # Values in frames that are marked as invalid.
+    astray: int = 0  # Values in frames whose level is far from the best.
+    #: Spectra that clip, and that do so beyond the reach of noise, by part of the band.
+    by_channel: Any = 0
 
 
 class Losses(NamedTuple):
@@ -67,7 +71,10 @@ class Encoder:
 
     #: What it holds: samples as they are, detected power, or standard sky bands.
     #: ``'either'`` is power if an option for that is given, and else voltages.
-    takes: ClassVar[Literal["voltages", "power", "either", "bands"]] = "voltages"
+    #: ``'band'`` is one sky band if that is asked for, and else voltages.
+    takes: ClassVar[Literal["voltages", "power", "either", "bands", "band"]] = (
+        "voltages"
+    )
     #: Whether it has room for source, telescope and position.
     labelled: ClassVar[bool] = True
     #: What becomes of missing data.
@@ -121,6 +128,10 @@ class Encoder:
 
     def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
         """Store any attributes of the stream that there is room for, after `begin`."""
+
+    def saturated(self, tally: Tally) -> int:
+        """Return the spectra of the whole file in which a burst was clipped."""
+        return tally.saturated
 
     def losses(self, first: int, chunk: Chunk) -> Losses | None:
         """Return what `add_losses` needs of the records from number ``first`` on."""

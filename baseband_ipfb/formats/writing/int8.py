@@ -105,7 +105,8 @@ class Int8Encoder(Encoder):
                 clipped += int(np.count_nonzero(abs(parts) > 127))
                 parts = np.nan_to_num(parts).clip(-127, 127)
             counts[lo : lo + step] = parts
-        return counts, Tally(counts.size, clipped, chunk.count_missing(self.per_record))
+        missing = chunk.count_missing() * counts.shape[-1]
+        return counts, Tally(counts.size, clipped, missing)
 
 
 def _mirror(samples: np.ndarray, offset: int) -> None:

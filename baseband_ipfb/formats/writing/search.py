@@ -1,5 +1,7 @@
 """Base of the encoders that hold detected power for pulsar and burst searches."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,6 +24,10 @@ from .encoder import (
 LEVELS = {8: (64, 16), 16: (512, 32)}
 #: Noise clips now and then, but not in this share of a spectrum, nor in so many values.
 WIDESPREAD, SEVERAL = 0.05, 5
+#: Interference clips in this share of all spectra, and so many times more than most channels.
+PERSISTENT, NARROW = 0.01, 10
+#: Parts of the band in which clipping is counted.
+PARTS = 1024
 
 
 class SearchEncoder(Encoder):
@@ -88,7 +94,10 @@ class SearchEncoder(Encoder):
             scale = scatter / sigma
             self.scale = scale.astype(np.float32).reshape(given.sample_shape)
         self.zero = (median - self.usual * self.step).astype(np.float32)
-        self.reach = _reach_of_noise(given.averaged) * sigma * self.scale
+        self.level = median[:1] if given.ninput == 4 else median
+        # Narrow interference changes slowly, so a mean holds few independent values of it.
+        independent = np.clip((self.level / sigma) ** 2, 1, given.averaged)
+        self.reach = _reach_of_noise(independent) * sigma * self.scale
 
     @property
     def step(self) -> np.ndarray:
@@ -98,30 +107,53 @@ class SearchEncoder(Encoder):
 
     def counts(self, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         """Return the values to store, ``(n, nproduct, nchan)``."""
-        values, clipped, saturated = chunk.samples, 0, 0
+        values = chunk.samples
         if self.bps < 32:
             values = values - self.zero
             values *= self.scale
             np.rint(values, out=values)
-            if values.min() < 0 or values.max() > self.top:
-                clipped, saturated = self._overflow(values)
-                values.clip(0, self.top, out=values)
         elif self.scale is not None:
             values = values * self.scale
-        values = values.astype(self.dtype, copy=False)
-        values = values[..., self.order]
-        missing = chunk.count_missing(self.per_record)
-        return values, Tally(values.size, clipped, missing, saturated)
+        return self.stored(values, chunk)
 
-    def _overflow(self, counts: np.ndarray) -> tuple[int, int]:
+    def stored(self, counts: np.ndarray, chunk: Chunk) -> tuple[np.ndarray, Tally]:
+        """Clip counts in place, and return them in the file's type and order."""
+        tally = Tally(counts.size, missing=chunk.count_missing())
+        if self.bps < 32 and (counts.min() < 0 or counts.max() > self.top):
+            tally = tally._replace(**self._overflow(counts))
+            counts.clip(0, self.top, out=counts)
+        return counts.astype(self.dtype, copy=False)[..., self.order], tally
+
+    def _overflow(self, counts: np.ndarray) -> dict[str, Any]:
         """Count the values that do not fit, and the spectra in which that is no noise."""
         places = np.flatnonzero((counts < 0) | (counts > self.top))
         time, product, channel = np.unravel_index(places, counts.shape)
         excursion = abs(counts[time, product, channel] - self.usual[product, 0])
-        bright = time[excursion > self.reach[product, channel]]
+        bright = excursion > self.reach[product, channel]
         many = max(WIDESPREAD * counts[0].size, SEVERAL)
         broad = np.flatnonzero(np.bincount(time) >= many)
-        return len(places), len(np.union1d(bright, broad))
+        parts = min(PARTS, counts.shape[2])
+        cells = time * parts + channel * parts // counts.shape[2]
+        by_channel = [
+            np.bincount(np.unique(each) % parts, minlength=parts)
+            for each in (cells, cells[bright])
+        ]
+        return {
+            "clipped": len(places),
+            "saturated": len(np.union1d(time[bright], broad)),
+            "by_channel": np.array(by_channel),
+        }
+
+    def saturated(self, tally: Tally) -> int:
+        """Leave out what the few channels that clip all along can account for."""
+        if not tally.saturated:
+            return 0
+        clipped, bright = tally.by_channel
+        often = max(PERSISTENT * self.written.length, NARROW * np.median(clipped))
+        steady = clipped > max(often, SEVERAL)
+        if not steady.any():
+            return tally.saturated
+        return min(tally.saturated, int(bright[~steady].sum()))
 
     def cautions(self) -> list[str]:
         if self.given.labels.position is not None:
@@ -142,7 +174,7 @@ def _as_they_lie(frequency: np.ndarray, spacing: float) -> slice | None:
     return order
 
 
-def _reach_of_noise(averaged: int) -> float:
+def _reach_of_noise(averaged: np.ndarray) -> np.ndarray:
     """Return the excursion, in robust σ, that a mean of so many powers never makes.
 
     The mean of n exponential variates exceeds its own by ``√(2x) + x/√n`` standard

@@ -1,0 +1,258 @@
+"""The level of the data around each time. It fills gaps, and is what ``rescale`` removes.
+
+Power is averaged in cells on a fixed grid. A cell's level comes from the cells with data
+on either side of it, without outliers. Across a gap it is the line from one side to the
+other, and the cells are made longer until they span that gap.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..formats.writing.encoder import column_median
+from ..support.forks import GATE
+from ..support.values import Value, derived
+from .runner import Runner
+from .signal import Signal
+from .threads import in_order
+
+#: Cells on each side that make a level, and the nearest of them, which define an outlier.
+SIDE, NEAREST = 12, 5
+#: An outlier is this many times the median difference of neighbours away: about 6σ.
+OUTLYING = 6.3
+#: Fewest spectra, or voltages, in a cell. With fewer, noise would pass for outliers.
+LEAST_CELL = 16
+#: How much longer the cells of each next try are, and the samples that are read of one.
+GROWTH, STRETCH = 4, 256
+#: A value with less than this share of its data holds mostly what leaks in from others.
+LITTLE = 0.1
+#: Places that are tried before a channel is taken never to have been recorded.
+PLACES = (1 / 2, 1 / 6, 5 / 6, 0, 1, 1 / 3, 2 / 3)
+#: Bytes that are kept of samples, or of cells of one length, to spare computing them again.
+KEPT_BYTES = 1 << 26
+#: Levels that are worked out at a time.
+BATCH = 1 << 13
+
+
+def shared(
+    run: Runner, owner: Value, make: Callable[[int], Any], indices: range, room: int
+) -> list[Any]:
+    """Return ``make(index)`` for each index. Threads share the last ``room`` of them."""
+    shelf = run.shelf(owner)
+    shelf.capacity = room
+    with (
+        GATE.working()
+    ):  # Start on all before waiting for those that others have begun.
+        futures = [shelf.block(index, make) for index in indices]
+    return [future.result() for future in futures]
+
+
+class Trend(Value):
+    """The level of the power of ``source``, from cells of ``size`` samples.
+
+    Its chunks must hold real voltages, or power to which lost data added nothing. A column
+    is one channel of one input or product. Only ``stretch`` samples of a cell are read.
+    """
+
+    def __init__(
+        self, source: Signal, size: int, stretch: int, voltages: bool, side: int = SIDE
+    ) -> None:
+        given = source.description
+        self.source, self.size, self.stretch = source, size, stretch
+        self.voltages, self.ncolumn = voltages, given.ninput * given.width
+        self.count = -(-given.length // size)
+        #: Cells that are computed together.
+        self.group = max(source.block // size, 1)
+        self.side = side
+
+    @derived
+    def _coarser(self) -> "Trend":
+        size = GROWTH * self.size
+        stretch = min(size, max(self.stretch, STRETCH))
+        return Trend(self.source, size, stretch, self.voltages, self.side)
+
+    def at(self, run: Runner, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the level of each column at its time, in samples; 0 if it has no data."""
+        found, trend = self._levels(run, times, columns), self
+        if (again := np.isnan(found)).any():
+            again &= self._recorded(run)[columns]
+        while again.any() and trend.count >= self.side:
+            trend = trend._coarser
+            found[again] = trend._levels(run, times[again], columns[again])
+            again &= np.isnan(found)
+        return np.nan_to_num(found, copy=False)
+
+    def _levels(
+        self, run: Runner, times: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return the same from cells of our own length, or NaN if they are too short."""
+        cells = (times // self.size).astype(int)
+        first, left = int(cells.min()), int(columns.min())
+        places = cells - first, columns - left
+        wanted = np.zeros((places[0].max() + 1, places[1].max() + 1), bool)
+        wanted[places] = True
+        level, slope = self._lines(run, first, left, wanted)
+        return level[places] + slope[places] * (times / self.size - cells - 0.5)
+
+    def _recorded(self, run: Runner) -> np.ndarray:
+        """Say which columns seem to have data. To look for the others' would read it all."""
+        shelf, block = run.shelf(self), self.source.block
+        if (found := shelf.recall("recorded", None)) is None:
+            length, found = self.source.description.length, np.zeros(self.ncolumn, bool)
+            for place in PLACES:
+                start = round(place * ((length - 1) // block)) * block
+                found |= self._sums(run, start, min(start + block, length))[1].any(0)
+                if found.all():
+                    break
+            shelf.remember("recorded", None, found, 1)
+        return found
+
+    def _lines(
+        self, run: Runner, first: int, left: int, wanted: np.ndarray
+    ) -> np.ndarray:
+        """Return the level, and its change per cell, where ``wanted``, ``(ncell, ncolumn)``.
+
+        That begins at cell ``first`` and column ``left``. NaN says that cells are too short.
+        """
+        side, out = self.side, np.full((2, *wanted.shape), np.nan, np.float32)
+        chosen = np.flatnonzero(wanted.any(0))
+        cell, column = np.nonzero(wanted[:, chosen])
+        lo, hi = first - side, first + len(wanted) + side
+        values, weights = self._cells(run, lo, hi, left + chosen)
+        # The nearest cells with data, before and after. The ends also bound a gap.
+        number = np.arange(lo, hi, dtype=np.int32)[:, None]
+        bounds = (weights > 0) | (number < 0) | (number >= self.count)
+        before = np.maximum.accumulate(np.where(bounds, number, lo - 1))
+        after = np.minimum.accumulate(np.where(bounds, number, hi)[::-1])[::-1]
+        edges = np.array([each[cell + side, column] for each in (before, after)])
+        spanned = edges[1] - edges[0] <= side
+        if not spanned.any():
+            return out
+        cell, column, edges = cell[spanned], column[spanned], edges[:, spanned]
+        if edges.min() - side + 1 < lo or edges.max() + side > hi:
+            lo, hi = edges.min() - side + 1, edges.max() + side
+            values, weights = self._cells(run, lo, hi, left + chosen)
+        outward = np.arange(side)[:, None, None] * [[-1], [1]]
+        for start in range(0, len(cell), BATCH):
+            some = slice(start, start + BATCH)
+            numbers = edges[:, some] + outward
+            places = (numbers - lo) * len(chosen) + column[some]
+            ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
+            times = (numbers - first - cell[some]).astype(np.float32)
+            line = _line(times, values.take(places), weights.take(places), ended)
+            out[:, cell[some], chosen[column[some]]] = line
+        return out
+
+    def _cells(self, run: Runner, lo: int, hi: int, columns: np.ndarray) -> np.ndarray:
+        """Return the means and weights of some cells, ``(2, hi − lo, len(columns))``."""
+        out = np.zeros((2, hi - lo, len(columns)), np.float32)
+        groups = range(max(lo, 0) // self.group, -(-min(hi, self.count) // self.group))
+        room = 2 * run.allowance(self.source).blocks + 3 * self.side // self.group + 2
+        cached = partial(shared, run, self, partial(self._group, run), room=room)
+        if self.stretch > 2 * self.source.block:  # Threads share each one.
+            found = [cached(range(index, index + 1))[0] for index in groups]
+        else:
+            found = cached(groups)
+        for index, cells in zip(groups, found, strict=True):
+            start = index * self.group - lo
+            cells = cells[:, max(-start, 0) : hi - lo - start]
+            if len(columns) < self.ncolumn:
+                cells = cells[..., columns]
+            out[:, max(start, 0) :][:, : cells.shape[1]] = cells
+        return out
+
+    def _group(self, run: Runner, index: int) -> np.ndarray:
+        """Return the means and weights of a group of cells, ``(2, ncell, ncolumn)``."""
+        length, block = self.source.description.length, self.source.block
+        cells = range(index * self.group, min((index + 1) * self.group, self.count))
+        if self.stretch == self.size <= 2 * block:
+            stop = min(cells.stop * self.size, length)
+            sums = self._sums(run, cells.start * self.size, stop)
+        else:
+            sums = np.zeros((2, len(cells), self.ncolumn))
+            many = self.stretch > 2 * block
+            threads = run.allowance(self.source).blocks if many else 1
+            for n, cell in enumerate(cells):
+                size = min(self.size, length - cell * self.size)
+                start = cell * self.size + max(size - self.stretch, 0) // 2
+                stop = start + min(size, self.stretch)
+                cuts = [start, *range(start - start % block + block, stop, block), stop]
+                parts = pairwise(cuts)
+                for part in in_order(lambda ab: self._sums(run, *ab), parts, threads):
+                    sums[:, n] += part[:, 0]
+        total, weight = sums
+        mean = np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
+        return np.array([mean, weight / self.stretch], np.float32)
+
+    def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
+        """Return weighted sums and their weights, for each ``size`` samples from ``start``."""
+        power, lost = self.source.chunk(run, start, stop)
+        kept = np.ones((len(power), 1, 1), np.float32)
+        if lost is not None:
+            kept = kept_in(lost, power.shape[1])
+            kept = np.where(kept > LITTLE, kept, 0)
+        if self.voltages:
+            power = np.square(power)
+            if not np.isfinite(power.max()):
+                kept = np.where(np.isfinite(power), kept, 0)
+                power[~np.isfinite(power)] = 0
+        # A value stands for power / kept, and counts as kept², since the inverse blurs losses.
+        total = _by_cell(power if kept.min() == 1 else power * kept, self.size)
+        weight = _by_cell(np.square(kept), self.size)
+        return np.reshape(np.broadcast_arrays(total, weight), (2, len(total), -1))
+
+
+def kept_in(lost: np.ndarray, nproduct: int) -> np.ndarray:
+    """Return the share that is left of each input, and of their cross products, if any."""
+    if nproduct == 4 and lost.shape[1] == 2:
+        either = lost.max(1, keepdims=True)
+        lost = np.concatenate([lost, either, either], axis=1)
+    return 1 - lost
+
+
+def _by_cell(values: np.ndarray, size: int) -> np.ndarray:
+    """Sum each ``size`` rows, and those that are left over."""
+    whole = len(values) // size * size
+    sums = values[:whole].reshape(-1, size, *values.shape[1:]).sum(1)
+    return (
+        np.vstack([sums, values[whole:].sum(0)[None]]) if len(values) > whole else sums
+    )
+
+
+def _line(
+    times: np.ndarray, values: np.ndarray, weights: np.ndarray, ended: np.ndarray
+) -> np.ndarray:
+    """Return the level at time 0 and its slope, ``(2, n)``; NaN if there are too few data.
+
+    Parameters
+    ----------
+    times, values, weights : ndarray, shape (ncell, 2, n)
+        The cells before and after, going outward from the nearest that has data.
+    ended : bool ndarray, shape (2, n)
+        Whether that side reaches an end of the signal, and so can have no more data.
+    """
+    side, gap = len(times), times[0, 1] - times[0, 0]
+    values[weights == 0] = np.nan
+    usual = column_median(values[:NEAREST])
+    around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
+    usual = np.where(gap > 0, usual, column_median(around))
+    # Neither a drift nor a step does much to the differences of neighbours.
+    scatter = column_median(abs(np.diff(values, axis=0)).reshape(2 * side - 2, -1))
+    weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
+    # The error of a level counts for more, the more is lost. Time 0 may have some data.
+    lost = np.where(gap > 0, gap, 1 - weights[0, 0])
+    beyond = weights.sum(0) - np.where(gap > 0, 0, weights[0])
+    enough = ((4 * beyond >= lost) | ended).all(0)
+    sloping = (gap > 0) | ((lost > LITTLE) & ~ended.any(0))
+    weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
+    calm = abs(values - usual) <= OUTLYING * scatter
+    weights, values = weights * calm, np.where(calm, values, 0)
+    sums = np.array([(weights * each).sum(0) for each in (values, times)])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rise, run = np.diff(sums / weights.sum(0), axis=1)[:, 0]
+        slope = np.where(sloping, np.nan_to_num(rise / run), 0)
+        mean, middle = sums.sum(1) / weights.sum((0, 1))
+    return np.where(enough, [mean - slope * middle, slope], np.nan)
