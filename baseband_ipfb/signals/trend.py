@@ -1,8 +1,8 @@
 """The level of the data around each time. It fills gaps, and is what ``rescale`` removes.
 
-Power is averaged in cells on a fixed grid. A cell's level comes from the cells with data
-on either side of it, without outliers. Across a gap it is the line from one side to the
-other, and the cells are made longer until they span that gap.
+Power is averaged in cells on a fixed grid. A cell's level comes from a straight line through
+the nearest cells with data on either side of it, without outliers. In a gap, the cells are
+made longer until a few of them span it.
 """
 
 from collections.abc import Callable
@@ -240,19 +240,27 @@ def _line(
     around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
     usual = np.where(gap > 0, usual, column_median(around))
     # Neither a drift nor a step does much to the differences of neighbours.
-    scatter = column_median(abs(np.diff(values, axis=0)).reshape(2 * side - 2, -1))
+    steps, n = abs(np.diff(values, axis=0)), len(gap)
+    scatter = column_median(steps.reshape(-1, n))
+    # Interference farther out has more noise, and must not excuse its own edge.
+    near = column_median(steps[: NEAREST - 1].reshape(-1, n))
+    scatter = np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
     weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
     # The error of a level counts for more, the more is lost. Time 0 may have some data.
     lost = np.where(gap > 0, gap, 1 - weights[0, 0])
     beyond = weights.sum(0) - np.where(gap > 0, 0, weights[0])
     enough = ((4 * beyond >= lost) | ended).all(0)
-    sloping = (gap > 0) | ((lost > LITTLE) & ~ended.any(0))
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING * scatter
     weights, values = weights * calm, np.where(calm, values, 0)
-    sums = np.array([(weights * each).sum(0) for each in (values, times)])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rise, run = np.diff(sums / weights.sum(0), axis=1)[:, 0]
-        slope = np.where(sloping, np.nan_to_num(rise / run), 0)
-        mean, middle = sums.sum(1) / weights.sum((0, 1))
-    return np.where(enough, [mean - slope * middle, slope], np.nan)
+    total = weights.sum((0, 1))
+    weights /= np.where(total > 0, total, np.nan)
+    mean, middle = ((weights * each).sum((0, 1)) for each in (values, times))
+    moments = weights * (times - middle)
+    spread = (moments * (times - middle)).sum((0, 1))
+    slope = (moments * (values - mean)).sum((0, 1)) / np.maximum(spread, 1e-3)
+    # Beyond the last data the level stays as it was there.
+    used = np.where(weights > 0, times, middle)
+    nearest = np.clip(0, used.min((0, 1)), used.max((0, 1)))
+    level = mean + slope * (nearest - middle)
+    return np.where(enough, [level, np.where(nearest == 0, slope, 0)], np.nan)

@@ -126,6 +126,14 @@ def test_rescale_keeps_a_burst_and_prints_no_period(rng, tmp_path):
     assert bright[beside].mean() == pytest.approx(1, abs=0.02)
 
 
+def test_rescale_does_not_lag_at_ends_or_gaps(rng, tmp_path):
+    values = sky(rng, np.linspace(1, 4, 8000), nchan=64)
+    values[3000:4000] = np.nan
+    found = searched(spectra(values), tmp_path / "a.fil", average=8, rescale=1 * u.s)
+    # A mean of one side would be 10% off at the start.
+    assert_allclose(found.reshape(40, -1).mean(1), 1, atol=3 * (200 * 64) ** -0.5)
+
+
 def test_rescale_keeps_the_polarization(rng, tmp_path):
     values = sky(rng, np.linspace(1, 9, 8000), ninput=2, nchan=4) * [[2], [1]]
     stream = spectra(values, polarization=["X", "Y"])
