@@ -146,6 +146,9 @@ def write(
         missing=tally.missing / tally.values,
         bands=None if layout is None else np.divide(layout.bands, 1e6) * u.MHz,
         saturated=encoder.saturated(tally),
+        _moved=float(held.start - given.instant(lo))
+        if lo and stage is not SkyBands
+        else 0.0,
         _layout=layout,
         _path=Path(name).absolute(),
     )
@@ -166,11 +169,15 @@ def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Signal
     """Check the options' names, and return what makes the signal that the encoder takes."""
     stage = (STAGES | {"either": Power, "band": Excerpt})[kind.takes]
     others = [*keywords(Labels.overruled)] if kind.labelled else []
-    others += {"power": ["rescale"], "bands": ["rescale"], "band": ["bands"]}.get(
-        kind.takes, []
-    )
+    others += {
+        "power": ["rescale"],
+        "bands": ["rescale"],
+        "band": ["bands", "delay"],
+    }.get(kind.takes, [])
     known(kind, options, (*keywords(stage), *others))
-    if kind.takes == "band" and options.get("bands") is not None:
+    if kind.takes == "band" and any(
+        options.get(k) is not None for k in ("bands", "delay")
+    ):
         return SkyBands
     if kind.takes == "either" and not options.keys() & keywords(stage):
         return Excerpt
@@ -204,7 +211,7 @@ def _assemble(
             )
         options["sideband"] = options.get("sideband") or spectra.sideband
     staged = stage(signal, *stretch, **taken(keywords(stage)))
-    options.pop("bands", None)
+    taken(["bands", "delay"])
     if piece and isinstance(staged, Power) and staged.description.length > 1:
         staged = _as_piece(kind, staged, piece, options)
     if rescale is not None:

@@ -32,6 +32,7 @@ class Written:
     bands: u.Quantity | None
     #: For a search file, the spectra in which more than a peak of noise was clipped.
     saturated: int = 0
+    _moved: float = field(default=0.0, repr=False)
     _layout: ThreadLayout | None = field(default=None, repr=False)
     _path: Path = field(default=Path(), repr=False)
 
@@ -61,4 +62,8 @@ class Written:
             f"{self.start_time.isot}; trimmed {head:.6g} + {tail:.6g} us, "
             f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} missing"
         )
+        if abs(self._moved) > 1e-10:
+            summary += (
+                f"\n  The start was moved by {1e6 * self._moved:+.6g} us, to the grid."
+            )
         return summary if self._layout is None else f"{summary}\n  {self._layout}"

@@ -1,6 +1,7 @@
 """New channels, finer or wider than the recorded ones."""
 
 import math
+import warnings
 from fractions import Fraction
 from numbers import Real
 
@@ -117,6 +118,16 @@ class Rechannelize(Stream[Rechannelized]):
         )
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
+        if (
+            corrections.dm
+            and not corrections.swept
+            and source.problem.recording.spans is not None
+        ):
+            warnings.warn(
+                f"{ih.name}: it follows a sweep, so without reference_frequency each channel is "
+                "missing for most of the time. Give one, to get just the data.",
+                stacklevel=2,
+            )
         budget = budget_over(ih, workers)
         signal = rechannelized(
             source, channels, corrections, bool(flatten), budget.memory

@@ -27,6 +27,7 @@ from reference import mismatch, noise, rounded
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize
+from baseband_ipfb.cli import main
 from baseband_ipfb.recording.recording import Recording
 
 COUNT = 2048
@@ -283,6 +284,32 @@ def test_a_dump_that_follows_the_sweep(dump, dm):
     whole.seek(cut.ih.start_time + 4 * u.ms)
     cut.seek(whole.time)
     assert not cut.excess_error(8000).any()
-    # Old channel edges lack the help of channels more than two away.
-    assert mismatch(cut.read(8000), whole.read(8000)) < 0.01
+    # Old edges lack the channels more than two away, which the kernel, falling by ρ = 0.8
+    # in each, would use. That leaves ρ⁴/2 of the power in an eighth of the band.
+    assert mismatch(cut.read(8000), whole.read(8000)) < 0.03
     assert cut.response.min() > 0.9
+
+
+def test_a_dump_without_a_reference_frequency_gets_advice(dump):
+    with pytest.warns(UserWarning, match="without reference_frequency"):
+        Rechannelize(ipfb.InversePFB(dump[0]), 1, dm=500)
+
+
+def test_the_command_takes_them_all(dump, tmp_path, capsys):
+    fh = ipfb.InversePFB(dump[1], polarization=["X", "Y"])
+    options = "--factor 16 --dm 9 --reference-frequency 1GHz --rm 7 --polarization X,Y"
+    options += f" --grid {fh.start_time.isot} --delay 12.3us --delay-rate 3 us/s"
+    options += f" --start {(fh.start_time + 1 * u.ms).isot} -o {tmp_path}/o.npy"
+    assert main(["rechannelize", str(dump[1]), *options.split()]) == 0
+    assert "The start was moved by -16.96 us, to the grid." in capsys.readouterr().out
+    fine = Rechannelize(
+        fh,
+        16,
+        dm=9,
+        reference_frequency=1 * u.GHz,
+        rm=7,
+        grid=fh.start_time,
+        delay=lambda time: 12.3 * u.us + 3e-6 * (time - fh.start_time).to(u.s),
+    )
+    fine.seek(fh.start_time + 24 * 40.96 * u.us)
+    assert mismatch(np.load(tmp_path / "o.npy"), fine.read()) < 1e-9
