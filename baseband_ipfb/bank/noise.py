@@ -9,15 +9,10 @@ from .quantizer import Quantizer
 
 
 class Split(NamedTuple):
-    """Powers of a complex value once it is decoded as ``scale · (v ± extra)``.
-
-    ``extra`` is added only at the quantizer's outermost levels.
-    """
+    """Powers of a complex value, once any clipping is undone."""
 
     signal: np.ndarray
     noise: np.ndarray
-    scale: np.ndarray
-    extra: np.ndarray
 
 
 class Noise(Protocol):
@@ -26,12 +21,18 @@ class Noise(Protocol):
     #: Values from ``±top`` on are clipped, and those beyond ``±limit`` cannot occur.
     top: float = np.inf
     limit: float = np.inf
+    #: The quantizer, if its clipping is to be undone.
+    clipper: Quantizer | None = None
 
     def split(self, power: np.ndarray) -> Split:
         """Divide the mean powers of channels, which are positive."""
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
         """Return the powers that `split` finds this signal in."""
+
+    def clipped(self, power: np.ndarray) -> np.ndarray:
+        """Return the share of parts that are clipped in channels of these powers."""
+        return np.zeros_like(power)
 
     def unlimited(self) -> "Noise":
         """Return the model for data that turn out to pass `limit`."""
@@ -42,8 +43,12 @@ class Noise(Protocol):
         return id(self)
 
 
-def _linear(signal: np.ndarray, noise: np.ndarray) -> Split:
-    return Split(signal, noise, np.ones_like(signal), np.zeros_like(signal))
+def tail_rms(share: np.ndarray) -> np.ndarray:
+    """Return the rms of a Gaussian's outermost ``share``, over the place where that begins."""
+    from scipy.special import ndtri
+
+    z = -ndtri(share / 2)
+    return np.sqrt(z**-2 + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) / (z * share))
 
 
 class Constant(Noise):
@@ -54,7 +59,7 @@ class Constant(Noise):
 
     def split(self, power: np.ndarray) -> Split:
         noise = np.minimum(self.power, power / 2)
-        return _linear(power - noise, noise)
+        return Split(power - noise, noise)
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
         return signal + np.minimum(self.power, signal)
@@ -68,7 +73,7 @@ class Proportional(Noise):
 
     def split(self, power: np.ndarray) -> Split:
         signal = power / (1 + self.distortion)
-        return _linear(signal, signal * self.distortion)
+        return Split(signal, signal * self.distortion)
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
         return signal * (1 + self.distortion)
@@ -77,8 +82,7 @@ class Proportional(Noise):
 class Quantized(Noise):
     """A quantizer fed Gaussian noise. From 15 levels on, its clipping can be undone.
 
-    Inner levels then keep their proportions, the outermost become the mean of what
-    they stand for, and the whole is divided by its gain.
+    The outermost levels then become the rms of what they stand for.
     """
 
     def __init__(self, quantizer: Quantizer, undo: bool) -> None:
@@ -86,6 +90,7 @@ class Quantized(Noise):
         self.step = float(np.diff(levels).min())
         self.undo = undo and len(levels) >= 15
         if self.undo:
+            self.clipper = quantizer
             self.top = float(levels[-1] - self.step / 4)
             # Two's complement has one more.
             self.limit = float(levels[-1] + 1.25 * self.step)
@@ -94,23 +99,18 @@ class Quantized(Noise):
             sigmas = np.ones(1)
         table = np.array([self._row(quantizer, sigma) for sigma in sigmas]).T
         self._log_power, self._log_signal, self._log_noise = np.log(table[:3])
-        self._scale, self._extra = table[3:]
+        self._clipped = table[3]
 
     def _row(self, quantizer: Quantizer, sigma: float) -> tuple[float, ...]:
-        """Return recorded, signal and noise power, scale and extra, for this input rms."""
+        """Return recorded, signal and noise power, and the share clipped, at this input rms."""
         levels = quantizer.levels
         chance, moment = quantizer.shares(sigma)
-        gain = levels @ moment / sigma**2
-        decoded, scale, extra = levels, 1.0, 0.0
-        if self.undo and chance[-1] > 1e-9:
-            inner = levels[1:-1]
-            slope = inner @ moment[1:-1] / (inner**2 @ chance[1:-1])
-            extra = moment[-1] / chance[-1] / slope - levels[-1]
-            decoded = levels + extra * np.sign(levels) * (abs(levels) >= self.top)
-            scale, gain = sigma**2 / (decoded @ moment), 1.0
-        signal = (gain * sigma) ** 2
-        noise = scale**2 * (decoded**2 @ chance) - signal
-        return 2 * levels**2 @ chance, 2 * signal, 2 * noise, scale, extra
+        decoded, clipped = levels.copy(), 2 * chance[-1]
+        if self.undo and clipped > 1e-9:
+            decoded[[0, -1]] = quantizer.thresholds[[0, -1]] * tail_rms(clipped)
+        signal = (decoded @ moment / sigma) ** 2
+        noise = decoded**2 @ chance - signal
+        return 2 * levels**2 @ chance, 2 * signal, 2 * noise, clipped
 
     def split(self, power: np.ndarray) -> Split:
         at, grid = np.log(power), self._log_power
@@ -118,9 +118,10 @@ class Quantized(Noise):
         return Split(
             np.exp(np.interp(at, grid, self._log_signal) + beyond),
             np.exp(np.interp(at, grid, self._log_noise) + beyond),
-            np.interp(at, grid, self._scale),
-            np.interp(at, grid, self._extra, left=0),
         )
+
+    def clipped(self, power: np.ndarray) -> np.ndarray:
+        return np.interp(np.log(power), self._log_power, self._clipped)
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
         at, grid = np.log(signal), self._log_signal

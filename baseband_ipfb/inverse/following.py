@@ -1,11 +1,13 @@
 """The default strategy, which follows the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..bank.error import nyquist_matters
+from ..support import clock
 from ..support.values import derived
 from .levels import LEAST_WEIGHTED_PHI, Levels
 from .problem import Problem
@@ -34,6 +36,7 @@ class Following(Strategy):
     def _known(self) -> list["Input"]:
         """What the survey says of each of the problem's inputs."""
         from ..solvers.adaptive import Input, stands_out
+        from ..solvers.clipping import crowded
         from ..solvers.steady import rung_below
 
         # The padding must do for levels somewhat better than those seen.
@@ -45,9 +48,9 @@ class Following(Strategy):
         for i in self.problem.inputs:
             power, noise = levels.power[i], levels.noise[i]
             level = typical(power if live[i] else levels.power)
-            each = Input(
-                noise, level, abs(self.problem.gain[i]) ** 2, levels.noise_gain, least
-            )
+            gain = abs(self.problem.gain[i]) ** 2
+            bounds = crowded(noise.clipped(np.maximum(power, level)))
+            each = Input(noise, level, gain, levels.noise_gain, least, bounds)
             coloured = live[i] and stands_out(each, noise, power, levels.seen[i])
             known.append(replace(each, coloured=bool(coloured)))
         return known
@@ -98,6 +101,18 @@ class Following(Strategy):
         return fine.of_white(
             float(f"{each.phi(usual.signal, usual.noise):.2g}"), "wiener"
         )
+
+    def concerns(self, worst: Mapping[str, Any]) -> dict[str, str]:
+        if not (burst := worst.get("burst")):
+            return {}
+        instant = self.problem.recording.description.instant(burst.spectrum)
+        return {
+            "burst": "a burst, or passing interference, clipped the recording itself: "
+            f"{burst.share:.0%} of the values of bin {self.problem.band.bins[burst.channel]}, "
+            f"around {clock.to_time(instant).isot}. They were restored from each channel's "
+            "level at that moment. Up to about 35%, that keeps a burst's fluence and "
+            "polarization."
+        }
 
     def in_words(self) -> str:
         if self._absent:

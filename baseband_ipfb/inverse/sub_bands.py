@@ -21,7 +21,9 @@ from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
 from ..solvers.adaptive import Input, sky_within
 from ..solvers.block import Bank, Block, Totals
+from ..solvers.clipping import REACH, Burst, Restoring, restoring
 from ..solvers.coloured import Coloured, Sky, strays
+from ..support.notes import Notes
 from ..support.values import Value, derived
 from .levels import Levels
 
@@ -30,11 +32,12 @@ READ, MENDED = 1 << 23, 1 << 21
 
 
 class Fetch(NamedTuple):
-    """Spectra ``start`` to ``stop``, as they were read."""
+    """Spectra ``start`` to ``stop``, as they were read, and where to note any burst."""
 
     start: int
     stop: int
     decode: Fetched
+    notes: Notes
 
 
 class SubBand(Value):
@@ -48,6 +51,7 @@ class SubBand(Value):
         For each of the problem's inputs.
     """
 
+    _folded: Folded | None = None
     #: The share of the channels that lie beyond their ends in each spectrum, if folded.
     _absent: np.ndarray | float = 0.0
 
@@ -76,7 +80,7 @@ class SubBand(Value):
     def along(self, folded: Folded) -> Self:
         """Return the same channels, read along a sweep."""
         absent = folded.absent(self.problem.band.columns[self.channels])
-        return self.changed(recording=folded.recording, _absent=absent)
+        return self.changed(recording=folded.recording, _absent=absent, _folded=folded)
 
     @derived
     def _quiet(self) -> bool:
@@ -95,14 +99,18 @@ class SubBand(Value):
         window = unit_gain(resampled(self.problem.pfb.window, nfft))
         return Bank(window, False, bins - bins.min())
 
-    def fetches(self, start: int, stop: int, absurd: list[Absurd]) -> Iterator[Fetch]:
+    def fetches(
+        self, start: int, stop: int, absurd: list[Absurd], notes: Notes
+    ) -> Iterator[Fetch]:
         """Read these spectra of all inputs, a part at a time."""
         problem = self.problem
         step = max(READ // problem.raw_bytes // 64, 1) * 64
         which = problem.inputs, problem.band.columns[self.channels]
+        reach = REACH if self.known[0].noise.clipper else 0
         for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)
-            yield Fetch(lo, hi, self.recording.fetch(lo, hi, *which, absurd=absurd))
+            decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)
+            yield Fetch(lo, hi, decode, notes)
 
     def spectra(
         self,
@@ -169,15 +177,33 @@ class SubBand(Value):
         totals = Totals(1, width, self.known[n].noise.limit)
         shape = (tile_rows(8 * width, 16) // 8 * 8, 1, width)
         room = scratch.array("tile", shape, np.complex64)
-        for first, last, decode in fetches:
-            decode = decode.only(slice(n, n + 1))
+        for first, last, fetched, notes in fetches:
+            own = fetched.only(slice(n, n + 1))
+            decode, how, burst = self._restoring(n, own, first, last, scratch)
+            if burst:
+                notes.note(burst=self._located(burst))
             for lo in range(first, last, len(room)):
                 tile = room[: last - lo]
                 decode(lo, tile)
-                lost[lo - start :][: len(tile)] = totals.add(tile)[:, 0]
+                lost[lo - start :][: len(tile)] = totals.add(tile, lo, how)[:, 0]
                 pairs = tile.view(np.float32)[:, 0]
                 lay_out(pairs, 0, self.home, values.view(np.float32), lo - start)
         return totals
+
+    def _restoring(
+        self, n: int, own: Fetched, start: int, stop: int, scratch: Scratch
+    ) -> Restoring:
+        """Find the clipping in spectra of input n alone."""
+        noise, bounds = self.known[n].noise, self.known[n].bounds[None, self.channels]
+        return restoring(own, start, stop, noise, bounds, scratch)
+
+    def _located(self, burst: Burst) -> Burst:
+        """Give a burst its channel in the band, and its spectrum in the whole recording."""
+        channel, t = int(self.channels[burst.channel]), burst.spectrum
+        if folded := self._folded:
+            first = int(folded.firsts[self.problem.band.columns[channel]])
+            t = first + (t + folded.origin - first) % folded.length
+        return Burst(burst.share, t, channel)
 
     def _sky(self, n: int, totals: Totals) -> tuple[Sky, float] | None:
         """Return the channels' powers and their unit, unless all are dead."""
@@ -223,8 +249,11 @@ class SubBand(Value):
             for lo in range(first, last, step):
                 hi = min(lo + step, last)
                 span = start + lo - pad, start + hi + pad
-                decode = self.recording.fetch(*span, *which)
-                block = Block(self._bank, weight, decode, *span, length, scratch)
+                own = self.recording.fetch(*span, *which)
+                decode, how, _ = self._restoring(n, own, *span, scratch)
+                block = Block(
+                    self._bank, weight, decode, *span, length, scratch, unclipping=how
+                )
                 spectra = block.spectra("around gap")
                 coloured.fill_gaps(block, Packed.floats(spectra, span[0]), 0, sky)
                 values[self.home, lo:hi] = np.nan_to_num(
@@ -236,9 +265,9 @@ class SubBand(Value):
     ) -> solver.Rows:
         """Fill the other rows: zeros if absent, and mirror images beyond a real band's ends."""
 
-        def spread(by_channel: np.ndarray | float) -> np.ndarray:
+        def spread(by_channel: np.ndarray) -> np.ndarray:
             out = np.zeros(self.nrow, np.result_type(by_channel, float))
-            out[self.rows] = np.broadcast_to(by_channel, len(self.channels))[self.which]
+            out[self.rows] = by_channel[self.which]
             return out
 
         bank, homes = self.problem.bank, self.home[self.which]
@@ -253,8 +282,7 @@ class SubBand(Value):
         for row in np.flatnonzero(bank.real & (self.bins > bank.nfft // 2)):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
-        signal, noise, phi, top, scale, extra = sky
-        sky = Sky(spread(signal), spread(noise), phi, top, spread(scale), spread(extra))
+        sky = Sky(spread(sky.signal), spread(sky.noise), sky.phi)
         return solver.Rows(values, sky, weight, unit, self._quiet)
 
 

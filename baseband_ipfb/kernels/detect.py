@@ -41,3 +41,15 @@ def scale(spectra: np.ndarray, factors: np.ndarray) -> None:
             for k in range(len(each)):
                 parts[2 * k] *= each[k]
                 parts[2 * k + 1] *= each[k]
+
+
+@jit
+def modulate(
+    spectra: np.ndarray, factors: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out`` with pairs, ``(n, 2·any)``, times real factors: ``factors[rows[t]]`` at t."""
+    for t in range(len(spectra)):
+        parts, each, scaled = spectra[t], factors[rows[t]], out[t]
+        for k in range(len(each)):
+            scaled[2 * k] = parts[2 * k] * each[k]
+            scaled[2 * k + 1] = parts[2 * k + 1] * each[k]

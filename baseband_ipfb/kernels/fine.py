@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .channel_solve import Factor, Powers, estimate
+from .clipping import Unclipping, row_at, unclipped
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .simd.columns import Columns, inverse_fft
@@ -32,7 +33,6 @@ from .simd.vector import (
     fence,
     filled,
     load_narrow,
-    outwards,
     prefetch_line,
     store,
 )
@@ -62,8 +62,8 @@ class Tables(NamedTuple):
 @loop
 def analyse(
     packed: Packed,
-    top: np.float32,
-    extra: np.ndarray,
+    unclipping: Unclipping,
+    i: int,
     weight: np.ndarray,
     fade: np.ndarray,
     tables: Tables,
@@ -76,8 +76,8 @@ def analyse(
     ----------
     packed : Packed
         In a ``quick`` form, with no spectrum missing.
-    extra : float32 ndarray, shape (2·nchan,)
-        How far to move each part that is at ``±top``.
+    unclipping : Unclipping
+        Of which this is input i.
     weight : ndarray
         The `.real_fft.factors` of the channels.
     fade : float32 ndarray
@@ -90,13 +90,13 @@ def analyse(
     """
     first, size, room = packed.first, len(weight) * LANES, strips.shape[1]
     for k in range(0, size, LANES):
-        step, place = load_narrow(extra, 2 * k), packed.places[k]
+        place = packed.places[k]
         for t in range(len(fade)):
             prefetch_line(
                 packed.raw, (start_of(packed, first + t + 12, 0) >> 3) + place
             )
             parts = eight(packed, start_of(packed, first + t, 0), k)
-            parts = parts + outwards(parts, filled(top), step)
+            parts = unclipped(parts, unclipping, row_at(unclipping, first + t, i) + k)
             put(x, t, split(times(parts, weight, k) * filled(fade[t])))
         for t in range(len(fade), len(tables.along.roots)):
             store(x, t * NARROW, filled(0))

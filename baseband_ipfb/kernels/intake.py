@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, inner, jit, loop, summing, unsigned
+from .clipping import Unclipping, row_at, unclipped
+from .jit import inner, jit, loop, summing, unsigned
 from .packed import Packed
-from .simd.intrinsics import Vector
-from .simd.vector import NARROW, filled, load_narrow, outwards, store
+from .simd.vector import NARROW, load_narrow, store
 from .unpack import eight, start_of
 
 INFINITY = np.float32(np.inf)
@@ -19,7 +19,7 @@ INFINITY = np.float32(np.inf)
 class Intake(NamedTuple):
     """What is noted of a block's spectra as they are read, and done to them."""
 
-    #: The number of the spectrum in the first row of `lost`, `scale` and `extra`.
+    #: The number of the spectrum in the first row of `lost`.
     first: int
     #: The share of each spectrum that is not finite, ``(n, ninput)``.
     lost: np.ndarray
@@ -30,11 +30,7 @@ class Intake(NamedTuple):
     absent: np.ndarray
     beyond: np.ndarray
     limit: np.float32
-    #: Parts become ``scale · (part ± extra)``, with ``extra`` only from ``±top`` on.
-    #: These are ``(n, ninput)``, or empty.
-    top: np.float32
-    scale: np.ndarray
-    extra: np.ndarray
+    unclipping: Unclipping
 
 
 @loop
@@ -46,48 +42,33 @@ def take_in(
     If they were ``integers``, they are whole or wholly NaN, and within the limit. With
     ``zero``, values that are not finite become zero.
     """
-    nchan = intake.absent.shape[1]
+    nchan, how = intake.absent.shape[1], intake.unclipping
     whole = 2 * nchan // NARROW * NARROW
     for t in range(len(spectra)):
         row = first + t - intake.first
         for i in range(spectra.shape[1]):
             parts, squares = spectra[t, i], intake.squares[i]
-            factors = unclipping(intake, row, i)
+            at = row_at(how, first + t, i)
             done = (
                 0 if _beyond(parts[:2] if integers else parts, intake.limit) else whole
             )
             for j in range(0, done, NARROW):
                 values = load_narrow(parts, j)
                 store(squares, j, load_narrow(squares, j) + values * values)
-                if len(intake.scale):
-                    store(parts, j, unclipped(values, *factors))
+                if how.top < INFINITY:
+                    store(parts, j, unclipped(values, how, at + j // 2))
             missing = 0
             if done < len(parts):
-                missing = _take_in_slowly(parts, done // 2, row, i, intake, zero)
+                missing = _take_in_slowly(parts, done // 2, at, i, intake, zero)
             intake.lost[row, i] = missing / nchan
-
-
-@inlined
-def unclipping(intake: Intake, row: int, i: int) -> tuple[Vector, Vector, Vector]:
-    """Return top, scale and scale·extra for one spectrum, as narrow vectors."""
-    scale, extra = np.float32(1), np.float32(0)
-    if len(intake.scale):
-        scale, extra = intake.scale[row, i], intake.extra[row, i]
-    return filled(intake.top), filled(scale), filled(scale * extra)
-
-
-@inlined
-def unclipped(parts: Vector, top: Vector, scale: Vector, step: Vector) -> Vector:
-    """Apply what `unclipping` gave."""
-    return scale * parts + outwards(parts, top, step)
 
 
 @inner
 def _take_in_slowly(
-    parts: np.ndarray, first: int, row: int, i: int, intake: Intake, zero: bool
+    parts: np.ndarray, first: int, at: int, i: int, intake: Intake, zero: bool
 ) -> int:
     """Do the same for one spectrum from channel ``first`` on, and count what it lacks."""
-    missing = 0
+    missing, how = 0, intake.unclipping
     for k in range(first, len(parts) // 2):
         gone = not abs(parts[2 * k]) + abs(parts[2 * k + 1]) < INFINITY
         missing += gone
@@ -99,11 +80,8 @@ def _take_in_slowly(
                 continue
             intake.squares[i, j] += value * value
             intake.beyond[i] += abs(value) > intake.limit
-            if len(intake.scale):
-                value += (
-                    intake.extra[row, i] * np.sign(value) * (abs(value) >= intake.top)
-                )
-                parts[j] = intake.scale[row, i] * value
+            if abs(value) >= how.top:
+                parts[j] = value + how.extra.flat[at + k] * np.sign(value)
     return missing
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import fine
 from .channel_solve import Factor, Powers
+from .clipping import Unclipping
 from .packed import Packed
 from .scratch import Scratch, aligned, fast_length
 from .simd.columns import columns
@@ -67,16 +68,14 @@ class Strips:
         self,
         n: int,
         spectra: Packed,
-        top: float,
-        extra: np.ndarray | float,
+        unclipping: Unclipping,
+        i: int,
         weight: np.ndarray,
         fade: np.ndarray,
     ) -> None:
         """Take in spectra of one input as number n. See `.fine.analyse`."""
-        steps = np.zeros((self.rows, 2), np.float32)
-        steps[: self.nchan] = np.reshape(extra, (-1, 1))
         x = self.scratch.array("columns", (self.tables.along.rows, NARROW), np.float32)
-        weights = np.float32(top), steps, factors(weight), fade
+        weights = unclipping, i, factors(weight), fade
         fine.analyse(spectra, *weights, self.tables, x, self.values[n])
 
     def solve(self, n: int, powers: Powers) -> None:

@@ -30,7 +30,6 @@ from .simd.vector import (
     filled,
     like,
     load_narrow,
-    outwards,
     prefetch_line,
     store,
 )
@@ -49,28 +48,24 @@ UNRECORDED = 0.8
 @loop
 def window_rows(
     rows: np.ndarray,
-    top: float,
-    extra: np.ndarray,
     scale: np.ndarray,
     window: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Undo each row's clipping and scale it, and then sum the taps of a window.
+    """Scale each row, and sum the taps of a window.
 
     ``rows`` is ``(n, any)`` and has a spare vector at the end of each. ``window`` is
     ``(ntap, size)``, and ``out`` is ``(n, count, size)`` with a spare vector after it.
     """
     ntap, size = window.shape
     for k in range(len(rows)):
-        row, limit = rows[k], filled(top)
-        step, factor = filled(extra[k]), filled(scale[k])
+        row, factor = rows[k], filled(scale[k])
         for m in range(out.shape[1]):
             target = out[k, m]
             for j in range(0, size, NARROW):
                 total = filled(0)
                 for r in range(ntap):
                     parts = load_narrow(row, (m + r) * size + j)
-                    parts = parts + outwards(parts, limit, step)
                     total = total + parts * load_narrow(window, r * size + j)
                 store(target, j, total * factor)
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .intake import Intake, take_in, unclipped, unclipping
+from .clipping import Unclipping, row_at, unclipped
+from .intake import Intake, take_in
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .scratch import Scratch
@@ -163,7 +164,8 @@ def _weigh(
 def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> None:
     """Take in input i of spectrum t, and put its channels in ``out``."""
     nchan, squares = len(packed.offsets), intake.squares[i]
-    start, factors = start_of(packed, t, i), unclipping(intake, t - intake.first, i)
+    start, how = start_of(packed, t, i), intake.unclipping
+    row = row_at(how, t, i)
     intake.lost[t - intake.first, i] = 0
     ahead = (start_of(packed, t + 2, i) >> 3) + packed.places[0]
     for byte in range(0, nchan * packed.bps // 4 + 64, 64):
@@ -174,17 +176,19 @@ def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> 
         store(
             out,
             2 * k,
-            _taken(nibbles(packed.raw, at + k, packed.coding), squares, k, factors),
+            _taken(nibbles(packed.raw, at + k, packed.coding), squares, k, how, row),
         )
     for k in range(plain, nchan, 8):
-        store(out, 2 * k, _taken(eight(packed, start, k), squares, k, factors))
+        store(out, 2 * k, _taken(eight(packed, start, k), squares, k, how, row))
 
 
 @inlined
-def _taken(parts: Vector, squares: np.ndarray, k: int, factors: tuple) -> Vector:
+def _taken(
+    parts: Vector, squares: np.ndarray, k: int, how: Unclipping, row: int
+) -> Vector:
     """Do what `take_in` does, for eight channels."""
     store(squares, 2 * k, load_narrow(squares, 2 * k) + parts * parts)
-    return unclipped(parts, *factors)
+    return unclipped(parts, how, row + k)
 
 
 @loop

@@ -105,14 +105,13 @@ def each_part(
     def one_part(span: tuple[Part, int, int]) -> np.ndarray:
         part, start, stop = span
         shared = _shared(part, signal.block * signal.description.sample_bytes)
-        held = list(part.band.fetches(start, stop, absurd)) if shared else []
+        read = partial(part.band.fetches, start, stop, absurd, run.shelf(source))
+        held = list(read()) if shared else []
 
         def work(group: list[int]) -> np.ndarray:
             lent = run.shelf(signal).scratch() if threads > 1 else nullcontext(scratch)
             with lent as own:
-                fetches = (
-                    held or part.band.fetches(start, stop, absurd) for _ in group
-                )
+                fetches = (held or read() for _ in group)
                 found = map(partial(task, part), group, fetches, [own] * len(group))
                 return np.any(list(found), 0)
 

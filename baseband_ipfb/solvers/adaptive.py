@@ -16,7 +16,8 @@ import numpy as np
 
 from ..bank.noise import Noise
 from ..kernels.intake import quiet_level
-from .block import Bank, Block, Solver, Totals, Unclipping
+from .block import Bank, Block, Solver, Totals
+from .clipping import restoring
 from .coloured import SPLATTER, Coloured, Sky
 from .wiener import Wiener
 
@@ -45,6 +46,8 @@ class Input:
     #: φ² over a channel's ratio of noise to signal, and the least φ allowed.
     noise_gain: float
     least_phi: float
+    #: The clipped parts beyond which a channel is in a burst; see `.clipping.crowded`.
+    bounds: np.ndarray
     #: Whether it is expected to need the spectrum-aware solver.
     coloured: bool = False
 
@@ -92,6 +95,7 @@ class Adaptive(Solver):
         self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 256))
         self.seam = min(self.seam, self.pad)
         self._tuned = lru_cache(maxsize=1)(self._tune)  # Steady data need just one.
+        self._bounds = np.array([each.bounds for each in inputs])
 
     def block_length(self, frames: int) -> int:
         if not self.whole:
@@ -104,6 +108,12 @@ class Adaptive(Solver):
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         block.totals = self._totals()
         seams = self._seams(block, start, start + len(out))
+        span, noise = (block.first, block.last), self.inputs[0].noise
+        block.decode, block.unclipping, burst = restoring(
+            block.decode, *span, noise, self._bounds, block.scratch
+        )
+        if burst:
+            block.notes.note(burst=burst)
         spectra = None
         # Whichever solver is likely to be needed gathers the powers on its way.
         if not self.whole or all(each.coloured for each in self.inputs):
@@ -165,25 +175,15 @@ class Adaptive(Solver):
         self, block: Block, seams: list[Seams], start: int, out: np.ndarray
     ) -> None:
         state: tuple = tuple((seam.noise, *seam.level) for seam in seams)
-        wiener, ends = self._tuned(state)
-        if ends[1].any():
-            share = np.arange(block.first - start, block.last - start) / len(out)
-            glide = ends[..., :1] + share.clip(0, 1) * np.diff(ends)
-            scale, extra = glide.swapaxes(1, 2).astype(np.float32, order="C")
-            top = np.float32(self.inputs[0].noise.top)
-            block.unclipping = Unclipping(top, scale, extra)
-        wiener.solve(block, start, out)
-        block.unclipping = None
+        self._tuned(state).solve(block, start, out)
 
-    def _tune(self, state: tuple) -> tuple[Wiener, np.ndarray]:
-        """Return the filter, and the scale and extra at either end, ``(2, ninput, 2)``."""
+    def _tune(self, state: tuple) -> Wiener:
+        """Return the filter for these noises, and levels at either end."""
         splits = [noise.split(np.array(levels)) for noise, *levels in state]
         glide = [
-            each.phi(*split[:2])
-            for each, split in zip(self.inputs, splits, strict=True)
+            each.phi(*split) for each, split in zip(self.inputs, splits, strict=True)
         ]
-        ends = np.swapaxes(splits, 0, 1)[2:]
-        return Wiener(self.bank, self.least_phi, np.transpose(glide)), ends
+        return Wiener(self.bank, self.least_phi, np.transpose(glide))
 
     def _sky(self, block: Block, i: int, power: np.ndarray, seams: Seams) -> Sky | None:
         """Return the powers for the spectrum-aware solver, if it would help this input."""
@@ -283,9 +283,7 @@ def sky_of(
     kept[alive] = median_filter(change[alive], SMOOTH + 1, mode="nearest")
     kept = _firm(kept, run)
     line = _firm(change - kept, one)
-    signal, variance, scale, extra = noise.split(
-        noise.recorded(usual.signal * np.exp(kept + line))
-    )
+    signal, variance = noise.split(noise.recorded(usual.signal * np.exp(kept + line)))
 
     gain = np.where(alive, each.gain, 1) / np.median(each.gain[alive])
     undo = np.exp(-_firm(np.log(gain), np.log(TOLERATED))) / usual.signal
@@ -295,4 +293,4 @@ def sky_of(
         each.noise_gain * variance, each.least_phi**2 * np.minimum(signal, 1)
     )
     phi = float(each.phi(usual.signal, usual.noise))
-    return Sky(signal * alive, variance, phi, noise.top, scale, extra)
+    return Sky(signal * alive, variance, phi)

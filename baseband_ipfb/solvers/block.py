@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..bank.window import centred
+from ..kernels.clipping import Unclipping
 from ..kernels.intake import Intake, add_up, take_in
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, tile_rows
@@ -111,22 +112,25 @@ class Totals:
         count: int,
         first: int,
         lost: np.ndarray,
-        unclipping: "Unclipping | None" = None,
+        unclipping: Unclipping | None = None,
     ) -> Intake:
         """Return what has compiled loops add ``count`` spectra here, and fill ``lost``."""
         self.count += count
-        none = np.empty((0, 0), np.float32)
-        changes = unclipping or (np.float32(np.inf), none, none)
+        how = unclipping or Unclipping.none(*self._absent.shape)
         return Intake(
-            first, lost, self._squares, self._absent, self.beyond, self.limit, *changes
+            first, lost, self._squares, self._absent, self.beyond, self.limit, how
         )
 
-    def add(self, spectra: np.ndarray) -> np.ndarray:
-        """Add spectra, ``(n, ninput, nchan)``; zero what they lack, and return its share."""
+    def add(
+        self, spectra: np.ndarray, first: int = 0, unclipping: Unclipping | None = None
+    ) -> np.ndarray:
+        """Add spectra, ``(n, ninput, nchan)``; zero what they lack, and return its share.
+
+        They are then restored by any ``unclipping``, as those from number ``first`` on.
+        """
         lost = np.empty(spectra.shape[:2], np.float32)
-        take_in(
-            spectra.view(np.float32), 0, self.intake(len(spectra), 0, lost), False, True
-        )
+        intake = self.intake(len(spectra), first, lost, unclipping)
+        take_in(spectra.view(np.float32), first, intake, False, True)
         return lost
 
     @property
@@ -139,14 +143,6 @@ class Totals:
         """Their mean power; zero if there are none."""
         squares = self._squares[:, : 2 * self._absent.shape[1]]
         return (squares[:, ::2] + squares[:, 1::2]) / np.maximum(self.seen, 1)
-
-
-class Unclipping(NamedTuple):
-    """The last fields of `~baseband_ipfb.kernels.intake.Intake`."""
-
-    top: np.float32
-    scale: np.ndarray
-    extra: np.ndarray
 
 
 @dataclass
@@ -242,7 +238,8 @@ class Block:
     def whole(self) -> Packed:
         """Add up all spectra, and return them in a form that is quick to decode.
 
-        If any value is missing, that form is floats, with NaN that may be replaced.
+        If any value is missing, that form is floats, with NaN that may be replaced. Only
+        floats have had their clipping undone.
         """
         packed = self._stored
         if packed and packed.quick and packed.bps < 32:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.fft
 
 from ..kernels.channel_solve import Powers
+from ..kernels.clipping import Unclipping
 from ..kernels.fine import Tables
 from ..kernels.packed import Packed
 from ..kernels.strips import Strips, row_of, tables_for, transform_length
@@ -33,10 +34,6 @@ class Sky(NamedTuple):
     signal: np.ndarray
     noise: np.ndarray
     phi: float
-    #: How to undo clipping, as in `~baseband_ipfb.bank.noise.Split`.
-    top: float = np.inf
-    scale: np.ndarray | float = 1.0
-    extra: np.ndarray | float = 0.0
 
 
 class Ring:
@@ -143,12 +140,12 @@ class Coloured(Solver):
             fade_of(count, self.pad, length),
         )
         strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
+        how = block.unclipping if spectra.bps < 32 else None
+        how = how or Unclipping.none(*block.weight.shape)
         for n, (i, sky) in enumerate(skies.items()):
             self.fill_gaps(block, spectra, i, sky)
             own = spectra.between(block.first, block.last).only(slice(i, i + 1))
-            strips.analyse(
-                n, own, sky.top, sky.extra, block.weight[i] * sky.scale, fade
-            )
+            strips.analyse(n, own, how, int(i), block.weight[i], fade)
             strips.solve(n, self.ring.powers(sky))
         if len(skies) == block.ninput:
             strips.synthesize(start - block.first, out)

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     values: np.ndarray
     #: Its signal is 0 in a row without data.
     sky: Sky
-    #: The factor after which they are as `.block.Block` describes, bar the sky's scale.
+    #: The factor after which they are as `.block.Block` describes.
     weight: np.ndarray
     #: The power that they then have for an S of 1.
     unit: float
@@ -50,24 +50,19 @@ def transformed(
     """
     nrow, length = len(rows.values), window.shape[1]
     out = rows.values.reshape(-1)[: nrow * count * length].reshape(nrow, count, length)
-    size = abs(rows.weight)
-    extra, scale = (
-        np.asarray(a, "f4") for a in (rows.sky.extra, rows.sky.scale * size)
-    )
+    scale = abs(rows.weight).astype(np.float32)
     # A sign costs nothing here, but any other phase takes a pass of its own.
     turned = rows.weight.imag != 0
     scale[~turned] *= np.sign(rows.weight.real[~turned])
     pairs = scratch.array("window", (len(window), 2 * length), np.float32)
     pairs[:, ::2] = pairs[:, 1::2] = window
-    batch, top = tile_rows(out[0].nbytes // 2), np.float32(rows.sky.top)
+    batch = tile_rows(out[0].nbytes // 2)
     for lo in range(0, nrow, batch):
         some = slice(lo, lo + batch)
         sums = scratch.array("sums", (out[some].size + 8,), np.complex64)[:-8]
         sums = sums.reshape(out[some].shape)
         parts = rows.values[some].view(np.float32)
-        kernels.window_rows(
-            parts, top, extra[some], scale[some], pairs, sums.view(np.float32)
-        )
+        kernels.window_rows(parts, scale[some], pairs, sums.view(np.float32))
         if turned[some].any():
             phase = np.where(turned[some], np.angle(rows.weight[some]), 0)
             sums *= np.exp(1j * phase).astype(np.complex64)[:, None, None]

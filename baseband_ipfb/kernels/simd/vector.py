@@ -82,6 +82,12 @@ def alternating(even: float, odd: float) -> Narrow:
 
 
 @formula
+def doubled(array: Array, index: int) -> Narrow:
+    """Load half as many numbers, and put each in both lanes of a pair."""
+    return array.load(index, NARROW // 2)[PAIRS // 2]
+
+
+@formula
 def swapped(pairs: Narrow) -> Narrow:
     """Exchange the two lanes of each pair."""
     return pairs[np.fliplr(PAIRS)]
