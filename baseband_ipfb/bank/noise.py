@@ -34,6 +34,10 @@ class Noise(Protocol):
         """Return the share of parts that are clipped in channels of these powers."""
         return np.zeros_like(power)
 
+    def shortfall(self, power: np.ndarray) -> np.ndarray:
+        """Return their gain for the signal. Clipping is undone in power, which leaves it low."""
+        return np.ones_like(power)
+
     def unlimited(self) -> "Noise":
         """Return the model for data that turn out to pass `limit`."""
         return self
@@ -99,18 +103,20 @@ class Quantized(Noise):
             sigmas = np.ones(1)
         table = np.array([self._row(quantizer, sigma) for sigma in sigmas]).T
         self._log_power, self._log_signal, self._log_noise = np.log(table[:3])
-        self._clipped = table[3]
+        self._clipped, self._shortfall = table[3:]
 
     def _row(self, quantizer: Quantizer, sigma: float) -> tuple[float, ...]:
-        """Return recorded, signal and noise power, and the share clipped, at this input rms."""
+        """Return recorded, signal and noise power, `clipped` and `shortfall`, at this rms."""
         levels = quantizer.levels
         chance, moment = quantizer.shares(sigma)
         decoded, clipped = levels.copy(), 2 * chance[-1]
         if self.undo and clipped > 1e-9:
             decoded[[0, -1]] = quantizer.thresholds[[0, -1]] * tail_rms(clipped)
-        signal = (decoded @ moment / sigma) ** 2
+        gain = decoded @ moment / sigma**2
+        signal = (gain * sigma) ** 2
         noise = decoded**2 @ chance - signal
-        return 2 * levels**2 @ chance, 2 * signal, 2 * noise, clipped
+        shortfall = gain if self.undo and clipped > 1e-9 else 1.0
+        return 2 * levels**2 @ chance, 2 * signal, 2 * noise, clipped, shortfall
 
     def split(self, power: np.ndarray) -> Split:
         at, grid = np.log(power), self._log_power
@@ -122,6 +128,9 @@ class Quantized(Noise):
 
     def clipped(self, power: np.ndarray) -> np.ndarray:
         return np.interp(np.log(power), self._log_power, self._clipped)
+
+    def shortfall(self, power: np.ndarray) -> np.ndarray:
+        return np.interp(np.log(power), self._log_power, self._shortfall)
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
         at, grid = np.log(signal), self._log_signal

@@ -42,6 +42,16 @@ class Fixed(Strategy):
             )
         return [solver] * len(self.problem.pairs)
 
+    def sky(self, n: int) -> "Sky | None":
+        from ..solvers.coloured import Sky
+
+        gain = self.problem.gain[self.problem.inputs[n]]
+        # It takes absent channels for zeros, which no sky makes likely.
+        if self.method != "wiener" or not (self.problem.whole and gain.all()):
+            return None
+        phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
+        return Sky(np.ones(len(gain)), np.full(len(gain), phi**2), phi)
+
     def response(self, n: int, fine: FineChannels) -> np.ndarray:
         present = self.problem.gain[self.problem.inputs[n]] != 0
         if self.problem.band.complete and present.all():
@@ -107,6 +117,9 @@ class FixedForSky(Strategy):
         return [
             Coloured(bank, skies[0].phi, skies[pair]) for pair in self.problem.pairs
         ]
+
+    def sky(self, n: int) -> "Sky | None":
+        return self._skies[n] if self._skies[n].signal.any() else None
 
     def response(self, n: int, fine: FineChannels) -> np.ndarray:
         return fine.of_coloured(self._skies[n])

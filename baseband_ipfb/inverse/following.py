@@ -18,6 +18,7 @@ from .survey import brightest, typical
 if TYPE_CHECKING:
     from ..solvers.adaptive import Input
     from ..solvers.block import Solver
+    from ..solvers.coloured import Sky
     from .sub_bands import SubBand
 
 
@@ -35,7 +36,7 @@ class Following(Strategy):
     @derived
     def _known(self) -> list["Input"]:
         """What the survey says of each of the problem's inputs."""
-        from ..solvers.adaptive import Input, stands_out
+        from ..solvers.adaptive import Input, making_up, stands_out
         from ..solvers.clipping import crowded
         from ..solvers.steady import rung_below
 
@@ -50,7 +51,17 @@ class Following(Strategy):
             level = typical(power if live[i] else levels.power)
             gain = abs(self.problem.gain[i]) ** 2
             bounds = crowded(noise.clipped(np.maximum(power, level)))
-            each = Input(noise, level, gain, levels.noise_gain, least, bounds)
+            each = Input(
+                noise,
+                level,
+                gain,
+                levels.noise_gain,
+                least,
+                bounds,
+                np.ones(len(gain), "f4"),
+            )
+            if live[i] and noise.clipper:
+                each = replace(each, scale=making_up(each, power, levels.seen[i]))
             coloured = live[i] and stands_out(each, noise, power, levels.seen[i])
             known.append(replace(each, coloured=bool(coloured)))
         return known
@@ -89,14 +100,20 @@ class Following(Strategy):
 
         return SubBand(self.levels, self._known, low, high)
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
-        """It is that for the levels of the survey, though each block has its own."""
+    def sky(self, n: int) -> "Sky | None":
+        """It is that of the survey, though each block has its own."""
         from ..solvers.adaptive import sky_of
 
         each, i = self._known[n], self.problem.inputs[n]
         power, seen = self.levels.power[i], self.levels.seen[i]
-        if (power * each.gain).any() and (each.coloured or self._absent):
-            return fine.of_coloured(sky_of(each, each.noise, power, seen, each.level))
+        if not (power * each.gain).any():
+            return None
+        return sky_of(each, each.noise, power, seen, each.level)
+
+    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+        each = self._known[n]
+        if (each.coloured or self._absent) and (sky := self.sky(n)):
+            return fine.of_coloured(sky)
         usual = each.noise.split(np.array(each.level))
         return fine.of_white(
             float(f"{each.phi(usual.signal, usual.noise):.2g}"), "wiener"

@@ -14,6 +14,7 @@ from .response import FineChannels
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Solver
+    from ..solvers.coloured import Sky
     from ..solvers.wiener import Wiener
     from .sub_bands import SubBand
 
@@ -49,6 +50,10 @@ class Strategy(Value):
     def response(self, n: int, fine: FineChannels) -> np.ndarray:
         """Return the response and noise of the problem's input n, ``(2, nchan)``."""
         raise NotImplementedError
+
+    def sky(self, n: int) -> "Sky | None":
+        """Return the powers for which it gives the likeliest input n, if there are any."""
+        return None
 
     def sub_band(self, low: float, high: float) -> "SubBand":
         """Return what gives the fine spectra between two frequencies, if `by_sub_band`."""

@@ -205,6 +205,9 @@ class SubBand(Value):
             t = first + (t + folded.origin - first) % folded.length
         return Burst(burst.share, t, channel)
 
+    def _weight(self, n: int) -> np.ndarray:
+        return (self.problem.weight[n] * self.known[n].scale)[self.channels]
+
     def _sky(self, n: int, totals: Totals) -> tuple[Sky, float] | None:
         """Return the channels' powers and their unit, unless all are dead."""
         problem, each = self.problem, self.known[n]
@@ -215,9 +218,8 @@ class SubBand(Value):
             return None
         sky = sky_within(each, self.channels, noise, power, seen, usual)
         split = noise.split(power[alive])
-        found = (split.signal + split.noise) * abs(
-            problem.weight[n, self.channels][alive].astype(complex)
-        ) ** 2
+        weight = self._weight(n)[alive].astype(complex)
+        found = (split.signal + split.noise) * abs(weight) ** 2
         expected = each.noise_gain * sky.signal[alive] + sky.noise[alive]
         return sky, float(np.median(found / expected))
 
@@ -240,7 +242,7 @@ class SubBand(Value):
             return
         problem, length = self.problem, self.recording.description.length
         coloured = Coloured(self._bank, self.known[n].least_phi, alone=True)
-        pad, weight = coloured.pad, problem.weight[n : n + 1, self.channels]
+        pad, weight = coloured.pad, self._weight(n)[None]
         before = np.append(0, np.cumsum(lost < 1))
         near = before[(gaps + pad).clip(max=len(lost))] > before[(gaps - pad).clip(0)]
         which = problem.inputs[n : n + 1], problem.band.columns[self.channels]
@@ -271,7 +273,7 @@ class SubBand(Value):
             return out
 
         bank, homes = self.problem.bank, self.home[self.which]
-        weight = spread(self.problem.weight[n, self.channels])
+        weight = spread(self._weight(n))
         values[np.setdiff1d(np.arange(self.nrow), self.rows)] = 0
         for row in np.flatnonzero(self.rows != homes):
             values[self.rows[row]] = values[homes[row]]

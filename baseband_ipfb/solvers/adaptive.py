@@ -48,6 +48,8 @@ class Input:
     least_phi: float
     #: The clipped parts beyond which a channel is in a burst; see `.clipping.crowded`.
     bounds: np.ndarray
+    #: A factor on each channel; see `making_up`.
+    scale: np.ndarray
     #: Whether it is expected to need the spectrum-aware solver.
     coloured: bool = False
 
@@ -96,6 +98,7 @@ class Adaptive(Solver):
         self.seam = min(self.seam, self.pad)
         self._tuned = lru_cache(maxsize=1)(self._tune)  # Steady data need just one.
         self._bounds = np.array([each.bounds for each in inputs])
+        self._scale = np.array([each.scale for each in inputs])
 
     def block_length(self, frames: int) -> int:
         if not self.whole:
@@ -112,6 +115,7 @@ class Adaptive(Solver):
         block.decode, block.unclipping, burst = restoring(
             block.decode, *span, noise, self._bounds, block.scratch
         )
+        block.weight = block.weight * self._scale
         if burst:
             block.notes.note(burst=burst)
         spectra = None
@@ -261,6 +265,35 @@ def sky_within(
     return sky_of(part, noise, power * change / ratio, seen, each.level * change)
 
 
+def _departures(
+    each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the logarithms by which the bandpass, and then lines, depart from the level."""
+    from scipy.ndimage import median_filter
+
+    alive = (power > 0) & (each.gain > 0)
+    power, usual = np.where(alive, power, level), noise.split(np.array(level))
+    change = np.log(noise.split(power).signal / usual.signal)
+    one, run = _tolerances(noise, level, seen)
+    kept = np.zeros(len(power))
+    kept[alive] = median_filter(change[alive], SMOOTH + 1, mode="nearest")
+    kept = _firm(kept, run)
+    return kept, _firm(change - kept, one)
+
+
+def making_up(each: Input, power: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return factors that make up the `~.Noise.shortfall` along a bandpass of these powers.
+
+    They hold for all times. If they followed the blocks, a burst would raise its own.
+    """
+    noise, (bandpass, _) = (
+        each.noise,
+        _departures(each, each.noise, power, seen, each.level),
+    )
+    signal = noise.split(np.array(each.level)).signal * np.exp(bandpass)
+    return (1 / noise.shortfall(noise.recorded(signal))).astype(np.float32)
+
+
 def sky_of(
     each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
 ) -> Sky:
@@ -273,16 +306,8 @@ def sky_of(
     level : float
         The recorded power to take for a usual channel.
     """
-    from scipy.ndimage import median_filter
-
-    alive = (power > 0) & (each.gain > 0)
-    power, usual = np.where(alive, power, level), noise.split(np.array(level))
-    change = np.log(noise.split(power).signal / usual.signal)
-    one, run = _tolerances(noise, level, seen)
-    kept = np.zeros(len(power))
-    kept[alive] = median_filter(change[alive], SMOOTH + 1, mode="nearest")
-    kept = _firm(kept, run)
-    line = _firm(change - kept, one)
+    alive, usual = (power > 0) & (each.gain > 0), noise.split(np.array(level))
+    kept, line = _departures(each, noise, power, seen, level)
     signal, variance = noise.split(noise.recorded(usual.signal * np.exp(kept + line)))
 
     gain = np.where(alive, each.gain, 1) / np.median(each.gain[alive])

@@ -4,6 +4,7 @@ Curves have shape ``(nfft, len(nu))``: for frequency ``j + ν``, in channels, at
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -33,6 +34,42 @@ def of_coloured(bank: Bank, sky: Sky, nu: np.ndarray) -> tuple[np.ndarray, np.nd
     inner = slice(ring.overlap, -ring.overlap)
     share, boost = (np.fft.ifftshift(curve[inner], 0) for curve in (share, boost))
     return (boost * share) ** 2, boost**2 * share * (1 - share)
+
+
+class Covariance(NamedTuple):
+    """That of the estimate at frequencies a whole number of channels apart.
+
+    Row r is for ``first + r + ν``. The estimate is ``boost`` times the sky, whose power is
+    ``signal``, less an ``error``. That has this variance, and covaries with any lower row
+    ``link[r]`` times as much as in the row below.
+    """
+
+    first: int
+    boost: np.ndarray
+    signal: np.ndarray
+    error: np.ndarray
+    link: np.ndarray
+
+
+def covariance(bank: Bank, sky: Sky, nu: np.ndarray) -> Covariance:
+    """Return it for the spectrum-aware solver, whose error has a tridiagonal inverse."""
+    ring = Ring(bank)
+    powers, (below, own) = ring.powers(sky), channel_gains(bank.taps, 1, nu)
+    weight = (powers.used / powers.noise.astype(float))[:, None]
+    signal, boost = (
+        np.where(nu < 0.5, each[:-1, None], each[1:, None]).astype(float)
+        for each in (powers.signal, powers.weight / powers.signal)
+    )
+    diagonal = 1 / signal + weight[:-1] * abs(own) ** 2 + weight[1:] * abs(below) ** 2
+    coupling = weight[:-1] * own.conj() * below  # With the row below.
+    up, down, squares = diagonal.copy(), diagonal.copy(), abs(coupling) ** 2
+    for r in range(1, len(diagonal)):
+        up[r] -= squares[r] / up[r - 1]
+        down[-r - 1] -= squares[-r] / down[-r]
+    first = -bank.nfft // 2 - ring.overlap
+    return Covariance(
+        first, boost, signal, 1 / (up + down - diagonal), -coupling / down
+    )
 
 
 def of_filter(
