@@ -127,8 +127,8 @@ class Following(Strategy):
             "burst": "a burst, or passing interference, clipped the recording itself: "
             f"{burst.share:.0%} of the values of bin {self.problem.band.bins[burst.channel]}, "
             f"around {clock.to_time(instant).isot}. They were restored from each channel's "
-            "level at that moment. Up to about 35%, that keeps a burst's fluence and "
-            "polarization."
+            "level at that moment. That keeps fluence and polarization up to about 40%, and "
+            "less well beyond."
         }
 
     def in_words(self) -> str:

@@ -27,6 +27,8 @@ REACH = 2 * CELL
 MOST = 0.8
 #: Parts are small within this share of the range. It balances the errors on noisy tones.
 SMALL = 0.7
+#: Below this share, a tone is too faint to tell from noise.
+FAINT = 0.06
 #: Eight bits seldom clip, so only one spectrum in so many is searched at first.
 PROBE = 16
 
@@ -179,15 +181,13 @@ def _table(quantizer: Quantizer) -> np.ndarray:
     """Return what to add to a clipped part, as `.kernels.look_up` takes it."""
     from scipy.special import erf, erfcinv
 
-    # The part itself is no evidence. The offsets make the mean power right at any level.
-    others, edge = (
-        np.maximum(np.arange(2 * SPAN + 1)[:, None] - 1, 0),
-        quantizer.thresholds[-1],
-    )
-    share = np.minimum((others + 0.15) / (2 * SPAN + 0.6), MOST)
+    # The part itself is no evidence. The floor keeps steady noise from jittering.
+    others = np.maximum(np.arange(2 * SPAN + 1)[:, None] - 1, 0.8)
+    share, edge = np.minimum(others / (2 * SPAN + 0.4), MOST), quantizer.thresholds[-1]
     # Its mean square, if noise clips so often, and if a tone does, which is never quiet.
     noise = tail_rms(share) ** 2
     tone = (1 + np.sinc(share)) / (1 + np.cos(np.pi * share))
     quiet = (SPAN - 1) * erf(erfcinv(share) * _small(quantizer) / edge) ** 2
-    square = tone + (noise - tone) * np.minimum(np.arange(CLIPPED) / quiet, 4)
+    surplus = np.minimum(np.arange(CLIPPED) / quiet, 4) - 1
+    square = noise + (noise - tone) * surplus / (1 + (FAINT / share) ** 4)
     return (edge * np.sqrt(square) - quantizer.levels[-1]).astype(np.float32).ravel()

@@ -8,6 +8,7 @@ from reference import mismatch, noise
 from baseband_ipfb.bank.window import unit_gain
 from baseband_ipfb.kernels import resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
+from baseband_ipfb.kernels.clipping import Unclipping
 from baseband_ipfb.kernels.holes import Holes, collect, smooth, spread
 from baseband_ipfb.kernels.intake import take_in
 from baseband_ipfb.kernels.jit import inner
@@ -19,7 +20,7 @@ from baseband_ipfb.kernels.simd import columns, real_fft
 from baseband_ipfb.kernels.simd.fft import fft, rfft
 from baseband_ipfb.kernels.simd.planar import in_rows
 from baseband_ipfb.kernels.simd.real_fft import factors, twiddles
-from baseband_ipfb.solvers.block import Bank, Block, Totals, Unclipping
+from baseband_ipfb.solvers.block import Bank, Block, Totals
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
 
@@ -72,18 +73,12 @@ def test_totals(rng):
 
 
 def test_unclipping(rng):
-    parts = np.round(3 * spectra_of(rng, 5, 2, 21).view(np.float32))
-    scale, extra = rng.random((2, 5, 2), np.float32)
-    moved = parts + extra[..., None] * np.sign(parts) * (abs(parts) >= 3)
-    unclipping = Unclipping(np.float32(2.75), scale, extra)
-    take_in(
-        parts,
-        0,
-        Totals(2, 21).intake(5, 0, np.empty((5, 2), "f4"), unclipping),
-        True,
-        True,
-    )
-    assert_allclose(parts, scale[..., None] * moved, rtol=1e-6)
+    parts = np.round(3 * spectra_of(rng, 40, 2, 21).view(np.float32))
+    extra = rng.random((3, 2, 24), np.float32)
+    steps = extra[np.arange(37, 77) // 16 - 2, :, :21].repeat(2, axis=2)
+    moved = parts + steps * np.sign(parts) * (abs(parts) >= 3)
+    Totals(2, 21).add(parts.view("c8"), 37, Unclipping(np.float32(2.75), 2, extra))
+    assert_allclose(parts, moved, rtol=1e-6)
 
 
 @pytest.mark.parametrize("real", [True, False])

@@ -248,6 +248,7 @@ def test_a_wrong_window_is_noticed_on_the_first_read(rng):
         InversePFB(spectra[..., rng.permutation(N // 2)], BANK).read(1)
 
 
+@pytest.mark.filterwarnings("ignore:.*clipped the recording")
 @pytest.mark.parametrize("ninput", [1, 3, 19])
 def test_samples_do_not_depend_on_threads_reads_or_memory(rng, small_blocks, ninput):
     x = sky(rng, 700, ninput) * np.geomspace(0.5, 1, ninput)
