@@ -44,7 +44,9 @@ def evened(source: Signal) -> Signal:
         smearing = (
             2 * DISPERSION * abs(dm) * rate**2 / given.require_sky("dm").max() ** 3
         )
-        if smearing > 2 * source.source.strategy.solvers[0].pad:  # It scatters the dip.
+        strategy = source.source.strategy
+        # Beyond the inverse's memory, dedispersion scatters the dip.
+        if smearing > 2 * min(strategy.wiener.pad, strategy.solvers[0].pad):
             return source
     return Even(source)
 

@@ -10,6 +10,7 @@ from ..recording.description import Description
 from ..recording.feeds import stokes_matrix
 from ..support.arguments import choice, whole
 from ..support.values import derived
+from .even import evened
 from .means import detected, part_length
 from .runner import Runner
 from .signal import Signal, Step
@@ -46,7 +47,7 @@ class Power(Step):
         products: str = "I",
     ) -> None:
         spectra = source.description.between(first, last)
-        self.source, self.first = source, first
+        self.source, self.first = evened(source), first
         self.average = _count(average, spectra.length)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)

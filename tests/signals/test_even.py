@@ -30,7 +30,7 @@ def test_the_covariance_is_that_of_a_dense_solve(rng):
     assert_allclose(column, error[1:, 0], rtol=1e-5)
 
 
-def recorded(rng, bits, count=24000):
+def recorded(rng, bits, count=40000):
     frames, taps = noise(rng, (count + 3, NFFT)), window(NFFT).reshape(4, -1)
     spectra = fft.rfft(sum(frames[r : count + r] * taps[r] for r in range(4)))[:, None]
     if bits == 1:
@@ -53,15 +53,15 @@ def strongest_line(power, period):
 @pytest.mark.parametrize(
     ("bits", "channels", "inverse", "options"),
     [
-        (4, np.s_[:], {}, {"nchan": 3}),
-        (4, np.s_[:], {"phi": 0.102}, {"nchan": 3, "ntap": 5}),
+        (4, np.s_[:], {}, {"nchan": 1}),
+        (4, np.s_[:], {"phi": 0.102}, {"nchan": 2, "ntap": 5}),
         (1, np.s_[:], {"sideband": -1}, {"nchan": 31, "flatten": True}),
         (1, np.s_[:], {}, {"nchan": 5, "dm": 0.1}),
         (
             1,
             np.s_[:],
             {"sideband": -1},
-            {"nchan": 5, "dm": 0.05, "reference_frequency": 590 * u.MHz},
+            {"nchan": 9, "dm": 0.005, "reference_frequency": 500 * u.MHz},
         ),
         (1, np.s_[:], {}, {"nchan": 7, "delay": 0.3 * u.us, "grid": START}),
         (8, np.r_[4:9, 10:14, 15:24], {}, {"nchan": 3}),
