@@ -1,7 +1,6 @@
 """The ``ipfb`` command."""
 
 import re
-import signal
 import sys
 import traceback
 import warnings
@@ -10,6 +9,7 @@ from typing import Any
 
 import click
 
+from ..support.termination import ending_by
 from . import channelize, convert, demo, inspect
 from .options import warn_of_repeats
 
@@ -60,9 +60,9 @@ for command in (
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. A mistake gives one line."""
     if arguments is None:
-        arguments = sys.argv[1:]
-        # Batch systems end a job this way; exiting removes its unfinished output.
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+        # Unlike dying of a signal, exiting stops the workers and saves the last work.
+        with ending_by(lambda number: sys.exit(128 + number)):
+            return main(sys.argv[1:])
     # It may stand anywhere, since it is added to a command that has just failed.
     traced, state = "--traceback" in arguments, dict[str, Any]()
     arguments = _with_units([each for each in arguments if each != "--traceback"])

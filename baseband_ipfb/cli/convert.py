@@ -1,6 +1,5 @@
 """Commands that write a recording in another form."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,11 @@ from . import options as shared
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
 
 option = click.option
+resume = option(
+    "--resume",
+    is_flag=True,
+    help="Keep finished work if the job dies, and go on from it when run again.",
+)
 output = shared.group(
     shared.output("Its extension sets the format."),
     option("--format", help="vdif, dada, guppi, fil, psrfits, hdf5 or npy."),
@@ -34,10 +38,11 @@ output = shared.group(
     option("--samples-per-frame", type=int, help="In a VDIF frame or a PSRFITS row."),
     shared.labels,
     option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
+    resume,
     shared.quiet,
 )
 #: The options that go to `write`: its own, and those of some formats.
-OUTPUT = ("format", "overwrite", "start", "duration", "scheduler")
+OUTPUT = ("format", "overwrite", "start", "duration", "scheduler", "resume")
 OUTPUT_OF_FORMAT = (
     "bps",
     "scale",
@@ -76,21 +81,23 @@ def _convert(
     line = options.pop("delay"), options.pop("delay_rate")
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
-    with InversePFB(files, pfb, **arguments) as inverse, ExitStack() as stack:
+    with InversePFB(files, pfb, **arguments) as inverse:
         # Whatever would stop the texts being written should do so before the long job.
         recorded, overwrite = inverse.description, extra.get("overwrite", False)
         if "vex" in texts:
             require_one_station(recorded.frequency is not None, recorded.ninput)
         drafts = {
-            kind: stack.enter_context(Draft(path, overwrite, recorded.paths))
-            for kind, path in texts.items()
+            kind: Draft(path, overwrite, recorded.paths) for kind, path in texts.items()
         }
+        for draft in drafts.values():
+            draft.try_out()
         delay = given({"delay": corrections.as_delay(*line, inverse.start_time)})
         (extra if fine is None else fine).update(delay)
         stream = inverse if fine is None else Rechannelize(inverse, **fine)
         written = write(stream, name, progress=not quiet, **extra)
         for kind, draft in drafts.items():
-            draft.write_text(str(written.vex if kind == "vex" else written.v2d))
+            with draft as path:
+                path.write_text(str(written.vex if kind == "vex" else written.v2d))
         solver = inverse.solver
     if not quiet:
         click.echo(f"{written}\nSolver: {solver}.")

@@ -98,6 +98,7 @@ class ContainerWriter:
         self._x: np.ndarray | None = None  # A block's frames, and one more.
         self._held = self._index = 0
         self._draft = Draft(name, overwrite)
+        self._draft.create()
         self._file = self._draft.path.open("wb")
 
     @property

@@ -1,11 +1,11 @@
 """Computing records and putting them in place, by threads or on a cluster."""
 
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+import operator
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,25 +18,32 @@ from ..signals.threads import Budget, in_order
 from ..signals.trend import Trend
 from ..streams.dask_array import pickled, revive
 from ..support.arguments import choice, extra
+from ..support.atomic import flush
+from . import cluster
+from .cluster import Scheduler
 
-if TYPE_CHECKING:
-    from distributed import Client
-    from distributed.deploy import Cluster
-
-
-Scheduler: TypeAlias = "Client | Cluster | str | None"
-#: A Dask task holds at least this many blocks, since it also computes their surroundings.
-LEAST_BLOCKS = 8
-MOST_TASKS = 20_000
+#: Blocks in a Dask task. It also computes their surroundings, and a kill loses all of it.
+TASK_BLOCKS = 8
 
 
 class Report(NamedTuple):
-    """What came of writing some records."""
+    """What came of writing the records that end in some blocks."""
 
-    records: int
-    tally: Tally
-    concerns: dict[str, str]
-    losses: list[Losses]
+    blocks: int = 0
+    records: int = 0
+    tally: Tally = Tally()
+    concerns: Mapping[str, str] = {}
+    losses: Sequence[Losses] = ()
+
+    def then(self, later: "Report") -> "Report":
+        """Return the report on this work and that which follows it."""
+        return Report(
+            self.blocks + later.blocks,
+            self.records + later.records,
+            Tally(*map(operator.add, self.tally, later.tally)),
+            {**self.concerns, **later.concerns},
+            [*self.losses, *later.losses],
+        )
 
 
 @dataclass(frozen=True)
@@ -79,9 +86,8 @@ class Job:
             ]
             count += len(records)
         total = Tally(*map(sum, zip(*tallies, strict=True)))
-        return Report(
-            count, total, self.signal.concerns(run, bool(self.verify)), losses
-        )
+        concerns = self.signal.concerns(run, bool(self.verify))
+        return Report(len(blocks), count, total, concerns, losses)
 
     def _store(self, run: Runner, batch: range, losses: list[Losses]) -> Tally:
         """Write some records, and add to ``losses`` any that the format keeps."""
@@ -112,43 +118,35 @@ def take(
 
 
 def store_all(
-    job: Job, run: Runner, scheduler: Scheduler
+    job: Job, run: Runner, scheduler: Scheduler, done: int = 0
 ) -> Generator[Report, None, None]:
-    """Write all records, and report on each piece of the work in turn."""
+    """Write all but the first ``done`` blocks, and report on each piece in turn."""
+    blocks, budget = job.blocks[done:], run.budget
     if scheduler is None:
         threads = run.allowance(job.signal).blocks
-        yield from in_order(partial(job.store, run), _pieces(job.blocks, 1), threads)
+        yield from in_order(partial(job.store, run), _pieces(blocks, 1), threads)
         return
+    extra("dask", "dask")
     reach = job.signal.reach if isinstance(job.signal, Rescaled) else 0
-    size = max(LEAST_BLOCKS * max(reach, 1), len(job.blocks) // MOST_TASKS)
-    pieces = list(_pieces(job.blocks, size))
-    dask = extra("dask", "dask")
-    if isinstance(scheduler, str) and ":" not in scheduler:
-        names = ("processes", "threads", "synchronous")
-        choice("scheduler, which is no address like tcp://host:8786,", scheduler, names)
-        blob = dask.delayed(pickled((job, run.budget)))
-        tasks = [dask.delayed(_task)(piece, blob) for piece in pieces]
-        yield from dask.compute(*tasks, scheduler=scheduler)
+    size = TASK_BLOCKS * max(reach, 1)
+    pieces = _pieces(blocks, size)
+    if not isinstance(scheduler, str) or ":" in scheduler:
+        with cluster.connected(scheduler) as client:
+            blob = pickled((job, budget))
+            yield from cluster.in_order(client, _remote_task, blob, pieces)
         return
-    distributed = extra("distributed", "dask")
-    with ExitStack() as stack:
-        if isinstance(scheduler, distributed.Client):
-            client = scheduler
-        else:
-            client = stack.enter_context(
-                distributed.Client(scheduler, set_as_default=False)
-            )
-        # Unlike scattered data, a task is run again if its worker is lost.
-        blob = client.submit(bytes, pickled((job, run.budget)), pure=False)
-        futures = client.map(_task, pieces, blob=blob)
-        stack.callback(client.cancel, futures)
-        places, early, due = {each.key: n for n, each in enumerate(futures)}, {}, 0
-        # A fault shows at once, but reports keep their order, and so files their bytes.
-        for future in distributed.as_completed(futures, loop=client.loop):
-            early[places[future.key]] = future.result()
-            while due in early:
-                yield early.pop(due)
-                due += 1
+    names = ("processes", "threads", "synchronous")
+    choice("scheduler, which is no address like tcp://host:8786,", scheduler, names)
+    if not blocks:
+        return
+    most = 1 if scheduler == "synchronous" else -(-len(blocks) // size)
+    count, share = cluster.shared_out(budget, most)
+    blob = pickled((job, share))
+    if scheduler == "processes":
+        with cluster.local(count) as client:
+            yield from cluster.in_order(client, _task, blob, pieces, 4 * count)
+    else:
+        yield from in_order(partial(_task, blob), pieces, count)
 
 
 def _pieces(whole: range, size: int) -> Iterator[range]:
@@ -166,6 +164,13 @@ class _TaskRunner(Runner):
         return super().shelf(signal)
 
 
-def _task(piece: range, blob: bytes) -> Report:
+def _task(blob: bytes, piece: range) -> Report:
     job, budget = revive(blob)
     return job.store(_TaskRunner(budget), piece)
+
+
+def _remote_task(blob: bytes, piece: range) -> Report:
+    """Only the machine that wrote the records can see that they outlast its failure."""
+    report = _task(blob, piece)
+    flush(revive(blob)[0].path)
+    return report

@@ -2,11 +2,11 @@
 
 import errno
 import math
-import operator
 import os
 import shutil
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
@@ -40,7 +40,10 @@ from ..streams.stream import (
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
-from .records import Job, Scheduler, store_all, take
+from .cluster import Scheduler, leave_if_importing
+from .fingerprint import fingerprint
+from .output import Output, Resumable
+from .records import Job, store_all, take
 from .written import Written
 
 #: What turns a stretch of a signal into that which an encoder `takes`.
@@ -67,6 +70,7 @@ def write(
     duration: Offset | None = None,
     scheduler: Scheduler = None,
     progress: bool = False,
+    resume: bool = False,
     **options: Any,
 ) -> Written:
     """Write a stream to a file, which appears under its name only when complete.
@@ -100,6 +104,7 @@ def write(
     -------
     Written
     """
+    leave_if_importing()
     stream = as_stream(stream)
     stream.require_open()
     format, kind = _encoder_for(name, format)
@@ -116,21 +121,25 @@ def write(
         stretch = lo - SLACK * given.rate, hi + SLACK * given.rate
     counted = isinstance(duration, Integral) or (isinstance(start, Integral) and start)
     piece = (lo, hi) if kind.takes == "power" and not counted else None
-    with Draft(name, overwrite, given.paths) as path:
-        staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
-        if not encoder.count:
-            needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
-            raise ValueError(
-                f"{name}: {last - first} samples do not fill one record of {format}, which "
-                f"takes {needed}. Write a longer stretch."
-            )
+    draft = Draft(name, overwrite, given.paths)
+    staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
+    if not encoder.count:
+        needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
+        raise ValueError(
+            f"{name}: {last - first} samples do not fill one record of {format}, which "
+            f"takes {needed}. Write a longer stretch."
+        )
+    output = Output(draft, encoder, lambda name: getattr(stream, name, None))
+    if resume:
+        job = fingerprint(staged, encoder, stream.verify)
+        output = Resumable(draft, encoder, output.lookup, job)
+    with output.writing():
         for caution in encoder.cautions():  # While there is still time to stop.
             warnings.warn(f"{name}: {caution}", stacklevel=2)
         encoder.prepare(partial(take, stream.runner, staged, stream.verify))
-        tally, concerns = _fill(
-            stream, staged, encoder, path, scheduler, str(name) * progress
-        )
+        _fill(stream, staged, output, scheduler, str(name) * progress)
 
+    tally, concerns = output.done.tally, output.done.concerns
     held, layout = encoder.written, None
     if isinstance(encoder, VDIFEncoder):
         layout = replace(encoder.layout, on_sky=given.frequency is not None)
@@ -252,45 +261,37 @@ def _as_piece(
 
 
 def _fill(
-    stream: Stream,
-    signal: Signal,
-    encoder: Encoder,
-    path: Path,
-    scheduler: Scheduler,
-    title: str,
-) -> tuple[Tally, dict[str, str]]:
-    """Write all records. A title asks for a progress bar."""
-    size, free = encoder.count * encoder.record_bytes, shutil.disk_usage(path).free
-    if size > free:
-        raise OSError(errno.ENOSPC, f"It needs {size} bytes, and {free} are free")
-    job = Job(signal, encoder, path, encoder.begin(path), stream.verify)
-    encoder.add_tables(path, lambda name: getattr(stream, name, None))
-    count, total = 0, Tally()
-    concerns: dict[str, str] = {}
+    stream: Stream, signal: Signal, output: Output, scheduler: Scheduler, title: str
+) -> None:
+    """Write the records that are not yet there. A title asks for a progress bar."""
+    encoder, path, done = output.encoder, output.draft.path, output.done
+    size, written = (n * encoder.record_bytes for n in (encoder.count, done.records))
+    if size - written > (free := shutil.disk_usage(path).free):
+        cause = f"It needs {size - written} bytes, and {free} are free"
+        raise OSError(errno.ENOSPC, cause)
+    if title and done.records:  # A batch job's log has no bar.
+        print(f"{title}: going on from {written / size:.1%}.", file=sys.stderr)
+    job = Job(signal, encoder, path, output.begin(), stream.verify)
     bar = tqdm(
         desc=title,
         total=size,
+        initial=written,
         disable=None if title else True,  # None leaves it off all but terminals.
         unit="B",
         unit_scale=True,
         delay=1,
         leave=False,
     )
-    with bar, closing(store_all(job, stream.runner, scheduler)) as reports:
+    with bar, closing(store_all(job, stream.runner, scheduler, done.blocks)) as reports:
         for report in reports:
-            count += report.records
-            total = Tally(*map(operator.add, total, report.tally))
-            concerns |= report.concerns
-            for losses in report.losses:
-                encoder.add_losses(path, losses)
+            output.add(report)
             bar.update(report.records * encoder.record_bytes)
-    if count != encoder.count:
+    if (count := output.done.records) != encoder.count:
         raise RuntimeError(f"Only {count} of {encoder.count} records were written.")
-    return total, concerns
 
 
 def _warn(
-    written: Written, encoder: Encoder, tally: Tally, concerns: dict[str, str]
+    written: Written, encoder: Encoder, tally: Tally, concerns: Mapping[str, str]
 ) -> None:
     for concern in concerns.values():
         warnings.warn(concern, stacklevel=3)

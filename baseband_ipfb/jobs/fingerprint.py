@@ -1,0 +1,161 @@
+"""What tells one job from another, so that the work of two is never joined."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import cache, cached_property, partial
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+
+from ..bank.pfb import PFB
+from ..formats.reading.spool import Spool
+from ..formats.writing.encoder import Encoder
+from ..recording.description import Description
+from ..recording.joining import Parts
+from ..recording.recording import Recording
+from ..signals.signal import Signal
+
+PACKAGE = __name__.partition(".")[0]
+#: Types whose ``repr`` says all about them.
+PLAIN = type(None), int, float, complex, str, bytes, Fraction, range, slice, np.generic
+#: Attributes that change no byte of the output, and may differ from run to run.
+IGNORED = {
+    Description: ("name", "notes", "header0"),
+    Recording: ("close",),
+    Spool: ("store", "base", "_lock", "_passes", "_rest", "_reached"),
+}
+
+
+class Fingerprint(NamedTuple):
+    """A digest of each thing that decides a file's bytes."""
+
+    version: str
+    inputs: str
+    options: str
+
+    @property
+    def tag(self) -> str:
+        """Eight hex digits, for the names of the job's files."""
+        return _of_text(self)[:8]
+
+
+def fingerprint(signal: Signal, encoder: Encoder, verify: bool | str) -> Fingerprint:
+    """Return the fingerprint of a job, or raise if it has parts that we cannot see into.
+
+    Signals are values, so all options are among their attributes, and a new option needs
+    no care here. Arrays count by their content, and files by name, size and time.
+    """
+    walk = _Walk()
+    options = walk.digest((signal, signal.block, encoder, verify))
+    files = ((path, path.stat()) for path in sorted(walk.paths))
+    inputs = _of_text(f"{path} {s.st_size} {s.st_mtime_ns}" for path, s in files)
+    return Fingerprint(_version(), inputs, options)
+
+
+@cache
+def _version() -> str:
+    """Our source counts, and not its number, which a checkout keeps as it changes."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return _of_text([source, *map(version, ("astropy", "numba", "numpy", "scipy"))])
+
+
+def _of_text(lines: Iterable[str]) -> str:
+    return sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()
+
+
+class _Walk:
+    """Visits all that a value holds, and notes the files."""
+
+    def __init__(self) -> None:
+        self.paths = set[Path]()
+        # Holding each value keeps another from getting its id.
+        self._seen: dict[int, tuple[str, object]] = {}
+
+    def digest(self, value: Any) -> str:
+        if isinstance(value, PLAIN):
+            return repr(value)
+        if id(value) not in self._seen:
+            lines = [type(value).__qualname__, *map(self.digest, self._parts(value))]
+            self._seen[id(value)] = _of_text(lines), value
+        return self._seen[id(value)][0]
+
+    def _parts(self, value: Any) -> Iterable[object]:
+        """Return what a value consists of."""
+        match value:
+            case tuple() | list():
+                return value
+            case Parts():
+                return list(value)  # type: ignore[call-overload]
+            case dict():
+                return [part for item in value.items() for part in item]
+            case set() | frozenset():
+                return sorted(map(self.digest, value))
+            case Path():
+                self.paths.add(value.absolute())
+                return [str(value.absolute())]
+            case u.Quantity():
+                return value.value, str(value.unit)
+            case np.ma.MaskedArray():
+                return value.data, value.mask
+            case np.ndarray() if not value.dtype.hasobject:
+                return value.dtype, value.shape, _content(value)
+            case np.dtype():
+                return [repr(value)]
+            case Time():
+                return value.jd1, value.jd2, value.scale
+            case PFB():  # A window's formula is the same on all machines, unlike its last bits.
+                return value.__reduce__()
+            case partial():
+                return value.func, value.args, value.keywords
+            case MethodType():
+                return value.__func__, value.__self__
+            case type() if _is_ours(value) or issubclass(value, PLAIN):
+                return value.__module__, value.__qualname__
+            case FunctionType() if _is_ours(value):
+                cells = [cell.cell_contents for cell in value.__closure__ or ()]
+                place = value.__module__, value.__code__.co_firstlineno
+                return place, value.__defaults__, cells
+        kind = type(value)
+        if _is_ours(kind):
+            ignored = _ignored(kind)
+            found = sorted(
+                item for item in vars(value).items() if item[0] not in ignored
+            )
+            return [kind, *(part for item in found for part in item)]
+        if kind.__module__.startswith("scipy.") and kind.__name__ == "CubicSpline":
+            return value.x, value.c  # The values that a delay's function gave.
+        name = getattr(value, "__qualname__", kind.__qualname__)
+        raise ValueError(
+            f"resume cannot tell whether {name}, which is not part of {PACKAGE}, gives the "
+            "same data from run to run. Open the recording by its file names or as a numpy "
+            "array, or write without resume."
+        )
+
+
+def _is_ours(code: Any) -> bool:
+    return str(code.__module__).partition(".")[0] == PACKAGE
+
+
+@cache
+def _ignored(kind: type) -> set[str]:
+    """Return the attributes to leave out, with those that are only there once used."""
+    cached = [k for k in dir(kind) if isinstance(getattr(kind, k, 0), cached_property)]
+    return {"_derived", *cached, *IGNORED.get(kind, ())}
+
+
+def _content(array: np.ndarray) -> str:
+    """Digest an array in pieces, since it may be a map of a large file."""
+    if array.flags.c_contiguous:
+        return sha256(array.reshape(-1).view(np.uint8).data).hexdigest()
+    digest = sha256()
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    for piece in np.nditer(array, flags, order="C", buffersize=1 << 16):
+        digest.update(np.asarray(piece).tobytes())
+    return digest.hexdigest()
