@@ -1,4 +1,9 @@
-"""Invert and rechannelize polyphase filter bank recordings with baseband."""
+"""Invert and rechannelize polyphase filter bank recordings with baseband.
+
+`InversePFB` opens a recording as its timestream, `Rechannelize` cuts that into new
+channels, `Correlate` gives visibilities, and `write` stores any of them. The examples in
+their help use a file that ``ipfb simulate --spectra 1024 -o aro.vdif`` makes.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -25,6 +25,13 @@ def open(name: Any, mode: str = "rs", **options: Any) -> "InversePFB | Container
 
     Mode ``'rs'`` takes the options of `~baseband_ipfb.InversePFB`, and ``'ws'``
     those of `~baseband_ipfb.jobs.container.ContainerWriter`.
+
+    Examples
+    --------
+    >>> import baseband
+    >>> with baseband.open('aro.vdif', 'rs', format='ipfb') as fh:
+    ...     fh.read(4096).shape
+    (4096, 2)
     """
     if mode in ("rs", "r"):
         from .streams.inverse import InversePFB

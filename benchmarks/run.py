@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median
 
 import accuracy
+import bursts
 import channels
 import cores
 import losses
@@ -19,6 +20,7 @@ GROUPS = {
     for group in (
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
         *(channels.rechannelizing, channels.narrow_lines, losses.losses),
+        bursts.bursts,
         *(cores.limits, processes.start_up, processes.memory, processes.largest),
         *(accuracy.skies, accuracy.lines, accuracy.real),
     )

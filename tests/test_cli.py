@@ -1,5 +1,6 @@
 """The ipfb command."""
 
+import inspect
 import json
 import re
 import resource
@@ -19,6 +20,7 @@ from builders import opened, seconds
 from numpy.testing import assert_array_equal
 
 import baseband_ipfb as ipfb
+from baseband_ipfb import cli
 from baseband_ipfb.cli import main
 
 
@@ -114,12 +116,28 @@ def test_plot(run):
     assert plt.imread("a.png").std() > 0.1
 
 
-@pytest.mark.parametrize(
-    "command",
-    ["", "info", "check", "invert", "rechannelize", "plot", "simulate", "demo"],
-)
+@pytest.mark.parametrize("command", ["", *cli.ipfb.commands])
 def test_help_has_examples(run, command):
     assert re.search(f"Examples?:\n +ipfb {command}", run(f"{command} --help").out)
+
+
+@pytest.mark.parametrize("command", sorted(cli.ipfb.commands.keys() - {"demo"}))
+def test_help_shows_each_flag_once_under_a_heading(run, command):
+    text = run(f"{command} --help").out.partition("\nMain options:\n")[2]
+    shown = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text)
+    flags = [max(each.opts, key=len) for each in cli.ipfb.commands[command].params]
+    assert sorted(shown) == sorted(["--help", *(f for f in flags if f[0] == "-")])
+    assert text.partition("\nOther options:\n")[2].count("--") == 1
+    assert len(re.findall("(?m)^  -", text.partition("\n\n")[0])) < 10
+
+
+@pytest.mark.parametrize("name", ipfb.__all__)
+def test_help_on_a_name_has_all_its_options_and_an_example(name):
+    public = getattr(ipfb, name)
+    assert ">>> " in public.__doc__
+    if name != "MissingDataWarning":
+        words = set(re.findall(r"\w+", public.__doc__))
+        assert inspect.signature(public).parameters.keys() <= words
 
 
 @pytest.mark.parametrize(

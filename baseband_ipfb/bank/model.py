@@ -44,6 +44,12 @@ def quantize(
     -------
     ndarray
         In the units of ``spectra``.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> ipfb.quantize([0.4 + 2.2j, 9 - 1j], 4, step=1).tolist()
+    [2j, (7-1j)]
     """
     data = np.asarray(spectra)
     data = np.ascontiguousarray(data, np.result_type(data, np.float32))
@@ -91,6 +97,13 @@ def predicted_error(
     -------
     ndarray, shape (factor,)
         δ at ``j / factor`` of a channel above its centre; the edge is half way.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> delta = ipfb.predicted_error('chime', 0.102, 64)
+    >>> print(f'{delta[0]:.0%} at a centre, {delta[32]:.0%} at an edge')
+    1% at a centre, 10% at an edge
     """
     pfb, fine = as_pfb(pfb), PFB(64, ntap, taper=taper)
     if (mask is None) == (method == "cg"):
@@ -119,6 +132,14 @@ def measured_error(
     -------
     ndarray, shape (factor,)
         As `predicted_error` gives.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import baseband_ipfb as ipfb
+    >>> truth = np.random.default_rng(0).standard_normal(1 << 16)
+    >>> ipfb.measured_error(truth, 0.9 * truth, ipfb.PFB(64), 4).round(3).tolist()
+    [0.01, 0.01, 0.01, 0.01]
     """
     from ..kernels.forward import Channelizer
     from ..kernels.scratch import Scratch
@@ -173,5 +194,12 @@ def eigenvalue_filter(method: Method, phi: float) -> Callable[[np.ndarray], np.n
 
 
 def enob(delta: ArrayLike) -> np.ndarray:
-    """Convert δ to an effective number of bits R, by ``−10 log₁₀ δ = 5.2 R − 1.8``."""
+    """Convert ``delta`` to an effective number of bits R, by ``−10 log₁₀ δ = 5.2 R − 1.8``.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> print(f'{ipfb.enob(0.01):.1f}')
+    4.2
+    """
     return (1.8 - 10 * np.log10(delta)) / 5.2

@@ -28,6 +28,18 @@ class Prior:
         that was lost. A memory map is read as needed.
     noise : float
         Their rms error, in the units of x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import baseband_ipfb as ipfb
+    >>> pfb = ipfb.PFB(64)
+    >>> x = np.random.default_rng(0).standard_normal((503, 64))
+    >>> spectra = np.fft.rfft(sum(x[r : 500 + r] * pfb.window[r] for r in range(4)))
+    >>> mask = ipfb.plan_prior(pfb, 0.05, phi=pfb.phi(4))
+    >>> prior = ipfb.Prior(mask, x[np.resize(mask, x.shape)])
+    >>> ipfb.invert(ipfb.quantize(spectra, 4), pfb, prior=prior, phi=pfb.phi(4)).shape
+    (32000,)
     """
 
     mask: np.ndarray
@@ -149,6 +161,13 @@ def plan_prior(
     Returns
     -------
     mask : bool ndarray, shape (R, nfft)
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> pfb = ipfb.PFB(256)
+    >>> print(f'{ipfb.plan_prior(pfb, 0.03, phi=pfb.phi(4)).mean():.0%}')
+    3%
     """
     window = unit_gain(as_pfb(pfb).window)
     most = 0.25 if choice("layout", layout, ("optimal", "uniform")) == "uniform" else 1

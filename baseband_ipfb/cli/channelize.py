@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from . import options as shared
+from .headings import command
 from .options import FREQUENCY, as_bank, bank, given, span
 
 if TYPE_CHECKING:
@@ -21,11 +22,11 @@ if TYPE_CHECKING:
 option = click.option
 
 
-@click.command()
+@command("output pfb nfft ntap bps saved")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @shared.output("An .ipfb file.")
 @bank
-@option("--bps", default=4, show_default=True, help="1, 2, 4 or 8.")
+@option("--bps", default=4, show_default=True, help="Bits: 1, 2, 4 or 8.")
 @option(
     "--saved", default=0.03, show_default=True, help="Share of raw samples to save."
 )

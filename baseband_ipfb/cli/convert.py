@@ -8,11 +8,12 @@ import click
 
 from . import corrections
 from . import options as shared
+from .headings import command
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
 
 option = click.option
 output = shared.group(
-    shared.output("Its extension sets the format."),
+    shared.output("The file to write. Its extension sets the format."),
     option("--format", help="vdif, dada, guppi, fil, psrfits, hdf5 or npy."),
     shared.span,
     option("--bps", type=int, help="Bits per sample, for VDIF, .fil and PSRFITS."),
@@ -31,7 +32,9 @@ output = shared.group(
         help="For VDIF, DADA and GUPPI. [default: upper for VDIF, else the recording's]",
         **SIDEBAND,
     ),
-    option("--samples-per-frame", type=int, help="In a VDIF frame or a PSRFITS row."),
+    option(
+        "--samples-per-frame", type=int, help="Length of a VDIF frame or a PSRFITS row."
+    ),
     shared.labels,
     option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
     shared.quiet,
@@ -96,7 +99,7 @@ def _convert(
         click.echo(f"{written}\nSolver: {solver}.")
 
 
-@click.command()
+@command("output pfb band start duration")
 @recording
 @solver
 @option(
@@ -105,7 +108,7 @@ def _convert(
     nargs=2,
     multiple=True,
     metavar="LOW HIGH",
-    help="Part of the sky. VDIF takes several.",
+    help="Use only this range of sky frequencies. VDIF takes several.",
 )
 @option(
     "--exact-band",
@@ -114,7 +117,7 @@ def _convert(
 )
 @output
 @corrections.delay
-@option("--station", help="For VDIF: two letters.")
+@option("--station", help="For VDIF: the station's two letters.")
 @option("--vex", metavar="FILE", help="For VDIF: write the station's VEX definitions.")
 @option("--v2d", metavar="FILE", help="For VDIF: write its block for DiFX's v2d file.")
 def invert(band: tuple, exact_band: bool, **options: Any) -> None:
@@ -143,19 +146,27 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
     _convert(options, extra, None)
 
 
-@click.command()
+@command("output pfb factor nchan average dm band start duration")
 @recording
 @solver
 @band
-@option("--factor", type=int, help="Fine channels per recorded one.")
-@option("--resolution", type=FREQUENCY, help="Or the widest that a channel may be.")
-@option("--nchan", type=int, help="Or how many span the band; fewer than recorded too.")
+@option("--factor", type=int, help="Cut each recorded channel into this many.")
+@option(
+    "--resolution",
+    type=FREQUENCY,
+    help="Instead of --factor: the widest that a channel may be, as 2Hz.",
+)
+@option(
+    "--nchan",
+    type=int,
+    help="Instead of --factor: how many channels span the band, even fewer than recorded.",
+)
 @corrections.dispersion
 @corrections.grid
 @corrections.delay
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
-@option("--fine-taper", help="Its taper. [default: hamming]")
-@option("--flatten", is_flag=True, help="Level out the old channel edges.")
+@option("--fine-taper", help="Taper of the new bank. [default: hamming]")
+@option("--flatten", is_flag=True, help="Level out the dips at the old channel edges.")
 @output
 @option(
     "--average",

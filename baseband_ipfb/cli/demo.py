@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from . import options as shared
+from .headings import command
 from .inspect import save
 from .options import FREQUENCY, as_bank, bank
 
@@ -18,16 +19,24 @@ if TYPE_CHECKING:
     from ..jobs.simulate import Simulation
 
 
-@click.command()
+@command("output pfb spectra bps saved input-rate seed")
 @shared.output("An .ipfb file; or .vdif, for CHIME.")
 @bank
 @click.option(
     "--input-rate", type=FREQUENCY, help="Samples per second. [default: the preset's]"
 )
-@click.option("--spectra", type=click.IntRange(1), default=4096, show_default=True)
-@click.option("--bps", default=4, show_default=True, help="1, 2, 4 or 8.")
+@click.option(
+    "--spectra",
+    type=click.IntRange(1),
+    default=4096,
+    show_default=True,
+    help="How many to record.",
+)
+@click.option("--bps", default=4, show_default=True, help="Bits: 1, 2, 4 or 8.")
 @click.option("--saved", type=float, help="Share of raw samples to save, as 0.03.")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the noise."
+)
 def simulate(
     output: str,
     input_rate: Any,

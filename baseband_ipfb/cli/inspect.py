@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from . import options as shared
+from .headings import command
 from .options import band, describe, given, recording, solver, span
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
-@click.command()
+@command("pfb json")
 @recording
 @band
 @as_json
@@ -132,7 +133,7 @@ def _opened(
     return inverse, inverse.ih, inverse.pfb_reason
 
 
-@click.command()
+@command("pfb json")
 @recording
 @band
 @as_json
@@ -186,7 +187,7 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
         np.save(file, gain)
 
 
-@click.command()
+@command("output pfb factor band dm nchan products start duration")
 @recording
 @solver
 @band

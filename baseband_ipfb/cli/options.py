@@ -123,7 +123,12 @@ def _cards(_: click.Context, __: Any, given: tuple[str, ...]) -> dict[str, str] 
 
 option = click.option
 inputs = group(
-    option("--inputs", "subset", type=Numbers(), help="Inputs to use, as 0,1."),
+    option(
+        "--inputs",
+        "subset",
+        type=Numbers(),
+        help="Use only these inputs (feeds or antennas), as 0,1.",
+    ),
     option("--polarization", help="A label for each input, as X,Y."),
 )
 LABELS = ("source", "telescope", "coordinates")
@@ -150,18 +155,24 @@ bank = group(
     ),
     option("--nfft", type=int, help="Length of the bank's FFT."),
     option("--ntap", type=int, help="Number of taps."),
-    option("--taper", help="Such as hamming, hann or kaiser,8."),
+    option("--taper", help="Taper of the window, such as hamming, hann or kaiser,8."),
     option("--sinc-scale", type=float, help="Width of the passband, in channels."),
     option("--sinc-offset", type=float, help="Shift of the sinc, in samples."),
-    option("--window", metavar="FILE", help="Table of coefficients."),
+    option("--window", metavar="FILE", help="A table of the window's coefficients."),
     option(
         "--complex-input",
         is_flag=True,
         default=None,
         help="The bank's input is complex.",
     ),
-    option("--frequency", type=FREQUENCY, help="Sky frequency of bin 0."),
-    option("--sideband", help="Of the bank's input.", **SIDEBAND),
+    option(
+        "--frequency", type=FREQUENCY, help="Sky frequency of the bank's channel 0."
+    ),
+    option(
+        "--sideband",
+        help="Whether sky frequency rises or falls with channel number.",
+        **SIDEBAND,
+    ),
 )
 recording = group(
     click.argument(
@@ -171,7 +182,7 @@ recording = group(
     option(
         "--channels",
         type=Numbers(),
-        help="Recorded bins, as 12..499 (inclusive) or a file.",
+        help="Which of the bank's channels were recorded, as 12..499 (inclusive) or a file.",
     ),
     option(
         "--channel-axis",
@@ -182,9 +193,9 @@ recording = group(
     option(
         "--sample-rate",
         type=FREQUENCY,
-        help="Spectra per second, if the file is silent.",
+        help="Recorded spectra per second.",
     ),
-    option("--start-time", metavar="UTC", help="Time of the first spectrum, likewise."),
+    option("--start-time", metavar="UTC", help="Time of the first spectrum."),
     option(
         "--counter-start",
         metavar="UTC",
@@ -193,12 +204,12 @@ recording = group(
     option(
         "--stamp",
         type=click.Choice(["centre", "start", "end"]),
-        help="Frame that is stamped.",
+        help="Which part of the window a time stamp refers to. [default: centre]",
     ),
     option(
         "--conjugate/--no-conjugate",
         default=None,
-        help="Overrule the instrument's habit.",
+        help="Conjugate the stored values. [default: as the instrument needs]",
     ),
     option("--metafits", metavar="FILE", help="For MWA files: labels the inputs."),
     option(
@@ -222,7 +233,9 @@ solver = group(
         help="A fixed filter. [default: follow the data, or cg with saved samples]",
     ),
     option(
-        "--phi", type=float, help="Quantization noise over signal. [default: measured]"
+        "--phi",
+        type=float,
+        help="Quantization noise over signal, in amplitude. [default: measured]",
     ),
     option(
         "--spectrum",
@@ -232,10 +245,10 @@ solver = group(
     option(
         "--full-band",
         is_flag=True,
-        help="Give the bank's own input, even from few channels.",
+        help="Give the bank's whole band, even if only some channels were recorded.",
     ),
     option("--tolerance", type=float, help="For cg: the residual at which to stop."),
-    option("--max-steps", type=int, help="For cg."),
+    option("--max-steps", type=int, help="For cg: the most steps to take."),
     option("--strict", is_flag=True, help="Stop at missing data."),
     option(
         "--workers", type=int, help="Threads. [default: one per core that is allowed]"
@@ -243,7 +256,7 @@ solver = group(
     option(
         "--memory",
         type=Quantity("size", "512MB"),
-        help="For blocks and threads, as 2GB.",
+        help="Memory to stay within, as 2GB.",
     ),
 )
 band = option(
@@ -253,15 +266,19 @@ band = option(
     multiple=True,
     callback=lambda _, __, bands: bands or None,
     metavar="LOW HIGH",
-    help="Part of the sky. May be repeated.",
+    help="Use only this range of sky frequencies. May be repeated.",
 )
 span = group(
     option(
         "--start",
         type=Quantity("duration", "2ms", True),
-        help="From the beginning, or a UTC time.",
+        help="Where to begin: a time from the first sample, as 2ms, or a UTC time.",
     ),
-    option("--duration", type=Quantity("duration", "10s"), help="How much to use."),
+    option(
+        "--duration",
+        type=Quantity("duration", "10s"),
+        help="How much to use, as 10s. [default: all the rest]",
+    ),
 )
 
 

@@ -131,6 +131,13 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     Returns
     -------
     Diagnosis
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> found = ipfb.check('aro.vdif')
+    >>> found.window_fits, found.neighbours, found.ntap
+    (True, True, 4)
     """
     options.setdefault("method", "naive")  # It needs no φ.
     with InversePFB(ih, pfb, **options) as stream:

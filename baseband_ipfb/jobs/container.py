@@ -54,6 +54,16 @@ class ContainerWriter:
         Each block has its own scales and checksum. By default 256, or fewer if large.
     overwrite : bool
         Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import baseband
+    >>> import numpy as np
+    >>> import baseband_ipfb as ipfb
+    >>> with baseband.open('noise.ipfb', 'ws', format='ipfb', pfb=ipfb.PFB(64),
+    ...                    sample_rate=1 * u.MHz, time='2024-03-01T12:00:00') as fw:
+    ...     fw.write(np.random.default_rng(0).standard_normal(1 << 16))
     """
 
     def __init__(

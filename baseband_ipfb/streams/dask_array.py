@@ -77,6 +77,13 @@ def to_dask(stream: Stream | ForeignStream, chunks: int | None = None) -> "Array
     Returns
     -------
     dask.array.Array
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> array = ipfb.to_dask(ipfb.Rechannelize(ipfb.InversePFB('aro.vdif'), 4))
+    >>> (abs(array) ** 2).mean(0).compute().shape
+    (2, 4096)
     """
     array = extra("dask.array", "dask")
     stream = as_stream(stream)

@@ -24,6 +24,13 @@ class ForwardPFB(Stream[Channelized]):
         Its frequency and sideband serve if the stream has none.
     workers : int, optional
         Number of threads.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> spectra = ipfb.ForwardPFB(ipfb.InversePFB('aro.vdif'), ipfb.PFB(512, ntap=8))
+    >>> spectra.read(10).shape
+    (10, 2, 257)
     """
 
     def __init__(

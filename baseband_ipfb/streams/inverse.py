@@ -92,6 +92,16 @@ class InversePFB(Stream[Timestream]):
         ``raw_options`` describe the recording, as in `open_spectra`. For CG:
         ``tolerance`` (1e-6) on the relative residual, ``max_steps`` (25),
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import baseband_ipfb as ipfb
+    >>> with ipfb.InversePFB('aro.vdif') as fh:
+    ...     fh.read(4096).shape
+    (4096, 2)
+    >>> print(ipfb.InversePFB('aro.vdif', band=(600, 616) * u.MHz).sample_rate.to(u.MHz))
+    18.75 MHz
     """
 
     def __init__(
@@ -221,6 +231,13 @@ def invert(
     ndarray, shape (n·nfft, ...)
         The timestream from ``x[(ntap − 1)·nfft/2]`` on. It is shorter, and complex,
         for part of a band.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> spectra = ipfb.open_spectra('aro.vdif', 'chime').read(100)
+    >>> spectra.shape, ipfb.invert(spectra, 'chime').shape
+    ((100, 2, 1024), (204800, 2))
     """
     options.setdefault("verify", False)
     stream = InversePFB(np.asanyarray(spectra), pfb, **options)

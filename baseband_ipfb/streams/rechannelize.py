@@ -29,7 +29,9 @@ class Rechannelize(Stream[Rechannelized]):
     Parameters
     ----------
     ih : InversePFB
+        The recording's timestream.
     factor : int
+        How many new channels to cut each recorded one into.
     resolution : `~astropy.units.Quantity`
         Instead of ``factor``: the widest that a channel may be.
     nchan : int
@@ -38,7 +40,8 @@ class Rechannelize(Stream[Rechannelized]):
     dm : float or `~astropy.units.Quantity`
         In pc/cm³. Its smearing is removed coherently within each channel, about the
         channel's centre, with the constant 1/2.41e-4 s MHz². Delays between channels
-        stay, and half of the worst smearing is left out at each end.
+        stay unless ``reference_frequency`` is given. Half of the worst smearing is left
+        out at each end.
     reference_frequency : `~astropy.units.Quantity`, optional
         With ``dm``, the delays between channels are removed too, and times are those of
         arrival at this frequency, which may be infinite. The stream spans the times for
@@ -54,7 +57,7 @@ class Rechannelize(Stream[Rechannelized]):
         and in phase at the sky frequency. A function takes an array of
         `~astropy.time.Time` at the reference point, and must be smooth.
     ntap, taper
-        Of the new bank.
+        The number of taps and the taper of the new bank, as for `PFB`.
     flatten : bool
         Whether to scale the channels so that a white sky has a flat spectrum.
     workers : int, optional
@@ -65,6 +68,17 @@ class Rechannelize(Stream[Rechannelized]):
     factor : int or float
         New channels per recorded one.
     dm : float
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import baseband_ipfb as ipfb
+    >>> fh = ipfb.InversePFB('aro.vdif')
+    >>> ipfb.Rechannelize(fh, factor=16).read(4).shape
+    (4, 2, 16384)
+    >>> wide = ipfb.Rechannelize(fh, nchan=64, dm=0.05, reference_frequency=800 * u.MHz)
+    >>> print(wide.sample_rate.to(u.MHz), wide.frequency[0])
+    6.25 MHz 796.875 MHz
     """
 
     def __init__(

@@ -81,6 +81,13 @@ def open_spectra(
     Returns
     -------
     stream of complex64, shape (time, input, channel)
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> with ipfb.open_spectra('aro.vdif', 'chime') as fh:
+    ...     print(fh.read(4).shape, fh.frequency[0])
+    (4, 2, 1024) 800.0 MHz
     """
     known(open_spectra, options, READER_OPTIONS)
     pfb = None if pfb is None else as_pfb(pfb)

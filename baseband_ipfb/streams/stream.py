@@ -34,7 +34,17 @@ S = TypeVar("S", bound=Signal)
 
 
 class MissingDataWarning(UserWarning):
-    """Some of the recording is missing."""
+    """Some of the recording is missing.
+
+    Examples
+    --------
+    To go on without it, though the data stay missing:
+
+    >>> import warnings
+    >>> import baseband_ipfb as ipfb
+    >>> with warnings.catch_warnings(action='ignore', category=ipfb.MissingDataWarning):
+    ...     x = ipfb.InversePFB('aro.vdif').read(4096)
+    """
 
 
 class Inputs(NamedTuple):
