@@ -7,6 +7,9 @@ import numpy as np
 
 from .quantizer import Quantizer
 
+#: Clipping of a smaller share of the parts changes the gain by under 10⁻⁴, and is not modelled.
+RARE = 1e-4
+
 
 class Split(NamedTuple):
     """Powers of a complex value, once any clipping is undone."""
@@ -110,12 +113,13 @@ class Quantized(Noise):
         levels = quantizer.levels
         chance, moment = quantizer.shares(sigma)
         decoded, clipped = levels.copy(), 2 * chance[-1]
-        if self.undo and clipped > 1e-9:
+        restored = self.undo and clipped > RARE
+        if restored:
             decoded[[0, -1]] = quantizer.thresholds[[0, -1]] * tail_rms(clipped)
         gain = decoded @ moment / sigma**2
         signal = (gain * sigma) ** 2
         noise = decoded**2 @ chance - signal
-        shortfall = gain if self.undo and clipped > 1e-9 else 1.0
+        shortfall = gain if restored else 1.0
         return 2 * levels**2 @ chance, 2 * signal, 2 * noise, clipped, shortfall
 
     def split(self, power: np.ndarray) -> Split:
