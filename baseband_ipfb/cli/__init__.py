@@ -1,7 +1,9 @@
 """The ``ipfb`` command."""
 
+import os
 import re
 import sys
+import threading
 import traceback
 import warnings
 from pathlib import Path
@@ -12,6 +14,9 @@ import click
 from ..support.termination import ending_by
 from . import channelize, convert, demo, inspect
 from .options import warn_of_repeats
+
+#: Seconds that the command may take to exit after a signal.
+PATIENCE = 10
 
 
 class Commands(click.Group):
@@ -60,8 +65,7 @@ for command in (
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. A mistake gives one line."""
     if arguments is None:
-        # Unlike dying of a signal, exiting stops the workers and saves the last work.
-        with ending_by(lambda number: sys.exit(128 + number)):
+        with ending_by(_leave):
             return main(sys.argv[1:])
     # It may stand anywhere, since it is added to a command that has just failed.
     traced, state = "--traceback" in arguments, dict[str, Any]()
@@ -93,6 +97,15 @@ def main(arguments: list[str] | None = None) -> int:
             "with what the command prints when you add --traceback.",
         )
         return 70
+
+
+def _leave(number: int) -> None:
+    """Exit on a signal. That stops the workers and saves the last work, unlike dying of it."""
+    # Exiting waits for threads, and one may be in a mean that takes hours.
+    timer = threading.Timer(PATIENCE, os._exit, [128 + number])
+    timer.daemon = True
+    timer.start()
+    sys.exit(128 + number)
 
 
 def _is_refusal(error: Exception) -> bool:

@@ -23,7 +23,7 @@ from ..signals.signal import Signal
 
 PACKAGE = __name__.partition(".")[0]
 #: Types whose ``repr`` says all about them.
-PLAIN = type(None), int, float, complex, str, bytes, Fraction, range, slice, np.generic
+PLAIN = type(None), bool, int, float, complex, str, bytes, Fraction, range, slice
 #: Attributes that change no byte of the output, and may differ from run to run.
 IGNORED = {
     Description: ("name", "notes", "header0"),
@@ -79,7 +79,7 @@ class _Walk:
         self._seen: dict[int, tuple[str, object]] = {}
 
     def digest(self, value: Any) -> str:
-        if isinstance(value, PLAIN):
+        if type(value) in PLAIN:
             return repr(value)
         if id(value) not in self._seen:
             lines = [type(value).__qualname__, *map(self.digest, self._parts(value))]
@@ -104,8 +104,8 @@ class _Walk:
                 return value.value, str(value.unit)
             case np.ma.MaskedArray():
                 return value.data, value.mask
-            case np.ndarray() if not value.dtype.hasobject:
-                return value.dtype, value.shape, _content(value)
+            case np.ndarray() | np.generic() if not value.dtype.hasobject:
+                return value.dtype, value.shape, _content(np.asarray(value))
             case np.dtype():
                 return [repr(value)]
             case Time():
@@ -116,13 +116,16 @@ class _Walk:
                 return value.func, value.args, value.keywords
             case MethodType():
                 return value.__func__, value.__self__
-            case type() if _is_ours(value) or issubclass(value, PLAIN):
+            case type() if _is_ours(value) or issubclass(value, (*PLAIN, np.generic)):
                 return value.__module__, value.__qualname__
             case FunctionType() if _is_ours(value):
                 cells = [cell.cell_contents for cell in value.__closure__ or ()]
                 place = value.__module__, value.__code__.co_firstlineno
                 return place, value.__defaults__, cells
-        kind = type(value)
+        return self._attributes(value)
+
+    def _attributes(self, value: Any) -> Iterable[object]:
+        kind: Any = type(value)
         if _is_ours(kind):
             ignored = _ignored(kind)
             found = sorted(

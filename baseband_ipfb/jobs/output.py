@@ -1,5 +1,6 @@
 """A file that is being filled with records, and the account of how far that has come."""
 
+import errno
 import shutil
 import threading
 from collections import deque
@@ -32,6 +33,8 @@ DIFFERENCES = (
 
 class Output:
     """Output that is removed if its job fails. ``lookup`` gives the stream's tables."""
+
+    resumable = False
 
     def __init__(
         self, draft: Draft, encoder: Encoder, lookup: Callable[[str], Any]
@@ -72,10 +75,13 @@ class Resumable(Output):
     """Output that outlives its job, with a journal of the records that are on disk.
 
     Both are named after the job's fingerprint, so no other job touches them. The journal has
-    that fingerprint, the records' position and the file's size, and then the reports. Writing
+    that fingerprint, the records' position and the file's size, and then the reports, each
+    with the number of its first block. Writing
     a record twice does no harm, but a library that is killed while it adds losses may wreck its
     tables. So losses wait in the journal until all records are there.
     """
+
+    resumable = True
 
     def __init__(
         self,
@@ -88,7 +94,7 @@ class Resumable(Output):
         self.job, draft.path = job, draft.beside(job.tag)
         self._offset: int | None = None
         self._interrupted = False
-        self._unsaved = deque[Report]()
+        self._unsaved = deque[tuple[int, Report]]()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -109,11 +115,15 @@ class Resumable(Output):
                 self._finish()
                 draft.publish()
             except BaseException:
-                if not self.done.records:
-                    draft.path.unlink(missing_ok=True)
-                    self._journal.path.unlink()
+                # Any file but those two holds the subtotal of a long mean.
+                if not self.done.records and len(draft.own()) <= 2:
+                    self._tidy()
                 raise
-            self._journal.path.unlink()
+            self._tidy()
+
+    def _tidy(self) -> None:
+        for path in self.draft.own():
+            path.unlink(missing_ok=True)
 
     def _why_not_others(self) -> str:
         found = {
@@ -126,12 +136,11 @@ class Resumable(Output):
 
     def _recover(self) -> None:
         """Take up what the journal tells of, if the file still has it; else start afresh."""
-        path, entries = self.draft.path, self._journal.entries()
-        job, offset, size = next(entries, (None, 0, 0))
+        path = self.draft.path
+        job, offset, size = next(self._journal.entries(), (None, 0, 0))
         if job == list(self.job) and path.exists():
-            for entry in entries:
-                self._interrupted = entry == FINISHING
-                self._count(_as_report(entry))
+            for report in self._reports():
+                self._count(report)
             end = offset + self.done.records * self.encoder.record_bytes
             if path.stat().st_size >= (end if self._interrupted else max(end, size)):
                 self._offset = offset
@@ -150,8 +159,8 @@ class Resumable(Output):
         return self._offset
 
     def add(self, report: Report) -> None:
+        self._unsaved.append((self.done.blocks, report))
         self._count(report)
-        self._unsaved.append(report)
         if self._saver.done():
             self._saver.result()
 
@@ -174,39 +183,42 @@ class Resumable(Output):
         self._saver.result()
 
     def _save(self) -> None:
-        if reports := [self._unsaved.popleft() for _ in range(len(self._unsaved))]:
+        if new := [self._unsaved.popleft() for _ in range(len(self._unsaved))]:
+            firsts, reports = zip(*new, strict=True)
             flush(self.draft.path)  # First, or a power cut could make the journal lie.
-            self._journal.append(reduce(Report.then, reports))
+            self._journal.append([firsts[0], *reduce(Report.then, reports)])
 
     def _finish(self) -> None:
         if self._interrupted:
             self._mend()
-        marked = self._interrupted
         if any(report.losses for report in self._reports()):
-            if not marked:
-                self._journal.append(FINISHING)
+            self._journal.append(FINISHING)
             for report in self._reports():
                 self._add_losses(report)
 
     def _reports(self) -> Iterator[Report]:
-        return map(_as_report, islice(self._journal.entries(), 1, None))
+        """Yield the journal's reports, and note whether it was marked as finishing."""
+        due = 0
+        for entry in islice(self._journal.entries(), 1, None):
+            if entry == FINISHING:
+                self._interrupted = True
+            # Where locks fail, two runs may have kept it at once. No block must count twice.
+            elif entry[0] == due:
+                blocks, records, tally, concerns, losses = entry[1:]
+                losses, due = [Losses(*each) for each in losses], due + blocks
+                yield Report(blocks, records, Tally(*tally), concerns, losses)
+        if due < self.done.blocks:
+            raise OSError(errno.EIO, "Its journal was damaged. Run the job again")
 
     def _mend(self) -> None:
         """Make all that surrounds the records as it was before any losses were added."""
         with removing(spare := self.draft.beside(f"{self.job.tag}.spare")):
-            offset = self._lay_out(spare)
+            if (offset := self._lay_out(spare)) != self._offset:
+                self._journal.clear()
+                raise OSError(errno.EIO, "Its layout has changed. Run the job again")
             end = offset + self.encoder.count * self.encoder.record_bytes
             with spare.open("rb") as new, self.draft.path.open("r+b") as file:
                 while file.tell() < offset:
                     file.write(new.read(min(offset - file.tell(), 1 << 24)))
                 file.truncate(file.seek(new.seek(end)))
                 shutil.copyfileobj(new, file)
-
-
-def _as_report(entry: Any) -> Report:
-    if entry == FINISHING:
-        return Report()
-    blocks, records, tally, concerns, losses = entry
-    return Report(
-        blocks, records, Tally(*tally), concerns, [Losses(*x) for x in losses]
-    )

@@ -14,6 +14,7 @@ from ..signals.rescaled import Rescaled
 from ..signals.runner import Runner
 from ..signals.shelf import Shelf
 from ..signals.signal import Signal
+from ..signals.subtotals import Subtotals
 from ..signals.threads import Budget, in_order
 from ..signals.trend import Trend
 from ..streams.dask_array import pickled, revive
@@ -56,6 +57,8 @@ class Job:
     offset: int
     #: The stream's.
     verify: bool | str
+    #: Whether a file of a single mean keeps `Subtotals` beside it.
+    resumable: bool = False
 
     @property
     def blocks(self) -> range:
@@ -72,6 +75,10 @@ class Job:
     def store(self, run: Runner, blocks: range) -> Report:
         """Write the records that end in these blocks."""
         tallies, count, losses = [Tally()], 0, list[Losses]()
+        concerns = partial(self.signal.concerns, run, bool(self.verify))
+        if self.resumable and self.signal.description.length == 1:
+            run = Runner(run.budget, run)
+            run.subtotals = Subtotals(partial(subtotal_path, self.path), concerns)
         for block in blocks:
             records = range(self._before(block), self._before(block + 1))
             begin = (
@@ -86,8 +93,8 @@ class Job:
             ]
             count += len(records)
         total = Tally(*map(sum, zip(*tallies, strict=True)))
-        concerns = self.signal.concerns(run, bool(self.verify))
-        return Report(len(blocks), count, total, concerns, losses)
+        found = run.subtotals.concerns() | concerns()
+        return Report(len(blocks), count, total, found, losses)
 
     def _store(self, run: Runner, batch: range, losses: list[Losses]) -> Tally:
         """Write some records, and add to ``losses`` any that the format keeps."""
@@ -105,6 +112,10 @@ class Job:
         if found := self.encoder.losses(batch.start, chunk):
             losses.append(found)
         return tally
+
+
+def subtotal_path(path: Path, key: str) -> Path:
+    return path.with_suffix(f".sum-{key}.part")
 
 
 def take(

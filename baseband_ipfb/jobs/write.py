@@ -92,17 +92,53 @@ def write(
     scheduler : optional
         For Dask: a client, a cluster, a scheduler's address, ``'processes'``,
         ``'threads'`` or ``'synchronous'``. By default the stream's own threads work.
+        With ``'processes'``, a script needs ``if __name__ == '__main__':``.
     progress : bool
-        Whether to show a bar, on a terminal, if the work takes long.
-    **options
-        Those of the format; see :doc:`/output`. ``average`` is the number of spectra
-        in each mean of the power, or ``'all'``. With ``rescale``, the levels of VDIF and
-        search files follow the data on that time scale. Where the format has room for them,
-        ``source``, ``telescope`` and ``coordinates`` overrule those of the stream.
+        Whether to show a bar, on a terminal, if the work takes long, and to say where
+        a resumed job goes on from.
+    resume : bool
+        Whether to keep finished work if the job dies, and to go on from any that the
+        same job has left; see :doc:`/clusters`.
+
+    Other Parameters
+    ----------------
+    average : int or 'all'
+        Spectra in each mean of the power; 1 by default. HDF5 and ``.npy`` hold voltages
+        unless this or ``products`` is given.
+    products : {'I', 'AABB', 'IQUV'}
+        Total power, which is the default, that of each feed, or the Stokes parameters.
+    bps : int
+        Bits per sample: 1, 2 (the default), 4 or 8 for VDIF, and 8, 16 or 32 (the default)
+        for ``.fil`` and PSRFITS.
+    scale : array_like
+        Factor applied before rounding. By default it is measured.
+    rescale : `~astropy.units.Quantity`
+        For VDIF, ``.fil`` and PSRFITS: the level follows the data on this time scale.
+    bands : (low, high), or a list of such pairs
+        Sky frequencies to write as real samples. VDIF takes several of one width, and
+        DADA one.
+    sideband : {1, -1}
+        That of the file. By default 1 for VDIF, and the stream's for DADA and GUPPI.
+    delay : `~astropy.units.Quantity` or function
+        For VDIF and DADA: a delay to remove, as in `Rechannelize`.
+    samples_per_frame : int
+        Length of a VDIF frame or a PSRFITS row.
+    station : str or int
+        For VDIF: the station's two letters, or its number.
+    source, telescope, coordinates
+        These overrule the stream's, where the format has room for them.
 
     Returns
     -------
     Written
+        What the file holds, and how much was trimmed, clipped or missing.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> fine = ipfb.Rechannelize(ipfb.InversePFB('aro.vdif', 'chime'), 16)
+    >>> ipfb.write(fine, 'power.h5', average=8, resume=True).shape
+    (7, 16384)
     """
     leave_if_importing()
     stream = as_stream(stream)
@@ -271,7 +307,7 @@ def _fill(
         raise OSError(errno.ENOSPC, cause)
     if title and done.records:  # A batch job's log has no bar.
         print(f"{title}: going on from {written / size:.1%}.", file=sys.stderr)
-    job = Job(signal, encoder, path, output.begin(), stream.verify)
+    job = Job(signal, encoder, path, output.begin(), stream.verify, output.resumable)
     bar = tqdm(
         desc=title,
         total=size,

@@ -86,10 +86,10 @@ def _long_mean(
         count = min(RUN, stop - start)
         return _short_means(run, source, start, stop, count, nproduct, strict), count
 
-    total = np.zeros((1, nproduct, source.description.width))
-    lost = np.zeros((1, 1, 1))
+    key, shape = f"{first}-{last}-{nproduct}", (1, nproduct, source.description.width)
+    done, (total, lost) = run.subtotals.load(key, np.zeros(shape), np.zeros((1, 1, 1)))
     starts = range(first - first % size, last, size)
-    for (power, shares), count in in_order(summed, starts, threads):
+    for (power, shares), count in in_order(summed, starts[done:], threads):
         if power.shape[1] != nproduct:
             raise _Uneven
         power *= count
@@ -101,6 +101,7 @@ def _long_mean(
             kind = np.float32 if wide else np.float64
             lost = np.add(lost, count * shares.sum(0, kind), dtype=kind)
         del power, shares  # The next part needs the room.
+        run.subtotals.offer(key, done := done + 1, total, lost)
     total /= last - first
     lost /= last - first
     return Chunk(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support.forks import GATE
 from .shelf import Shelf
+from .subtotals import Subtotals
 from .threads import Allowance, Budget, Footprint, allowance
 
 #: A `.signal.Signal`, which is built on this module.
@@ -23,6 +24,9 @@ class Runner:
     What it keeps is filed under the signal itself, which never changes, and so cannot go
     stale. A runner shares its shelves with the one that it is made ``beside``.
     """
+
+    #: Where a long mean keeps its progress: nowhere, except in a job that can be resumed.
+    subtotals = Subtotals()
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
         self.budget, self._allowed = budget, budget.here()

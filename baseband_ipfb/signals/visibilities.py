@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -87,8 +87,10 @@ class Visibilities(Signal):
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         given = self.description
-        sums = np.zeros((stop - start, given.ninput, given.width), complex)
-        lost = np.zeros((stop - start, 1, 1))
+        key, shape = f"{start}-{stop}", (stop - start, given.ninput, given.width)
+        done, (sums, lost) = run.subtotals.load(
+            key, np.zeros(shape, complex), np.zeros((stop - start, 1, 1))
+        )
         most = min(run.allowance(each).blocks for each in self.stations)
         threads = min(run.allowance(self).threads, most)
 
@@ -96,9 +98,11 @@ class Visibilities(Signal):
             row = span[0] // self.average - start
             return row, self._sums(run, *span), self._losses(run, *span)
 
-        for row, some, shares in in_order(part, self._parts(start, stop), threads):
+        parts = islice(self._parts(start, stop), done, None)
+        for row, some, shares in in_order(part, parts, threads):
             sums[row : row + len(some)] += some
             lost = _added(lost, row, shares)
+            run.subtotals.offer(key, done := done + 1, sums, lost)
         weight = 1 - lost / self.average
         sums *= np.where(
             weight > LEAST_WEIGHT, 1 / self.average / weight.clip(LEAST_WEIGHT), 0

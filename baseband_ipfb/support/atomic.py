@@ -45,13 +45,20 @@ class Draft:
         """Return the name of an unfinished file. A tag begins with eight hex digits."""
         return self.target.with_name(f"{self.target.name[:200]}.{tag}.part")
 
+    def _unfinished(self) -> list[Path]:
+        pattern = f"{glob.escape(self.target.name[:200])}.{'[0-9a-f]' * 8}.*part"
+        return sorted(self.target.parent.glob(pattern))
+
+    def own(self) -> list[Path]:
+        """Return the file, and those whose tags begin with its tag."""
+        return [each for each in self._unfinished() if self._owns(each)]
+
     def others(self) -> list[Path]:
         """Return the unfinished files that other jobs have made for this name."""
-        pattern = f"{glob.escape(self.target.name[:200])}.{'[0-9a-f]' * 8}.*part"
-        found = self.target.parent.glob(pattern)
-        return sorted(
-            path for path in found if not path.name.startswith(self.path.stem)
-        )
+        return [each for each in self._unfinished() if not self._owns(each)]
+
+    def _owns(self, path: Path) -> bool:
+        return path.name.startswith(self.path.stem)
 
     def name_others(self, why: str = "") -> None:
         """Warn of those. None is removed: it may be in use on another machine, or be wanted."""
@@ -80,8 +87,7 @@ class Draft:
         try:
             yield
         except OSError as error:
-            about = str(error.filename or self.path.stem)
-            if error.errno and Path(about).name.startswith(self.path.stem):
+            if error.errno and self._owns(Path(str(error.filename or self.path))):
                 error.filename = os.fspath(self.name)
             raise
 
