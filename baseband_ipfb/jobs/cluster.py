@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +32,8 @@ SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    # A job may be suspended for any time, but must not wait for ever if no worker is left.
+    # A job may be suspended, and a new worker slow to start, but none must wait for ever.
+    "distributed.deploy.lost-worker-timeout": "1 hour",
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.no-workers-timeout": "5 minutes",
     # Dask would also have freed memory returned at once, which slows every block.
@@ -68,9 +70,9 @@ def local(count: int) -> Iterator["Client"]:
         stack.enter_context(removing(Path(folder)))
         stack.enter_context(dask.config.set(SETTINGS, temporary_directory=folder))
         stack.callback(_restore, dict(os.environ))
-        cluster = stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=0,
+        try:
+            cluster = distributed.LocalCluster(
+                n_workers=count,
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
@@ -79,15 +81,17 @@ def local(count: int) -> Iterator["Client"]:
                 memory_limit=0,  # Tasks keep to a budget, and leave nothing to spill.
                 silence_logs=logging.CRITICAL,
             )
-        )
-        try:
-            cluster.scale(count)
-            cluster.sync(cluster._correct_state)
-        except RuntimeError:
+        except RuntimeError as error:
+            if "Nanny" not in str(error):  # That is what starts a worker.
+                raise
             raise ChildProcessError(
                 "The workers did not start. Each one imports your script, so put its work "
                 "under if __name__ == '__main__':"
             ) from None
+        stack.enter_context(cluster)
+        shutil.rmtree(
+            folder, ignore_errors=True
+        )  # It is not used, and a kill would leave it.
         yield stack.enter_context(connected(cluster))
 
 

@@ -150,7 +150,9 @@ def _is_ours(code: Any) -> bool:
 def _ignored(kind: type) -> set[str]:
     """Return the attributes to leave out, with those that are only there once used."""
     cached = [k for k in dir(kind) if isinstance(getattr(kind, k, 0), cached_property)]
-    return {"_derived", *cached, *IGNORED.get(kind, ())}
+    # A reader's name for its file is for messages, and depends on the working folder.
+    name = ["name"] if kind.__module__.startswith(f"{PACKAGE}.formats.") else []
+    return {"_derived", *name, *cached, *IGNORED.get(kind, ())}
 
 
 def _content(array: np.ndarray) -> str:

@@ -45,7 +45,7 @@ class Journal:
         """Yield the whole entries, and then cut off what follows them."""
         end = 0
         # Over NFS, closing a second descriptor of the file could give up the lock.
-        for entry, end in _parsed(self._file):  # noqa: B007
+        for entry, end in parsed(self._file):  # noqa: B007
             yield entry
         self._file.truncate(end)
 
@@ -69,12 +69,12 @@ def first_entry(path: Path) -> Any:
     """Return that of another job's journal, or None, and leave the file as it is."""
     try:
         with path.open("rb", buffering=0) as file:
-            return next(_parsed(file), [None])[0]
+            return next(parsed(file), [None])[0]
     except OSError:
         return None
 
 
-def _parsed(file: io.FileIO) -> Iterator[tuple[Any, int]]:
+def parsed(file: io.FileIO) -> Iterator[tuple[Any, int]]:
     """Yield each entry with the place where it ends, up to the first that is damaged."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)

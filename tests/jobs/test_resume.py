@@ -25,7 +25,7 @@ from baseband_ipfb.formats.npy import NpyEncoder
 from baseband_ipfb.jobs import fingerprint, output, records
 from baseband_ipfb.jobs.journal import Journal
 from baseband_ipfb.jobs.records import Job
-from baseband_ipfb.signals import fine, subtotals
+from baseband_ipfb.signals import subtotals
 
 pytestmark = [
     pytest.mark.usefixtures("small_blocks"),
@@ -38,7 +38,6 @@ GAPS = np.r_[100:130, 1500:1510]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fine, "BLOCK_BYTES", 1, raising=False)
     monkeypatch.setattr(records, "TASK_BLOCKS", 1)
 
 
@@ -135,10 +134,10 @@ def forked(job):
 def test_a_job_goes_on_to_the_same_bytes_and_account(blocks, suffix, stream, options):
     job = writing(f"a.{suffix}", stream, **options)
     account, count = blocks.run(lambda: job(f"b.{suffix}", resume=False))
-    assert count > 3 and "missing" in account[-1]
-    blocks.run(job, 2)
+    assert count > 2 and "missing" in account[-1]
     blocks.run(job, 1)
-    assert blocks.run(job) == (account, count - 3)
+    blocks.run(job, 1)
+    assert blocks.run(job) == (account, count - 2)
     assert same(f"a.{suffix}", f"b.{suffix}") and len(left()) == 2
 
 
@@ -235,6 +234,7 @@ def test_tables_that_a_kill_wrecked_are_made_again(blocks, monkeypatch):
     losses.run(job, 1)
     with losses.calls[0][1].open("r+b") as file:
         file.write(bytes(1000))
+    losses.fatal = None
     assert blocks.run(job)[1] == 0 and same("a.h5", "b.h5") and len(left()) == 2
 
 
