@@ -27,7 +27,9 @@ Scheduler: TypeAlias = "Client | Cluster | str | None"
 AHEAD = 4096
 #: In the environment of the workers that we start.
 MARK = "BASEBAND_IPFB_WORKER"
-#: Dask's settings for those.
+#: What they run first. Ctrl-C reaches them too, but it is for their parent to end them.
+DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+#: Dask's settings for them.
 SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -79,6 +81,7 @@ def local(count: int) -> Iterator["Client"]:
                 # Even with no dashboard it serves HTTP, by default on a fixed port.
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,  # Tasks keep to a budget, and leave nothing to spill.
+                preload=[DEAF],
                 silence_logs=logging.CRITICAL,
             )
         except RuntimeError as error:
