@@ -59,17 +59,25 @@ def damage(path, count, rng):
                 file.write(b"\x80")
 
 
+def wait_for(process, folder, size):
+    """Wait until so many bytes of a job's output take room on the disk."""
+    while process.poll() is None and not any(
+        512 * path.stat().st_blocks > size for path in folder.glob("*.part")
+    ):
+        time.sleep(0.02)
+
+
 def at_random(folder, source, suffix, flags, rng):
-    """Kill a job ten times: by turns in its first seconds, and soon after it makes progress."""
+    """Kill a job ten times: twice in its first seconds, and else anywhere in its file."""
     whole, broken = folder / f"whole.{suffix}", folder / f"broken.{suffix}"
-    half = "--duration", f"{source.stat().st_size / 2112 / 390625 / 2:.3f}s"
-    account, reached = finished(JOBS[suffix], source, whole, *half)[1], []
-    job = JOBS[suffix], source, broken, "--resume", *half, *flags
-    for n in range(10):
-        before, process = entered(broken), started(*job)
-        while n % 5 and process.poll() is None and entered(broken) == before:
-            time.sleep(0.02)
-        time.sleep(rng.uniform(0, 0.6 if n % 5 else 4))
+    part = "--duration", f"{source.stat().st_size / 2112 / 390625 / 4:.3f}s"
+    account, reached = finished(JOBS[suffix], source, whole, *part)[1], []
+    job = JOBS[suffix], source, broken, "--resume", *part, *flags
+    for n, share in enumerate(sorted(rng.uniform(0, 0.9) for _ in range(10))):
+        process = started(*job)
+        if n % 5:
+            wait_for(process, folder, share * whole.stat().st_size)
+        time.sleep(rng.uniform(0, 0.1 if n % 5 else 4))
         process.kill()
         process.communicate()
         if broken.exists():
@@ -91,8 +99,7 @@ def late(folder, source, flags):
         started(job, source, broken, "--resume", *flags),
         whole.stat().st_size,
     )
-    while not any(x.stat().st_size > 0.8 * size for x in folder.glob("*.part")):
-        time.sleep(0.02)
+    wait_for(process, folder, 0.8 * size)
     process.kill()
     process.communicate()
     rest = finished(job, source, broken, "--resume", *flags)[0]
@@ -110,8 +117,9 @@ if __name__ == "__main__":
     source = recordings.aro(folder / "aro.vdif", arguments.spectra)
     damage(source, arguments.spectra, rng)
     for name, flags in SCHEDULERS.items():
-        print(f"Killed at 80%, {name}: {late(folder, source, flags)}", flush=True)
         for suffix in JOBS:
             found = at_random(folder, source, suffix, flags, rng)
             print(f"Ten kills, .{suffix}, {name}: {found}", flush=True)
+    for name, flags in SCHEDULERS.items():
+        print(f"Killed at 80%, {name}: {late(folder, source, flags)}", flush=True)
     source.unlink()

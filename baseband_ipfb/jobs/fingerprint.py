@@ -1,5 +1,6 @@
 """What tells one job from another, so that the work of two is never joined."""
 
+import os
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import cache, cached_property, partial
@@ -24,6 +25,8 @@ from ..signals.signal import Signal
 PACKAGE = __name__.partition(".")[0]
 #: Types whose ``repr`` says all about them.
 PLAIN = type(None), bool, int, float, complex, str, bytes, Fraction, range, slice
+#: Digests that are kept, since many files share their parts.
+REMEMBERED = 1 << 14
 #: Attributes that change no byte of the output, and may differ from run to run.
 IGNORED = {
     Description: ("name", "notes", "header0"),
@@ -53,8 +56,8 @@ def fingerprint(signal: Signal, encoder: Encoder, verify: bool | str) -> Fingerp
     """
     walk = _Walk()
     options = walk.digest((signal, signal.block, encoder, verify))
-    files = ((path, path.stat()) for path in sorted(walk.paths))
-    inputs = _of_text(f"{path} {s.st_size} {s.st_mtime_ns}" for path, s in files)
+    files = ((name, path.stat()) for name, path in sorted(walk.paths.items()))
+    inputs = _of_text(f"{name} {s.st_size} {s.st_mtime_ns}" for name, s in files)
     return Fingerprint(_version(), inputs, options)
 
 
@@ -74,7 +77,7 @@ class _Walk:
     """Visits all that a value holds, and notes the files."""
 
     def __init__(self) -> None:
-        self.paths = set[Path]()
+        self.paths: dict[str, Path] = {}
         # Holding each value keeps another from getting its id.
         self._seen: dict[int, tuple[str, object]] = {}
 
@@ -83,6 +86,8 @@ class _Walk:
             return repr(value)
         if id(value) not in self._seen:
             lines = [type(value).__qualname__, *map(self.digest, self._parts(value))]
+            if len(self._seen) > REMEMBERED:
+                self._seen.clear()
             self._seen[id(value)] = _of_text(lines), value
         return self._seen[id(value)][0]
 
@@ -98,8 +103,9 @@ class _Walk:
             case set() | frozenset():
                 return sorted(map(self.digest, value))
             case Path():
-                self.paths.add(value.absolute())
-                return [str(value.absolute())]
+                name = os.path.abspath(value)  # noqa: PTH100 (resolve would ask the disk)
+                self.paths[name] = value
+                return [name]
             case u.Quantity():
                 return value.value, str(value.unit)
             case np.ma.MaskedArray():

@@ -1,6 +1,7 @@
 """A file that is being filled with records, and the account of how far that has come."""
 
 import errno
+import os
 import shutil
 import threading
 from collections import deque
@@ -76,9 +77,10 @@ class Resumable(Output):
 
     Both are named after the job's fingerprint, so no other job touches them. The journal has
     that fingerprint, the records' position and the file's size, and then the reports, each
-    with the number of its first block. Writing
-    a record twice does no harm, but a library that is killed while it adds losses may wreck its
-    tables. So losses wait in the journal until all records are there.
+    with the number of its first block.
+
+    Writing a record twice does no harm, but a library that is killed while it adds losses may
+    wreck its tables. So losses wait in the journal until all records are there.
     """
 
     resumable = True
@@ -122,16 +124,17 @@ class Resumable(Output):
             self._tidy()
 
     def _tidy(self) -> None:
+        if os.name == "nt":  # It cannot remove an open file.
+            self._journal.close()
         for path in self.draft.own():
             path.unlink(missing_ok=True)
 
     def _why_not_others(self) -> str:
-        found = {
-            next(words for words, a, b in zip(DIFFERENCES, self.job, head[0]) if a != b)  # noqa: B905
-            for path in self.draft.others()
-            if path.match("*.journal.part") and (head := first_entry(path))
-            if head[0] != list(self.job)
-        }
+        found = set[str]()
+        for path in self.draft.others():
+            if path.match("*.journal.part") and (head := first_entry(path)):
+                digests = zip(DIFFERENCES, self.job, head[0], strict=False)
+                found.update([words for words, a, b in digests if a != b][:1])
         return "".join(f"It is not used, as it had {each}. " for each in sorted(found))
 
     def _recover(self) -> None:
