@@ -135,7 +135,19 @@ def test_saved_samples_give_the_same_samples(folder, values):
     assert mismatch(baseband.open(folder / "saved.ipfb").read(), values["cg"]) < 1e-10
 
 
+def default_inverse(counts, band="recorded"):
+    bank = ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1)
+    return ipfb.InversePFB(counts, bank, sample_rate=1 * u.MHz, band=band, verify=False)
+
+
 @pytest.mark.parametrize("folder", [SECOND])
+def test_clipped_noise_differs_only_in_what_stands_for_its_clipped_parts(values):
+    """The release restored them by a block's level, and took the other input's tone for noise."""
+    found, parts = default_inverse(values["counts"]).read(), values["counts"].view("f4")
+    by_half_a_step = np.mean(abs(parts[:, 0]) == 7) * 0.5**2 / parts[:, 0].var()
+    assert mismatch(found[:, 0], values["default"][:, 0]) < by_half_a_step
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -145,14 +157,10 @@ def test_saved_samples_give_the_same_samples(folder, values):
         ("dedispersed", {"nchan": 5, "dm": 0.05}),
     ],
 )
-def test_the_default_inverse_gives_the_same_samples(values, name, options, monkeypatch):
-    stream = ipfb.InversePFB(
-        values["counts"],
-        ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1),
-        sample_rate=1 * u.MHz,
-        band="recorded" if name == "default" else (590, 596) * u.MHz,
-        verify=False,
-    )
+def test_the_default_inverse_gives_the_same_samples(name, options, monkeypatch):
+    values = dict(np.load(SECOND / "unclipped.npz"))
+    band = "recorded" if name == "default" else (590, 596) * u.MHz
+    stream = default_inverse(values["counts"], band)
     if options:
         # By sub-band the error is as small, but not the same one. It is about 2%.
         found = ipfb.Rechannelize(stream, **options).read()

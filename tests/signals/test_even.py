@@ -61,7 +61,7 @@ def strongest_line(power, period):
             1,
             np.s_[:],
             {"sideband": -1},
-            {"nchan": 9, "dm": 0.005, "reference_frequency": 500 * u.MHz},
+            {"nchan": 11, "dm": 0.005, "reference_frequency": 500 * u.MHz},
         ),
         (1, np.s_[:], {}, {"nchan": 7, "delay": 0.3 * u.us, "grid": START}),
         (8, np.r_[4:9, 10:14, 15:24], {}, {"nchan": 3}),

@@ -34,7 +34,8 @@ def test_a_spike_in_a_chime_recording_peaks_on_time(rng, tmp_path):
     recording = opened(save(tmp_path / "a", builders.vdif(spectra)), "chime")
     fine = Rechannelize(recording, nchan=64, dm=0.5)
     assert_allclose(fine.frequency.to_value(u.MHz), 796.875 - 6.25 * np.arange(64))
-    power, late = arrivals(fine, 0.5, instant, 800e6)
+    with pytest.warns(UserWarning, match="clipped the recording"):
+        power, late = arrivals(fine, 0.5, instant, 800e6)
     assert abs(late[power.argmax(0), np.arange(64)]).max() < 2
 
 

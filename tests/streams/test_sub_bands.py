@@ -192,7 +192,7 @@ def test_runs_far_apart_are_solved_alone(rng):
         bank(rng.standard_normal(1024 * 3000, np.float32), 1024)[:, channels]
     )
     both = Rechannelize(opened(spectra, 1024, channels=channels), 64)
-    assert [part.band.nrow for part in both.signal._parts] == [12, 8]
+    assert [part.band.nrow for part, _ in both.signal._parts] == [12, 8]
     alone = Rechannelize(opened(spectra[:, 10:], 1024, channels=channels[10:]), 64)
     # Only the mixer differs, and the level that each has measured.
     assert mismatch(both.read()[:, 640:], alone.read()) < 1e-4
@@ -281,7 +281,7 @@ def test_channels_between_two_runs_are_empty(rng, narrow_parts, by_timestream):
     stream = opened(spectra, 256, channels=channels)
     narrow_parts()
     fine = Rechannelize(stream, nchan=58, dm=0.3)
-    assert not all(len(part.band.channels) for part in fine.signal._parts)
+    assert not all(len(part.band.channels) for part, _ in fine.signal._parts)
     expected = by_timestream(stream, nchan=58, dm=0.3).read()
     assert mismatch(fine.read(), expected) < 2e-4
 
