@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, mismatch, noise
 
-from baseband_ipfb.kernels import cholesky, descent
+from baseband_ipfb.kernels import cholesky, correlate, descent
 from baseband_ipfb.kernels.cholesky import steady_factor
-from baseband_ipfb.kernels.detect import detect
-from baseband_ipfb.kernels.fold import chirp, fold
+from baseband_ipfb.kernels.detect import detect, modulate
+from baseband_ipfb.kernels.fold import chirp, fold, rotate, turn
 from baseband_ipfb.kernels.forward import Channelizer
 from baseband_ipfb.kernels.intake import quiet_level
 from baseband_ipfb.kernels.scratch import Scratch
@@ -98,6 +98,44 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
         (bins >= lowest) & (bins < lowest + 50)
     )
     assert mismatch(out, products @ (offsets[:, None] % 8 == np.arange(8))) < 1e-12
+
+
+def test_turning_by_a_line_and_a_delay(rng):
+    series = noise(rng, (3, 50), True).astype("c8")
+    lines, delays = 1e3 * rng.random((3, 3)), rng.random((3, 50))
+    turns = lines[:, :1] + lines[:, 1:2] * np.arange(50) + lines[:, 2:] * delays
+    expected = series * np.exp(2j * np.pi * turns)
+    turn(series.view("f4"), lines, delays, np.empty(50, "f4"))
+    assert mismatch(series, expected) < 1e-11
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 0), (0, -1)])
+def test_rotating_two_feeds(rng, p, q):
+    feeds = noise(rng, (2, 50), True).astype("c8")
+    angle = 2 * np.pi * 900 / np.maximum(20 - 0.4 * np.arange(50), 3) ** 2
+    mixed = np.array([[1j * q, p], [-p, -1j * q]]) @ feeds
+    expected = np.cos(angle) * feeds + np.sin(angle) * mixed
+    work = np.empty(50, "f4")
+    rotate(*feeds.view("f4"), 20.0, -0.4, 3.0, 900.0, *np.float32([p, q]), work)
+    assert mismatch(feeds, expected) < 1e-11
+
+
+def test_products_of_all_pairs(rng):
+    upper, lower = (noise(rng, (7, n, 300), True).astype("c8") for n in (1, 2))
+    sky, (i, j) = np.hstack([upper, lower[..., ::-1].conj()]), np.triu_indices(3)
+    out = np.ones((6, 300), "c8")
+    x = np.empty((3, 2, correlate.DEEP, correlate.WIDE), "f4")
+    sums = np.empty((6, 2, correlate.WIDE), "f4")
+    stations = upper.view("f4"), lower.view("f4")
+    correlate.correlate(stations, np.array([False, True]), x, sums, out.view("f4"))
+    assert mismatch(out, 1 + (sky[:, i] * sky[:, j].conj()).sum(0)) < 1e-12
+
+
+def test_a_gain_for_each_spectrum(rng):
+    spectra, factors = noise(rng, (9, 5), True).astype("c8"), rng.random((4, 5), "f4")
+    rows, out = rng.integers(4, size=9), np.empty((9, 5), "c8")
+    modulate(spectra.view("f4"), factors, rows, out.view("f4"))
+    assert_array_equal(out, spectra * factors[rows])
 
 
 @pytest.mark.parametrize("nproduct", [1, 2, 4])
