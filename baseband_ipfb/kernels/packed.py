@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .scratch import aligned
+from .scratch import Scratch, aligned
 
 NO_CODING = np.empty((0, 8), np.float32)
 
@@ -71,6 +71,17 @@ class Packed(NamedTuple):
     def only(self, which: slice) -> Self:
         """Return some of the inputs."""
         return self._replace(starts=np.ascontiguousarray(self.starts[:, which]))
+
+    def gathered(self, scratch: Scratch) -> Self:
+        """Return a `dense` copy of four-bit spectra, which lies in the work space."""
+        from .unpack import gather
+
+        nchan = len(self.offsets)
+        raw = scratch.array("gathered", (*self.starts.shape, nchan), np.uint8)
+        gather(self, raw)
+        starts = 8 * nchan * np.arange(self.starts.size).reshape(self.starts.shape)
+        starts[self.starts < 0] = -1
+        return self.of(raw, self.first, starts, 8 * np.arange(nchan), 4, self.table)
 
     def __call__(self, t: int, out: np.ndarray, which: slice = slice(None)) -> None:
         """Fill ``out``, complex64 ``(n, ninput, nchan)``, from spectrum t on."""

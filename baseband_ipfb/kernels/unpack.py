@@ -38,6 +38,19 @@ def unpack(packed: Packed, first: int, out: np.ndarray) -> None:
 
 
 @loop
+def gather(packed: Packed, out: np.ndarray) -> None:
+    """Copy samples of one byte into ``out``, ``(n, ninput, nchan)``, unless they are missing."""
+    raw, starts, places, nchan = packed.raw, packed.starts, packed.places, out.shape[2]
+    for top in range(0, len(out), ROWS):
+        for left in range(0, nchan, CHANNELS):
+            for t in range(top, min(top + ROWS, len(out))):
+                for i in range(out.shape[1]):
+                    at, row = starts[t, i] >> 3, out[t, i]
+                    for k in range(left, min(left + CHANNELS, nchan) if at >= 0 else 0):
+                        row[unsigned(k)] = raw[unsigned(at + places[unsigned(k)])]
+
+
+@loop
 def all_zero(packed: Packed, offsets: np.ndarray, out: np.ndarray) -> None:
     """Say which spectra hold only zeros. Channels are tried in the order of ``offsets``."""
     starts = packed.starts

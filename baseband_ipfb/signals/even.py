@@ -34,10 +34,8 @@ def evened(source: Signal) -> Signal:
     if not isinstance(source, Convolved):
         return source
     factor, delay = source.channels.factor, source.corrections.delay
-    fixed = (
-        factor.denominator == 1 and not delay.changes
-    )  # All at one place in a frame.
-    if fixed or factor >= 2 * source.channels.reach:
+    in_step = factor.denominator == 1 and not delay.changes  # With the frames.
+    if in_step or factor >= 2 * source.channels.reach:
         return source
     if dm := source.corrections.dm:
         given, rate = source.description, float(source.description.rate * factor)

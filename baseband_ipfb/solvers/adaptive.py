@@ -286,10 +286,8 @@ def making_up(each: Input, power: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
     They hold for all times. If they followed the blocks, a burst would raise its own.
     """
-    noise, (bandpass, _) = (
-        each.noise,
-        _departures(each, each.noise, power, seen, each.level),
-    )
+    noise = each.noise
+    bandpass, _ = _departures(each, noise, power, seen, each.level)
     signal = noise.split(np.array(each.level)).signal * np.exp(bandpass)
     return (1 / noise.shortfall(noise.recorded(signal))).astype(np.float32)
 

@@ -74,9 +74,8 @@ def restoring(
     cells = range(first - 1, -(-stop // CELL) + 1)
     sizes = np.array([_small(quantizer), noise.top, noise.limit], np.float32)
     counts: np.ndarray | None
-    if not isinstance(
-        decode, Packed
-    ):  # Decoding it twice would cost more than this room.
+    if not isinstance(decode, Packed):
+        # Decoding it twice would cost more than this room.
         shape = (len(cells) * CELL, *bounds.shape)
         spectra = scratch.array("unrestored", shape, np.complex64)
         counts = _count_floats(decode, cells, sizes, spectra, scratch)
@@ -84,15 +83,17 @@ def restoring(
     elif decode.bps < 32 and len(quantizer.levels) > 16:
         counts = _probed(decode, cells, sizes, scratch)
     else:
+        if decode.bps == 4 and not decode.dense:  # So would gathering it twice.
+            held = decode.between(cells.start * CELL, cells.stop * CELL)
+            decode = held.gathered(scratch)
         counts = _count(decode, cells, sizes, scratch)
     if counts is None:
         return Restoring(decode)
     extra = scratch.array("extra", counts[2:].shape, np.float32)
     most = np.zeros(counts.shape[1:], np.int32)
     kernels.look_up(counts, _table(quantizer), np.empty_like(most[0]), most, extra)
-    if (
-        beyond := most.max(1) >= BEYOND
-    ).any():  # Then the quantizer is not what it seemed.
+    if (beyond := most.max(1) >= BEYOND).any():
+        # Then the quantizer is not what it seemed.
         extra[:, beyond] = most[beyond] = 0
     burst, most = None, most[:, :nchan] // CLIPPED
     if (bursting := most > bounds).any():
