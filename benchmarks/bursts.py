@@ -2,12 +2,15 @@
 
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 import scipy.fft
+
+from baseband_ipfb.cli import main
 
 DM, RM, STOKES = 500, 100, np.array([0.5, -0.4, 0.6])
 #: The sky repeats after so many spectra, of which the dump keeps 100 ms of each channel.
@@ -30,10 +33,27 @@ def _sky(rng):
     return scipy.fft.rfft(x), fluence
 
 
-def dump(path, staggered=True):
+def _drifting(rng):
+    """Return the same for a fainter burst of three parts, each later and lower."""
+    t = (np.arange(1 << 23) - (1 << 22)) / 800e6
+    f, at = np.linspace(800, 400, len(t) // 2 + 1), round(ARRIVAL * 800e6)
+    x = np.zeros((2, 2048 * PERIOD), np.float32)
+    for height, late, width, centre in (
+        (0.2, -0.7e-3, 90e-6, 690),
+        (0.3, 0, 150e-6, 610),
+        (0.15, 0.8e-3, 220e-6, 510),
+    ):
+        part = np.sqrt(height * np.exp(-0.5 * ((t - late) / width) ** 2))
+        part = scipy.fft.rfft(part * rng.standard_normal((2, len(t))))
+        part *= np.exp(-0.25 * ((f - centre) / 55) ** 2)
+        x[:, at - (1 << 22) : at + (1 << 22)] += scipy.fft.irfft(part)
+    return scipy.fft.rfft(x), None
+
+
+def dump(path, staggered=True, sky=_sky):
     """Write one, and return the burst's fluence in seconds of the noise."""
     rng, (q, u, v) = np.random.default_rng(1), STOKES
-    spectra, fluence = _sky(rng)
+    spectra, fluence = sky(rng)
     mix = np.linalg.cholesky([[1 + q, u - 1j * v], [u + 1j * v, 1 - q]])
     for lo in range(0, spectra.shape[1], 1 << 20):
         part = spectra[:, lo : lo + (1 << 20)]
@@ -74,6 +94,29 @@ def dump(path, staggered=True):
         )
         file["tiedbeam_locations"] = np.rec.fromarrays([[b"S", b"E"]], names="pol")
     return fluence
+
+
+def spoil(path):
+    """Give a dump dead channels, interference that comes and goes, and lost packets."""
+    rng = np.random.default_rng(2)
+    with h5py.File(path, "r+") as file:
+        data = file["tiedbeam_baseband"]
+        for k in [*range(112, 180), *rng.choice(1024, 60)]:
+            data[k] = np.nan
+        for k in [*range(556, 568), *range(820, 836), *rng.choice(1024, 10)]:
+            on = (rng.random(KEPT) < 0.2).repeat(200)[:KEPT]
+            loud = data[k].view("f4") + 5 * on.repeat(2) * rng.normal(size=(2, 2 * KEPT))
+            data[k] = np.rint(loud).clip(-7, 7).astype("f4").view("c8")
+        data[8:72, :, 19900:22500] = np.nan
+
+
+def draw(name):
+    """Save the manual's picture of a burst."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "dump.h5")
+        dump(path, sky=_drifting)
+        spoil(path)
+        main([*f"plot --dm {DM} --rm {RM} --overwrite -o".split(), str(name), str(path)])
 
 
 def run(*arguments):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from . import corrections
 from . import options as shared
 from .headings import command
 from .options import band, describe, given, recording, solver, span
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..recording.description import Description
+    from ..streams.inverse import InversePFB
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -193,24 +195,51 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
 @band
 @span
 @click.option(
-    "--factor", default=16, show_default=True, help="Fine channels per recorded one."
+    "--factor",
+    type=int,
+    help="Fine channels per recorded one. [default: 16, or 1 for a burst]",
+)
+@click.option("--nchan", type=int, help="For a burst: or how many span the band.")
+@corrections.dispersion
+@click.option(
+    "--average",
+    type=int,
+    help="For a burst: spectra in each bin of time. [default: to suit it]",
+)
+@click.option(
+    "--products",
+    type=click.Choice(["I", "AABB", "IQUV"], case_sensitive=False),
+    metavar="I|AABB|IQUV",
+    help="For a burst: what to draw. [default: IQUV for two labelled feeds, else I]",
 )
 @shared.output("Picture to save. [default: show it]", default=None)
-def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> None:
-    """Draw the spectrum and waterfall, before and after.
+def plot(output: str | None, overwrite: bool, **options: Any) -> None:
+    """Draw a recording before and after rechannelizing, or a burst in it.
+
+    With --dm, or any option for a burst, it draws the dedispersed waterfall with its
+    profile, spectrum and polarization. It finds and frames the brightest burst after
+    --start, unless you give --duration. The reference frequency is by default that of
+    the highest channel.
 
     \b
-    Example:
+    Examples:
       ipfb plot aro.vdif --pfb chime --band 600MHz 604MHz --factor 32 -o aro.png
+      ipfb plot dump.h5 --dm 500 --rm 100 -o burst.png
     """
     import matplotlib.pyplot as plt
 
     from .. import InversePFB, plots
 
+    size = given(options, "factor")
+    channels = given(options, "nchan", *corrections.DISPERSION)
+    detection = given(options, "average", "products")
     stretch = given(options, "start", "duration")
     files, pfb, arguments = describe(options)
     with InversePFB(files, pfb, **arguments) as stream:
-        figure = plots.before_and_after(stream, factor, **stretch)
+        if channels or detection:
+            figure = _burst(stream, size | channels, stretch | detection)
+        else:
+            figure = plots.before_and_after(stream, **size, **stretch)
     try:
         if output is not None:
             save(figure, output, overwrite, stream.description.paths)
@@ -222,6 +251,25 @@ def plot(factor: int, output: str | None, overwrite: bool, **options: Any) -> No
             plt.show()
     finally:
         plt.close(figure)
+
+
+def _burst(
+    inverse: "InversePFB", channels: dict[str, Any], framing: dict[str, Any]
+) -> "Figure":
+    import astropy.units as u
+
+    from .. import Rechannelize
+    from ..plots import bursts
+
+    if "nchan" not in channels:
+        channels.setdefault("factor", 1)
+    if "dm" in channels:
+        top = inverse.ih.description.require_sky("dm").max()
+        channels.setdefault("reference_frequency", top * u.Hz)
+    with Rechannelize(inverse, **channels) as stream:
+        frame = bursts.framed(stream, **framing)
+        click.echo(bursts.in_words(frame))
+        return bursts.draw(frame)
 
 
 def save(

@@ -1,0 +1,211 @@
+"""A picture of a burst: its waterfall, profile, spectrum and polarization."""
+
+from fractions import Fraction
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..streams.rechannelize import Rechannelize
+from ..streams.stream import Offset
+from ..support import clock
+from .framing import Frame, framed
+from .waterfall import SIGNIFICANT, Waterfall, weighted_mean
+
+#: Linear polarization has its angle drawn from so many σ on.
+ANGLE_FROM = 4
+#: A pixel with less than this share of its data is drawn as lost.
+LEAST = 0.25
+COLOURS = {"I": "k", "L": "C3", "V": "C0", "AA": "C1", "BB": "C2"}
+
+
+def burst(
+    stream: Rechannelize,
+    *,
+    start: Offset = 0,
+    duration: Offset | None = None,
+    average: int | None = None,
+    products: str | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw a burst's waterfall, with its profile above and its spectrum beside it.
+
+    Each channel has its noise, measured off the burst, subtracted and divided out. Lost
+    data are grey. So are channels that vary far more than the rest, which get a red mark.
+    The spectrum is that of the shaded times, whose sum has the highest S/N.
+
+    Parameters
+    ----------
+    stream : Rechannelize
+        If it has a ``dm``, it needs a ``reference_frequency``. Its channels are added in
+        16 to 256 rows, by the burst's S/N.
+    start, duration
+        What to draw, as for `write`. Without ``duration``, the brightest burst after
+        ``start`` is found and framed. Up to 2²⁹ of the stream's values are searched.
+    average : int, optional
+        Spectra in each bin of time. By default it suits the burst's width and S/N.
+    products : {'I', 'AABB', 'IQUV'}, optional
+        ``'AABB'`` adds each feed's power. ``'IQUV'``, the default for two labelled feeds,
+        adds V, the linear polarization L less its bias, and L's angle where it is over 4σ.
+    figure : `~matplotlib.figure.Figure`, optional
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from baseband_ipfb import InversePFB, Rechannelize, plots
+    >>> fh = InversePFB('aro.vdif', 'chime', band=(600, 616) * u.MHz)
+    >>> stream = Rechannelize(fh, 1, dm=0.5, reference_frequency=616 * u.MHz)
+    >>> plots.burst(stream).savefig('burst.png')
+    """
+    return draw(framed(stream, start, duration, average, products), figure)
+
+
+def draw(frame: Frame, figure: Figure | None = None) -> Figure:
+    """Draw a frame, on axes that are labelled waterfall, profile, spectrum and angle."""
+    stream, peak, shown, on, rows = frame
+    given, polarized = stream.description, shown.values.shape[1] == 4
+    figure = figure or plt.figure(figsize=(7.5, 7.5), layout="constrained")
+    panels = [["angle", "."], ["profile", "."], ["waterfall", "spectrum"]]
+    skip = 0 if polarized else 1
+    axes = figure.subplot_mosaic(
+        panels[skip:],  # type: ignore[arg-type]
+        width_ratios=(4, 1),
+        height_ratios=(1, 2, 5)[skip:],
+    )
+    middle = (peak.first + peak.last) // 2
+    origin = middle if peak.snr >= SIGNIFICANT else shown.first
+    step, unit = _time_unit(shown.last - shown.first, given.rate)
+    times = (np.arange(shown.first, shown.last + 1, shown.average) - origin) * step
+    row, edges, places = _rows(stream, rows)
+
+    ax = axes["waterfall"]
+    _image(ax, times, edges, shown, row)
+    for place in places[shown.masked]:
+        ax.axhline(place, 0, 0.02, color="r", lw=1)
+    reference = stream.signal.corrections.reference
+    at = f", at {reference / 1e6:g} MHz" if reference else ""
+    ax.set(
+        xlabel=f"Time from {clock.to_time(given.instant(origin)).isot}{at} ({unit})",
+        ylabel="Channel" if given.frequency is None else "Frequency (MHz)",
+        xlim=times[[0, -1]],
+        ylim=sorted(edges[[0, -1]]),
+    )
+
+    ax, weight = axes["profile"], shown.weights.sum(1)
+    profile = weighted_mean(shown.values, shown.weights[:, None], 2)
+    profile[weight < LEAST * np.median(weight[weight > 0])] = np.nan
+    curves, sigma = _curves(profile, weight, shown)
+    for name, curve in curves.items():
+        ax.stairs(curve, times, baseline=None, color=COLOURS[name], label=name)
+    ax.axvspan((peak.first - origin) * step, (peak.last - origin) * step, color="0.92", zorder=0)
+    ax.set_ylabel("Power over the noise")
+    if len(curves) > 1:
+        ax.legend(loc="upper right", frameon=False)
+    if polarized:
+        _angle(axes["angle"], times, profile, curves["L"] / sigma)
+    for name in {"angle", "profile"} & axes.keys():
+        axes[name].sharex(axes["waterfall"])
+        axes[name].tick_params(labelbottom=False)
+
+    ax = axes["spectrum"]
+    spectrum, weight = _by_row(on.binned(len(on.values)), row)
+    curves, _ = _curves(spectrum[0].T, weight[0] * len(on.values), on)
+    for name, curve in curves.items():
+        ax.stairs(
+            curve, edges, baseline=None, orientation="horizontal", color=COLOURS[name], label=name
+        )
+    ax.axvline(0, color="0.6", lw=0.5)
+    ax.sharey(axes["waterfall"])
+    ax.tick_params(labelleft=False)
+    ax.set_xlabel("Power")
+    figure.suptitle(_title(frame), fontsize="medium")
+    return figure
+
+
+def in_words(frame: Frame) -> str:
+    """Say what was found, and which options give the stretch that is drawn."""
+    given, shown = frame.stream.description, frame.shown
+    length = min(shown.last, given.length) - shown.first
+    return (
+        f"{_title(frame)}.\nDrawn: --start {clock.to_time(given.instant(shown.first)).isot} "
+        f"--duration {float(1000 * length / given.rate):.9g}ms --average {shown.average}"
+    )
+
+
+def _title(frame: Frame) -> str:
+    stream, peak = frame.stream, frame.peak
+    step, unit = _time_unit(peak.last - peak.first, stream.description.rate)
+    found = f"S/N {peak.snr:.0f} in {(peak.last - peak.first) * step:.3g} {unit}"
+    if peak.snr < SIGNIFICANT:
+        found = f"No burst: the best peak has {found}"
+    undone = {"DM": stream.dm, "RM": stream.signal.corrections.rm}
+    return ", ".join([found, *(f"{k} {v:g}" for k, v in undone.items() if v)])
+
+
+def _time_unit(count: int, rate: Fraction) -> tuple[float, str]:
+    """Return the time between spectra, in a unit that suits so many."""
+    per_second, unit = (1e3, "ms") if count / rate >= 1e-3 else (1e6, "µs")
+    return per_second / float(rate), unit
+
+
+def _rows(stream: Rechannelize, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each channel's row, the rows' edges, and the channels' centres, in MHz if known."""
+    given, numbers = stream.description, stream.signal.channels.numbers
+    numbers = numbers - numbers[0]
+    size = -(-(int(numbers[-1]) + 1) // most)
+    edges = np.r_[0 : numbers[-1] + 1 : size, numbers[-1] + 1] - 0.5
+    zero, step = 0.0, 1.0
+    if given.frequency is not None:
+        zero, step = given.frequency[0] / 1e6, given.sideband * float(given.rate) / 1e6
+    return numbers // size, zero + step * edges, zero + step * numbers
+
+
+def _by_row(data: Waterfall, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's means, ``(time, product, row)``, NaN if lost, and their weights."""
+    filled, starts, counts = np.unique(row, return_index=True, return_counts=True)
+    weights = np.zeros((len(data.values), row[-1] + 1))
+    weights[:, filled] = np.add.reduceat(data.weights, starts, 1)
+    sums = np.zeros((*data.values.shape[:2], row[-1] + 1))
+    sums[..., filled] = np.add.reduceat(data.values * data.weights[:, None], starts, 2)
+    weights[weights < LEAST * counts.max()] = np.nan
+    return sums / weights[:, None], weights
+
+
+def _image(
+    ax: Axes, times: np.ndarray, edges: np.ndarray, data: Waterfall, row: np.ndarray
+) -> None:
+    power = _by_row(data, row)[0]
+    power = power[:, 0] if data.stokes else power.sum(1)
+    seen = power[np.isfinite(power)]
+    low, high = np.percentile(seen, (2, 99.9)) if seen.size else (0, 1)
+    ax.set_facecolor("0.75")
+    ax.pcolormesh(times, edges, power.T, vmin=low, vmax=high, rasterized=True)
+
+
+def _curves(
+    means: np.ndarray, weight: np.ndarray, data: Waterfall
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return what is drawn of means, ``(n, product)``, of so many values, and the σ of Q or U."""
+    sigma = data.sigma[1:3].mean() if len(data.sigma) == 4 else data.sigma[0]
+    sigma = sigma / np.sqrt(np.where(weight > 0, weight, np.nan))
+    if means.shape[1] == 1:
+        return {"I": means[:, 0]}, sigma
+    if means.shape[1] == 2:
+        return {"I": means.sum(1), "AA": means[:, 0], "BB": means[:, 1]}, sigma
+    # Noise adds to the length of (Q, U), and below 1.57σ most likely is all of it.
+    linear = np.hypot(means[:, 1], means[:, 2])
+    linear = np.sqrt(np.where(linear < 1.57 * sigma, 0, linear**2 - sigma**2))
+    return {"I": means[:, 0], "L": linear, "V": means[:, 3]}, sigma
+
+
+def _angle(ax: Axes, times: np.ndarray, stokes: np.ndarray, snr: np.ndarray) -> None:
+    """Draw the position angle, within 90° of its mean, where L has enough ``snr``."""
+    clear = snr > ANGLE_FROM
+    linear = stokes[clear, 1] + 1j * stokes[clear, 2]
+    mean = np.angle(linear.sum())
+    angle = np.degrees(mean + np.angle(linear * np.exp(-1j * mean))) / 2
+    centres = (times[1:] + times[:-1])[clear] / 2
+    ax.errorbar(centres, angle, np.degrees(0.5 / snr[clear]), fmt="k.", ms=3, lw=0.7)
+    reach = max(1.3 * abs(angle - np.degrees(mean) / 2).max(), 20) if clear.any() else 90
+    ax.set(ylabel="PA (°)", ylim=np.degrees(mean) / 2 + np.array([-reach, reach]))

@@ -1,0 +1,137 @@
+"""Which stretch of a stream shows a burst, and in what bins."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ..streams.rechannelize import Rechannelize
+from ..streams.stream import Offset, span
+from ..support.arguments import whole
+from .waterfall import SIGNIFICANT, Boxcar, Waterfall
+
+#: Values of a stream that are searched by default: 0.67 s of CHIME's two feeds.
+SEARCHED = 1 << 29
+#: Values of each product that are held, and the fewest and the most times that they are for.
+HELD, TIMES = 1 << 22, (1 << 9, 1 << 14)
+#: A picture spans so many of its burst's widths, in about so many bins of time.
+WIDTHS, COLUMNS = 8, (64, 512)
+#: The fewest and the most bins of frequency.
+ROWS = 16, 256
+
+
+class Frame(NamedTuple):
+    """What is drawn: the burst or else the best peak, its surroundings, and how many rows."""
+
+    stream: Rechannelize
+    peak: Boxcar
+    shown: Waterfall
+    #: The means that the peak is made of.
+    on: Waterfall
+    rows: int
+
+
+def framed(
+    stream: Rechannelize,
+    start: Offset = 0,
+    duration: Offset | None = None,
+    average: int | None = None,
+    products: str | None = None,
+) -> Frame:
+    """Find the brightest burst, and read it as finely as its S/N deserves."""
+    _require_drawable(stream)
+    given = stream.description
+    if products is None:
+        products = "IQUV" if given.ninput == 2 and given.basis else "I"
+    average = None if average is None else whole("average", average)
+    most = int(np.clip(HELD // given.width, *TIMES))
+    first, last = span(given, start, duration)
+    if duration is None:
+        last = min(last, first + SEARCHED // (given.ninput * given.width))
+        if last < given.length:
+            warnings.warn(
+                f"{stream.name}: only {float((last - first) / given.rate):.3g} s are searched "
+                "for a burst. Give a start just before it, or a duration.",
+                stacklevel=3,
+            )
+
+    def read(lo: int, hi: int, size: int | None = None) -> Waterfall:
+        """Read a stretch with as much again on either side, for the noise."""
+        size = size or _power_of_two(-(-3 * (hi - lo) // most))
+        if not 0 < (hi - lo) // size <= most:
+            raise ValueError(
+                f"{stream.name}: average is {size}, but to draw {hi - lo} spectra it must be "
+                f"from {-(-(hi - lo) // most)} to {hi - lo}. Change it, or the duration."
+            )
+        margin = max(hi - lo, COLUMNS[0] * size)
+        begin = lo - min(margin, lo) // size * size
+        return Waterfall.read(stream, begin, min(hi + margin, given.length), size, products)
+
+    if duration is None:
+        size = _power_of_two(-(-(last - first) // most))
+        data = Waterfall.read(stream, first, last, size, products)
+    else:
+        data = read(first, last, average)
+    peak, (lo, hi) = data.brightest(first, last), (first, last)
+    while True:
+        if duration is None and peak.snr >= SIGNIFICANT:
+            lo, hi = _around(peak, average or _size(peak), most // 3)
+            lo, hi = max(lo, first), min(hi, last)
+        size = average or _size(peak, hi - lo)
+        if size % data.average == 0:
+            break
+        finer = read(lo, hi, average)
+        if not average and finer.average >= data.average:
+            break
+        data, peak = finer, finer.brightest(lo, hi)
+    if not data.between(lo, hi).weights.any():
+        raise ValueError(
+            f"{stream.name}: all the data from spectrum {lo} to {hi} are missing. Choose "
+            "another start or duration."
+        )
+    for concern in stream.signal.concerns(stream.runner, bool(stream.verify)).values():
+        warnings.warn(concern, stacklevel=3)
+    shown = data.between(lo, hi).binned(max(size // data.average, 1))
+    # A pixel of the burst should be worth about 1σ.
+    across = max((peak.last - peak.first) / shown.average, 1)
+    rows = int(np.clip(peak.snr**2 / across, *ROWS))
+    return Frame(stream, peak, shown, data.between(peak.first, peak.last), rows)
+
+
+def _require_drawable(stream: Rechannelize) -> None:
+    if not isinstance(stream, Rechannelize):
+        raise TypeError(
+            f"stream is a {type(stream).__name__}; it must be a Rechannelize, such as "
+            "Rechannelize(stream, 1, dm=500, reference_frequency=800 * u.MHz)."
+        )
+    stream.require_open()
+    if stream.dm and not stream.signal.corrections.swept:
+        raise ValueError(
+            f"{stream.name}: it has a dm, but the delays between its channels remain. Give "
+            "Rechannelize a reference_frequency too."
+        )
+    if stream.shape[-1] > (most := 4 * HELD // TIMES[0]):
+        raise ValueError(
+            f"{stream.name}: it has {stream.shape[-1]} channels, and a burst is drawn from "
+            f"{most} at most. Use fewer, or a narrower band."
+        )
+
+
+def _power_of_two(least: float) -> int:
+    return 1 << max(int(np.ceil(np.log2(least))), 0)
+
+
+def _size(peak: Boxcar, length: int | None = None) -> int:
+    """Return the spectra in a bin: enough for about 4σ, if ``length`` of them then fit."""
+    size = (peak.last - peak.first) / np.clip((peak.snr / 4) ** 2, 2, 48)
+    if length:
+        size = size if peak.snr >= SIGNIFICANT else length / 256
+        size = np.clip(size, length / COLUMNS[1], length / COLUMNS[0])
+    return _power_of_two(size)
+
+
+def _around(peak: Boxcar, size: int, most: int) -> tuple[int, int]:
+    """Return the spectra to draw in bins of ``size``, of which there may be ``most``."""
+    count = np.clip(WIDTHS * (peak.last - peak.first) // size, COLUMNS[0], most)
+    first = (peak.first + peak.last) // 2 - int(count) // 2 * size
+    return first, first + int(count) * size
