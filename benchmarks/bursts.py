@@ -105,9 +105,14 @@ def spoil(path):
             data[k] = np.nan
         for k in [*range(556, 568), *range(820, 836), *rng.choice(1024, 10)]:
             on = (rng.random(KEPT) < 0.2).repeat(200)[:KEPT]
-            loud = data[k].view("f4") + 5 * on.repeat(2) * rng.normal(size=(2, 2 * KEPT))
+            loud = data[k].view("f4") + 5 * on.repeat(2) * rng.normal(
+                size=(2, 2 * KEPT)
+            )
             data[k] = np.rint(loud).clip(-7, 7).astype("f4").view("c8")
-        data[8:72, :, 19900:22500] = np.nan
+        starts = file["time0"]["fpga_count"].astype(int)
+        for k, start in enumerate(starts):  # For 0.2 s nothing came at all.
+            lost = starts[330] + 19000 - start + np.array([0, 78125])
+            data[k, :, slice(*lost.clip(0, KEPT))] = np.nan
 
 
 def draw(name):
@@ -116,7 +121,9 @@ def draw(name):
         path = Path(folder, "dump.h5")
         dump(path, sky=_drifting)
         spoil(path)
-        main([*f"plot --dm {DM} --rm {RM} --overwrite -o".split(), str(name), str(path)])
+        main(
+            [*f"plot --dm {DM} --rm {RM} --overwrite -o".split(), str(name), str(path)]
+        )
 
 
 def run(*arguments):

@@ -73,5 +73,7 @@ if __name__ == "__main__":
             print(f"{label:78}{median(values):9.2f}  {spread}", flush=True)
         if arguments.plot and name == "headline":
             draw(figures, arguments.plot / "speed.png")
+        if arguments.plot and name == "bursts":
+            bursts.draw(arguments.plot / "burst.png")
         if arguments.plot and name == "real" and figures:
             accuracy.draw(arguments.plot / "lofar.png")

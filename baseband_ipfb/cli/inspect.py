@@ -189,7 +189,7 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
         np.save(file, gain)
 
 
-@command("output pfb factor band dm nchan products start duration")
+@command("output pfb factor band dm rm nchan products start duration")
 @recording
 @solver
 @band
@@ -260,15 +260,27 @@ def _burst(
 
     from .. import Rechannelize
     from ..plots import bursts
+    from ..support import clock
 
     if "nchan" not in channels:
         channels.setdefault("factor", 1)
     if "dm" in channels:
         top = inverse.ih.description.require_sky("dm").max()
-        channels.setdefault("reference_frequency", top * u.Hz)
+        channels.setdefault("reference_frequency", top / 1e6 * u.MHz)
     with Rechannelize(inverse, **channels) as stream:
         frame = bursts.framed(stream, **framing)
-        click.echo(bursts.in_words(frame))
+        shown, made = frame.shown, stream.description
+        seconds = (min(shown.last, made.length) - shown.first) / made.rate
+        flags = channels | {
+            "start": clock.to_time(made.instant(shown.first)).isot,
+            "duration": f"{float(1000 * seconds):.9g}ms",
+            "average": shown.average,
+        }
+        words = (
+            f"--{name.replace('_', '-')} {str(value).replace(' ', '')}"
+            for name, value in flags.items()
+        )
+        click.echo(f"{bursts.title(frame)}.\nDrawn: {' '.join(words)}")
         return bursts.draw(frame)
 
 

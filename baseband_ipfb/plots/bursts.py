@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset
 from ..support import clock
+from .boxcars import SIGNIFICANT, weighted_mean
 from .framing import Frame, framed
-from .waterfall import SIGNIFICANT, Waterfall, weighted_mean
+from .waterfall import Waterfall, total_of
 
 #: Linear polarization has its angle drawn from so many σ on.
 ANGLE_FROM = 4
@@ -64,7 +65,7 @@ def burst(
 def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     """Draw a frame, on axes that are labelled waterfall, profile, spectrum and angle."""
     stream, peak, shown, on, rows = frame
-    given, polarized = stream.description, shown.values.shape[1] == 4
+    given, polarized = stream.description, shown.polarized
     figure = figure or plt.figure(figsize=(7.5, 7.5), layout="constrained")
     panels = [["angle", "."], ["profile", "."], ["waterfall", "spectrum"]]
     skip = 0 if polarized else 1
@@ -81,7 +82,7 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
 
     ax = axes["waterfall"]
     _image(ax, times, edges, shown, row)
-    for place in places[shown.masked]:
+    for place in places[list(shown.masked)]:
         ax.axhline(place, 0, 0.02, color="r", lw=1)
     reference = stream.signal.corrections.reference
     at = f", at {reference / 1e6:g} MHz" if reference else ""
@@ -98,12 +99,17 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     curves, sigma = _curves(profile, weight, shown)
     for name, curve in curves.items():
         ax.stairs(curve, times, baseline=None, color=COLOURS[name], label=name)
-    ax.axvspan((peak.first - origin) * step, (peak.last - origin) * step, color="0.92", zorder=0)
+    ax.axvspan(
+        (peak.first - origin) * step,
+        (peak.last - origin) * step,
+        color="0.92",
+        zorder=0,
+    )
     ax.set_ylabel("Power over the noise")
     if len(curves) > 1:
         ax.legend(loc="upper right", frameon=False)
     if polarized:
-        _angle(axes["angle"], times, profile, curves["L"] / sigma)
+        _angle(axes["angle"], times, profile, curves["L"], sigma)
     for name in {"angle", "profile"} & axes.keys():
         axes[name].sharex(axes["waterfall"])
         axes[name].tick_params(labelbottom=False)
@@ -113,27 +119,23 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     curves, _ = _curves(spectrum[0].T, weight[0] * len(on.values), on)
     for name, curve in curves.items():
         ax.stairs(
-            curve, edges, baseline=None, orientation="horizontal", color=COLOURS[name], label=name
+            curve,
+            edges,
+            baseline=None,
+            orientation="horizontal",
+            color=COLOURS[name],
+            label=name,
         )
     ax.axvline(0, color="0.6", lw=0.5)
     ax.sharey(axes["waterfall"])
     ax.tick_params(labelleft=False)
     ax.set_xlabel("Power")
-    figure.suptitle(_title(frame), fontsize="medium")
+    figure.suptitle(title(frame), fontsize="medium")
     return figure
 
 
-def in_words(frame: Frame) -> str:
-    """Say what was found, and which options give the stretch that is drawn."""
-    given, shown = frame.stream.description, frame.shown
-    length = min(shown.last, given.length) - shown.first
-    return (
-        f"{_title(frame)}.\nDrawn: --start {clock.to_time(given.instant(shown.first)).isot} "
-        f"--duration {float(1000 * length / given.rate):.9g}ms --average {shown.average}"
-    )
-
-
-def _title(frame: Frame) -> str:
+def title(frame: Frame) -> str:
+    """Say what was found, and what was undone."""
     stream, peak = frame.stream, frame.peak
     step, unit = _time_unit(peak.last - peak.first, stream.description.rate)
     found = f"S/N {peak.snr:.0f} in {(peak.last - peak.first) * step:.3g} {unit}"
@@ -175,8 +177,7 @@ def _by_row(data: Waterfall, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _image(
     ax: Axes, times: np.ndarray, edges: np.ndarray, data: Waterfall, row: np.ndarray
 ) -> None:
-    power = _by_row(data, row)[0]
-    power = power[:, 0] if data.stokes else power.sum(1)
+    power = total_of(_by_row(data, row)[0], data.products)
     seen = power[np.isfinite(power)]
     low, high = np.percentile(seen, (2, 99.9)) if seen.size else (0, 1)
     ax.set_facecolor("0.75")
@@ -187,11 +188,10 @@ def _curves(
     means: np.ndarray, weight: np.ndarray, data: Waterfall
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return what is drawn of means, ``(n, product)``, of so many values, and the σ of Q or U."""
-    sigma = data.sigma[1:3].mean() if len(data.sigma) == 4 else data.sigma[0]
-    sigma = sigma / np.sqrt(np.where(weight > 0, weight, np.nan))
-    if means.shape[1] == 1:
+    sigma = data.sigma[1] / np.sqrt(np.where(weight > 0, weight, np.nan))
+    if data.products == "I":
         return {"I": means[:, 0]}, sigma
-    if means.shape[1] == 2:
+    if data.products == "AABB":
         return {"I": means.sum(1), "AA": means[:, 0], "BB": means[:, 1]}, sigma
     # Noise adds to the length of (Q, U), and below 1.57σ most likely is all of it.
     linear = np.hypot(means[:, 1], means[:, 2])
@@ -199,13 +199,20 @@ def _curves(
     return {"I": means[:, 0], "L": linear, "V": means[:, 3]}, sigma
 
 
-def _angle(ax: Axes, times: np.ndarray, stokes: np.ndarray, snr: np.ndarray) -> None:
-    """Draw the position angle, within 90° of its mean, where L has enough ``snr``."""
-    clear = snr > ANGLE_FROM
+def _angle(
+    ax: Axes, times: np.ndarray, stokes: np.ndarray, size: np.ndarray, sigma: np.ndarray
+) -> None:
+    """Draw the position angle, within 90° of its mean, where L's ``size`` is clear."""
+    clear = size > ANGLE_FROM * sigma
+    # A burst is noise too, and its unpolarized part adds to the error.
+    own = ((1 + stokes[clear, 0]) ** 2 - (stokes[clear, 1:] ** 2).sum(1)).clip(1)
+    error = np.degrees(sigma[clear] * np.sqrt(own) / size[clear]) / 2
     linear = stokes[clear, 1] + 1j * stokes[clear, 2]
     mean = np.angle(linear.sum())
     angle = np.degrees(mean + np.angle(linear * np.exp(-1j * mean))) / 2
     centres = (times[1:] + times[:-1])[clear] / 2
-    ax.errorbar(centres, angle, np.degrees(0.5 / snr[clear]), fmt="k.", ms=3, lw=0.7)
-    reach = max(1.3 * abs(angle - np.degrees(mean) / 2).max(), 20) if clear.any() else 90
+    ax.errorbar(centres, angle, error, fmt="k.", ms=3, lw=0.7)
+    reach = (
+        max(1.3 * abs(angle - np.degrees(mean) / 2).max(), 20) if clear.any() else 90
+    )
     ax.set(ylabel="PA (°)", ylim=np.degrees(mean) / 2 + np.array([-reach, reach]))

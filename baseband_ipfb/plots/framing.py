@@ -8,14 +8,15 @@ import numpy as np
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset, span
 from ..support.arguments import whole
-from .waterfall import SIGNIFICANT, Boxcar, Waterfall
+from .boxcars import SIGNIFICANT
+from .waterfall import Peak, Waterfall
 
 #: Values of a stream that are searched by default: 0.67 s of CHIME's two feeds.
 SEARCHED = 1 << 29
 #: Values of each product that are held, and the fewest and the most times that they are for.
 HELD, TIMES = 1 << 22, (1 << 9, 1 << 14)
 #: A picture spans so many of its burst's widths, in about so many bins of time.
-WIDTHS, COLUMNS = 8, (64, 512)
+WIDTHS, COLUMNS = 6, (64, 512)
 #: The fewest and the most bins of frequency.
 ROWS = 16, 256
 
@@ -24,7 +25,7 @@ class Frame(NamedTuple):
     """What is drawn: the burst or else the best peak, its surroundings, and how many rows."""
 
     stream: Rechannelize
-    peak: Boxcar
+    peak: Peak
     shown: Waterfall
     #: The means that the peak is made of.
     on: Waterfall
@@ -45,57 +46,73 @@ def framed(
         products = "IQUV" if given.ninput == 2 and given.basis else "I"
     average = None if average is None else whole("average", average)
     most = int(np.clip(HELD // given.width, *TIMES))
-    first, last = span(given, start, duration)
-    if duration is None:
-        last = min(last, first + SEARCHED // (given.ninput * given.width))
-        if last < given.length:
-            warnings.warn(
-                f"{stream.name}: only {float((last - first) / given.rate):.3g} s are searched "
-                "for a burst. Give a start just before it, or a duration.",
-                stacklevel=3,
-            )
+    lo, hi = first, last = _searched(stream, start, duration)
 
-    def read(lo: int, hi: int, size: int | None = None) -> Waterfall:
-        """Read a stretch with as much again on either side, for the noise."""
-        size = size or _power_of_two(-(-3 * (hi - lo) // most))
+    def read(size: int | None) -> Waterfall:
+        size = size or _power_of_two(3 * (hi - lo) / most)
         if not 0 < (hi - lo) // size <= most:
             raise ValueError(
                 f"{stream.name}: average is {size}, but to draw {hi - lo} spectra it must be "
                 f"from {-(-(hi - lo) // most)} to {hi - lo}. Change it, or the duration."
             )
-        margin = max(hi - lo, COLUMNS[0] * size)
-        begin = lo - min(margin, lo) // size * size
-        return Waterfall.read(stream, begin, min(hi + margin, given.length), size, products)
+        begin, end = _with_margins(lo, hi, size)
+        begin += max(-(begin // size), 0) * size
+        return Waterfall.read(stream, begin, min(end, given.length), size, products)
 
     if duration is None:
-        size = _power_of_two(-(-(last - first) // most))
-        data = Waterfall.read(stream, first, last, size, products)
+        size = _power_of_two((last - first) / most)
+        power = Waterfall.read(stream, first, last, size, products)
     else:
-        data = read(first, last, average)
-    peak, (lo, hi) = data.brightest(first, last), (first, last)
-    while True:
+        power = read(average)
+    peak = power.normalised().brightest(first, last)
+    while True:  # A burst that is narrower than the means is read again.
         if duration is None and peak.snr >= SIGNIFICANT:
             lo, hi = _around(peak, average or _size(peak), most // 3)
             lo, hi = max(lo, first), min(hi, last)
         size = average or _size(peak, hi - lo)
-        if size % data.average == 0:
+        if size % power.average == 0:
             break
-        finer = read(lo, hi, average)
-        if not average and finer.average >= data.average:
+        if not average and _power_of_two(3 * (hi - lo) / most) >= power.average:
             break
-        data, peak = finer, finer.brightest(lo, hi)
-    if not data.between(lo, hi).weights.any():
+        power = read(average)
+        peak = power.normalised().brightest(lo, hi)
+
+    data = power.between(*_with_margins(lo, hi, size)).normalised()
+    shown = data.between(lo, hi).binned(max(size // data.average, 1))
+    if not shown.weights.any():
         raise ValueError(
             f"{stream.name}: all the data from spectrum {lo} to {hi} are missing. Choose "
             "another start or duration."
         )
     for concern in stream.signal.concerns(stream.runner, bool(stream.verify)).values():
         warnings.warn(concern, stacklevel=3)
-    shown = data.between(lo, hi).binned(max(size // data.average, 1))
+    peak = data.brightest(lo, hi)
     # A pixel of the burst should be worth about 1σ.
     across = max((peak.last - peak.first) / shown.average, 1)
     rows = int(np.clip(peak.snr**2 / across, *ROWS))
     return Frame(stream, peak, shown, data.between(peak.first, peak.last), rows)
+
+
+def _searched(
+    stream: Rechannelize, start: Offset, duration: Offset | None
+) -> tuple[int, int]:
+    given = stream.description
+    first, last = span(given, start, duration)
+    most = SEARCHED // (given.ninput * given.width)
+    if duration is not None or last - first <= most:
+        return first, last
+    warnings.warn(
+        f"{stream.name}: only {float(most / given.rate):.3g} s are searched for a burst. "
+        "Give a start just before it, or a duration.",
+        stacklevel=4,
+    )
+    return first, first + most
+
+
+def _with_margins(first: int, last: int, size: int) -> tuple[int, int]:
+    """Add as much again on either side, in whole bins, in which to measure the noise."""
+    margin = max((last - first) // size, COLUMNS[0]) * size
+    return first - margin, last + margin
 
 
 def _require_drawable(stream: Rechannelize) -> None:
@@ -121,16 +138,16 @@ def _power_of_two(least: float) -> int:
     return 1 << max(int(np.ceil(np.log2(least))), 0)
 
 
-def _size(peak: Boxcar, length: int | None = None) -> int:
-    """Return the spectra in a bin: enough for about 4σ, if ``length`` of them then fit."""
-    size = (peak.last - peak.first) / np.clip((peak.snr / 4) ** 2, 2, 48)
+def _size(peak: Peak, length: int | None = None) -> int:
+    """Return the spectra in a bin: enough for about 6σ, if ``length`` of them then fit."""
+    size = (peak.last - peak.first) / np.clip((peak.snr / 6) ** 2, 2, 48)
     if length:
         size = size if peak.snr >= SIGNIFICANT else length / 256
         size = np.clip(size, length / COLUMNS[1], length / COLUMNS[0])
     return _power_of_two(size)
 
 
-def _around(peak: Boxcar, size: int, most: int) -> tuple[int, int]:
+def _around(peak: Peak, size: int, most: int) -> tuple[int, int]:
     """Return the spectra to draw in bins of ``size``, of which there may be ``most``."""
     count = np.clip(WIDTHS * (peak.last - peak.first) // size, COLUMNS[0], most)
     first = (peak.first + peak.last) // 2 - int(count) // 2 * size

@@ -55,6 +55,16 @@ class Sweep(Value):
         times = spans[columns] - self.lag(self._places[columns])[:, None]
         return float(times.min()), float(times.max())
 
+    def inner(self, places: np.ndarray) -> np.ndarray:
+        """Return the times between which a dump has all of the channels at these places."""
+        band, spans = self.problem.band, self.problem.recording.spans
+        if spans is None:
+            return np.outer([-np.inf, np.inf], np.ones(len(places)))
+        columns = band.columns[band.rising]
+        own = self._places[columns]
+        lags = np.sort(self.lag(own[:, None] + [-0.5, 0.5]))
+        return np.array([np.interp(places, own, t) for t in (spans[columns] - lags).T])
+
     def folded(self, first: float, origin: int, length: int) -> Folded:
         """Return the data along the sweep, for so long from ``first`` on."""
         firsts = np.floor(first + self.lag(self._places)).astype(int)
