@@ -18,7 +18,7 @@ from .means import detected, part_length
 from .runner import Runner
 from .signal import Signal, Step
 from .threads import Footprint
-from .trend import KEPT_BYTES, LEAST_CELL, SIDE, Trend, kept_in, shared
+from .trend import KEPT_BYTES, LEAST_CELL, LITTLE, SIDE, Trend, kept_in, shared
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
@@ -198,7 +198,10 @@ class Power(Step):
     ) -> np.ndarray:
         """Return the means, given the sums from number ``first`` on."""
         kept, needed = kept_in(lost, sums.shape[1]), min(0.5, ENOUGH / self.average)
-        power = sums / np.maximum(kept, needed)
+        # What a lost channel holds has leaked in from those that were not lost.
+        leaked = (kept < min(LITTLE, needed)) & (kept.max(2, keepdims=True) > 0.5)
+        power = sums / np.where(leaked, np.inf, np.maximum(kept, needed))
+        kept[leaked] = 0
         rows = np.flatnonzero((kept < needed).any((1, 2)))
         if len(rows):
             shape = (len(rows), self.apart.description.ninput, sums.shape[2])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from builders import START, save
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import noise
+from reference import forward, noise, rounded
 from skies import LABELS
 
 import baseband_ipfb as ipfb
@@ -72,6 +72,21 @@ def test_each_channel_is_filled_from_its_own_sides(rng, tmp_path):
         found = searched(spectra(values), tmp_path / "a.fil", products="AABB")
     ratio = np.where(lost, found[:, 1] / power, np.nan)
     assert_allclose(np.nanmean(ratio, 0), 1, atol=4 * 799**-0.5)
+
+
+def test_what_leaks_into_lost_channels_is_not_added_to_their_level(rng, tmp_path):
+    x = noise(rng, 32 * 16003)
+    values = forward(x, ipfb.PFB(32).window)
+    step = values.real.std() / 2.83
+    values = (step * rounded(values, step)).astype("c8")
+    values[4000:12000, 6:10] = np.nan
+    timing = {"sample_rate": 1 * u.kHz, "start_time": START}
+    fh = ipfb.InversePFB(values, ipfb.PFB(32, frequency=600 * u.MHz), **timing)
+    fine = ipfb.Rechannelize(fh, 15, flatten=True)
+    found = searched(fine, tmp_path / "a.fil", average=4)[:, 0]
+    ratio = found[75:190].mean(0) / found[np.r_[:60, 206:260]].mean(0)
+    # The outermost two at each end, whose level comes from some 400 spectra each.
+    assert abs(ratio[[83, 84, 141, 142]].mean() - 1) < 4 / np.sqrt(4 * 200)
 
 
 @pytest.mark.parametrize("lost", [np.s_[:3000], np.s_[5000:], np.s_[:, :, 3]])
