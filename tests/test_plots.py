@@ -9,7 +9,7 @@ from builders import START
 from fields import K, window
 from numpy.testing import assert_allclose
 from recorders.chime_frb import beamformed
-from reference import noise
+from reference import forward, noise
 from scipy import fft
 
 import baseband_ipfb as ipfb
@@ -229,6 +229,18 @@ def test_the_command_says_what_cuts_the_burst_out(clean, tmp_path, capsys):
     assert main(["rechannelize", *job, *cut, "-o", str(tmp_path / "a.npy")]) == 0
     profile = np.load(tmp_path / "a.npy").mean(1)
     assert abs(profile.argmax() / len(profile) - 0.5) < 0.05
+
+
+def test_one_input_with_no_sky_frequency(rng):
+    x = noise(rng, 32 * 2000)
+    x[30000:30320] *= 3
+    timing = {"sample_rate": 1 * u.MHz, "start_time": ORIGIN + 7.0625 * u.ms}
+    fh = ipfb.InversePFB(forward(x, window(32).reshape(4, 32)), ipfb.PFB(32), **timing)
+    shown = Picture(plots.burst(ipfb.Rechannelize(fh, 1)))
+    assert shown.axes["waterfall"].get_ylabel() == "Channel"
+    # A spectrum is stamped a frame and a half after its first sample.
+    bright = shown.times[shown.profile["I"] > 4]
+    assert_allclose(bright[[0, -1]], [-1e-6, 8e-6], atol=1.1e-6)
 
 
 def test_refusals(stream, sky):

@@ -11,7 +11,7 @@ from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset
 from ..support import clock
 from .boxcars import SIGNIFICANT, weighted_mean
-from .framing import Frame, framed
+from .framing import Frame, corrections_of, framed
 from .waterfall import Waterfall, total_of
 
 #: Linear polarization has its angle drawn from so many σ on.
@@ -84,7 +84,7 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     _image(ax, times, edges, shown, row)
     for place in places[list(shown.masked)]:
         ax.axhline(place, 0, 0.02, color="r", lw=1)
-    reference = stream.signal.corrections.reference
+    reference = corrections_of(stream).reference
     at = f", at {reference / 1e6:g} MHz" if reference else ""
     ax.set(
         xlabel=f"Time from {clock.to_time(given.instant(origin)).isot}{at} ({unit})",
@@ -141,7 +141,7 @@ def title(frame: Frame) -> str:
     found = f"S/N {peak.snr:.0f} in {(peak.last - peak.first) * step:.3g} {unit}"
     if peak.snr < SIGNIFICANT:
         found = f"No burst: the best peak has {found}"
-    undone = {"DM": stream.dm, "RM": stream.signal.corrections.rm}
+    undone = {"DM": stream.dm, "RM": corrections_of(stream).rm}
     return ", ".join([found, *(f"{k} {v:g}" for k, v in undone.items() if v)])
 
 

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..signals.convolved import Convolved
+from ..signals.corrections import Corrections
+from ..signals.delay import Delay
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset, span
 from ..support.arguments import whole
 from .boxcars import SIGNIFICANT
 from .waterfall import Peak, Waterfall
 
-#: Values of a stream that are searched by default: 0.67 s of CHIME's two feeds.
+#: Values of a stream that are searched by default: 0.69 s of CHIME's two feeds.
 SEARCHED = 1 << 29
 #: Values of each product that are held, and the fewest and the most times that they are for.
 HELD, TIMES = 1 << 22, (1 << 9, 1 << 14)
@@ -93,6 +96,13 @@ def framed(
     return Frame(stream, peak, shown, data.between(peak.first, peak.last), rows)
 
 
+def corrections_of(stream: Rechannelize) -> Corrections:
+    """Return what a stream undoes."""
+    if isinstance(stream.signal, Convolved):
+        return stream.signal.corrections
+    return Corrections(Delay(None, stream.ih.description))
+
+
 def _searched(
     stream: Rechannelize, start: Offset, duration: Offset | None
 ) -> tuple[int, int]:
@@ -122,7 +132,7 @@ def _require_drawable(stream: Rechannelize) -> None:
             "Rechannelize(stream, 1, dm=500, reference_frequency=800 * u.MHz)."
         )
     stream.require_open()
-    if stream.dm and not stream.signal.corrections.swept:
+    if stream.dm and not corrections_of(stream).swept:
         raise ValueError(
             f"{stream.name}: it has a dm, but the delays between its channels remain. Give "
             "Rechannelize a reference_frequency too."

@@ -153,7 +153,7 @@ class Waterfall:
         sigma = MAD * column_median(abs(power))
         power /= np.where(sigma > 0, sigma, np.nan)
         # A burst in one row and a quarter of the channels must still stand out.
-        limit = max(LIMIT, 5 * SIGNIFICANT / math.sqrt(max(np.count_nonzero(sigma), 1)))
+        limit = max(LIMIT, 5 * SIGNIFICANT / math.sqrt((sigma > 0).sum().clip(1)))
         power = np.nan_to_num(power).clip(-limit, limit)
         return power - weighted_mean(power, self.weights, 0).astype("f4")
 
