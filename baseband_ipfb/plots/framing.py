@@ -150,7 +150,7 @@ def _power_of_two(least: float) -> int:
 
 def _size(peak: Peak, length: int | None = None) -> int:
     """Return the spectra in a bin: enough for about 6σ, if ``length`` of them then fit."""
-    size = (peak.last - peak.first) / np.clip((peak.snr / 6) ** 2, 2, 48)
+    size = (peak.last - peak.first) / np.clip((peak.snr / 6) ** 2, 4, 48)
     if length:
         size = size if peak.snr >= SIGNIFICANT else length / 256
         size = np.clip(size, length / COLUMNS[1], length / COLUMNS[0])
