@@ -173,6 +173,19 @@ def test_a_narrow_burst_in_part_of_the_band_is_read_again(tmp_path, monkeypatch)
     assert shown.spectrum["I"][:3].mean() > 10 * abs(shown.spectrum["I"][4:]).mean()
 
 
+def test_a_bright_spike_does_not_hide_the_rest_of_its_burst(rng):
+    power = np.ones(32 * 4000)
+    power[32 * 2000 : 32 * 2100], power[32 * 1800 : 32 * 1802] = 2, 16
+    spectra = forward(noise(rng, len(power)) * power**0.5, window(32).reshape(4, 32))
+    timing = {"sample_rate": 1 * u.MHz, "start_time": ORIGIN + 6 * u.ms}
+    fh = ipfb.InversePFB(spectra, ipfb.PFB(32), **timing)
+    shown = Picture(plots.burst(ipfb.Rechannelize(fh, 1)))
+    assert_allclose(shown.times[shown.profile["I"].argmax()], -2e-4, atol=1e-5)
+    assert_allclose(
+        shown.profile["I"][abs(shown.times - 5e-5) < 4e-5].mean(), 1, atol=0.2
+    )
+
+
 def test_dead_and_noisy_channels_and_lost_data(sky, tmp_path):
     spectra, rng = sky[0].copy(), np.random.default_rng(1)
     spectra[..., 3] = np.nan

@@ -189,7 +189,7 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
         np.save(file, gain)
 
 
-@command("output pfb factor band dm rm nchan products start duration")
+@command("output pfb factor band dm rm nchan start duration")
 @recording
 @solver
 @band

@@ -44,6 +44,28 @@ def best(
     return found
 
 
+def with_companions(
+    values: np.ndarray,
+    weights: np.ndarray,
+    allowed: np.ndarray,
+    snr: float,
+    lo: int,
+    hi: int,
+) -> tuple[int, int]:
+    """Widen a boxcar of this S/N to take in the other parts of its burst."""
+    weight = weights.sum(1, keepdims=True)
+    mean, free = weighted_mean(values, weights, 1)[:, None], np.ones(len(values), bool)
+    first, last, widest = lo, hi, hi - lo
+    for _ in range(MOST_BURSTS):
+        free[lo:hi] = False
+        other, lo, hi = best(mean, weight * free[:, None], allowed & free)
+        if other < max(SIGNIFICANT, snr / 4):
+            break
+        if max(lo - last, first - hi) < FLANK * max(widest, hi - lo):
+            first, last, widest = min(first, lo), max(last, hi), max(widest, hi - lo)
+    return first, last
+
+
 def clear_of_bursts(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Say which times hold neither a burst nor its wings."""
     weights, clear = weights.copy(), np.ones(len(values), bool)

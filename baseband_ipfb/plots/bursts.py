@@ -34,7 +34,7 @@ def burst(
 
     Each channel has its noise, measured off the burst, subtracted and divided out. Lost
     data are grey. So are channels that vary far more than the rest, which get a red mark.
-    The spectrum is that of the shaded times, whose sum has the highest S/N.
+    The spectrum is that of the shaded times, which hold the burst's bright parts.
 
     Parameters
     ----------

@@ -12,7 +12,14 @@ from ..signals.means import detected
 from ..signals.power import Power
 from ..signals.trend import kept_in
 from ..streams.rechannelize import Rechannelize
-from .boxcars import MAD, SIGNIFICANT, best, clear_of_bursts, weighted_mean
+from .boxcars import (
+    MAD,
+    SIGNIFICANT,
+    best,
+    clear_of_bursts,
+    weighted_mean,
+    with_companions,
+)
 
 #: While bursts are sought, no value among many channels counts for more than so many σ.
 LIMIT = 3
@@ -132,13 +139,16 @@ class Waterfall:
         )
 
     def brightest(self, first: int, last: int) -> Peak:
-        """Return the best boxcar between these spectra, once normalised."""
+        """Return the times of the best burst between these spectra, once normalised."""
         starts = self.first + self.average * np.arange(len(self.values))
         allowed = (starts >= first) & (starts < last)
         # A channel that flares once, with nothing in the others, is not the burst.
         _, lo, hi = best(self._tamed(), self.weights, allowed)
-        allowed[: max(2 * lo - hi, 0)] = allowed[2 * hi - lo :] = False
-        above, lo, hi = best(self.total, self.weights, allowed)
+        near = allowed.copy()
+        near[: max(2 * lo - hi, 0)] = near[2 * hi - lo :] = False
+        above, lo, hi = best(self.total, self.weights, near)
+        if above > SIGNIFICANT:
+            lo, hi = with_companions(self.total, self.weights, allowed, above, lo, hi)
         weights = self.weights[lo:hi]
         noise = self.sigma[0] * math.sqrt(weights.sum(dtype=float))
         snr = (self.total[lo:hi] * weights).sum(dtype=float) / noise if noise else 0.0
