@@ -25,6 +25,7 @@ _HOMES = {
     "measured_error": "bank.model",
     "enob": "bank.model",
     "quantize": "bank.model",
+    "find_fringes": "jobs.fringes",
     "check": "jobs.check",
     "write": "jobs.write",
     "MissingDataWarning": "streams.stream",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from .bank.prior import Prior as Prior
     from .bank.prior import plan_prior as plan_prior
     from .jobs.check import check as check
+    from .jobs.fringes import find_fringes as find_fringes
     from .jobs.write import write as write
     from .streams.correlate import Correlate as Correlate
     from .streams.dask_array import to_dask as to_dask

@@ -11,6 +11,7 @@ import accuracy
 import bursts
 import channels
 import cores
+import interferometry
 import losses
 import processes
 import speed
@@ -21,6 +22,7 @@ GROUPS = {
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
         *(channels.rechannelizing, channels.narrow_lines, losses.losses),
         bursts.bursts,
+        interferometry.correlating,
         *(cores.limits, processes.start_up, processes.memory, processes.largest),
         *(accuracy.skies, accuracy.lines, accuracy.real),
     )

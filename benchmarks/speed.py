@@ -14,14 +14,14 @@ from streams import drain, inverse, reading
 import baseband_ipfb as ipfb
 
 
-def race(repeat=3, **runners):
+def race(repeat=3, clock=time.perf_counter, **runners):
     """Return each runner's best time. They take turns, so that noise hits all alike."""
     best = dict.fromkeys(runners, np.inf)
     for _ in range(repeat + 1):
         for name, runner in runners.items():
-            start = time.perf_counter()
+            start = clock()
             runner()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = min(best[name], clock() - start)
     return best
 
 

@@ -23,7 +23,8 @@ def window(length):
 class Field:
     """A periodic analytic voltage, given its spectrum at `frequencies`."""
 
-    def __init__(self, spectrum):
+    def __init__(self, spectrum, width=RATE / 2, centre=CENTRE):
+        self.width, self.centre = width, centre
         padded = np.zeros(8 * len(spectrum), complex)
         padded[fft.fftfreq(len(spectrum), 1 / len(spectrum)).astype(int)] = spectrum
         envelope = fft.ifft(padded) * 8
@@ -33,11 +34,13 @@ class Field:
 
     def __call__(self, t, mixer=0.0):
         """The voltage at these seconds from START, times ``exp(−2πi·mixer·t)``."""
-        places = np.reshape(t * 4 * RATE, (1, -1))
+        places = np.reshape(t * 8 * self.width, (1, -1))
         envelope = ndimage.map_coordinates(
             self.table, places, mode="grid-wrap", prefilter=False
         )
-        return envelope.reshape(t.shape) * np.exp(2j * np.pi * (CENTRE - mixer) * t)
+        return envelope.reshape(t.shape) * np.exp(
+            2j * np.pi * (self.centre - mixer) * t
+        )
 
 
 def frequencies(spectra):

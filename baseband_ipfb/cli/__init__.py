@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from . import channelize, convert, demo, inspect
+from . import channelize, convert, correlate, demo, inspect
 from .options import warn_of_repeats
 
 
@@ -51,7 +51,8 @@ def ipfb() -> None:
 
 for command in (
     *(inspect.info, inspect.check, inspect.plot),
-    *(convert.invert, convert.rechannelize, channelize.channelize),
+    *(convert.invert, convert.rechannelize, correlate.correlate),
+    channelize.channelize,
     *(demo.simulate, demo.demo),
 ):
     ipfb.add_command(command)

@@ -13,7 +13,7 @@ HEADINGS = {
     "Corrections": "dm reference-frequency rm grid delay delay-rate",
     "The output": "output overwrite format average products bps scale rescale "
     "output-sideband samples-per-frame station vex v2d json save-gain",
-    "Labels": "source telescope coordinates polarization",
+    "Labels": "source telescope coordinates polarization name position phase-centre",
     "Long jobs": "resume scheduler workers memory quiet",
     "The telescope's filter bank": "pfb frequency sideband nfft ntap taper sinc-scale "
     "sinc-offset window complex-input",

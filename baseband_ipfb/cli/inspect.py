@@ -2,6 +2,8 @@
 
 import json
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -228,10 +230,21 @@ def save(
     figure: "Figure", name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
 ) -> None:
     """Save a figure with the care that other output gets."""
+    with picture(name, overwrite, inputs) as keep:
+        keep(figure)
+
+
+@contextmanager
+def picture(
+    name: str, overwrite: bool, inputs: tuple[Path, ...]
+) -> Iterator[Callable[["Figure"], None]]:
+    """Make sure that a figure can be saved, and yield the function that does so."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
     from ..support.arguments import choice
     from ..support.atomic import Draft
 
     kind = Path(name).suffix[1:].lower() or "png"
-    choice(f"{name}: the extension", kind, figure.canvas.get_supported_filetypes())
+    choice(f"{name}: the extension", kind, FigureCanvasBase.get_supported_filetypes())
     with Draft(name, overwrite, inputs) as path:
-        figure.savefig(path, format=kind, dpi=100)
+        yield lambda figure: figure.savefig(path, format=kind, dpi=100)

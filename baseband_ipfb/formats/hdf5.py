@@ -12,6 +12,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.description import Array, Description
 from ..recording.feeds import feed_cards
 from ..recording.position import sexagesimal
 from ..support import clock
@@ -39,6 +40,8 @@ frequency: !astropy.units.Quantity
 class HDF5Encoder(FloatEncoder):
     """A YAML header, tables, and a contiguous payload that is filled without the library."""
 
+    visibilities = True
+
     def begin(self, path: Path) -> int:
         from astropy.io.misc import yaml
 
@@ -48,13 +51,15 @@ class HDF5Encoder(FloatEncoder):
         if written.channelized and written.frequency is not None:
             sky = written.frequency
             text += FREQUENCIES.format(len(sky)).encode()
-        with _opened(path, new=True) as file:
+        with opened(path, new=True) as file:
             size = len(text) + 4 * -(-8 * len(sky) // 3)
-            header = _reserve(file, "header", (), f"S{size}")
-            payload = _reserve(file, "payload", self.shape, written.dtype)
+            header = reserve(file, "header", (), f"S{size}")
+            payload = reserve(file, "payload", self.shape, written.dtype)
             self._add_axes(file)
+            if written.array:
+                self._add_array(file, written.array)
             file.create_dataset(
-                "weight", self.shape, "f4", chunks=_chunks(self.shape), fillvalue=1
+                "weight", self.shape, "f4", chunks=chunks_of(self.shape), fillvalue=1
             )
         with path.open("r+b") as raw:
             raw.seek(header)
@@ -70,8 +75,6 @@ class HDF5Encoder(FloatEncoder):
         file.attrs["start_time"] = clock.to_time(written.start).utc.isot
         file.attrs["sample_rate"] = float(written.rate)
         file.attrs["averaged"] = written.averaged
-        if written.array:
-            file["pairs"], file["station"] = written.array.pairs, written.array.station
         if (sky := written.frequency) is not None:
             table = file.create_dataset("frequency", np.shape(sky), "f8")
             table.attrs.update(unit="MHz", sideband=written.sideband)
@@ -85,10 +88,25 @@ class HDF5Encoder(FloatEncoder):
                 hi = min(lo + SLAB, written.length)
                 table[lo:hi] = np.arange(lo, hi) / float(written.rate)
 
+    def _add_array(self, file: Any, array: Array) -> None:
+        file["pairs"], file["station"] = array.pairs, array.station
+        file["name"] = array.names
+        self._add_delays(file, array)
+
+    def _add_delays(self, file: Any, array: Array) -> None:
+        """Store what was removed from each station, at the middle of each mean."""
+        written = self.written
+        table = file.create_dataset("delay", (written.length, len(array.names)), "f8")
+        table.attrs["unit"] = "s"
+        for lo in range(0, written.length, CHUNK):
+            hi = min(lo + CHUNK, written.length)
+            middles = (np.arange(lo, hi) + 0.5) / float(written.rate)
+            table[lo:hi] = array.removed(written.start, middles)
+
     def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
         for name in ("response", "noise"):
             if (values := lookup(name)) is not None:
-                with _opened(path) as file:
+                with opened(path) as file:
                     file.create_dataset(name, data=values, dtype="f4")
                 del values
 
@@ -105,19 +123,28 @@ class HDF5Encoder(FloatEncoder):
         return Losses(first, np.diff(starts, append=len(lost)), lost[starts])
 
     def add_losses(self, path: Path, losses: Losses) -> None:
-        given, ends = self.given, np.cumsum(losses.lengths)
-        with _opened(path) as file:
+        with opened(path) as file:
             table = file["weight"]
-            # Chunks without a loss are left unwritten.
-            size, lossy = table.chunks[0], losses.shares.any((1, 2))
-            marked = losses.first + np.flatnonzero(lossy.repeat(losses.lengths))
-            places = marked // size
-            for run in np.split(marked, np.flatnonzero(np.diff(places) > 1) + 1):
-                lo, hi = run[0], run[-1] + 1
-                rows = np.searchsorted(ends, np.arange(lo, hi) - losses.first, "right")
-                weight = np.empty((hi - lo, given.ninput, given.width), np.float32)
-                np.subtract(1, losses.shares[rows], out=weight).clip(0, 1, out=weight)
-                table[lo:hi] = weight.reshape(-1, *given.sample_shape)
+            for lo, weight in self._weights(losses, table.chunks[0]):
+                table[lo : lo + len(weight)] = weight.reshape(-1, *self.shape[1:])
+
+    def _weights(self, losses: Losses, size: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield first samples and their weights, passing over chunks of ``size`` that are whole."""
+        given, ends = self.given, np.cumsum(losses.lengths)
+        lossy = losses.shares.any((1, 2))
+        marked = losses.first + np.flatnonzero(lossy.repeat(losses.lengths))
+        for run in np.split(marked, np.flatnonzero(np.diff(marked // size) > 1) + 1):
+            lo, hi = run[0], run[-1] + 1
+            rows = np.searchsorted(ends, np.arange(lo, hi) - losses.first, "right")
+            weight = np.empty((hi - lo, given.ninput, given.width), np.float32)
+            np.subtract(1, losses.shares[rows], out=weight).clip(0, 1, out=weight)
+            yield lo, weight
+
+    @staticmethod
+    def read_back(path: Path, given: Description, first: int, last: int) -> Chunk:
+        """Return some of the samples that were written, which ``given`` describes."""
+        with extra("h5py", "hdf5").File(path) as file:
+            return Chunk(file["payload"][first:last], 1 - file["weight"][first:last])
 
     def _keys(self) -> dict[str, object]:
         """Return what baseband-tasks reads, but for the frequencies of channels."""
@@ -158,7 +185,7 @@ class HDF5Encoder(FloatEncoder):
 
 
 @contextmanager
-def _opened(path: Path, new: bool = False) -> Iterator[Any]:
+def opened(path: Path, new: bool = False) -> Iterator[Any]:
     """Open the file with the library, and raise the system's errors as such."""
     h5py = extra("h5py", "hdf5")
     # What is buffered is written when a dataset is freed, where no error can be raised.
@@ -177,7 +204,7 @@ def _opened(path: Path, new: bool = False) -> Iterator[Any]:
         raise OSError(int(cause[1]), os.strerror(int(cause[1]))) from None
 
 
-def _reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> int:
+def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> int:
     """Make a contiguous dataset without filling it, and return its place in the file."""
     h5py = extra("h5py", "hdf5")
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -189,7 +216,7 @@ def _reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> int:
     return h5py.h5d.create(file.id, name.encode(), kind, space, early).get_offset()
 
 
-def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+def chunks_of(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape of about `CHUNK` values that follow each other."""
     room, chunks = CHUNK, list[int]()
     for length in reversed(shape):

@@ -20,6 +20,8 @@ class FloatEncoder(Encoder):
         self.record_bytes = given.sample_bytes
         if given.channelized and not given.complex_data:
             self.holes = POWER_HOLES
+        elif given.array:
+            self.holes = "means are of the rest, or zero if their weight is"
 
     def encode(self, first: int, chunk: Chunk) -> tuple[np.ndarray, Tally]:
         return chunk.samples, Tally(chunk.samples.size, 0, chunk.count_missing())
@@ -27,6 +29,7 @@ class FloatEncoder(Encoder):
 
 class NpyEncoder(FloatEncoder):
     labelled = False
+    visibilities = True
 
     def header(self) -> bytes:
         keys = {

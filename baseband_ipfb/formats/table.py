@@ -18,6 +18,7 @@ from . import (
     ovro,
     psrfits,
     sigproc,
+    uvh5,
     vdif,
 )
 from .format import Format
@@ -39,6 +40,7 @@ FORMATS = [
     sigproc.FORMAT,
     psrfits.FORMAT,
     hdf5.FORMAT,
+    uvh5.FORMAT,
     npy.FORMAT,
     vdif.FORMAT,
 ]

@@ -111,6 +111,11 @@ def write(
     if duration is not None:
         hi = lo + exact_samples(given, duration, "duration")
     stage = _stage(kind, options)
+    if given.array and not (kind.visibilities and stage is Excerpt):
+        raise ValueError(
+            f"{name}: visibilities are written as they are, to HDF5, UVH5 or .npy. For longer "
+            "means, give average to Correlate."
+        )
     if stage is SkyBands:  # They are resampled, and so can begin between samples.
         begin, end = given.instant(lo), given.instant(hi)
         stretch = lo - SLACK * given.rate, hi + SLACK * given.rate

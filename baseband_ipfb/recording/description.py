@@ -1,6 +1,7 @@
 """The one value that says what samples are, from reader to stream to encoder."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -193,6 +194,22 @@ class Array:
     """The spectra of stations whose inputs are counted in order."""
 
     stations: tuple[Description, ...]
+    #: For each, None or the seconds of delay that were removed, given an instant and an
+    #: array of seconds after it.
+    delays: tuple[Callable[[Fraction, np.ndarray], np.ndarray] | None, ...]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The stations' telescopes if that tells them apart, and else their numbers."""
+        names = [each.labels.telescope or "" for each in self.stations]
+        distinct = len({*names, ""}) > len(names)
+        return names if distinct else [str(n) for n in range(len(names))]
+
+    def removed(self, instant: Fraction, later: np.ndarray) -> np.ndarray:
+        """Return the delays in s, so many seconds after an instant, as ``(n, nstation)``."""
+        return np.transpose(
+            [delay(instant, later) if delay else 0 * later for delay in self.delays]
+        )
 
     @cached_property
     def station(self) -> np.ndarray:

@@ -59,6 +59,10 @@ class Delay(Value):
     def __bool__(self) -> bool:
         return bool(self.constant) or self.changes
 
+    def __call__(self, instant: Fraction, later: np.ndarray) -> np.ndarray:
+        """Return the whole delay, so many seconds after an instant."""
+        return float(self.constant) + self.change(instant, later)
+
     @property
     def changes(self) -> bool:
         return self._spline is not None

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from ..formats.writing.encoder import Chunk
 from ..kernels.scratch import Scratch
 from ..recording.description import Array, Description
+from ..support import clock
 from ..support.values import derived
+from .delay import Delay
 from .runner import Runner
 from .signal import BLOCK_BYTES, Signal
 from .threads import Footprint, in_order
@@ -26,20 +28,27 @@ class Visibilities(Signal):
     """Means of ``x[i] · conj(x[j])`` over ``average`` spectra, for all inputs i ≤ j.
 
     They are for the sky's voltages, by rising frequency. A mean is over the data that both
-    inputs have, and what it has lost is one less its weight.
+    inputs have, and what it has lost is one less its weight. The means fill as much as
+    they can of ``stretch``, which is part of what is `shared`.
     """
 
-    def __init__(self, stations: Sequence[Signal], average: int) -> None:
+    def __init__(
+        self,
+        stations: Sequence[Signal],
+        delays: Sequence[Delay],
+        stretch: Description,
+        average: int,
+    ) -> None:
         given = [each.description for each in stations]
-        first, start = given[0], max(each.start for each in given)
+        first, start = given[0], stretch.start
         self.stations, self.average = stations, average
-        #: Each station's first spectrum in the time that they share.
+        #: Each station's first spectrum in the stretch.
         self.firsts = [int((start - each.start) * first.rate) for each in given]
-        array = Array(tuple(given))
+        array = Array(tuple(given), tuple(each or None for each in delays))
         self.description = Description(
-            name=" × ".join(each.name for each in given),
+            name=stretch.name,
             format=first.format,
-            length=shared_length(given) // average,
+            length=stretch.length // average,
             input_shape=(len(array.pairs),),
             nchan=first.nchan,
             rate=first.rate / average,
@@ -75,7 +84,7 @@ class Visibilities(Signal):
         run.shelf(self).remember("lost", start, [lost], 4)
         out[...] = values
 
-    def _parts(self, start: int, stop: int) -> list[tuple[int, int]]:
+    def _parts(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Cut the spectra under these means at the first station's blocks."""
         first, last, size = (
             start * self.average,
@@ -83,7 +92,7 @@ class Visibilities(Signal):
             self.stations[0].block,
         )
         seams = range(first - (first + self.firsts[0]) % size + size, last, size)
-        return list(pairwise([first, *seams, last]))
+        return pairwise(chain([first], seams, [last]))
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         given = self.description
@@ -99,6 +108,8 @@ class Visibilities(Signal):
         for row, some, shares in in_order(part, self._parts(start, stop), threads):
             sums[row : row + len(some)] += some
             lost = _added(lost, row, shares)
+        # A fused multiplication leaves its rounding error in what should cancel.
+        sums.imag[:, np.equal(*self.array.pairs.T)] = 0
         weight = 1 - lost / self.average
         sums *= np.where(
             weight > LEAST_WEIGHT, 1 / self.average / weight.clip(LEAST_WEIGHT), 0
@@ -220,13 +231,19 @@ class Visibilities(Signal):
         }
 
 
-def shared_length(stations: Sequence[Description]) -> int:
-    """Return the spectra that all have; it is negative if they do not meet."""
-    start, stop = (
-        max(each.start for each in stations),
-        min(each.stop for each in stations),
-    )
-    return int((stop - start) * stations[0].rate)
+def shared(stations: Sequence[Description]) -> Description:
+    """Describe the first station's spectra in the time that all have."""
+    late = max(stations, key=lambda each: each.start)
+    early = min(stations, key=lambda each: each.stop)
+    if (length := int((early.stop - late.start) * late.rate)) < 1:
+        raise ValueError(
+            f"The {len(stations)} stations have no time in common: {early.name} ends at "
+            f"{clock.to_time(early.stop).isot}, and {late.name} begins at "
+            f"{clock.to_time(late.start).isot}. If these are files of one station, give them "
+            "as one: a folder, or a pattern in quotes."
+        )
+    name = " × ".join(each.name for each in stations)
+    return replace(stations[0], name=name, start=late.start, length=length)
 
 
 def _added(total: np.ndarray, row: int, some: np.ndarray) -> np.ndarray:

@@ -14,11 +14,11 @@ from ..signals.delay import Delay, DelayModel
 from ..signals.new_channels import NewChannels
 from ..signals.routes import rechannelized
 from ..signals.timestream import Timestream
-from ..signals.visibilities import Visibilities, shared_length
+from ..signals.visibilities import Visibilities, shared
 from ..support import clock
 from ..support.arguments import whole
 from .inverse import InversePFB
-from .stream import Stream, budget_over
+from .stream import Offset, Stream, budget_over, exact_samples, span
 
 #: Seconds in a mean, by default.
 USUAL = 1
@@ -47,6 +47,11 @@ class Correlate(Stream[Visibilities]):
         default it is one second, or all if there is less.
     delay : list, optional
         For each station None, or a Quantity or function as `Rechannelize` takes it.
+    start : int, `~astropy.units.Quantity` or `~astropy.time.Time`
+        Where the first mean begins: in new spectra or in time from the start of what the
+        stations share, or at a time.
+    duration : int or `~astropy.units.Quantity`, optional
+        How much to use; by default all the rest. What fills no mean is left out.
     workers : int, optional
         Number of threads; by default as for the first station.
 
@@ -72,6 +77,8 @@ class Correlate(Stream[Visibilities]):
         resolution: u.Quantity | None = None,
         average: int | u.Quantity | Literal["all"] | None = None,
         delay: Sequence[DelayModel | None] | None = None,
+        start: Offset = 0,
+        duration: Offset | None = None,
         workers: int | None = None,
     ) -> None:
         self.stations = _stations(stations)
@@ -102,20 +109,17 @@ class Correlate(Stream[Visibilities]):
             rechannelized(source, each, Corrections(late, grid=grid), False, memory)
             for source, each, late in zip(sources, channels, delays, strict=True)
         ]
-        spectra = [each.description for each in signals]
-        if (length := shared_length(spectra)) < 1:
-            ends = [map(clock.to_time, (each.start, each.stop)) for each in spectra]
-            spans = (
-                f"{each.name} from {a} to {b}"
-                for each, (a, b) in zip(spectra, ends, strict=True)
-            )
-            raise ValueError(
-                f"The stations have no time in common: {'; '.join(spans)}."
-            )
-        self.average = _spectra_in(average, rate, length)
+        common = shared([each.description for each in signals])
+        stretch = common.between(*span(common, start, duration))
+        self.average = _spectra_in(average, rate, stretch.length)
         super().__init__(
-            Visibilities(signals, self.average), budget._replace(memory=memory)
+            Visibilities(signals, delays, stretch, self.average),
+            budget._replace(memory=memory),
         )
+        asked = common.instant(exact_samples(common, start, "start"))
+        #: Seconds by which the start was moved to the grid, and that fill no mean at the end.
+        self._moved = float(stretch.start - asked)
+        self._left = float(stretch.stop - self.description.stop)
         self.pairs = self.signal.array.pairs
         modes = {each.verify for each in self.stations}
         self.verify = True in modes or ("fix" in modes and "fix")
@@ -250,7 +254,8 @@ def _spectra_in(average: Any, rate: Fraction, length: int) -> int:
         average = round(clock.seconds(average, "average") * rate)
     if (count := whole("average, in spectra,", average)) > length:
         raise ValueError(
-            f"average is {count} spectra, but the stations share only {length}, which last "
+            f"average is {count} spectra, but in the chosen time the stations share only "
+            f"{length}, which last "
             f"{float(length / rate):.6g} s."
         )
     return count

@@ -77,6 +77,8 @@ class Encoder:
     )
     #: Whether it has room for source, telescope and position.
     labelled: ClassVar[bool] = True
+    #: Whether it can hold visibilities.
+    visibilities: ClassVar[bool] = False
     #: What becomes of missing data.
     holes = "they hold the best estimate, or zero"
 

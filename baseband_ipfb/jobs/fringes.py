@@ -1,0 +1,330 @@
+"""Finding each baseline's residual delay and rate, and telling of them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time, TimeDelta
+from tqdm import tqdm
+
+from ..formats import table
+from ..formats.hdf5 import HDF5Encoder
+from ..formats.writing.encoder import Chunk
+from ..solvers.fringe import Peak, Search, noise_limit
+from ..streams.correlate import Correlate
+from ..support import clock
+from .written import Written
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The most values, and the most means, that are searched together.
+VALUES, MEANS = 1 << 23, 1024
+#: The chance that noise passes for a fringe, in one pair and band.
+CHANCE = 1e-3
+#: Neighbouring channels and spectra share some noise, which adds up to this much more power.
+OVERLAP = 1.107
+#: A delay is in doubt if another, well away from it, has this share of its amplitude.
+RIVAL = 0.8
+#: The most points in the curves against delay and against frequency.
+DELAYS, PHASES = 2048, 64
+
+
+class Curves(NamedTuple):
+    """For a picture: coherence against delay in s, and phase in radians against Hz."""
+
+    delay: np.ndarray
+    coherence: np.ndarray
+    frequency: np.ndarray
+    phase: np.ndarray
+
+
+@dataclass(frozen=True)
+class Fringe:
+    """The strongest fringe of one pair of inputs, in one band."""
+
+    #: The inputs, as in ``Correlate.pairs``, and their names.
+    pair: tuple[int, int]
+    name: str
+    #: The centres of the band's first and last channels.
+    band: u.Quantity
+    #: Amplitude over the noise in its real part, and the most that noise alone gives.
+    snr: float
+    noise_limit: float
+    #: Amplitude over the geometric mean of the two inputs' powers.
+    coherence: float
+    #: How much later the signal is in the second input, at the ``start_time`` of its station,
+    #: and how fast that grows. From a single mean, the rate is zero.
+    delay: u.Quantity
+    rate: u.Quantity
+    #: The middle of the stretch in which it was found, and the delay then.
+    time: Time
+    delay_then: u.Quantity
+    #: Another delay that may be the true one at that time, if there is any.
+    rival: u.Quantity | None
+    _decimals: tuple[int, int] = field(repr=False)
+    _curves: Curves = field(repr=False)
+
+    @property
+    def found(self) -> bool:
+        """Whether it is stronger than noise alone makes one."""
+        return self.snr > self.noise_limit
+
+    def _cells(self) -> list[str]:
+        cells = [self.name, "{:.3f}-{:.3f}".format(*self.band.value), f"{self.snr:.1f}"]
+        if not self.found:
+            return [
+                *cells,
+                *"-----",
+                f"no fringe: noise gives up to {self.noise_limit:.1f}",
+            ]
+        places, more = self._decimals
+        return [
+            *cells,
+            f"{self.coherence:#.3g}",
+            f"{self.delay.value:+.{places}f}us",
+            f"{self.rate.value:+.{more}f}ns/s" if self.rate.value else "-",
+            Time(self.time, precision=1).isot[11:],
+            f"{self.delay_then.value:+.{places}f}us",
+            ""
+            if self.rival is None
+            else f"in doubt: or {self.rival.value:+.{places}f}us",
+        ]
+
+
+class Fringes(list[Fringe]):
+    """A `Fringe` for each pair of inputs and each band. It prints as a table."""
+
+    def __init__(self, fringes: list[Fringe], searched: str) -> None:
+        super().__init__(fringes)
+        self._searched = searched
+
+    def __str__(self) -> str:
+        if not self:
+            return "There is only one input, and so no fringe."
+        head = "inputs,band (MHz),S/N,coherence,delay,rate,found at,delay then,"
+        rows = [head.split(","), *(each._cells() for each in self)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        advice = (
+            "Add a delay and a rate to those of the second input's station to remove them."
+            if any(each.found for each in self)
+            else "For larger delays, use a larger factor; for larger rates, shorter means."
+        )
+        return "\n".join([*lines, self._searched, advice])
+
+    def plot(self) -> "Figure":
+        """Draw the strongest: coherence against delay, and phase against frequency."""
+        from .fringe_plot import draw
+
+        return draw(self)
+
+
+def find_fringes(
+    visibilities: Correlate, written: Written | None = None, *, progress: bool = False
+) -> Fringes:
+    """Find the delay and the rate that are left between each pair of inputs.
+
+    Pairs within a station are passed over, unless there is only one. Bands that lie far apart
+    are searched apart. Long data are searched in stretches, and the strongest fringe is given.
+
+    Parameters
+    ----------
+    visibilities : Correlate
+        Its position is neither used nor moved.
+    written : optional
+        What `write` returned for all of them, as HDF5 or UVH5. They are then read from that
+        file, and not computed again.
+    progress : bool
+        Whether to show a bar, on a terminal, if the work takes long.
+
+    Returns
+    -------
+    Fringes
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> feeds = ipfb.Correlate(ipfb.InversePFB('aro.vdif', 'chime'), 4, average=50)
+    >>> [fringe] = ipfb.find_fringes(feeds)
+    >>> fringe.pair, fringe.delay.unit, fringe.rate.unit
+    ((0, 1), Unit("us"), Unit("ns / s"))
+    """
+    if not isinstance(visibilities, Correlate):
+        raise TypeError(
+            f"visibilities is a {type(visibilities).__name__}; it must be a Correlate."
+        )
+    given, array = visibilities.description, visibilities.signal.array
+    sky, step = given.require_sky("finding fringes"), float(1 / given.rate)
+    width, take = given.averaged / step, _source(visibilities, written)
+    longest = min(max(VALUES // (given.ninput * given.width), 1), MEANS)
+    count = -(-given.length // longest)
+    ends = [n * given.length // count for n in range(count + 1)]
+    groups = array.station if array.stations[1:] else np.arange(len(array.station))
+    crossed = np.flatnonzero(np.not_equal(*groups[array.pairs.T]))
+    autos = np.flatnonzero(np.equal(*array.pairs.T))
+    bands, best = list(_bands(sky, width, 0, len(sky))), dict[tuple[int, int], Fringe]()
+    bar = tqdm(
+        list(pairwise(ends)),
+        "Finding fringes",
+        disable=None if progress else True,
+        delay=1,
+        leave=False,
+    )
+    for first, last in bar if len(crossed) else ():
+        values, lost = take(first, last)
+        middle = clock.to_time(given.instant(first) + (last - first) / given.rate / 2)
+        for band in bands:
+            search = Search(sky[band], width, last - first, step)
+            for n in crossed.tolist():
+                i, j = array.pairs[n]
+                weights = 1 - lost[:, n, band]  # type: ignore[index]
+                weighted, total = _coherences(
+                    values[:, [n, *autos[[i, j]]], band], weights
+                )
+                noise = math.sqrt(OVERLAP * max(total, 1) / 2 / given.averaged)
+                peak, known = search.coarse(weighted), best.get((band.start, n))
+                # The grid of a search may miss a fifth of a peak.
+                if known and peak.height / noise <= 0.8 * known.snr:
+                    continue
+                if peak.height:
+                    peak = search.refined(weighted, peak)
+                if known and peak.height / noise <= known.snr:
+                    continue
+                epoch = visibilities.stations[array.station[j]].start_time
+                best[band.start, n] = Fringe(
+                    pair=(int(i), int(j)),
+                    name=" x ".join(_name(visibilities, each) for each in (i, j)),
+                    snr=peak.height / noise,
+                    noise_limit=noise_limit(count * search.cells, CHANCE),
+                    time=middle,
+                    **_measured(
+                        search, weighted / max(total, 1), peak, noise, middle - epoch
+                    ),
+                )
+    rates = 0.5e9 / (sky[-1] + width / 2) / step
+    searched = f"Searched delays within {0.5e6 / width:.4g} us"
+    searched += (
+        f", and rates within {rates:.3g} ns/s"
+        if given.length > count
+        else ", and no rates, which take several means"
+    )
+    if count > 1:
+        searched += f", in {count} stretches of {given.length * step / count:.3g} s"
+    return Fringes([best[key] for key in sorted(best)], f"{searched}.")
+
+
+def _source(stream: Correlate, written: Written | None) -> Callable[[int, int], Chunk]:
+    """Return a function that gives a range of the visibilities, and all their losses."""
+
+    def computed(first: int, last: int) -> Chunk:
+        position = stream.tell()
+        try:
+            stream.seek(first)
+            values = stream.read(last - first)
+            stream.seek(first)
+            return Chunk(values, 1 - stream.weights(last - first))
+        finally:
+            stream.seek(position)
+
+    if written is None:
+        return computed
+    kind = table.encoders()[written.format][1]
+    same = (written.start_time, written.sample_rate) == (
+        stream.start_time,
+        stream.sample_rate,
+    )
+    if (
+        not issubclass(kind, HDF5Encoder)
+        or not same
+        or written.shape[0] % stream.shape[0]
+    ):
+        raise ValueError(
+            f"{written.name}: it is not an HDF5 or UVH5 file of all these visibilities. Leave "
+            "written out, to have them computed."
+        )
+    return partial(kind.read_back, written._path, stream.description)
+
+
+def _bands(sky: np.ndarray, width: float, lo: int, hi: int) -> Iterator[slice]:
+    """Cut channels at their widest gaps until all parts are two thirds full.
+
+    Emptier ones would have several peaks of nearly one height.
+    """
+    if 3 * (hi - lo) * width >= 2 * (sky[hi - 1] - sky[lo] + width):
+        yield slice(lo, hi)
+        return
+    # Of equal gaps take the middle one, so that a comb does not recurse once for each tooth.
+    gaps = np.rint(np.diff(sky[lo:hi]) / width)
+    widest = np.flatnonzero(gaps == gaps.max())
+    cut = lo + 1 + int(widest[len(widest) // 2])
+    yield from _bands(sky, width, lo, cut)
+    yield from _bands(sky, width, cut, hi)
+
+
+def _coherences(products: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return coherences times their weights, and the weights' sum.
+
+    ``products`` is ``(n, 3, nchan)``: those of two inputs, and of each with itself. Dividing
+    by each mean's own powers keeps the noise as it should be, whatever the interference.
+    """
+    level = np.sqrt(products[:, 1].real) * np.sqrt(products[:, 2].real)
+    scale = np.divide(weights, level, out=np.zeros_like(level), where=level > 0)
+    return products[:, 0] * scale, float(weights.sum(where=level > 0, dtype=float))
+
+
+def _name(stream: Correlate, number: int) -> str:
+    """Return an input's station and, if that has several, its label or number there."""
+    array = stream.signal.array
+    station = array.station[number]
+    given, own = array.stations[station], number - array.station.searchsorted(station)
+    labels = [] if given.polarization is None else list(given.polarization)
+    label = labels[own] if len(set(labels)) == given.ninput else own
+    if not array.stations[1:]:
+        return str(label)
+    return array.names[station] + f":{label}" * (given.ninput > 1)
+
+
+def _measured(
+    search: Search, values: np.ndarray, peak: Peak, noise: float, elapsed: TimeDelta
+) -> dict[str, Any]:
+    """Return what a `Fringe` tells of a peak in values whose weights add up to one."""
+    spectrum = search.turned(values, 0, peak.rate).sum(0)
+    delays, heights = search.profile(spectrum)
+    spectrum *= np.exp(-2j * np.pi * search.sky * peak.delay)
+    coherence, window = abs(spectrum.sum()), 1 / search.width
+    away = abs((delays - peak.delay + window / 2) % window - window / 2)
+    others = np.where(away > search.resolution[0], heights, 0)
+    rival = None
+    if others.max() > RIVAL * coherence:
+        rival = delays[others.argmax()]
+    elif abs(peak.delay) > window / 4:  # One beyond the window still gives a fringe.
+        rival = peak.delay - math.copysign(window, peak.delay)
+    # Print a tenth of the uncertainty, and a rate that carries the delay back to the start.
+    delay_step, rate_step = search.resolution / 20 / max(peak.height / noise, 1)
+    rate_step = min(rate_step, delay_step / max(abs(elapsed.sec), search.step))
+    groups = np.arange(0, len(delays), -(-len(delays) // DELAYS))
+    firsts = np.arange(0, len(spectrum), -(-len(spectrum) // PHASES))
+    return {
+        "band": search.sky[[0, -1]] / 1e6 * u.MHz,
+        "coherence": float(coherence),
+        "delay": 1e6 * (peak.delay - peak.rate * elapsed.sec) * u.us,
+        "rate": 1e9 * peak.rate * u.ns / u.s,
+        "delay_then": 1e6 * peak.delay * u.us,
+        "rival": None if rival is None else 1e6 * rival * u.us,
+        "_decimals": tuple(
+            max(math.ceil(-math.log10(step)), 0)
+            for step in (1e6 * delay_step, 1e9 * rate_step)
+        ),
+        "_curves": Curves(
+            delays[groups],
+            np.maximum.reduceat(heights, groups),
+            np.add.reduceat(search.sky, firsts) / np.diff(firsts, append=len(spectrum)),
+            np.angle(np.add.reduceat(spectrum, firsts)),
+        ),
+    }

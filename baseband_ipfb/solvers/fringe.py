@@ -1,0 +1,115 @@
+"""The delay and rate that best turn a baseline's visibilities to one phase.
+
+Those of a delay τ that grows at a rate r go as ``exp(2πi·ν·(τ + r·t))``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+#: Values that are transformed at a time.
+BATCH = 1 << 20
+
+
+class Peak(NamedTuple):
+    """A delay in s at the middle of the time, its rate, and the size of the sum there."""
+
+    delay: float
+    rate: float
+    height: float
+
+
+class Search:
+    """Looks through ``count`` means of ``step`` s, in channels of ``width`` Hz at ``sky``.
+
+    The channels rise in frequency, and may have gaps. Values are ``(count, nchan)``.
+
+    Attributes
+    ----------
+    resolution : ndarray
+        The delay and the rate that make one turn across the band and across the time.
+    cells : int
+        The independent trials in a search.
+    """
+
+    def __init__(self, sky: np.ndarray, width: float, count: int, step: float) -> None:
+        self.sky, self.width, self.step = sky, width, step
+        self.times = (np.arange(count) - (count - 1) / 2) * step
+        self.places = np.rint((sky - sky[0]) / width).astype(int)
+        span, top = int(self.places[-1]) + 1, sky[-1] + width / 2
+        self.resolution = 1 / np.array([span * width, top * count * step])
+        self.cells = span * count
+        self.delays = fft.fftfreq(fft.next_fast_len(2 * span), width)
+        self.rates = np.arange(1 - count, count) * self.resolution[1] / 2
+
+    def _over_delay(self, spectra: np.ndarray) -> np.ndarray:
+        """Return the size of the sum over channels at each of `delays`."""
+        padded = np.zeros((*spectra.shape[:-1], len(self.delays)), np.complex64)
+        padded[..., self.places] = spectra
+        return abs(fft.fft(padded, overwrite_x=True))
+
+    def coarse(self, values: np.ndarray) -> Peak:
+        """Return the best of all `delays` and `rates`."""
+        count = len(values)
+        size = fft.next_fast_len(4 * count) if count > 1 else 1
+        # A rate turns each channel at its own speed, so each gives another of its bins.
+        turning = np.empty((len(self.rates), len(self.sky)), np.complex64)
+        centring = np.exp(1j * np.pi * (count - 1) * fft.fftfreq(size)).astype("c8")
+        for some in _batches(len(self.sky), size):
+            spectra = fft.fft(values[:, some], size, axis=0) * centring[:, None]
+            bins = np.outer(self.rates, self.sky[some] * self.step * size)
+            turning[:, some] = np.take_along_axis(spectra, np.rint(bins).astype(int), 0)
+        peaks = []
+        for some in _batches(len(self.rates), len(self.delays)):
+            heights = self._over_delay(turning[some])
+            row, column = np.unravel_index(heights.argmax(), heights.shape)
+            peaks.append(
+                Peak(self.delays[column], self.rates[some][row], float(heights.max()))
+            )
+        return max(peaks, key=lambda peak: peak.height)
+
+    def turned(self, values: np.ndarray, delay: float, rate: float) -> np.ndarray:
+        """Return the values with a delay and a rate removed."""
+        turns = np.outer(delay + rate * self.times, self.sky)
+        angles = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)
+        return values * (np.cos(angles) + 1j * np.sin(angles))
+
+    def refined(self, values: np.ndarray, near: Peak) -> Peak:
+        """Climb from a `coarse` peak to the top."""
+        from scipy.optimize import minimize
+
+        start, offsets = np.array(near[:2]), self.sky - self.sky.mean()
+
+        def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
+            turned = self.turned(values, *(start + steps * self.resolution))
+            spectrum = turned.sum(0, dtype=complex) / near.height
+            moment = np.einsum("t,tc->c", self.times, turned) / near.height
+            total, slopes = (
+                spectrum.sum(),
+                np.array([spectrum @ offsets, moment @ self.sky]),
+            )
+            gradient = 4 * np.pi * (total.conj() * slopes).imag * self.resolution
+            return -(abs(total) ** 2), -gradient
+
+        best = minimize(
+            depth, np.zeros(2), jac=True, bounds=[(-0.5, 0.5)] * 2, tol=1e-6
+        )
+        delay, rate = start + best.x * self.resolution
+        return Peak(delay, rate, near.height * float(-best.fun) ** 0.5)
+
+    def profile(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return rising delays, and the size of a spectrum's sum at each."""
+        return fft.fftshift(self.delays), fft.fftshift(self._over_delay(spectrum))
+
+
+def _batches(count: int, each: int) -> list[slice]:
+    size = max(BATCH // each, 1)
+    return [slice(lo, lo + size) for lo in range(0, count, size)]
+
+
+def noise_limit(cells: int, chance: float) -> float:
+    """Return the S/N that noise reaches with this chance, in so many independent trials."""
+    # A search that may stop between the cells has about s²/2 times as many chances.
+    squared = 2 * np.log(cells / chance)
+    return float(np.sqrt(squared + 2 * np.log(squared / 2)))
