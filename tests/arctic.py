@@ -8,7 +8,7 @@ from reference import noise
 from scipy import fft
 
 WIDTH, PER_PACKET = 250e6 / 4096, 8
-PLACES = (79.415, -90.747, 190.0), (79.44, -90.55, 320.0)
+PLACES = (79.415, -90.747, 190.0), (79.44, -90.95, 320.0)
 
 
 class Band:

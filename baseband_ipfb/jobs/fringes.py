@@ -294,12 +294,11 @@ def _measured(
     search: Search, values: np.ndarray, peak: Peak, noise: float, elapsed: TimeDelta
 ) -> dict[str, Any]:
     """Return what a `Fringe` tells of a peak in values whose weights add up to one."""
-    spectrum = search.turned(values, 0, peak.rate).sum(0)
-    delays, heights = search.profile(spectrum)
-    spectrum *= np.exp(-2j * np.pi * search.sky * peak.delay)
-    coherence, window = abs(spectrum.sum()), 1 / search.width
-    away = abs((delays - peak.delay + window / 2) % window - window / 2)
-    others = np.where(away > search.resolution[0], heights, 0)
+    spectrum = search.turned(values, peak.delay, peak.rate).sum(0)
+    heights, window = search.profile(spectrum), 1 / search.width
+    delays = (search.delays + peak.delay + window / 2) % window - window / 2
+    coherence, order = heights[0], np.argsort(delays)
+    others = np.where(abs(search.delays) > 0.9 * search.resolution[0], heights, 0)
     rival = None
     if others.max() > RIVAL * coherence:
         rival = delays[others.argmax()]
@@ -322,8 +321,8 @@ def _measured(
             for step in (1e6 * delay_step, 1e9 * rate_step)
         ),
         "_curves": Curves(
-            delays[groups],
-            np.maximum.reduceat(heights, groups),
+            delays[order][groups],
+            np.maximum.reduceat(heights[order], groups),
             np.add.reduceat(search.sky, firsts) / np.diff(firsts, append=len(spectrum)),
             np.angle(np.add.reduceat(spectrum, firsts)),
         ),

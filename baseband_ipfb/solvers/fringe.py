@@ -43,12 +43,6 @@ class Search:
         self.delays = fft.fftfreq(fft.next_fast_len(2 * span), width)
         self.rates = np.arange(1 - count, count) * self.resolution[1] / 2
 
-    def _over_delay(self, spectra: np.ndarray) -> np.ndarray:
-        """Return the size of the sum over channels at each of `delays`."""
-        padded = np.zeros((*spectra.shape[:-1], len(self.delays)), np.complex64)
-        padded[..., self.places] = spectra
-        return abs(fft.fft(padded, overwrite_x=True))
-
     def coarse(self, values: np.ndarray) -> Peak:
         """Return the best of all `delays` and `rates`."""
         count = len(values)
@@ -62,7 +56,7 @@ class Search:
             turning[:, some] = np.take_along_axis(spectra, np.rint(bins).astype(int), 0)
         peaks = []
         for some in _batches(len(self.rates), len(self.delays)):
-            heights = self._over_delay(turning[some])
+            heights = self.profile(turning[some])
             row, column = np.unravel_index(heights.argmax(), heights.shape)
             peaks.append(
                 Peak(self.delays[column], self.rates[some][row], float(heights.max()))
@@ -92,15 +86,17 @@ class Search:
             gradient = 4 * np.pi * (total.conj() * slopes).imag * self.resolution
             return -(abs(total) ** 2), -gradient
 
-        best = minimize(
-            depth, np.zeros(2), jac=True, bounds=[(-0.5, 0.5)] * 2, tol=1e-6
-        )
+        # The height is too flat at the top to say when to stop; its slope is not.
+        stop = {"ftol": 0, "gtol": 1e-4, "maxfun": 20}
+        best = minimize(depth, [0, 0], jac=True, bounds=[(-0.5, 0.5)] * 2, options=stop)
         delay, rate = start + best.x * self.resolution
         return Peak(delay, rate, near.height * float(-best.fun) ** 0.5)
 
-    def profile(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return rising delays, and the size of a spectrum's sum at each."""
-        return fft.fftshift(self.delays), fft.fftshift(self._over_delay(spectrum))
+    def profile(self, spectrum: np.ndarray) -> np.ndarray:
+        """Return the size of the sum over channels at each of `delays`."""
+        padded = np.zeros((*spectrum.shape[:-1], len(self.delays)), np.complex64)
+        padded[..., self.places] = spectrum
+        return abs(fft.fft(padded, overwrite_x=True))
 
 
 def _batches(count: int, each: int) -> list[slice]:

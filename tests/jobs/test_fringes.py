@@ -293,7 +293,7 @@ def test_a_source_in_a_known_direction_has_no_phase(science, read, tmp_path):
         ).to_value(u.m)
         / 299792458
     )
-    assert abs(late[0]) > 3e-6
+    assert_allclose(late[0], 4.181e-6, atol=1e-9)  # The manual's example.
     truth = Polynomial([late[0], late[1] - late[0]])
     for n, first, delay in (0, 0, None), (1, LATER, truth):
         spectra = science.spectra(n, SCIENCE, COUNT, first, delay)
