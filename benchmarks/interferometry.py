@@ -10,7 +10,7 @@ from streams import drain, inverse
 
 import baseband_ipfb as ipfb
 
-CHANNELS, FACTOR, RATE = range(500, 628), 64, 250e6 / 4096
+CHANNELS, FACTOR = range(500, 628), 64
 
 
 def station(folder, nspectra, first, lost):
@@ -27,52 +27,46 @@ def station(folder, nspectra, first, lost):
     return path
 
 
+def drifting(when):
+    return 17.3456 * u.us + 2e-9 * (when - recordings.START).to(u.s)
+
+
+def core_hours(paths, out):
+    """Return those that a day of two stations takes to rechannelize, correlate and search."""
+
+    def opened():
+        options = {"counter_start": recordings.START, "workers": 1}
+        return [inverse(path, "albatros", **options) for path in paths]
+
+    def correlate():
+        stream = ipfb.Correlate(opened(), FACTOR, delay=[None, drifting])
+        made[:] = stream, ipfb.write(stream, out, overwrite=True)
+
+    made = []
+    t = race(
+        1,
+        time.process_time,
+        rechannelize=lambda: [
+            drain(ipfb.Rechannelize(each, FACTOR)) for each in opened()
+        ],
+        correlate=correlate,
+        search=lambda: ipfb.find_fringes(*made),
+    )
+    # What fills no mean is not computed.
+    whole, used = (
+        (each.stop_time - each.start_time).sec for each in (opened()[0], made[0])
+    )
+    return 24 * np.divide(list(t.values()), [whole, used, used])
+
+
 def correlating(folder, n):
     for label, lost in ("no loss", 0), ("1% loss", 0.01):
         paths = [station(folder / f"{k}-{lost}", 4 * n, k, lost) for k in (0, 37)]
-        out, last = folder / "out.h5", {}
-
-        def opened(paths=paths):
-            options = {"counter_start": recordings.START, "workers": 1}
-            return [inverse(path, "albatros", **options) for path in paths]
-
-        def rechannelize():
-            for each in opened():
-                drain(ipfb.Rechannelize(each, FACTOR))
-
-        def correlate(out=out, last=last, delay=None):
-            stream = ipfb.Correlate(opened(), FACTOR, delay=delay)
-            last.update(stream=stream, written=ipfb.write(stream, out, overwrite=True))
-
-        t = race(
-            clock=time.process_time,
-            rechannelize=rechannelize,
-            follow=lambda: correlate(delay=[None, drifting]),
-            correlate=correlate,
-            search=lambda last=last: ipfb.find_fringes(last["stream"], last["written"]),
-        )
-        # What fills no mean is not computed.
-        seconds = float(last["stream"].shape[0] / last["stream"].sample_rate.value)
-        hours = {name: 24 * value / seconds for name, value in t.items()}
-        both = 24 * t["rechannelize"] / (4 * n / RATE)
+        apart, together, search = core_hours(paths, folder / "out.h5")
         yield (
-            f"Two stations, {label}: time over rechannelizing both",
-            hours["correlate"] / both,
+            f"Correlating two stations, {label}: time over rechannelizing both",
+            together / apart,
         )
-        yield (
-            f"Two stations, {label}: the same with a drifting delay",
-            hours["follow"] / both,
-        )
-        yield (
-            f"Two stations, {label}: core-hours a day, with that delay",
-            hours["follow"],
-        )
-        yield (
-            f"Two stations, {label}: core-hours a day to find fringes",
-            hours["search"],
-        )
-        yield f"One station, {label}: core-hours a day to rechannelize", both / 2
-
-
-def drifting(when):
-    return (when - recordings.START).to("s") * 2e-9 + 17.3456 * u.us
+        yield f"Correlating two stations, {label}: core-hours for a day", together
+        yield f"Finding their fringes, {label}: core-hours for a day", search
+        yield f"Rechannelizing one station, {label}: core-hours for a day", apart / 2

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from ..formats import table
 from ..formats.hdf5 import HDF5Encoder
 from ..formats.writing.encoder import Chunk
+from ..recording.description import Description
 from ..solvers.fringe import Peak, Search, noise_limit
 from ..streams.correlate import Correlate
 from ..support import clock
@@ -23,8 +24,10 @@ from .written import Written
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The most values, and the most means, that are searched together.
+#: The most values, and the most means, that are usually searched together.
 VALUES, MEANS = 1 << 23, 1024
+#: A rate needs some means, for which there may be this many values.
+FEWEST, MOST_VALUES = 16, 1 << 26
 #: The chance that noise passes for a fringe, in one pair and band.
 CHANCE = 1e-3
 #: Neighbouring channels and spectra share some noise, which adds up to this much more power.
@@ -162,7 +165,8 @@ def find_fringes(
     given, array = visibilities.description, visibilities.signal.array
     sky, step = given.require_sky("finding fringes"), float(1 / given.rate)
     width, take = given.averaged / step, _source(visibilities, written)
-    longest = min(max(VALUES // (given.ninput * given.width), 1), MEANS)
+    size = given.ninput * given.width
+    longest = min(max(VALUES // size, min(MOST_VALUES // size, FEWEST), 1), MEANS)
     count = -(-given.length // longest)
     ends = [n * given.length // count for n in range(count + 1)]
     groups = array.station if array.stations[1:] else np.arange(len(array.station))
@@ -207,16 +211,19 @@ def find_fringes(
                         search, weighted / max(total, 1), peak, noise, middle - epoch
                     ),
                 )
-    rates = 0.5e9 / (sky[-1] + width / 2) / step
-    searched = f"Searched delays within {0.5e6 / width:.4g} us"
-    searched += (
-        f", and rates within {rates:.3g} ns/s"
-        if given.length > count
-        else ", and no rates, which take several means"
-    )
-    if count > 1:
-        searched += f", in {count} stretches of {given.length * step / count:.3g} s"
-    return Fringes([best[key] for key in sorted(best)], f"{searched}.")
+    return Fringes([best[key] for key in sorted(best)], _searched(given, count))
+
+
+def _searched(given: Description, count: int) -> str:
+    """Say how far a search in so many stretches reaches."""
+    plain = partial(np.format_float_positional, fractional=False, trim="-")
+    step, top = float(1 / given.rate), given.require_sky("finding fringes")[-1]
+    rates = f"rates within {plain(0.5e9 / top / step, 3)} ns/s"
+    if given.length == count:
+        rates = "no rates, which take several means"
+    parts = f", in {count} stretches of {plain(given.length * step / count, 3)} s"
+    delays = plain(0.5e6 * step / given.averaged, 4)
+    return f"Searched delays within {delays} us, and {rates}{parts * (count > 1)}."
 
 
 def _source(stream: Correlate, written: Written | None) -> Callable[[int, int], Chunk]:
