@@ -76,7 +76,7 @@ def write(
     stream : stream
         Its position is neither used nor moved.
     name : path
-    format : {'vdif', 'dada', 'guppi', 'fil', 'psrfits', 'hdf5', 'npy'}, optional
+    format : {'vdif', 'dada', 'guppi', 'fil', 'psrfits', 'hdf5', 'uvh5', 'npy'}, optional
         By default from the extension; ``.raw`` is GUPPI, ``.fits`` and ``.sf`` are
         PSRFITS, and ``.h5`` is HDF5.
     overwrite : bool
