@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from ..support.termination import ending_by
-from . import channelize, convert, demo, inspect
+from . import channelize, convert, correlate, demo, inspect
 from .options import warn_of_repeats
 
 #: Seconds that the command may take to exit after a signal.
@@ -56,7 +56,8 @@ def ipfb() -> None:
 
 for command in (
     *(inspect.info, inspect.check, inspect.plot),
-    *(convert.invert, convert.rechannelize, channelize.channelize),
+    *(convert.invert, convert.rechannelize, correlate.correlate),
+    channelize.channelize,
     *(demo.simulate, demo.demo),
 ):
     ipfb.add_command(command)

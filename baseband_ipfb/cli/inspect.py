@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -288,10 +289,25 @@ def save(
     figure: "Figure", name: str, overwrite: bool, inputs: tuple[Path, ...] = ()
 ) -> None:
     """Save a figure with the care that other output gets."""
+    picture(name, overwrite, inputs)(figure)
+
+
+def picture(
+    name: str, overwrite: bool, inputs: tuple[Path, ...]
+) -> Callable[["Figure"], None]:
+    """Make sure that a figure can be saved, and return the function that does so."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
     from ..support.arguments import choice
     from ..support.atomic import Draft
 
     kind = Path(name).suffix[1:].lower() or "png"
-    choice(f"{name}: the extension", kind, figure.canvas.get_supported_filetypes())
-    with Draft(name, overwrite, inputs) as path:
-        figure.savefig(path, format=kind, dpi=100)
+    choice(f"{name}: the extension", kind, FigureCanvasBase.get_supported_filetypes())
+    draft = Draft(name, overwrite, inputs)
+    draft.try_out()
+
+    def keep(figure: "Figure") -> None:
+        with draft as path:
+            figure.savefig(path, format=kind, dpi=100)
+
+    return keep
