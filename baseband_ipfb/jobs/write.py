@@ -125,6 +125,10 @@ def write(
         Length of a VDIF frame or a PSRFITS row.
     station : str or int
         For VDIF: the station's two letters, or its number.
+    positions : list of `~astropy.coordinates.EarthLocation`
+        For UVH5: one for each antenna. By default those in the recordings.
+    phase_centre : coordinates or 'none'
+        For UVH5: the source whose geometric delay was removed, if any was.
     source, telescope, coordinates
         These overrule the stream's, where the format has room for them.
 

@@ -15,7 +15,13 @@ from ..bank.pfb import PFB, as_pfb
 
 
 def response(pfb: PFB | str, ax: Axes | None = None, **style: Any) -> Axes:
-    """Plot one channel's power response, in dB."""
+    """Plot one channel's power response, in dB.
+
+    Examples
+    --------
+    >>> from baseband_ipfb import plots
+    >>> ax = plots.response('chime')
+    """
     ax, offset = ax or plt.gca(), np.linspace(-3, 3, 1201)
     ax.plot(offset, 10 * np.log10(as_pfb(pfb).response(offset) + 1e-30), **style)
     ax.set(
@@ -27,7 +33,13 @@ def response(pfb: PFB | str, ax: Axes | None = None, **style: Any) -> Axes:
 
 
 def eigenvalues(pfb: PFB | str, ax: Axes | None = None) -> Axes:
-    """Map the size of the eigenvalues against path and frequency."""
+    """Map the size of the eigenvalues against path and frequency.
+
+    Examples
+    --------
+    >>> from baseband_ipfb import plots
+    >>> ax = plots.eigenvalues('guppi')
+    """
     ax, values = ax or plt.gca(), abs(as_pfb(pfb).eigenvalues(256)[:129])
     extent = (0, values.shape[1], 0, 0.5)
     image = ax.imshow(values, origin="lower", aspect="auto", extent=extent, vmin=0)
@@ -46,6 +58,11 @@ def kernels(
     """Plot the inverse kernels of some paths, by default the worst, to ``reach`` frames.
 
     They are the naive ones if ``phi`` is zero.
+
+    Examples
+    --------
+    >>> from baseband_ipfb import plots
+    >>> ax = plots.kernels('guppi', phi=0.1, reach=50)
     """
     ax, pfb = ax or plt.gca(), as_pfb(pfb)
     if paths is None:
@@ -62,7 +79,14 @@ def kernels(
 
 
 def error_in_frequency(delta: ArrayLike, ax: Axes | None = None, **style: Any) -> Axes:
-    """Plot δ(f), from `predicted_error` or `measured_error`, with the edge in the middle."""
+    """Plot δ(f), from `predicted_error` or `measured_error`, with the edge in the middle.
+
+    Examples
+    --------
+    >>> import baseband_ipfb as ipfb
+    >>> from baseband_ipfb import plots
+    >>> ax = plots.error_in_frequency(ipfb.predicted_error('guppi', 0.1, 16))
+    """
     ax, delta = ax or plt.gca(), np.asarray(delta)
     ax.semilogy(np.arange(len(delta)) / len(delta), 100 * delta, **style)
     ax.set(xlabel="Offset from a channel's centre (channels)", ylabel="δ (%)")
@@ -91,6 +115,13 @@ def error_in_frame(
     """Plot the rms error of an inverted timestream against path.
 
     ``truth`` holds the same samples as ``estimate``, from ``x[(ntap − 1)·nfft/2]`` on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from baseband_ipfb import plots
+    >>> truth = np.random.default_rng(0).standard_normal(100 * 64)
+    >>> ax = plots.error_in_frame(truth, truth.round(1), 'guppi')
     """
     ax, pfb, truth = ax or plt.gca(), as_pfb(pfb), np.asarray(truth)
     error = abs(np.asarray(estimate) - truth).reshape(

@@ -39,6 +39,14 @@ def before_and_after(
     start, duration
         As for `write`, in the stream's samples or in time. By default a short stretch.
     figure : `~matplotlib.figure.Figure`, optional
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import baseband_ipfb as ipfb
+    >>> from baseband_ipfb import plots
+    >>> stream = ipfb.InversePFB('aro.vdif', band=(598, 602) * u.MHz)
+    >>> plots.before_and_after(stream, 16).savefig('line.png')
     """
     given, band = stream.description, stream.signal.problem.band
     fine = Rechannelize(stream, factor, flatten=True)
