@@ -67,7 +67,9 @@ class ConvolvedBands(Convolved):
     def block(self) -> int:
         spectra, unit, overlap = self._all, self.unit, self.overlap()[0]
         least = max(by_sub_band.WORTHWHILE // spectra.width, 64) // unit
-        most = min(LARGEST_BLOCK // spectra.sample_bytes // unit, self._longest)
+        # Each block of a dump costs as much as all of it.
+        room = LARGEST_BLOCK * 3 // 2 if self._dump else LARGEST_BLOCK
+        most = min(room // spectra.sample_bytes // unit, self._longest)
         # What is cut out along a sweep is mostly short.
         size = 2 ** math.ceil(
             math.log2(max((2 if self.sweep else 3.5) * overlap, least))

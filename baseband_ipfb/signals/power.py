@@ -49,7 +49,11 @@ class Sums(Step):
             complex_data=False,
             averaged=average,
         )
-        self.block = max(1, source.block // average)
+        self._means = max(1, source.block // average)
+        # A short cut from a huge block must not cost the sums, and the losses, of all of it.
+        most = min(self._means, max(KEPT_BYTES // self.description.sample_bytes, 1))
+        fitting = (n for n in range(most, most // 8, -1) if self._means % n == 0)
+        self.block = next(fitting, most)
 
     def under(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
@@ -57,7 +61,7 @@ class Sums(Step):
     @derived
     def footprint(self) -> Footprint:
         given, parts = self.description, self.average // part_length(self.source)
-        size = self.block * given.sample_bytes
+        size = self._means * given.sample_bytes
         if not parts:
             return Footprint(size)
         # A long mean has its sum in double precision, and each thread that of its part.

@@ -11,6 +11,8 @@ from .timing import Timing
 
 #: Values of the recording that are looked through for losses at a time.
 SCREENED = 1 << 24
+#: A channel's centre, an input, some times, and the spectra that it has lost until each.
+Gaps = tuple[int, int, np.ndarray, np.ndarray]
 
 
 class Sweep(Value):
@@ -80,7 +82,11 @@ class Sweep(Value):
         times = (first + channels.ntap / 2 + np.arange(count)) * factor
         recorded, out = np.zeros(len(centres), np.float32), None
         half = 0.5 / factor
-        for place, n, knots, total in self._gaps(times[0] - factor, times[-1] + factor):
+        span = times[0] - factor, times[-1] + factor
+        within = (
+            self.covered and self._whole[0] <= span[0] and span[1] <= self._whole[1]
+        )
+        for place, n, knots, total in self._dumps_gaps if within else self._gaps(*span):
             lo, hi = np.searchsorted(centres, place + (0.5 + half) * np.array([-1, 1]))
             edges = (centres[lo:hi, None] + [-half, half]).clip(
                 place - 0.5, place + 0.5
@@ -89,24 +95,37 @@ class Sweep(Value):
             recorded[lo:hi] += shares / ninput
             if not total[-1]:
                 continue
-            if out is None:
-                out = np.zeros((ninput, len(centres), count), np.float32)
             lags = np.sort(self.lag(edges)) + np.array([-factor, factor]) / 2
-            for row, share, (a, b) in zip(out[n, lo:hi], shares, lags, strict=True):
-                if total[-1] == knots[-1] - knots[0]:
-                    row += share
-                elif share:
+            for k, share, (a, b) in zip(range(lo, hi), shares, lags, strict=True):
+                ends = times[0] + a, times[-1] + b
+                before, after = np.interp(ends, knots, total)
+                if not share or after == before:
+                    continue
+                if out is None:
+                    out = np.zeros((ninput, len(centres), count), np.float32)
+                if after - before > ends[1] - ends[0] - 1e-6:
+                    out[n, k] += share
+                else:
                     after, before = (np.interp(times + x, knots, total) for x in (b, a))
-                    row += (after - before) * (share / (b - a))
+                    out[n, k] += (after - before) * (share / (b - a))
         if out is None:
             return np.zeros((count, ninput, 1), np.float32)
         out /= recorded.clip(1e-9)[:, None]
         return out.transpose(2, 0, 1)
 
-    def _gaps(
-        self, first: float, last: float
-    ) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """Yield each channel's centre, each input, and its running total of losses, at knots."""
+    @derived
+    def _whole(self) -> tuple[float, float]:
+        """The times of a dump, with room for the windows at its ends."""
+        (first, last), channels = self.covered or (0, 0), self.timing.channels
+        room = (channels.ntap + 2) * float(channels.factor)
+        return first - room, last + room
+
+    @derived
+    def _dumps_gaps(self) -> list[Gaps]:
+        """A dump is short, and its levels need its losses again and again."""
+        return list(self._gaps(*self._whole))
+
+    def _gaps(self, first: float, last: float) -> Iterator[Gaps]:
         problem, band = self.problem, self.problem.band
         rising, inputs = band.columns[band.rising], problem.inputs
         step = max(

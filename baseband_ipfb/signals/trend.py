@@ -8,7 +8,7 @@ made longer until a few of them span it.
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..formats.writing.encoder import column_median
 from ..support.forks import GATE
 from ..support.values import Value, derived
 from .runner import Runner
-from .signal import Signal
+from .signal import Signal, Step
 from .threads import in_order
 
 #: Cells on each side that make a level, and the nearest of them, which define an outlier.
@@ -77,8 +77,13 @@ class Trend(Value):
     def at(self, run: Runner, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the level of each column at its time, in samples; 0 if it has no data."""
         found, trend = self._levels(run, times, columns), self
-        if (again := np.isnan(found)).any():
-            again &= self._recorded(run)[columns]
+        again = np.isnan(found)
+        for has_data in (
+            self._reported,
+            self._recorded,
+        ):  # The first computes no samples.
+            if again.any():
+                again &= has_data(run)[columns]
         while again.any() and trend.count >= self.side:
             trend = trend._coarser
             found[again] = trend._levels(run, times[again], columns[again])
@@ -97,14 +102,35 @@ class Trend(Value):
         level, slope = self._lines(run, first, left, wanted)
         return level[places] + slope[places] * (times / self.size - cells - 0.5)
 
+    def _places(self) -> list[range]:
+        """Return the blocks in which a channel is looked for."""
+        length, block = self.source.description.length, self.source.block
+        firsts = (round(place * ((length - 1) // block)) * block for place in PLACES)
+        return [range(first, min(first + block, length)) for first in firsts]
+
+    def _reported(self, run: Runner) -> np.ndarray:
+        """Say which columns are not reported as lost in all of those places."""
+        if self.voltages:
+            return np.ones(self.ncolumn, bool)
+        shelf, sums = run.shelf(self), cast(Step, self.source)
+        if (found := shelf.recall("reported", None)) is None:
+            given, spectra = sums.description, sums.source
+            found = np.zeros((given.ninput, given.width), bool)
+            for place in self._places():
+                first, last = sums.under(place[len(place) // 2], place.stop)
+                last = min(last, first + min(STRETCH, spectra.block))
+                lost = spectra.lost_by_channel(run, first, last)
+                found |= (kept_in(lost, given.ninput) > LITTLE).any(0)
+            shelf.remember("reported", None, found, 1)
+        return found.ravel()
+
     def _recorded(self, run: Runner) -> np.ndarray:
         """Say which columns seem to have data. To look for the others' would read it all."""
-        shelf, block = run.shelf(self), self.source.block
+        shelf = run.shelf(self)
         if (found := shelf.recall("recorded", None)) is None:
-            length, found = self.source.description.length, np.zeros(self.ncolumn, bool)
-            for place in PLACES:
-                start = round(place * ((length - 1) // block)) * block
-                found |= self._sums(run, start, min(start + block, length))[1].any(0)
+            found = ~self._reported(run)
+            for place in self._places():
+                found |= self._sums(run, place.start, place.stop)[1].any(0)
                 if found.all():
                     break
             shelf.remember("recorded", None, found, 1)
