@@ -33,7 +33,7 @@ LITTLE = 0.1
 PLACES = (1 / 2, 1 / 6, 5 / 6, 0, 1, 1 / 3, 2 / 3)
 #: Bytes that are kept of samples, or of cells of one length, to spare computing them again.
 KEPT_BYTES = 1 << 26
-#: Levels that are worked out at a time.
+#: Levels that are worked out, or spectra whose losses are looked up, at a time.
 BATCH = 1 << 13
 
 
@@ -116,11 +116,14 @@ class Trend(Value):
         if (found := shelf.recall("reported", None)) is None:
             given, spectra = sums.description, sums.source
             found = np.zeros((given.ninput, given.width), bool)
-            for place in self._places():
-                first, last = sums.under(place[len(place) // 2], place.stop)
-                last = min(last, first + min(STRETCH, spectra.block))
-                lost = spectra.lost_by_channel(run, first, last)
-                found |= (kept_in(lost, given.ninput) > LITTLE).any(0)
+            step = min(spectra.block, BATCH)
+            spans = dict.fromkeys(sums.under(p.start, p.stop) for p in self._places())
+            for first, last in spans:
+                for lo in range(first, first if found.all() else last, step):
+                    lost = spectra.lost_by_channel(run, lo, min(lo + step, last))
+                    found |= (
+                        kept_in(lost.min(0, keepdims=True), given.ninput)[0] > LITTLE
+                    )
             shelf.remember("reported", None, found, 1)
         return found.ravel()
 

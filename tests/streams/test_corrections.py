@@ -157,6 +157,28 @@ def test_a_cut_reads_only_what_is_under_it(rng, monkeypatch):
     assert 0 < sum(read) < 0.15 * spectra.size
 
 
+@pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
+def test_a_dead_channel_makes_a_cut_solve_nothing_far_from_it(
+    rng, monkeypatch, tmp_path
+):
+    spectra = rng.integers(-4, 5, (400_000, 1, 66)).astype("f4").view("c8")
+    spectra[..., 8:17] = np.nan
+    fh = station(spectra, phi=None, verify=False)
+    fine = Rechannelize(fh, nchan=8, dm=30, reference_frequency=600 * u.MHz)
+    blocks, compute = [], type(fine.signal).compute
+
+    def counted(self, run, start, *rest):
+        blocks.append(start // self.block)
+        compute(self, run, start, *rest)
+
+    monkeypatch.setattr(type(fine.signal), "compute", counted)
+    start = fine.signal.block * 3 // 2
+    ipfb.write(fine, tmp_path / "a.npy", products="I", start=start, duration=100)
+    power = np.load(tmp_path / "a.npy")
+    assert set(blocks) <= {0, 1, 2} and fine.shape[0] > 12 * fine.signal.block
+    assert not power[:, 2:4].any() and power[:, 5:].all()
+
+
 def test_losses_follow_the_sweep(sky):
     spectra, dm = record([Field(sky)], COUNT, bits=4), 2
     spectra[1000:1100] = np.nan
