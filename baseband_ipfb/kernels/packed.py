@@ -72,6 +72,11 @@ class Packed(NamedTuple):
         """Return some of the inputs."""
         return self._replace(starts=np.ascontiguousarray(self.starts[:, which]))
 
+    def channels(self, which: slice | np.ndarray) -> Self:
+        """Return some of the channels."""
+        offsets = self.offsets[which]
+        return self.of(self.raw, self.first, self.starts, offsets, self.bps, self.table)
+
     def gathered(self, scratch: Scratch) -> Self:
         """Return a `dense` copy of four-bit spectra, which lies in the work space."""
         from .unpack import gather

@@ -122,19 +122,27 @@ class Recording:
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Iterator[np.ndarray]:
         """Yield the same in parts, since all inputs and channels may have to be read."""
-        size = self.fetched_bytes(len(columns)) if self.by_channel else 0
+        for lo, hi in self._parts(start, stop, len(columns)):
+            yield self.read(lo, hi, inputs, columns)
+
+    def _parts(self, start: int, stop: int, nchan: int) -> list[tuple[int, int]]:
+        size = self.fetched_bytes(nchan) if self.by_channel else 0
         step = max(1, 2**23 // (size or self.description.sample_bytes))
-        for lo in range(start, stop, step):
-            yield self.read(lo, min(lo + step, stop), inputs, columns)
+        return [(lo, min(lo + step, stop)) for lo in range(start, stop, step)]
 
     def lost(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Return the share of channels missing from each spectrum, as ``(n, ninput)``."""
-        tiles = self.tiles(start, stop, inputs, columns)
-        return np.concatenate(
-            [(~np.isfinite(tile)).mean(2, np.float32) for tile in tiles]
-        )
+        out = np.empty((stop - start, len(inputs)), np.float32)
+        for lo, hi in self._parts(start, stop, len(columns)):
+            decode, count = self.fetch(lo, hi, inputs, columns), len(columns)
+            if isinstance(decode, Packed) and decode.bps < 32:
+                # Whole numbers are lost a spectrum at a time, so one channel tells of all.
+                decode, count = decode.channels(slice(1)), 1
+            decode(lo, tile := np.empty((hi - lo, len(inputs), count), np.complex64))
+            out[lo - start : hi - start] = (~np.isfinite(tile)).mean(2, np.float32)
+        return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -151,10 +151,10 @@ def _probed(
     hit = np.flatnonzero(np.bitwise_or.reduce(probe, (0, 1)) % MISSING >= CLIPPED)
     if not len(hit):
         return None
-    raw, first, starts, offsets, bps, table = held[:6]
-    narrow = Packed.of(raw, first, starts, offsets[hit], bps, table)
     counts = np.zeros((len(cells), *probe.shape[1:]), np.int32)
-    counts[..., hit] = _count(narrow, cells, sizes, scratch)[..., : len(hit)]
+    counts[..., hit] = _count(held.channels(hit), cells, sizes, scratch)[
+        ..., : len(hit)
+    ]
     return counts
 
 
