@@ -45,6 +45,11 @@ def run(simulated, tmp_path, monkeypatch, capsys):
     return command
 
 
+def test_a_stretch_beyond_the_end_is_told_in_seconds(run):
+    line = "rechannelize aro.vdif --factor 16 --start 60s -o a.npy"
+    assert re.search(r"from 60\.0\d* s on.*0\.00139264 s", run(line, 1).err)
+
+
 def test_demo(run):
     out = run("demo").out
     centre, edge = map(float, re.findall(r"([\d.]+)%  \(predicted", out))

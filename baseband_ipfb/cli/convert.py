@@ -18,7 +18,10 @@ resume = option(
 )
 output = shared.group(
     shared.output("The file to write. Its extension sets the format."),
-    option("--format", help="vdif, dada, guppi, fil, psrfits, hdf5 or npy."),
+    option(
+        "--format",
+        help="dada, hdf5 or npy; vdif for a timestream; guppi, fil or psrfits for channels.",
+    ),
     shared.span,
     option("--bps", type=int, help="Bits per sample, for VDIF, .fil and PSRFITS."),
     option(

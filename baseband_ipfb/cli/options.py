@@ -151,7 +151,7 @@ bank = group(
     option(
         "--pfb",
         metavar="PRESET",
-        help="Instrument, such as chime or lofar. [default: from the file]",
+        help="Instrument, such as chime or lofar. Many recordings show their own.",
     ),
     option("--nfft", type=int, help="Length of the bank's FFT."),
     option("--ntap", type=int, help="Number of taps."),

@@ -126,9 +126,9 @@ class Following(Strategy):
         return {
             "burst": "a burst, or passing interference, clipped the recording itself: "
             f"{burst.share:.0%} of the values of bin {self.problem.band.bins[burst.channel]}, "
-            f"around {clock.to_time(instant).isot}. They were restored from each channel's "
-            "level at that moment. That keeps fluence and polarization up to about 40%, and "
-            "less well beyond."
+            f"recorded around {clock.to_time(instant).isot}. They were restored from each "
+            "channel's level at that moment. That keeps fluence and polarization up to about "
+            "40%, and less well beyond."
         }
 
     def in_words(self) -> str:

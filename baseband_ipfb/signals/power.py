@@ -1,5 +1,6 @@
 """Detection: total power, the power of each feed, or the Stokes parameters."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -51,7 +52,8 @@ class Sums(Step):
         )
         self._means = max(1, source.block // average)
         # A short cut from a huge block must not cost the sums, and the losses, of all of it.
-        most = min(self._means, max(KEPT_BYTES // self.description.sample_bytes, 1))
+        most, fit = self._means, KEPT_BYTES // self.description.sample_bytes
+        most = most if most <= fit else max(fit // 4, 1)
         fitting = (n for n in range(most, most // 8, -1) if self._means % n == 0)
         self.block = next(fitting, most)
 
@@ -177,9 +179,9 @@ class Power(Step):
         return next(filter(None, found), None)
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        start, stop = start + self.skip, stop + self.skip
-        edges = [start, *range(start - start % self.block, stop, self.block)[1:], stop]
-        found = [self._means(run, *each) for each in pairwise(edges)]
+        start, stop, size = start + self.skip, stop + self.skip, self._sums.block
+        edges = [start, *range(start - start % size, stop, size)[1:], stop]
+        found = (self._means(run, *each) for each in pairwise(edges))
         return _joined(found, 0, stop - start)
 
     def _means(self, run: Runner, start: int, stop: int) -> Chunk:
@@ -222,20 +224,25 @@ class Power(Step):
         return power
 
 
-def _joined(chunks: list[Chunk], skip: int, count: int) -> Chunk:
+def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
     """Return ``count`` samples of adjoining chunks, after the first ``skip``."""
-    parts = []
-    for samples, lost in chunks:
+    out, losses, done = np.empty(0), [], 0
+    for samples, lost in chunks:  # One at a time, since they may be large.
         rows = slice(max(skip, 0), skip + count)
         skip -= len(samples)
         lost = np.zeros((len(samples), 1, 1), np.float32) if lost is None else lost
-        parts.append((samples[rows], lost[rows]))
-    samples, lost = parts[0]
-    if len(parts) > 1:
-        shape = np.broadcast_shapes(*(each.shape[1:] for _, each in parts))
-        samples = np.concatenate([each for each, _ in parts])
-        lost = np.vstack([np.broadcast_to(x, (len(x), *shape)) for _, x in parts])
-    return Chunk(samples, lost if lost.any() else None)
+        losses.append(lost[rows])
+        if len(part := samples[rows]) == count:
+            out = part
+            break
+        if not done:
+            out = np.empty((count, *part.shape[1:]), part.dtype)
+        out[done : (done := done + len(part))] = part
+    lost = losses[0]
+    if len(losses) > 1:
+        shape = np.broadcast_shapes(*(each.shape[1:] for each in losses))
+        lost = np.vstack([np.broadcast_to(x, (len(x), *shape)) for x in losses])
+    return Chunk(out, lost if lost.any() else None)
 
 
 def _count(average: int | str, length: int) -> int:

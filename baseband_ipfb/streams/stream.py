@@ -400,10 +400,18 @@ def span(
     if duration is not None:
         last = first + round(exact_samples(description, duration, "duration"))
     if not 0 <= first < last <= length:
+        begin, end, whole = (
+            f"{float(n / description.rate):.9g}" for n in (first, last, length)
+        )
+        asked = f"from {begin} s on" if duration is None else f"{begin} to {end} s"
+        shorter = (
+            " New channels are shorter than their recording, by a window's length."
+        )
         raise ValueError(
-            f"{description.name}: start and duration choose samples {first} to {last}. It "
-            f"has 0 to {length}: {float(length / description.rate):.9g} s from "
-            f"{clock.to_time(description.start).isot}."
+            f"{description.name}: start and duration choose {asked}, from sample {first}. It "
+            f"has 0 to {length}: {whole} s from {clock.to_time(description.start).isot}."
+            + shorter
+            * description.channelized
         )
     return first, last
 
