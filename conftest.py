@@ -2,6 +2,7 @@
 
 import shutil
 
+import matplotlib.pyplot as plt
 import pytest
 
 from baseband_ipfb.cli import main
@@ -20,3 +21,5 @@ def example_folder(request):
         folder = request.getfixturevalue("tmp_path")
         request.getfixturevalue("monkeypatch").chdir(folder)
         shutil.copy(request.getfixturevalue("example_recording"), folder)
+        plt.close("all")  # Examples draw on the current axes.
+        request.addfinalizer(lambda: plt.close("all"))
