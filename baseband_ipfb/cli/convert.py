@@ -11,11 +11,6 @@ from .headings import command
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
 
 option = click.option
-resume = option(
-    "--resume",
-    is_flag=True,
-    help="Keep finished work if the job dies, and go on from it when run again.",
-)
 output = shared.group(
     shared.output("The file to write. Its extension sets the format."),
     option(
@@ -43,8 +38,7 @@ output = shared.group(
         "--samples-per-frame", type=int, help="Length of a VDIF frame or a PSRFITS row."
     ),
     shared.labels,
-    option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
-    resume,
+    shared.long_job,
     shared.quiet,
 )
 #: The options that go to `write`: its own, and those of some formats.

@@ -10,7 +10,6 @@ import click
 
 from . import corrections
 from . import options as shared
-from .convert import resume
 from .headings import command
 from .inspect import picture
 from .options import FREQUENCY, band, describe, given, option, recording, solver
@@ -192,8 +191,7 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
 )
 @option("--source", help="Name of the source.")
 @option("--telescope", help="Name of the whole array.")
-@option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'.")
-@resume
+@shared.long_job
 @shared.quiet
 def correlate(
     output: str | None, overwrite: bool, plot: str | None, quiet: bool, **options: Any

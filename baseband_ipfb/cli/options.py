@@ -147,6 +147,14 @@ quiet = option(
     callback=_hush,
     help="Show neither progress nor a summary.",
 )
+long_job = group(
+    option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, or 'processes'."),
+    option(
+        "--resume",
+        is_flag=True,
+        help="Keep finished work if the job dies, and go on from it when run again.",
+    ),
+)
 bank = group(
     option(
         "--pfb",

@@ -237,7 +237,8 @@ def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
             break
         if not done:
             out = np.empty((count, *part.shape[1:]), part.dtype)
-        out[done : (done := done + len(part))] = part
+        out[done : done + len(part)] = part
+        done += len(part)
     lost = losses[0]
     if len(losses) > 1:
         shape = np.broadcast_shapes(*(each.shape[1:] for each in losses))
