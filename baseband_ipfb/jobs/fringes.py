@@ -181,7 +181,7 @@ def find_fringes(
         leave=False,
     )
     for first, last in bar if len(crossed) else ():
-        values, lost = take(first, last)
+        values, lost, _ = take(first, last)
         middle = clock.to_time(given.instant(first) + (last - first) / given.rate / 2)
         for band in bands:
             search = Search(sky[band], width, last - first, step)

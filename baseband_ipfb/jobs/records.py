@@ -111,7 +111,7 @@ class Job:
             file.write(np.ascontiguousarray(records).data)
         if found := self.encoder.losses(batch.start, chunk):
             losses.append(found)
-        return tally
+        return tally._replace(unfit=chunk.count_unfit())
 
 
 def subtotal_path(path: Path, key: str) -> Path:

@@ -370,9 +370,15 @@ def _warn(
         flagged = (
             f", {tally.flagged / tally.values:.2%} of all" if tally.flagged else ""
         )
+        unfit = (
+            f" Another {100 * tally.unfit / tally.values:.2g}% were treated as lost, since they "
+            "were what was left of channels that hold interference."
+            if tally.unfit
+            else ""
+        )
         warnings.warn(
             f"{written.name}: {100 * written.missing:.3g}% of the data from "
-            f"{encoder.given.name} are missing; {encoder.holes}{flagged}.",
+            f"{encoder.given.name} are missing; {encoder.holes}{flagged}.{unfit}",
             MissingDataWarning,
             stacklevel=3,
         )

@@ -99,7 +99,7 @@ def _waterfall(stream: Stream, first: int, last: int) -> tuple[Description, np.n
     rows = min(256, max(16, DRAWN // stream.description.width))
     average = -(-(last - first) // rows)
     stop = last - (last - first) % average
-    power, lost = detected(stream.runner, stream.signal, first, stop, average, 1)
+    power, lost, _ = detected(stream.runner, stream.signal, first, stop, average, 1)
     power = power.sum(1)
     if lost is not None:  # What is mostly missing is left empty.
         kept = 1 - lost.mean(1)

@@ -62,7 +62,7 @@ class Waterfall:
         if stream.verify and stream.verify != "fix":
             signal.require_whole(stream.runner, *stretch)
         count = stage.apart.description.ninput
-        power, lost = detected(stream.runner, stage.source, *stretch, average, count)
+        power, lost, _ = detected(stream.runner, stage.source, *stretch, average, count)
         weights = _usable(stream, np.arange(*stretch, average), average).astype("f4")
         if lost is not None:
             kept = kept_in(lost, count)

@@ -19,7 +19,8 @@ from .corrections import Corrections, turning
 from .cutting import Bins, Cutter
 from .new_channels import NewChannels
 from .runner import Runner
-from .signal import Signal, Step
+from .shares import Shares
+from .signal import Remains, Signal, Step
 from .sweep import Sweep
 from .threads import Footprint
 from .timestream import Timestream
@@ -74,6 +75,7 @@ class Convolved(Step):
             turning(given)
         self.timing = timing = Timing(channels, given, corrections)
         self.sweep = Sweep(timing) if corrections.swept else None
+        self.shares = Shares(source, channels, timing)
         #: The spectra, with none left out.
         self._all = timing.spectra
         if self.sweep and self.sweep.covered:
@@ -299,6 +301,11 @@ class Convolved(Step):
         shares = [np.bincount(row, power, early + late + 1) for row in delays]
         return (np.transpose(shares) / power.sum()).astype(np.float32)
 
+    @property
+    def _mixes(self) -> bool:
+        """Whether each input is made from both feeds."""
+        return bool(self.corrections.rm) and self._all.basis == "linear"
+
     def _smeared(
         self, report: Callable[..., np.ndarray], first: int, last: int, each: bool
     ) -> np.ndarray:
@@ -306,7 +313,7 @@ class Convolved(Step):
         early, late = self._smearing(self.channels.reach)
         own = self._own(first)
         values = report(own - early, own + last - first + late)
-        if self.corrections.rm and self._all.basis == "linear":  # It mixes the feeds.
+        if self._mixes:
             values = np.broadcast_to(values.mean(1, keepdims=True), values.shape)
         if not (early or late) or not values.any():
             return values[: last - first]
@@ -328,14 +335,18 @@ class Convolved(Step):
         report = partial(self.channels.windowed, partial(self.source.excess, run))
         return self._smeared(report, first, last, each=False)
 
-    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        if not self.sweep:
-            report = partial(self.channels.lost, run, self.source)
-            return self._smeared(report, first, last, each=True)
-        lost = self.sweep.lost(float(self._own(first)), last - first)
-        if self.corrections.rm and self._all.basis == "linear":
-            lost[...] = lost.mean(1, keepdims=True)
-        return lost
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+        smeared = partial(self._smeared, first=first, last=last, each=True)
+        found = self.shares.remains(
+            run, self._own(first), last - first, scaled, smeared
+        )
+        if not self._mixes:
+            return found
+        lost, power = (
+            np.broadcast_to(each.mean(1, keepdims=True), each.shape)
+            for each in (found.lost, found.gains**2)
+        )
+        return found._replace(lost=lost, gains=np.sqrt(power))
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
         # Along a sweep, most of what lies between its ends does not matter.

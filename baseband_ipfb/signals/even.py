@@ -16,7 +16,7 @@ from ..support.values import derived
 from .convolved import Convolved
 from .corrections import DISPERSION
 from .runner import Runner
-from .signal import Signal, Step
+from .signal import Remains, Signal, Step
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.coloured import Sky
@@ -71,8 +71,8 @@ class Even(Step):
     def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
         return self.source.lost(run, first, last)
 
-    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.source.lost_by_channel(run, first, last)
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+        return self.source.remains(run, first, last, scaled)
 
     def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
         from ..kernels.detect import modulate

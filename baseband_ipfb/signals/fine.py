@@ -14,7 +14,8 @@ from .by_sub_band import Part
 from .channelized import Channelized
 from .new_channels import NewChannels
 from .runner import Runner
-from .signal import Signal, Step
+from .shares import Shares
+from .signal import Remains, Signal, Step
 from .threads import Footprint
 from .timestream import Timestream
 
@@ -37,6 +38,7 @@ class Fine(Channelized):
     ) -> None:
         self.description = channels.spectra_of(source.description)
         self.source, self.channels, self.flatten = source, channels, flatten
+        self.shares = Shares(source, channels)
         self.ntap, self.nfft = channels.ntap, int(channels.factor) * source.frame
         # It stands for a longer bank, whose window takes 40 bytes a point to make.
         self.pfb = PFB(min(self.nfft, EXACT), self.ntap, taper=channels.taper)
@@ -59,8 +61,8 @@ class Fine(Channelized):
         if self.flatten:
             self.channels.flatten(spectra)
 
-    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.channels.lost(run, self.source, first, last)
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+        return self.shares.remains(run, first, last - first, scaled)
 
 
 class VeryFine(Step):
@@ -76,6 +78,7 @@ class VeryFine(Step):
         self, source: Timestream, channels: NewChannels, flatten: bool
     ) -> None:
         self.source, self.channels, self.flatten = source, channels, flatten
+        self.shares = Shares(source, channels)
         self.factor = int(channels.factor)
         self.description = channels.spectra_of(source.description)
 
@@ -143,8 +146,8 @@ class VeryFine(Step):
     def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
         return self.channels.windowed(partial(self.source.excess, run), first, last)
 
-    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.channels.lost(run, self.source, first, last)
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+        return self.shares.remains(run, first, last - first, scaled)
 
 
 def _stretched(table: np.ndarray, length: int, offset: float) -> np.ndarray:

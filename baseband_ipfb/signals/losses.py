@@ -25,8 +25,6 @@ def in_ranges(
 
     The ranges and the bins' ``centres`` are in units of a bin's width.
     """
-    if lost.shape[-1] == 1:
-        return lost
     from scipy.sparse import csr_array
 
     order = np.argsort(centres)
@@ -48,8 +46,8 @@ def windowed(
     length: int,
     step: Fraction,
     window: np.ndarray,
-    first: int,
-    last: int,
+    first: Fraction | int,
+    last: Fraction | int,
 ) -> np.ndarray:
     """Average a report on ``length`` frames over the window of each of these spectra.
 
@@ -90,10 +88,15 @@ def _weights(
     span = step * len(window)
     starts = start + step * np.arange(count)[:, None]
     edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
-    energy = np.cumsum(np.append(0, window**2))
-    places = np.linspace(0, span, len(energy))
-    shares = np.diff(np.interp(edges - starts, places, energy / energy[-1]))
+    shares = energy_between(window, (edges - starts) / step)
     columns = edges[:, :-1].clip(0, frames - 1)
     rows = np.arange(count).repeat(columns.shape[1])
-    entries = shares.astype(np.float32).ravel(), (rows, columns.ravel())
+    entries = shares.ravel(), (rows, columns.ravel())
     return csc_array(entries, (count, frames))
+
+
+def energy_between(window: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the shares of a window's energy between ``edges``, in taps, on their last axis."""
+    energy = np.cumsum(np.append(0, window**2))
+    places = np.linspace(0, len(window), len(energy))
+    return np.diff(np.interp(edges, places, energy / energy[-1])).astype(np.float32)

@@ -1,5 +1,6 @@
 """Means of the products of spectra, over any number of them, and what each has lost."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -7,8 +8,9 @@ from itertools import chain
 import numpy as np
 
 from ..formats.writing.encoder import Chunk
+from ..kernels.scratch import tile_rows
 from .runner import Runner
-from .signal import Signal
+from .signal import Remains, Signal
 from .threads import in_order
 
 #: Most spectra that are summed in single precision.
@@ -62,7 +64,8 @@ def detected(
     none = np.zeros((1, 1, 1), np.float32)
     losses = [none if chunk.lost is None else chunk.lost for chunk in found]
     lost = np.concatenate(np.broadcast_arrays(*losses))
-    return Chunk(power, lost if lost.any() else None)
+    unfit = np.hstack([np.asarray(chunk.unfit) for chunk in found])
+    return Chunk(power, lost if lost.any() else None, unfit)
 
 
 class _Uneven(Exception):
@@ -87,9 +90,10 @@ def _long_mean(
         return _short_means(run, source, start, stop, count, nproduct, strict), count
 
     key, shape = f"{first}-{last}-{nproduct}", (1, nproduct, source.description.width)
-    done, (total, lost) = run.subtotals.load(key, np.zeros(shape), np.zeros((1, 1, 1)))
+    zeros = (np.zeros(each) for each in (shape, (1, 1, 1), 1))
+    done, (total, lost, unfit) = run.subtotals.load(key, *zeros)
     starts = range(first - first % size, last, size)
-    for (power, shares), count in in_order(summed, starts[done:], threads):
+    for (power, shares, given_up), count in in_order(summed, starts[done:], threads):
         if power.shape[1] != nproduct:
             raise _Uneven
         power *= count
@@ -100,13 +104,15 @@ def _long_mean(
             wide = max(lost.shape[2], shares.shape[2]) > ROOMY
             kind = np.float32 if wide else np.float64
             lost = np.add(lost, count * shares.sum(0, kind), dtype=kind)
+        unfit += count * np.asarray(given_up).sum()
         del power, shares  # The next part needs the room.
-        run.subtotals.offer(key, done := done + 1, total, lost)
+        run.subtotals.offer(key, done := done + 1, total, lost, unfit)
     total /= last - first
     lost /= last - first
     return Chunk(
         total.astype(np.float32),
         lost.astype(np.float32, copy=False) if lost.any() else None,
+        unfit / (last - first),
     )
 
 
@@ -126,14 +132,15 @@ def _short_means(
     spectra, count = source.description, -(-(last - first) // average)
     again = partial(_short_means, run, source, first, last, average, strict=strict)
     power = np.empty((count, nproduct, spectra.width), np.float32)
-    lost = np.zeros((count, 1, 1), np.float32)
+    lost, unfit = np.zeros((count, 1, 1), np.float32), np.zeros(count)
     for lo in range(first - first % source.block, last, source.block):
         start, stop = max(lo, first), min(lo + source.block, last)
         tiles = source.tiles(run, start, stop)
         tiles = chain(
             [next(tiles)], tiles
         )  # Once it is computed, its losses come cheaply.
-        shares = source.lost_by_channel(run, start, stop)
+        remains = source.remains(run, start, stop, scaled=True)
+        shares = remains.lost
         if (shares[:, 1:] == shares[:, :1]).all():
             shares = shares[:, :1]
         if (
@@ -146,8 +153,7 @@ def _short_means(
             power = np.empty((count, 2, spectra.width), np.float32)
         screen = nan or (strict and shares.shape[2] > 1 and shares.max() > GONE)
         done, screened = start, []
-        for tile in tiles:
-            tile = tile.reshape(len(tile), spectra.ninput, -1)
+        for tile in _scaled(tiles, remains, spectra.ninput):
             if screen:
                 share = _settled(tile, shares[done - start :][: len(tile)], nan)
                 _detect_where(tile, share < 1, done - first, average, power)
@@ -163,12 +169,32 @@ def _short_means(
             if shape != lost.shape:
                 lost = np.broadcast_to(lost, shape).copy()
             rows = np.arange(start - first, stop - first) // average
+            if remains.unfit.any():
+                unfit += np.bincount(rows, remains.unfit, count) / average
             rows, starts = np.unique(rows, return_index=True)
             lost[rows[0] : rows[-1] + 1] += np.add.reduceat(shares, starts) / average
     # Few signals hold NaN, so look only if it shows.
     if not nan and not np.isfinite(power.max()):
         return again(power.shape[1], nan=True)
-    return Chunk(power, lost if lost.any() else None)
+    return Chunk(power, lost if lost.any() else None, unfit)
+
+
+def _scaled(
+    tiles: Iterable[np.ndarray], remains: Remains, ninput: int
+) -> Iterator[np.ndarray]:
+    """Yield these tiles with their gains, as ``(n, ninput, nchan)``. They are not changed."""
+    gains = remains.gains
+    for tile in tiles:
+        tile = tile.reshape(len(tile), ninput, -1)
+        if not len(remains.channels):
+            yield tile
+            continue
+        rows = tile_rows(tile[0].nbytes)
+        for lo in range(0, len(tile), rows):
+            part = tile[lo : lo + rows].copy()
+            part[..., remains.channels] *= gains[: len(part)]
+            gains = gains[len(part) :]
+            yield part
 
 
 def _settled(tile: np.ndarray, shares: np.ndarray, nan: bool) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,9 +14,7 @@ from ..inverse.response import FineChannels
 from ..inverse.strategy import Strategy
 from ..recording.description import Backend, Description
 from ..support.values import Value, derived
-from .losses import Report, in_ranges, windowed
-from .runner import Runner
-from .timestream import Timestream
+from .losses import Report, windowed
 
 #: Samples per tap of the window that stands for the new bank's, whatever its length.
 PROTOTYPE = 1024
@@ -25,8 +22,6 @@ PROTOTYPE = 1024
 DENSITY = 1024
 #: A response is followed until this share of its power is left, but only so many channels.
 NEGLIGIBLE, FARTHEST = 1e-5, 4
-#: The factor from which each new channel is taken to lose what one recorded channel does.
-MANY = 128
 
 
 class NewChannels(Value):
@@ -67,10 +62,15 @@ class NewChannels(Value):
     def centres(self) -> np.ndarray:
         return self.centres_of(slice(None))
 
-    def centres_of(self, some: slice | list[int]) -> np.ndarray:
+    def centres_of(self, some: slice | list[int] | np.ndarray) -> np.ndarray:
         centres = self.numbers[some] / float(self.factor)
         centres += float(self.origin)
         return centres
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """The centres of the band's channels."""
+        return _recorded(self.problem.band)
 
     @derived
     def runs(self) -> list[slice]:
@@ -123,11 +123,27 @@ class NewChannels(Value):
         return np.interp(abs(offsets), *self._shape)
 
     @derived
+    def _within(self) -> np.ndarray:
+        """The share of a channel's power that lies within each offset of `_shape`."""
+        power = self._shape[1] ** 2
+        within = np.append(0, np.cumsum(power[1:] + power[:-1]))
+        return within / within[-1]
+
+    def power_below(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the share of a channel's power between its centre and these offsets."""
+        return (
+            np.sign(offsets) * np.interp(abs(offsets), self._shape[0], self._within) / 2
+        )
+
+    def reach_within(self, rest: float) -> float:
+        """Return the offset, in channels, beyond which this share of the power is left."""
+        within = np.cumsum(self._shape[1] ** 2)
+        return float(self._shape[0][np.searchsorted(within, (1 - rest) * within[-1])])
+
+    @derived
     def reach(self) -> float:
         """The offset, in channels, beyond which a channel hears next to nothing."""
-        offsets, amplitude = self._shape
-        within = np.cumsum(amplitude**2)
-        return float(offsets[np.searchsorted(within, (1 - NEGLIGIBLE) * within[-1])])
+        return self.reach_within(NEGLIGIBLE)
 
     def _models(self) -> Iterator[np.ndarray]:
         """Yield each input's response and noise before any flattening, ``(2, nchan)``."""
@@ -186,27 +202,12 @@ class NewChannels(Value):
 
         scale(spectra.view(np.float32), self.flattening)
 
-    def windowed(self, report: Report, first: int, last: int) -> np.ndarray:
+    def windowed(
+        self, report: Report, first: Fraction | int, last: Fraction | int
+    ) -> np.ndarray:
         """Average a report on the recorded spectra over the windows of these new ones."""
         length = self.problem.recording.description.length
         return windowed(report, length, self.factor, self.prototype.window, first, last)
-
-    def lost(
-        self, run: Runner, source: Timestream, first: int, last: int
-    ) -> np.ndarray:
-        """Return the share missing from these spectra, ``(n, ninput, nchan or 1)``."""
-        band, half = self.problem.band, float(1 / self.factor) / 2
-        lost = self.windowed(partial(source.lost_by_bin, run), first, last)
-        if self.whole and self.factor >= MANY and lost.shape[-1] > 1:
-            edges = (
-                np.sort(_recorded(band))[1:] * int(self.factor) - int(self.factor) // 2
-            )
-            firsts = np.searchsorted(self.numbers, edges.astype(self.numbers.dtype))
-            counts = np.diff(firsts, prepend=0, append=len(self.numbers))
-            return lost[..., band.rising].repeat(counts, axis=-1)
-        return in_ranges(
-            lost, _recorded(band), self.centres - half, self.centres + half
-        )
 
 
 def _level(model: np.ndarray) -> np.ndarray:

@@ -187,17 +187,17 @@ class Power(Step):
     def _means(self, run: Runner, start: int, stop: int) -> Chunk:
         """Return the means of some of the sums in one block."""
         if self.description.length == 1:  # Nothing else needs it, so it may be changed.
-            power, lost = self._sums.computed(run, 0)
+            power, lost, unfit = self._sums.computed(run, 0)
             if lost is not None:
                 kept = kept_in(lost, power.shape[1])
                 power /= np.maximum(kept, 0.5 / self.average, out=kept)
         else:
-            power, lost = self._sums.chunk(run, start, stop)
+            power, lost, unfit = self._sums.chunk(run, start, stop)
             if lost is not None:
                 power = self._made_up(run, power, lost, start)
         if power.shape[1] > self.nproduct:
             power = power[:, :1] + power[:, 1:]
-        return Chunk(power if self.stokes is None else self.stokes @ power, lost)
+        return Chunk(power if self.stokes is None else self.stokes @ power, lost, unfit)
 
     def _made_up(
         self, run: Runner, sums: np.ndarray, lost: np.ndarray, first: int
@@ -218,7 +218,9 @@ class Power(Step):
                 row, column = np.nonzero(slab := level[:, lo : lo + step])
                 if len(row):
                     times = first + rows[row] + 0.5
-                    slab[row, column] *= self._trend.at(run, times, lo + column)
+                    slab[row, column] *= np.nan_to_num(
+                        self._trend.at(run, times, lo + column)
+                    )
             level = level.reshape(shape)
             power[rows] += level if shape[1] == sums.shape[1] else level.sum(1)[:, None]
         return power
@@ -226,13 +228,16 @@ class Power(Step):
 
 def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
     """Return ``count`` samples of adjoining chunks, after the first ``skip``."""
-    out, losses, done = np.empty(0), [], 0
-    for samples, lost in chunks:  # One at a time, since they may be large.
+    out, losses, done, given_up = np.empty(0), [], 0, np.zeros(count)
+    for samples, lost, unfit in chunks:  # One at a time, since they may be large.
         rows = slice(max(skip, 0), skip + count)
         skip -= len(samples)
         lost = np.zeros((len(samples), 1, 1), np.float32) if lost is None else lost
         losses.append(lost[rows])
-        if len(part := samples[rows]) == count:
+        part = samples[rows]
+        if unfit is not None:
+            given_up[done : done + len(part)] = unfit[rows]
+        if len(part) == count:
             out = part
             break
         if not done:
@@ -243,7 +248,7 @@ def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
     if len(losses) > 1:
         shape = np.broadcast_shapes(*(each.shape[1:] for each in losses))
         lost = np.vstack([np.broadcast_to(x, (len(x), *shape)) for x in losses])
-    return Chunk(out, lost if lost.any() else None)
+    return Chunk(out, lost if lost.any() else None, given_up)
 
 
 def _count(average: int | str, length: int) -> int:

@@ -70,7 +70,7 @@ class Rescaled(Step):
         )
         gains = gains[cells - groups.start * trend.group]
 
-        samples, lost = self.source.chunk(run, start, stop)
+        samples, *losses = self.source.chunk(run, start, stop)
         out = np.empty_like(samples)
         for n, origin in enumerate(range(first - first % size, last, size)):
             lo, hi = max(origin, first), min(origin + size, last)
@@ -79,7 +79,7 @@ class Rescaled(Step):
             np.multiply(ramp[:, None, None], gains[n + 1] - gains[n], out=part)
             part += gains[n]
             part *= samples[lo - first : hi - first]
-        return Chunk(out, lost)
+        return Chunk(out, *losses)
 
     def _gains(self, run: Runner, index: int) -> np.ndarray:
         """Return the gains in a group of cells, ``(ncell, ninput or 1, nchan)``."""
@@ -90,7 +90,9 @@ class Rescaled(Step):
         ninput = trend.ncolumn // given.width
         ncolumn = (ninput if trend.voltages else min(ninput, 2)) * given.width
         times, columns = np.meshgrid(cells + 0.5, np.arange(ncolumn), indexing="ij")
-        level = trend.at(run, trend.size * times.ravel(), columns.ravel())
+        level = np.nan_to_num(
+            trend.at(run, trend.size * times.ravel(), columns.ravel())
+        )
         level = level.reshape(len(cells), -1, given.width).astype(np.float32)
         if trend.voltages:
             level = np.sqrt(level.clip(0))

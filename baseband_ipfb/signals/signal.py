@@ -1,6 +1,7 @@
 """Signals: values that say how to compute each block of some samples."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,19 @@ from .threads import Footprint
 
 #: Usual size of a block: long against the padding, yet small in memory.
 BLOCK_BYTES = 1 << 24
+
+
+class Remains(NamedTuple):
+    """What some spectra have lost, and what makes the rest stand for the whole."""
+
+    #: The share of each value that is missing or unfit, ``(n, ninput, nchan or 1)``.
+    lost: np.ndarray
+    #: Some channels, and factors on their voltages, ``(n, ninput, len(channels))``. They
+    #: leave each value with the share of its usual power that was not ``lost``.
+    channels: np.ndarray = np.zeros(0, int)
+    gains: np.ndarray = np.zeros((0, 1, 0), np.float32)
+    #: As a `Chunk` has it.
+    unfit: np.ndarray = np.zeros(0)
 
 
 class Signal(Value):
@@ -91,7 +105,11 @@ class Signal(Value):
 
     def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
         """Return the same as ``(n, ninput, nchan)``, or with one channel for all."""
-        return self.lost(run, first, last)[..., None]
+        return self.remains(run, first, last, scaled=False).lost
+
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+        """Return those losses. If ``scaled``, they are for spectra that will be detected."""
+        return Remains(self.lost(run, first, last)[..., None])
 
     def lost_in_bands(
         self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]

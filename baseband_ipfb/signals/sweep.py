@@ -1,18 +1,16 @@
 """Where a dispersed signal lies in a recording, and what is missing along it."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from ..recording.folding import Folded
+from ..recording.gaps import Gaps, gaps_along
 from ..support.values import Value, derived
 from .timing import Timing
 
 #: Values of the recording that are looked through for losses at a time.
 SCREENED = 1 << 24
-#: A channel's centre, an input, some times, and the spectra that it has lost until each.
-Gaps = tuple[int, int, np.ndarray, np.ndarray]
 
 
 class Sweep(Value):
@@ -24,12 +22,19 @@ class Sweep(Value):
     def __init__(self, timing: Timing) -> None:
         self.timing, self.problem = timing, timing.channels.problem
 
-    def lag(self, places: np.ndarray) -> np.ndarray:
-        """Return how late these frequencies of the timestream are, given in channels."""
+    def lag(self, places: np.ndarray, centres: np.ndarray | None = None) -> np.ndarray:
+        """Return how late these frequencies of the timestream are, given in channels.
+
+        Without a reference frequency, that is beside the ``centres`` of their new channels.
+        """
         given, rate = self.timing.timestream, self.problem.recording.description.rate
-        sky = given.require_sky("dm") + given.sideband * float(rate) * places
-        sky = sky.clip(*given.extent()).clip(float(rate) / 2)
-        return self.timing.corrections.arrival(sky, 0) * float(rate)
+        sky, about = (
+            (given.require_sky("dm") + given.sideband * float(rate) * each)
+            .clip(*given.extent())
+            .clip(float(rate) / 2)
+            for each in (places, places if centres is None else centres)
+        )
+        return self.timing.corrections.arrival(sky, about) * float(rate)
 
     @derived
     def _places(self) -> np.ndarray:
@@ -72,46 +77,11 @@ class Sweep(Value):
         firsts = np.floor(first + self.lag(self._places)).astype(int)
         return Folded(self.problem.recording, firsts, origin, length)
 
-    def lost(self, first: float, count: int) -> np.ndarray:
-        """Return the share missing from new spectra, ``(count, ninput, nchan or 1)``.
-
-        The first is the timestream's own spectrum of that number.
-        """
-        channels, ninput = self.timing.channels, len(self.problem.inputs)
-        factor, centres = float(channels.factor), channels.centres
-        times = (first + channels.ntap / 2 + np.arange(count)) * factor
-        recorded, out = np.zeros(len(centres), np.float32), None
-        half = 0.5 / factor
-        span = times[0] - factor, times[-1] + factor
-        within = (
-            self.covered and self._whole[0] <= span[0] and span[1] <= self._whole[1]
-        )
-        for place, n, knots, total in self._dumps_gaps if within else self._gaps(*span):
-            lo, hi = np.searchsorted(centres, place + (0.5 + half) * np.array([-1, 1]))
-            edges = (centres[lo:hi, None] + [-half, half]).clip(
-                place - 0.5, place + 0.5
-            )
-            shares = np.diff(edges)[:, 0]
-            recorded[lo:hi] += shares / ninput
-            if not total[-1]:
-                continue
-            lags = np.sort(self.lag(edges)) + np.array([-factor, factor]) / 2
-            for k, share, (a, b) in zip(range(lo, hi), shares, lags, strict=True):
-                ends = times[0] + a, times[-1] + b
-                before, after = np.interp(ends, knots, total)
-                if not share or after == before:
-                    continue
-                if out is None:
-                    out = np.zeros((ninput, len(centres), count), np.float32)
-                if after - before > ends[1] - ends[0] - 1e-6:
-                    out[n, k] += share
-                else:
-                    after, before = (np.interp(times + x, knots, total) for x in (b, a))
-                    out[n, k] += (after - before) * (share / (b - a))
-        if out is None:
-            return np.zeros((count, ninput, 1), np.float32)
-        out /= recorded.clip(1e-9)[:, None]
-        return out.transpose(2, 0, 1)
+    def gaps(self, first: float, last: float) -> Gaps:
+        """Return what is missing from each channel while it passes between these times."""
+        if self.covered and self._whole[0] <= first and last <= self._whole[1]:
+            return self._dumps_gaps
+        return self._gaps(first, last)
 
     @derived
     def _whole(self) -> tuple[float, float]:
@@ -121,31 +91,30 @@ class Sweep(Value):
         return first - room, last + room
 
     @derived
-    def _dumps_gaps(self) -> list[Gaps]:
+    def _dumps_gaps(self) -> Gaps:
         """A dump is short, and its levels need its losses again and again."""
-        return list(self._gaps(*self._whole))
+        return self._gaps(*self._whole)
 
-    def _gaps(self, first: float, last: float) -> Iterator[Gaps]:
-        problem, band = self.problem, self.problem.band
-        rising, inputs = band.columns[band.rising], problem.inputs
-        step = max(
-            int(SCREENED / len(inputs) / (last - first + self.spread(slice(None), 1))),
-            1,
+    def _gaps(self, first: float, last: float) -> Gaps:
+        band, inputs, found = self.problem.band, self.problem.inputs, []
+        rising, longest = (
+            band.columns[band.rising],
+            last - first + self.spread(slice(None), 1),
         )
+        step = max(int(SCREENED / len(inputs) / longest), 1)
         for lo in range(0, len(rising), step):
             columns = rising[lo : lo + step]
-            places = self._places[columns]
+            places = self._places[columns, None]
             margin = abs(
-                self.lag(places[:, None] + [-0.5, 0.5]) - self.lag(places)[:, None]
+                self.lag(places + np.array([-0.51, 0.51])) - self.lag(places)
             ).max()
             length = math.ceil(last - first + 2 * margin) + 2
-            folded = self.folded(first - margin, 0, length)
-            tiles = folded.recording.tiles(0, length, inputs, columns)
-            missing = np.concatenate([np.isnan(tile.real).T for tile in tiles], axis=-1)
-            for place, start, rows in zip(
-                places, folded.firsts[columns], missing, strict=True
-            ):
-                for n, row in enumerate(np.roll(rows, -start, axis=1)):
-                    knots = np.r_[0, 1 + np.flatnonzero(row[1:] != row[:-1]), length]
-                    total = np.r_[0, np.cumsum(np.diff(knots) * row[knots[:-1]])]
-                    yield place, n, start + knots, total
+            found.append(
+                gaps_along(self.folded(first - margin, 0, length), inputs, columns)
+            )
+        gaps = np.hstack(found)
+        if (
+            not self.covered
+        ):  # Only the faint ends of windows reach beyond the recording.
+            gaps[1:] = gaps[1:].clip(0, self.problem.recording.description.length)
+        return Gaps(gaps)

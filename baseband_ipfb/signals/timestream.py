@@ -230,29 +230,20 @@ class Timestream(Signal):
                 ]
         return out
 
-    def lost_by_bin(self, run: Runner, first: int, last: int) -> np.ndarray:
-        """Return 1 for each missing value of these spectra, ``(n, ninput, nbin)``.
-
-        Bins are in the order of the band's. If only whole spectra are missing, one bin
-        stands for all, and nothing is read again.
-        """
+    def lost_in_bands(
+        self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]
+    ) -> np.ndarray:
         lost = self.lost(run, first, last)[..., None]
-        partly = np.flatnonzero(((lost > 0) & (lost < 1)).any((1, 2)))
-        if not len(partly):
+        partly = np.flatnonzero((lost % 1).any((1, 2)))
+        if not len(partly):  # Then nothing is read again.
             return lost
         problem, lo, hi = self.problem, partly[0], partly[-1] + 1
         lost = lost.repeat(len(problem.band.bins), axis=2)
         which = problem.inputs, problem.band.columns
         tiles = problem.recording.tiles(first + lo, first + hi, *which)
         lost[lo:hi] = np.vstack([~np.isfinite(tile) for tile in tiles])
-        return lost
-
-    def lost_in_bands(
-        self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]
-    ) -> np.ndarray:
         centres, width = self._channels()
-        low, high = np.transpose(bands) / width
-        return in_ranges(self.lost_by_bin(run, first, last), centres / width, low, high)
+        return in_ranges(lost, centres / width, *np.transpose(bands) / width)
 
     def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
         wiener, length = self.strategy.wiener, self.problem.recording.description.length

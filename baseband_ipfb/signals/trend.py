@@ -54,11 +54,18 @@ class Trend(Value):
     """The level of the power of ``source``, from cells of ``size`` samples.
 
     Its chunks must hold real voltages, or power to which lost data added nothing. A column
-    is one channel of one input or product. Only ``stretch`` samples of a cell are read.
+    is one channel of one input or product. Only ``stretch`` samples of a cell are read,
+    and ``kept`` cells are kept beyond those that one level needs.
     """
 
     def __init__(
-        self, source: Signal, size: int, stretch: int, voltages: bool, side: int = SIDE
+        self,
+        source: Signal,
+        size: int,
+        stretch: int,
+        voltages: bool,
+        side: int = SIDE,
+        kept: int = 0,
     ) -> None:
         given = source.description
         self.source, self.size, self.stretch = source, size, stretch
@@ -66,7 +73,7 @@ class Trend(Value):
         self.count = -(-given.length // size)
         #: Cells that are computed together.
         self.group = max(source.block // size, 1)
-        self.side = side
+        self.side, self.kept = side, kept
 
     @derived
     def _coarser(self) -> "Trend":
@@ -74,8 +81,17 @@ class Trend(Value):
         stretch = min(size, max(self.stretch, STRETCH))
         return Trend(self.source, size, stretch, self.voltages, self.side)
 
-    def at(self, run: Runner, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the level of each column at its time, in samples; 0 if it has no data."""
+    def at(
+        self,
+        run: Runner,
+        times: np.ndarray,
+        columns: np.ndarray,
+        longest: float = np.inf,
+    ) -> np.ndarray:
+        """Return the level of each column at its time, in samples.
+
+        It is NaN where there are no data, and in gaps that cells of ``longest`` do not span.
+        """
         found, trend = self._levels(run, times, columns), self
         again = np.isnan(found)
         for has_data in (
@@ -84,11 +100,17 @@ class Trend(Value):
         ):  # The first computes no samples.
             if again.any():
                 again &= has_data(run)[columns]
-        while again.any() and trend.count >= self.side:
+        while (
+            again.any() and trend.count >= self.side and GROWTH * trend.size <= longest
+        ):
             trend = trend._coarser
             found[again] = trend._levels(run, times[again], columns[again])
             again &= np.isnan(found)
-        return np.nan_to_num(found, copy=False)
+        return found
+
+    def has_data(self, run: Runner) -> np.ndarray:
+        """Say which columns seem to have data anywhere."""
+        return self._reported(run) & self._recorded(run)
 
     def _levels(
         self, run: Runner, times: np.ndarray, columns: np.ndarray
@@ -179,7 +201,11 @@ class Trend(Value):
         """Return the means and weights of some cells, ``(2, hi − lo, len(columns))``."""
         out = np.zeros((2, hi - lo, len(columns)), np.float32)
         groups = range(max(lo, 0) // self.group, -(-min(hi, self.count) // self.group))
-        room = 2 * run.allowance(self.source).blocks + 3 * self.side // self.group + 2
+        room = (
+            2 * run.allowance(self.source).blocks
+            + (3 * self.side + self.kept) // self.group
+            + 2
+        )
         cached = partial(shared, run, self, partial(self._group, run), room=room)
         if self.stretch > 2 * self.source.block:  # Threads share each one.
             found = [cached(range(index, index + 1))[0] for index in groups]
@@ -218,7 +244,7 @@ class Trend(Value):
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
         """Return weighted sums and their weights, for each ``size`` samples from ``start``."""
-        power, lost = self.source.chunk(run, start, stop)
+        power, lost, _ = self.source.chunk(run, start, stop)
         kept = np.ones((len(power), 1, 1), np.float32)
         if lost is not None:
             kept = kept_in(lost, power.shape[1])

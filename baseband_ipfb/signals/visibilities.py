@@ -80,7 +80,7 @@ class Visibilities(Signal):
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        values, lost = self.chunk(run, start, start + len(out))
+        values, lost, _ = self.chunk(run, start, start + len(out))
         run.shelf(self).remember("lost", start, [lost], 4)
         out[...] = values
 

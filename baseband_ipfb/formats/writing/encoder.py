@@ -26,6 +26,14 @@ class Chunk(NamedTuple):
     #: The share of each recorded input that is missing, ``(n, ninput or 1, nchan or 1)``;
     #: None if there is none.
     lost: np.ndarray | None
+    #: The part of that which was recorded but is unfit, as a mean for each sample, ``(n,)``.
+    unfit: np.ndarray | None = None
+
+    def count_unfit(self) -> float:
+        """Return how many values' worth of data were given up."""
+        if self.unfit is None:
+            return 0
+        return float(self.unfit.mean()) * self.samples.size
 
     def count_missing(self) -> int:
         """Return how many values' worth of data are lost or NaN."""
@@ -33,7 +41,9 @@ class Chunk(NamedTuple):
         if not np.isfinite(self.samples.view(np.float32).max()):
             void = ~np.isfinite(self.samples)
             shares = np.where(void.any(2, keepdims=True), void, shares)
-        return math.ceil(np.mean(shares, dtype=float) * self.samples.size)
+        return math.ceil(
+            np.mean(shares, dtype=float) * self.samples.size - self.count_unfit()
+        )
 
 
 #: ``take(start, stop)`` gives those of the samples that an encoder was told of.
@@ -51,6 +61,7 @@ class Tally(NamedTuple):
     astray: int = 0  # Values in frames whose level is far from the best.
     #: Spectra that clip, and that do so beyond the reach of noise, by part of the band.
     by_channel: Any = 0
+    unfit: float = 0  # Values' worth of data that were recorded, but given up.
 
 
 class Losses(NamedTuple):
@@ -168,7 +179,7 @@ def typical_rows(
     found = []
     for place in (1 / 2, 1 / 6, 5 / 6, *np.linspace(0, 1, 32)):
         start = int(place * (length - count))
-        rows, lost = take(start, start + count)
+        rows, lost, _ = take(start, start + count)
         if lost is not None:
             if lost.shape[1] != rows.shape[1]:  # These are sums of the inputs.
                 lost = lost.min(1, keepdims=True)

@@ -1,0 +1,65 @@
+"""The stretches of time that are missing from each channel of each input."""
+
+import numpy as np
+
+from .folding import Folded
+from .recording import Recording
+
+
+class Gaps:
+    """Gaps in some rows, from each one's row, start and stop, ``(3, ngap)``."""
+
+    def __init__(self, found: np.ndarray) -> None:
+        found = found[:, found[1] < found[2]]
+        rows, *ends = found if found.size else np.zeros((3, 1), int)
+        # The rows are laid end to end, so that one table serves all.
+        self._origin, self._span = np.min(ends), np.ptp(ends)
+        starts, stops = np.sort(rows * self._span + (ends - self._origin))
+        after = np.cumsum(stops - starts)
+        self._knots = np.ravel([starts, stops], "F").astype(float)
+        self._totals = np.ravel([after - stops + starts, after], "F").astype(float)
+
+    def share(
+        self, rows: np.ndarray, first: np.ndarray, last: np.ndarray
+    ) -> np.ndarray:
+        """Return how much of the time from ``first`` to ``last`` is missing from these rows."""
+        places = (
+            rows * self._span + (t - self._origin).clip(0, self._span)
+            for t in (first, last)
+        )
+        before, after = (np.interp(at, self._knots, self._totals) for at in places)
+        return ((after - before) / (last - first)).astype(np.float32)
+
+
+def gaps_in(
+    recording: Recording, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return what `Gaps` takes, with the row ``len(inputs) · column + n`` for ``inputs[n]``.
+
+    Beyond its ends, a recording is taken to go on as it is there.
+    """
+    length, found = recording.description.length, [np.zeros((3, 0), int)]
+    first = max(start, 0)
+    for tile in recording.tiles(first, min(stop, length), inputs, columns):
+        lost = np.zeros((len(tile) + 2, *tile.shape[1:]), bool)
+        np.logical_not(np.isfinite(tile), out=lost[1:-1])
+        changes = np.flatnonzero(lost[1:] != lost[:-1])
+        t, n, k = np.unravel_index(changes, lost.shape)
+        rows = len(inputs) * columns[k] + n
+        order = np.argsort(rows, kind="stable")
+        found.append(np.vstack([rows[order[::2]], first + t[order].reshape(-1, 2).T]))
+        first += len(tile)
+    rows, starts, stops = np.hstack(found)
+    starts[starts == 0], stops[stops == length] = start, stop
+    return np.array([rows, starts, stops])
+
+
+def gaps_along(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the same for each channel's own stretch. What lies beyond an end is missing."""
+    length = folded.length
+    rows, starts, stops = gaps_in(folded.recording, 0, length, inputs, columns)
+    firsts = folded.firsts[rows // len(inputs)]
+    ends = (starts + folded.origin - firsts) % length + [0 * starts, stops - starts]
+    # One that crosses a channel's seam is two.
+    parts = (firsts + (ends - turn).clip(0, length) for turn in (0, length))
+    return np.hstack([np.vstack([rows, part]) for part in parts])

@@ -1,0 +1,104 @@
+"""New channels, cut into pieces that each come from one recorded channel."""
+
+import numpy as np
+
+from .new_channels import NewChannels
+
+#: The factor from which each new channel is taken to lie in one recorded channel.
+MANY = 128
+#: The share of a channel's power that its pieces may leave out.
+FAINT = 1e-3
+#: Offsets, in channels, between which a response counts as flat when dispersion draws it out.
+STEPS = np.array([-5, -4, -3, -2, 2, 3, 4, 5]) / 8
+#: A line's recorded power is this unsure, from the recorded channel's shape and from clipping.
+UNSURE = 0.5
+SIDES = np.array([[-1], [1]])
+
+
+class Pieces:
+    """The pieces of ``channels``, in order. Neighbours that must be alike are of one kind.
+
+    If ``dispersed`` none are alike, and if ``smeared`` the skirts are cut in `STEPS`.
+
+    Attributes
+    ----------
+    heads, counts : int ndarray, shape (nkind,)
+        The first channel of each kind, and how many there are.
+    kind, bin : int ndarray, shape (npiece,)
+        Whose piece it is, and which of the band's channels it comes from.
+    centre, edges : ndarray, shape (npiece,) and (2, npiece)
+        Of its new channel, and its own, in the units of `.NewChannels`.
+    width, power : ndarray, shape (npiece,)
+        Its share in the width of its new channel, and in the power of a white sky.
+    doubt : ndarray, shape (npiece,)
+        By how much ``power`` may be wrong if its recorded channel's is all in one line,
+        times the root of any width beyond that channel's. Such an error so compares alike
+        with the noise of any new channel.
+    divided, mixed : bool ndarray, shape (nkind,)
+        Whether it has several pieces, and whether they come from several channels.
+    """
+
+    def __init__(self, channels: NewChannels, dispersed: bool, smeared: bool) -> None:
+        factor, rising = float(channels.factor), channels.problem.band.rising
+        places, reach = channels.recorded[rising], channels.reach_within(FAINT)
+        heard = 0 if channels.whole and factor >= MANY else reach
+        nchan = len(channels.numbers)
+        heads = np.arange(nchan) if dispersed else _heads(channels, places, heard)
+        self.heads, self.counts = heads, np.diff(heads, append=nchan)
+
+        centres = channels.centres_of(heads)
+        ends = centres + SIDES * heard / factor
+        kind, near = _ranges(*np.searchsorted(places, ends + SIDES / 2, "right"))
+        # These are offsets from a new channel's centre, in its own widths.
+        low, high = (places[near] - centres[kind] + SIDES / 2) * factor
+        if not heard:
+            low, high = np.full(len(kind), -np.inf), np.full(len(kind), np.inf)
+        cuts = np.r_[-reach, STEPS[abs(STEPS) < reach * smeared], reach]
+        cuts = cuts.clip(low[:, None], high[:, None])
+        whole, step = np.nonzero(np.diff(cuts) > 0)
+        edges = np.array([cuts[whole, step], cuts[whole, step + 1]])
+
+        self.kind, self.bin = kind[whole], rising[near[whole]]
+        self.centre = centres[self.kind]
+        self.edges = self.centre + edges / factor
+        power = np.diff(channels.power_below(edges), axis=0)[0]
+        self.power = _shares(power, self.kind)
+        self.width = _shares(np.diff(edges.clip(-0.5, 0.5), axis=0)[0], self.kind)
+        gains = channels.amplitude(np.array([low, high, np.clip(0, low, high)])) ** 2
+        doubt = (np.ptp(gains, axis=0) + UNSURE * gains.max(0)) * min(factor, 1) ** 0.5
+        self.doubt = _shares(power, whole) * doubt[whole].astype(np.float32)
+        self.divided = (
+            self.summed(self.width > 0) * (self.summed(self.power < 1) > 1) > 0
+        )
+        self.mixed = self.divided & (np.bincount(kind, None, len(heads)) > 1)
+
+    def of(self, kinds: np.ndarray, most: int) -> list[np.ndarray]:
+        """Return the pieces of the kinds that are true: whole kinds, about ``most`` at a time."""
+        some = np.flatnonzero(kinds[self.kind])
+        own = self.kind[some]
+        starts = np.unique(np.searchsorted(own, own[:: max(most, 1)]))
+        return np.split(some, starts)[1:]
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Return each kind's sum of values that are given by piece."""
+        return np.bincount(self.kind, values, len(self.heads))
+
+
+def _heads(channels: NewChannels, places: np.ndarray, reach: float) -> np.ndarray:
+    """Return the channels that hear an edge of a recorded one, and the next of each."""
+    edges = np.append(places - 0.5, places + 0.5) - float(channels.origin)
+    ends = np.ceil(edges * float(channels.factor) + SIDES * reach)
+    lo, hi = np.searchsorted(channels.numbers, ends.astype(channels.numbers.dtype))
+    heads = np.unique(np.append(0, _ranges(lo, hi + 1)[1]))
+    return heads[heads < len(channels.numbers)]
+
+
+def _ranges(lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the members of these ranges, after the number of the range that each is in."""
+    which = np.arange(len(lo)).repeat(hi - lo)
+    return which, np.arange(len(which)) + (hi - np.cumsum(hi - lo))[which]
+
+
+def _shares(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each value's share in the sum of its group."""
+    return (values / np.bincount(groups, values)[groups].clip(1e-30)).astype(np.float32)

@@ -1,0 +1,94 @@
+"""The power of each recorded channel around each time, also while it is lost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..formats.writing.encoder import Chunk
+from ..inverse.levels import Levels
+from ..support.values import Value
+from .decoded import Decoded
+from .runner import Runner
+from .trend import Trend
+
+#: Recorded spectra in a cell of the `.Trend`, which then knows a level to 1%.
+CELL = 512
+#: Cells that are kept.
+KEPT = 1024
+#: The seconds in the longest cell for a brief gap, which so lasts up to a few seconds.
+BRIEF = 0.4
+
+
+class Sky(NamedTuple):
+    """The power of some channels, ``(nchan, ncell)``, with NaN where it is unknown."""
+
+    power: np.ndarray
+    #: Whether any gap there is brief.
+    brief: np.ndarray
+    #: The cell of each time that was asked for.
+    cells: np.ndarray
+
+
+class _Sizes(Decoded):
+    """The sizes of recorded values, with NaN for those that are lost."""
+
+    def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
+        return Chunk(abs(self.recording.read(start, stop, *self._everything)), None)
+
+
+class RecordedLevels(Value):
+    """The levels of the band's channels. Those with one number in ``groups`` are read together."""
+
+    def __init__(self, levels: Levels, groups: np.ndarray) -> None:
+        self.levels, problem = levels, levels.problem
+        self._groups = np.unique(groups, return_inverse=True)[1]
+        rows = problem.inputs[:, None] * problem.recording.description.width
+        self._trends: list[tuple[Trend, np.ndarray]] = []
+        for group in range(self._groups.max() + 1):
+            bins = np.flatnonzero(self._groups == group)
+            sizes = _Sizes(problem.recording, rows + problem.band.columns[bins], np.nan)
+            self._trends.append((Trend(sizes, CELL, CELL, True, kept=KEPT), bins))
+
+    def alive(self, run: Runner, n: int, bins: np.ndarray) -> np.ndarray:
+        """Say which of these channels of input n seem to be recorded at some time."""
+        out = np.empty(len(bins), bool)
+        for trend, some, columns in self._by_group(n, bins):
+            out[some] = trend.has_data(run)[columns]
+        return out
+
+    def at(
+        self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, lags: np.ndarray
+    ) -> Sky:
+        """Return the sky of these channels of input n, each so much later than ``times``."""
+        problem, recorded = (
+            self.levels.problem,
+            self.levels.problem.recording.description,
+        )
+        numbers, cells = np.unique(times // CELL, return_inverse=True)
+        times = ((numbers + 0.5) * CELL + lags[:, None]).clip(0, recorded.length - 1)
+        shape, times, bins = times.shape, times.ravel(), bins.repeat(len(numbers))
+        power = self._power(run, n, bins, times, BRIEF * recorded.rate)
+        brief = np.isfinite(power)
+        power[~brief] = self._power(run, n, bins[~brief], times[~brief], np.inf)
+        # Clipping hides much of the power of interference.
+        power[:] = np.add(*self.levels.noise[n].split(power.clip(1e-20)))
+        power *= problem.undoing[problem.inputs[n], bins]
+        return Sky(power.reshape(shape), brief.reshape(shape), cells)
+
+    def _power(
+        self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, longest: float
+    ) -> np.ndarray:
+        out = np.empty(len(bins), np.float32)
+        for trend, some, columns in self._by_group(n, bins):
+            out[some] = trend.at(run, times[some], columns, longest)
+        return out
+
+    def _by_group(
+        self, n: int, bins: np.ndarray
+    ) -> list[tuple[Trend, np.ndarray, np.ndarray]]:
+        """Return each trend that these channels need, which they are, and their columns."""
+        found = []
+        for group in np.unique(self._groups[bins]):
+            (trend, own), some = self._trends[group], self._groups[bins] == group
+            found.append((trend, some, n * len(own) + np.searchsorted(own, bins[some])))
+        return found

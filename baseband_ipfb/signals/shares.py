@@ -1,0 +1,201 @@
+"""What each new channel has lost, from the gaps in the recorded ones that it is made of."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..recording.gaps import Gaps, gaps_in
+from ..support.values import Value, derived
+from .losses import Report, energy_between
+from .new_channels import NewChannels
+from .pieces import Pieces
+from .recorded_levels import RecordedLevels
+from .runner import Runner
+from .signal import Remains
+from .sweep import Sweep
+from .timestream import Timestream
+from .timing import Timing
+from .weighing import rounded, weighed
+
+#: Steps in which a tap of the window is followed, without and with dispersion.
+FINE, COARSE = 64, 2
+#: Values that are worked on at a time.
+SLAB = 1 << 20
+#: Along a sweep, the levels of channels that lie within so many spectra are read together.
+TOGETHER = 1 << 15
+
+
+class _Partly(Exception):
+    """A spectrum has lost some channels and not others."""
+
+
+class Shares(Value):
+    """The losses of ``channels``, with any dedispersion that ``timing`` has.
+
+    Times are in recorded spectra. Channels that are wider than recorded ones are followed
+    only at *points* about one of those apart.
+    """
+
+    def __init__(
+        self, source: Timestream, channels: NewChannels, timing: Timing | None = None
+    ) -> None:
+        self.source, self.channels, self.problem = source, channels, source.problem
+        self.sweep = Sweep(timing) if timing and timing.corrections.dm else None
+        self.swept = bool(timing and timing.corrections.swept)
+        #: New spectra for each point, and the time between points.
+        self.every = max(int(1 / channels.factor), 1)
+        self.step = float(self.every * channels.factor)
+
+    def remains(
+        self,
+        run: Runner,
+        first: Fraction | int,
+        count: int,
+        scaled: bool,
+        smeared: Callable[[Report], np.ndarray] | None = None,
+    ) -> Remains:
+        """Return what is left of some spectra, from the timestream's own number ``first`` on.
+
+        ``smeared`` turns a report on undispersed spectra into one on these.
+        """
+        if not self.swept:  # If all channels lose the same, there is a far cheaper way.
+            report = partial(self.channels.windowed, partial(self._whole, run))
+            with suppress(_Partly):
+                return Remains(
+                    smeared(report) if smeared else report(first, first + count)
+                )
+        every, numbers = self.every, math.floor(first) + np.arange(count)
+        points = np.arange(numbers[0] // every, numbers[-1] // every + 1)
+        middle = float(first % 1) + (every - 1 + self.channels.ntap) / 2
+        times = (points * every + middle) * float(self.channels.factor)
+        lost, channels, gains, unfit = self._at(run, times, scaled)
+
+        def by_spectrum(values: np.ndarray) -> np.ndarray:
+            if len(values) in (1, count):
+                return np.broadcast_to(values, (count, *values.shape[1:]))
+            return values[numbers // every - points[0]]
+
+        if not lost.any():
+            lost = lost[..., :1]
+        elif lost.shape[2] < len(self.channels.numbers):
+            lost = lost.repeat(self._pieces.counts, axis=2)
+        return Remains(
+            by_spectrum(lost), channels, by_spectrum(gains), by_spectrum(unfit)
+        )
+
+    def _whole(self, run: Runner, first: int, last: int) -> np.ndarray:
+        lost = self.source.lost(run, first, last)
+        if (lost % 1).any():
+            raise _Partly
+        return lost[..., None]
+
+    @derived
+    def _pieces(self) -> Pieces:
+        if not self.sweep:
+            return Pieces(self.channels, False, False)
+        ends = self.channels.centres_of([0, -1])[:, None]
+        across = self.sweep.lag(
+            ends + np.array([-0.5, 0.5]) / float(self.channels.factor), ends
+        )
+        return Pieces(self.channels, True, abs(np.diff(across)).max() > 2 * self.step)
+
+    @derived
+    def _lags(self) -> np.ndarray:
+        """The least and the most by which each piece is late, ``(2, npiece)``."""
+        edges, centres = self._pieces.edges, self._pieces.centre
+        return np.sort(self.sweep.lag(edges, centres), 0) if self.sweep else 0 * edges
+
+    @derived
+    def _levels(self) -> RecordedLevels | None:
+        if self.problem.recording.spans is not None:
+            return None  # A dump holds a burst, which is no level.
+        places = self.channels.recorded
+        groups = (
+            self.sweep.lag(places) // TOGETHER
+            if self.sweep and self.swept
+            else 0 * places
+        )
+        return RecordedLevels(self.source.strategy.levels, groups)
+
+    def _gaps(self, first: float, last: float) -> Gaps:
+        if self.sweep and self.swept:
+            return self.sweep.gaps(first, last)
+        problem = self.problem
+        span = math.floor(first + self._lags.min()), math.ceil(last + self._lags.max())
+        which = problem.inputs, problem.band.columns
+        return Gaps(gaps_in(problem.recording, *span, *which))
+
+    def _at(self, run: Runner, times: np.ndarray, scaled: bool) -> Remains:
+        """Return what is left of each kind of channel at these points, or at one for all."""
+        pieces, ninput = self._pieces, len(self.problem.inputs)
+        half = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
+        span = np.array([times[0] - half, times[-1] + half])
+        gaps, columns = self._gaps(*span), self.problem.band.columns[pieces.bin]
+        rows = ninput * columns + np.arange(ninput)[:, None]
+        overall = rounded(gaps.share(rows, *(span[:, None] + self._lags)))
+        passing, levels = overall % 1 > 0, self._levels if scaled else None
+        if levels:  # Only a channel that is dead for good changes nothing.
+            for n, gone in enumerate(overall == 1):
+                gone &= (pieces.summed(~gone) > 0)[pieces.kind]
+                passing[n, gone] = levels.alive(run, n, pieces.bin[gone])
+
+        count = len(times) if passing.any() else 1
+        needing = np.flatnonzero(
+            pieces.divided & (pieces.summed(overall.max(0)) > 0) & scaled
+        )
+        lost = np.zeros((count, ninput, len(pieces.heads)), np.float32)
+        gains, unfit = (
+            np.ones((count, ninput, len(needing)), np.float32),
+            np.zeros(count),
+        )
+        most = SLAB // (len(times) * self._window[0])
+        for n in range(ninput):
+            changing = pieces.summed(passing[n]) > 0
+            steady = (pieces.summed(overall[n]) > 0) & ~changing
+            for some in pieces.of(steady, SLAB) + pieces.of(changing, most):
+                shares, sky = overall[n, some, None], None
+                if (partly := shares[:, 0] % 1 > 0).any():
+                    shares, now = shares.repeat(count, 1), some[partly]
+                    shares[partly] = self._series(gaps, rows[n, now], now, times)
+                if (
+                    levels
+                    and passing[n, some].any()
+                    and pieces.mixed[pieces.kind[some]].any()
+                ):
+                    sky = levels.at(
+                        run, n, pieces.bin[some], times, self._lags[:, some].mean(0)
+                    )
+                found = weighed(pieces, some, shares, sky)
+                lost[:, n, found.kinds] = found.lost.T
+                _, places, own = np.intersect1d(needing, found.kinds, True, True)
+                gains[:, n, places] = found.gains[own].T
+                unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
+        return Remains(lost, pieces.heads[needing], gains, unfit)
+
+    @derived
+    def _window(self) -> tuple[int, np.ndarray]:
+        """The steps that a point is cut into, and the window's energy in each of those."""
+        channels = self.channels
+        steps = min(math.ceil(channels.factor), COARSE if self.sweep else FINE)
+        count = -(-channels.ntap * steps // self.every)
+        edges = (
+            np.arange(count + 1) - count / 2
+        ) * self.every / steps + channels.ntap / 2
+        return steps, energy_between(channels.prototype.window, edges)
+
+    def _series(
+        self, gaps: Gaps, rows: np.ndarray, some: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """Return the share that ``some`` pieces lack at each point, ``(len(some), npoint)``."""
+        (steps, window), (least, most) = self._window, self._lags[:, some, None]
+        starts = np.arange((len(times) - 1) * steps + len(window)) - len(window) / 2
+        starts = times[0] + starts * self.step / steps
+        shares = gaps.share(
+            rows[:, None], starts + least, starts + (most + self.step / steps)
+        )
+        return sliding_window_view(shares, len(window), 1)[:, ::steps] @ window

@@ -1,0 +1,73 @@
+"""How what is left of a new channel can stand for all of it.
+
+Its power will be divided by the share of its width that was kept. That is right only if
+the lost part was as strong as the rest, and interference or the channel's own response
+make it otherwise. So each piece is also weighted by its power, and a gain makes up the
+difference. That power is known only for whole recorded channels. Where it matters just
+where in one of those it lies, the value is *unfit*, and counts as lost. A long gap makes no
+value unfit, since an error that lasts is no pulse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .pieces import Pieces
+from .recorded_levels import Sky
+
+#: A value is unfit if its power is in doubt by this share, or if what is left of it is
+#: so faint beside the whole that leaks from the lost part would rule it.
+DOUBTFUL, FAINT = 0.12, 0.5
+#: Shares within this of 0 or 1 differ from them by rounding.
+ROUNDING = 1e-5
+
+
+class Weighed(NamedTuple):
+    """Some kinds of channel. The other arrays are ``(nkind, npoint or 1)``."""
+
+    kinds: np.ndarray
+    #: The shares that are missing or unfit, and those that are unfit.
+    lost: np.ndarray
+    unfit: np.ndarray
+    #: Factors on the voltages.
+    gains: np.ndarray
+
+
+def weighed(
+    pieces: Pieces, some: np.ndarray, lost: np.ndarray, sky: Sky | None
+) -> Weighed:
+    """Add up ``some`` pieces, whose losses are ``(len(some), npoint or 1)``.
+
+    Without a ``sky``, it is taken to be white.
+    """
+    from scipy.sparse import csr_array
+
+    kinds, own = np.unique(pieces.kind[some], return_inverse=True)
+    by_width, by_power, by_doubt = (
+        csr_array((weights, (own, np.arange(len(some)))))
+        for weights in (pieces.width[some], pieces.power[some], pieces.doubt[some] ** 2)
+    )
+    share = missing = rounded(by_width @ lost)
+    kept = 1 - by_power @ lost
+    if sky:
+        known = (by_power @ np.isfinite(sky.power)).clip(ROUNDING)
+        usual = (by_power @ np.nan_to_num(sky.power) / known)[own]
+        excess = np.nan_to_num(sky.power / np.where(usual > 0, usual, np.nan) - 1)
+        excess, brief = excess[:, sky.cells], sky.brief[:, sky.cells]
+        passing = brief * lost
+        faint = by_power @ (excess * passing) > (1 - FAINT) * kept
+        kept = kept - by_power @ (excess * lost)
+        # What all pieces lose alike is safe, whatever they hold.
+        passing -= (by_power @ passing / (by_power @ brief).clip(ROUNDING))[own]
+        doubt = by_doubt @ np.square(excess * brief * passing)
+        share = np.where(
+            faint | (doubt > np.square(DOUBTFUL * kept)), np.float32(1), missing
+        )
+    gains = np.sqrt((1 - share) / kept.clip(ROUNDING))
+    return Weighed(kinds, share, share - missing, gains)
+
+
+def rounded(shares: np.ndarray) -> np.ndarray:
+    """Make the shares that are nearly 0 or 1 just that, in place."""
+    shares[shares < ROUNDING], shares[shares > 1 - ROUNDING] = 0, 1
+    return shares
