@@ -10,8 +10,9 @@ MANY = 128
 FAINT = 1e-3
 #: Offsets, in channels, between which a response counts as flat when dispersion draws it out.
 STEPS = np.array([-5, -4, -3, -2, 2, 3, 4, 5]) / 8
-#: A line's recorded power is this unsure, from the recorded channel's shape and from clipping.
-UNSURE = 0.5
+#: A line's power is unsure by this times the rise that it gives to a recorded channel. On an
+#: edge it shows little, and yet the inverse finds it in whichever channel is left.
+UNSURE = 2
 SIDES = np.array([[-1], [1]])
 
 
@@ -31,9 +32,8 @@ class Pieces:
     width, power : ndarray, shape (npiece,)
         Its share in the width of its new channel, and in the power of a white sky.
     doubt : ndarray, shape (npiece,)
-        By how much ``power`` may be wrong if its recorded channel's is all in one line,
-        times the root of any width beyond that channel's. Such an error so compares alike
-        with the noise of any new channel.
+        By how much ``power`` may be wrong if there is a line in its recorded channel. A
+        wide channel has less noise, so for that it is multiplied by the root of the width.
     divided, mixed : bool ndarray, shape (nkind,)
         Whether it has several pieces, and whether they come from several channels.
     """
@@ -64,8 +64,8 @@ class Pieces:
         power = np.diff(channels.power_below(edges), axis=0)[0]
         self.power = _shares(power, self.kind)
         self.width = _shares(np.diff(edges.clip(-0.5, 0.5), axis=0)[0], self.kind)
-        gains = channels.amplitude(np.array([low, high, np.clip(0, low, high)])) ** 2
-        doubt = (np.ptp(gains, axis=0) + UNSURE * gains.max(0)) * min(factor, 1) ** 0.5
+        peak = channels.amplitude(np.clip(0, low, high)) ** 2
+        doubt = UNSURE * peak * min(factor, 1) ** 0.5
         self.doubt = _shares(power, whole) * doubt[whole].astype(np.float32)
         self.divided = (
             self.summed(self.width > 0) * (self.summed(self.power < 1) > 1) > 0

@@ -23,6 +23,8 @@ class Sky(NamedTuple):
     """The power of some channels, ``(nchan, ncell)``, with NaN where it is unknown."""
 
     power: np.ndarray
+    #: By how much it departs from the mean of its neighbours: the sign of a line or an edge.
+    rough: np.ndarray
     #: Whether any gap there is brief.
     brief: np.ndarray
     #: The cell of each time that was asked for.
@@ -42,6 +44,13 @@ class RecordedLevels(Value):
     def __init__(self, levels: Levels, groups: np.ndarray) -> None:
         self.levels, problem = levels, levels.problem
         self._groups = np.unique(groups, return_inverse=True)[1]
+        # Each channel, and those beside it, for which it stands in if they are absent.
+        numbers, rising = problem.band.bins, problem.band.rising
+        wanted = numbers + np.array([0, -2, -1, 1, 2])[:, None]
+        found = rising[
+            np.searchsorted(numbers[rising], wanted).clip(max=len(numbers) - 1)
+        ]
+        self._around = np.where(numbers[found] == wanted, found, found[0])
         rows = problem.inputs[:, None] * problem.recording.description.width
         self._trends: list[tuple[Trend, np.ndarray]] = []
         for group in range(self._groups.max() + 1):
@@ -66,14 +75,19 @@ class RecordedLevels(Value):
         )
         numbers, cells = np.unique(times // CELL, return_inverse=True)
         times = ((numbers + 0.5) * CELL + lags[:, None]).clip(0, recorded.length - 1)
-        shape, times, bins = times.shape, times.ravel(), bins.repeat(len(numbers))
+        around = np.broadcast_arrays(self._around[:, bins, None], times)
+        shape, (bins, times) = around[0].shape, map(np.ravel, around)
         power = self._power(run, n, bins, times, BRIEF * recorded.rate)
         brief = np.isfinite(power)
         power[~brief] = self._power(run, n, bins[~brief], times[~brief], np.inf)
         # Clipping hides much of the power of interference.
         power[:] = np.add(*self.levels.noise[n].split(power.clip(1e-20)))
         power *= problem.undoing[problem.inputs[n], bins]
-        return Sky(power.reshape(shape), brief.reshape(shape), cells)
+        own, *others = power.reshape(shape)
+        beside = np.where(np.greater(others, 1e-6 * own), others, own).mean(0)
+        return Sky(
+            own, (own - beside) * (own > 1e-6 * beside), brief.reshape(shape)[0], cells
+        )
 
     def _power(
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, longest: float

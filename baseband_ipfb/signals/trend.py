@@ -2,7 +2,8 @@
 
 Power is averaged in cells on a fixed grid. A cell's level comes from a straight line through
 the nearest cells with data on either side of it, without outliers. In a gap, the cells are
-made longer until a few of them span it.
+made longer until a few of them span it. A gap that hides a step takes the higher side's
+level, since that leaves no peak, wherever the step was.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,8 @@ from .threads import in_order
 SIDE, NEAREST = 12, 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
 OUTLYING = 6.3
+#: A line that misses a side by so many of those differences is first doubted, then dropped.
+STEP = 2, 4
 #: Fewest spectra, or voltages, in a cell. With fewer, noise would pass for outliers.
 LEAST_CELL = 16
 #: How much longer the cells of each next try are, and the samples that are read of one.
@@ -58,6 +61,9 @@ class Trend(Value):
     and ``kept`` cells are kept beyond those that one level needs.
     """
 
+    #: Whether it is only asked about gaps, which shorter cells did not span.
+    in_gaps = False
+
     def __init__(
         self,
         source: Signal,
@@ -79,7 +85,9 @@ class Trend(Value):
     def _coarser(self) -> "Trend":
         size = GROWTH * self.size
         stretch = min(size, max(self.stretch, STRETCH))
-        return Trend(self.source, size, stretch, self.voltages, self.side)
+        return Trend(self.source, size, stretch, self.voltages, self.side).changed(
+            in_gaps=True
+        )
 
     def at(
         self,
@@ -178,7 +186,12 @@ class Trend(Value):
         bounds = (weights > 0) | (number < 0) | (number >= self.count)
         before = np.maximum.accumulate(np.where(bounds, number, lo - 1))
         after = np.minimum.accumulate(np.where(bounds, number, hi)[::-1])[::-1]
-        edges = np.array([each[cell + side, column] for each in (before, after)])
+        # A cell at the edge of a gap has data, but the time that is asked for is in the gap.
+        late = self.in_gaps & ~bounds[cell + side + 1, column]
+        early = self.in_gaps & ~bounds[cell + side - 1, column] & ~late
+        edges = np.array(
+            [before[cell + side - early, column], after[cell + side + late, column]]
+        )
         spanned = edges[1] - edges[0] <= side
         if not spanned.any():
             return out
@@ -307,6 +320,7 @@ def _line(
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING * scatter
+    edge = np.where(abs(values[0]) < abs(usual), values[0], usual)
     weights, values = weights * calm, np.where(calm, values, 0)
     total = weights.sum((0, 1))
     weights /= np.where(total > 0, total, np.nan)
@@ -318,4 +332,9 @@ def _line(
     used = np.where(weights > 0, times, middle)
     nearest = np.clip(0, used.min((0, 1)), used.max((0, 1)))
     level = mean + slope * (nearest - middle)
-    return np.where(enough, [level, np.where(nearest == 0, slope, 0)], np.nan)
+    missed = abs(mean + slope * (times[NEAREST // 2] - middle) - usual).max(0)
+    step = np.interp(missed / scatter.clip(1e-30), STEP, (0, 1)) * (
+        (gap > 0) & usual.all(0)
+    )
+    level += step * (np.where(abs(edge[0]) > abs(edge[1]), *edge) - level)
+    return np.where(enough, [level, slope * (nearest == 0) * (1 - step)], np.nan)

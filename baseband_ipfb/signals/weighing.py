@@ -3,9 +3,9 @@
 Its power will be divided by the share of its width that was kept. That is right only if
 the lost part was as strong as the rest, and interference or the channel's own response
 make it otherwise. So each piece is also weighted by its power, and a gain makes up the
-difference. That power is known only for whole recorded channels. Where it matters just
-where in one of those it lies, the value is *unfit*, and counts as lost. A long gap makes no
-value unfit, since an error that lasts is no pulse.
+difference. That power is known only for whole recorded channels, which says too little of a
+line. A value that hangs on one is *unfit*, and counts as lost. A long gap makes no value
+unfit, since an error that lasts is no pulse.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from .recorded_levels import Sky
 #: A value is unfit if its power is in doubt by this share, or if what is left of it is
 #: so faint beside the whole that leaks from the lost part would rule it.
 DOUBTFUL, FAINT = 0.12, 0.5
+#: The doubt from a line that is kept, over that from one that is lost.
+SURER = 0.25
 #: Shares within this of 0 or 1 differ from them by rounding.
 ROUNDING = 1e-5
 
@@ -52,14 +54,19 @@ def weighed(
     if sky:
         known = (by_power @ np.isfinite(sky.power)).clip(ROUNDING)
         usual = (by_power @ np.nan_to_num(sky.power) / known)[own]
-        excess = np.nan_to_num(sky.power / np.where(usual > 0, usual, np.nan) - 1)
-        excess, brief = excess[:, sky.cells], sky.brief[:, sky.cells]
+        usual[usual == 0] = np.nan
+        excess, rough, brief = (
+            np.nan_to_num(each)[:, sky.cells]
+            for each in (sky.power / usual - 1, sky.rough / usual, sky.brief)
+        )
         passing = brief * lost
         faint = by_power @ (excess * passing) > (1 - FAINT) * kept
         kept = kept - by_power @ (excess * lost)
         # What all pieces lose alike is safe, whatever they hold.
         passing -= (by_power @ passing / (by_power @ brief).clip(ROUNDING))[own]
-        doubt = by_doubt @ np.square(excess * brief * passing)
+        doubt = by_doubt @ np.square(
+            rough * brief * np.maximum(passing, -SURER * passing)
+        )
         share = np.where(
             faint | (doubt > np.square(DOUBTFUL * kept)), np.float32(1), missing
         )

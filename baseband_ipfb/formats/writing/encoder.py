@@ -1,6 +1,5 @@
 """What output formats share: a header, then equal records that anyone can compute."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -35,14 +34,14 @@ class Chunk(NamedTuple):
             return 0
         return float(self.unfit.mean()) * self.samples.size
 
-    def count_missing(self) -> int:
+    def count_missing(self) -> float:
         """Return how many values' worth of data are lost or NaN."""
         shares: Any = 0.0 if self.lost is None else self.lost
         if not np.isfinite(self.samples.view(np.float32).max()):
             void = ~np.isfinite(self.samples)
             shares = np.where(void.any(2, keepdims=True), void, shares)
-        return math.ceil(
-            np.mean(shares, dtype=float) * self.samples.size - self.count_unfit()
+        return (
+            float(np.mean(shares, dtype=float)) * self.samples.size - self.count_unfit()
         )
 
 
@@ -55,7 +54,7 @@ class Tally(NamedTuple):
 
     values: int = 0
     clipped: int = 0
-    missing: int = 0  # Values' worth of data.
+    missing: float = 0  # Values' worth of data.
     saturated: int = 0  # Spectra in which more than noise was clipped.
     flagged: int = 0  # Values in frames that are marked as invalid.
     astray: int = 0  # Values in frames whose level is far from the best.
