@@ -320,7 +320,9 @@ def _line(
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING * scatter
-    edge = np.where(abs(values[0]) < abs(usual), values[0], usual)
+    # A rise may go on beyond the gap. The nearest cell may be a sliver, so two are taken.
+    edge = np.nansum(values[:2] * weights[:2], 0) / weights[:2].sum(0).clip(1e-30)
+    edge = np.where(abs(edge) < abs(usual), edge, usual)
     weights, values = weights * calm, np.where(calm, values, 0)
     total = weights.sum((0, 1))
     weights /= np.where(total > 0, total, np.nan)

@@ -62,6 +62,22 @@ def test_a_gap_is_no_pulse(rng, tmp_path, scene, width, average):
         assert abs(half.mean()) * half.size**0.5 < 3
 
 
+@pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.parametrize(
+    ("start", "rise"), [(-900, 2500), (-400, 100), (1500, 10), (2000, 3000)]
+)
+def test_interference_that_begins_near_a_gap_is_no_pulse(
+    rng, tmp_path, start, rise, backward
+):
+    t, step = np.arange(32000) - 14030, -1 if backward else 1
+    values = sky(rng, 1 + 9 * np.clip((t - start) / rise, 0, 1))
+    values[(t >= 0) & (t < 3000)] = np.nan
+    found = searched(spectra(values[::step]), tmp_path / "a.fil", average=4)[::step, 0]
+    level = found.reshape(-1, 25 * 16).mean(1)
+    # It never falls back by more than the noise, which is 2.5% of each of these means.
+    assert (level / np.maximum.accumulate(level)).min() > 1 - 7 * 0.025
+
+
 def test_each_channel_is_filled_from_its_own_sides(rng, tmp_path):
     t = np.arange(16000)[:, None]
     power = (1 + t / 4000) * np.arange(1, 17)
