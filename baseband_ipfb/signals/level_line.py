@@ -1,5 +1,7 @@
 """A straight line through the cells on either side of a time, without outliers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..formats.writing.encoder import column_median
@@ -8,14 +10,24 @@ from ..formats.writing.encoder import column_median
 NEAREST = 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
 OUTLYING = 6.3
-#: A line that misses a side by so many of those differences is first doubted, then dropped.
-STEP = 2, 4
+#: A line that misses a nearest cell by so many of those differences is first doubted, then dropped.
+STEP = 3, 4
+
+
+class Line(NamedTuple):
+    """A level at time 0 and its slope, ``(2, n)``, with NaN if there are too few data."""
+
+    line: np.ndarray
+    #: The levels before and after, ``(2, n)``.
+    sides: np.ndarray
+    #: From 0 to 1, how clearly a gap hides a step, so that no line fits, ``(n,)``.
+    step: np.ndarray
 
 
 def level_line(
     times: np.ndarray, values: np.ndarray, weights: np.ndarray, ended: np.ndarray
-) -> np.ndarray:
-    """Return the level at time 0 and its slope, ``(2, n)``; NaN if there are too few data.
+) -> Line:
+    """Fit the cells around time 0.
 
     Parameters
     ----------
@@ -35,6 +47,8 @@ def level_line(
     # Interference farther out has more noise, and must not excuse its own edge.
     near = column_median(steps[: NEAREST - 1].reshape(-1, n))
     scatter = np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
+    # A burst beside a gap is no step, so only what lies between the sides counts.
+    nearest, sure = values[:2].clip(*np.sort(usual, 0)), np.sqrt(weights[:2])
     weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
     # The error of a level counts for more, the more is lost. Time 0 may have some data.
     lost = np.where(gap > 0, gap, 1 - weights[0, 0])
@@ -42,9 +56,6 @@ def level_line(
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING * scatter
-    # A rise may go on beyond the gap. The nearest cell may be a sliver, so two are taken.
-    edge = np.nansum(values[:2] * weights[:2], 0) / weights[:2].sum(0).clip(1e-30)
-    edge = np.where(abs(edge) < abs(usual), edge, usual)
     weights, values = weights * calm, np.where(calm, values, 0)
     total = weights.sum((0, 1))
     weights /= np.where(total > 0, total, np.nan)
@@ -54,11 +65,8 @@ def level_line(
     slope = (moments * (values - mean)).sum((0, 1)) / np.maximum(spread, 1e-3)
     # Beyond the last data the level stays as it was there.
     used = np.where(weights > 0, times, middle)
-    nearest = np.clip(0, used.min((0, 1)), used.max((0, 1)))
-    level = mean + slope * (nearest - middle)
-    missed = abs(mean + slope * (times[NEAREST // 2] - middle) - usual).max(0)
-    step = np.interp(missed / scatter.clip(1e-30), STEP, (0, 1)) * (
-        (gap > 0) & usual.all(0)
-    )
-    level += step * (np.where(abs(edge[0]) > abs(edge[1]), *edge) - level)
-    return np.where(enough, [level, slope * (nearest == 0) * (1 - step)], np.nan)
+    now = np.clip(0, used.min((0, 1)), used.max((0, 1)))
+    line = np.where(enough, [mean + slope * (now - middle), slope * (now == 0)], np.nan)
+    missed = np.nan_to_num(abs(mean + slope * (times[:2] - middle) - nearest) * sure)
+    step = np.interp(missed.max((0, 1)) / scatter.clip(1e-30), STEP, (0, 1))
+    return Line(line, usual, step * ((gap > 0) & usual.all(0)))

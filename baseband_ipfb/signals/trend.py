@@ -2,8 +2,8 @@
 
 Power is averaged in cells on a fixed grid. A cell's level comes from a straight line through
 the nearest cells with data on either side of it, without outliers. In a gap, the cells are
-made longer until a few of them span it. A gap that hides a step takes the higher side's
-level, since that leaves no peak, wherever the step was.
+made longer until a few of them span it. If a gap hides a step, the level
+goes straight from the last data to the next, so that it has no peak and no jump.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,8 @@ LEAST_CELL = 16
 GROWTH, STRETCH = 4, 256
 #: A value with less than this share of its data holds mostly what leaks in from others.
 LITTLE = 0.1
+#: The spectra, and the weight, of a cell that can say how the data end at a gap.
+BRINK, SLIVER = 256, 0.25
 #: Places that are tried before a channel is taken never to have been recorded.
 PLACES = (1 / 2, 1 / 6, 5 / 6, 0, 1, 1 / 3, 2 / 3)
 #: Bytes that are kept of samples, or of cells of one length, to spare computing them again.
@@ -57,9 +59,6 @@ class Trend(Value):
     and ``kept`` cells are kept beyond those that one level needs.
     """
 
-    #: Whether it is only asked about gaps, which shorter cells did not span.
-    in_gaps = False
-
     def __init__(
         self,
         source: Signal,
@@ -81,9 +80,7 @@ class Trend(Value):
     def _coarser(self) -> "Trend":
         size = GROWTH * self.size
         stretch = min(size, max(self.stretch, STRETCH))
-        return Trend(self.source, size, stretch, self.voltages, self.side).changed(
-            in_gaps=True
-        )
+        return Trend(self.source, size, stretch, self.voltages, self.side)
 
     def at(
         self,
@@ -96,19 +93,18 @@ class Trend(Value):
 
         It is NaN where there are no data, and in gaps that cells of ``longest`` do not span.
         """
-        found, trend = self._levels(run, times, columns), self
+        found, trend, tried = self._levels(run, times, columns, []), self, []
         again = np.isnan(found)
-        for has_data in (
-            self._reported,
-            self._recorded,
-        ):  # The first computes no samples.
+        # The first of these computes no samples.
+        for has_data in (self._reported, self._recorded):
             if again.any():
                 again &= has_data(run)[columns]
         while (
             again.any() and trend.count >= self.side and GROWTH * trend.size <= longest
         ):
+            tried.append(trend)
             trend = trend._coarser
-            found[again] = trend._levels(run, times[again], columns[again])
+            found[again] = trend._levels(run, times[again], columns[again], tried)
             again &= np.isnan(found)
         return found
 
@@ -117,15 +113,18 @@ class Trend(Value):
         return self._reported(run) & self._recorded(run)
 
     def _levels(
-        self, run: Runner, times: np.ndarray, columns: np.ndarray
+        self, run: Runner, times: np.ndarray, columns: np.ndarray, tried: list["Trend"]
     ) -> np.ndarray:
-        """Return the same from cells of our own length, or NaN if they are too short."""
+        """Return the same from cells of our own length, or NaN if they are too short.
+
+        ``tried`` are the trends whose cells were too short, from the shortest.
+        """
         cells = (times // self.size).astype(int)
         first, left = int(cells.min()), int(columns.min())
         places = cells - first, columns - left
         wanted = np.zeros((places[0].max() + 1, places[1].max() + 1), bool)
         wanted[places] = True
-        level, slope = self._lines(run, first, left, wanted)
+        level, slope = self._lines(run, first, left, wanted, tried)
         return level[places] + slope[places] * (times / self.size - cells - 0.5)
 
     def _places(self) -> list[range]:
@@ -166,7 +165,12 @@ class Trend(Value):
         return found
 
     def _lines(
-        self, run: Runner, first: int, left: int, wanted: np.ndarray
+        self,
+        run: Runner,
+        first: int,
+        left: int,
+        wanted: np.ndarray,
+        tried: list["Trend"],
     ) -> np.ndarray:
         """Return the level, and its change per cell, where ``wanted``, ``(ncell, ncolumn)``.
 
@@ -182,9 +186,9 @@ class Trend(Value):
         bounds = (weights > 0) | (number < 0) | (number >= self.count)
         before = np.maximum.accumulate(np.where(bounds, number, lo - 1))
         after = np.minimum.accumulate(np.where(bounds, number, hi)[::-1])[::-1]
-        # A cell at the edge of a gap has data, but the time that is asked for is in the gap.
-        late = self.in_gaps & ~bounds[cell + side + 1, column]
-        early = self.in_gaps & ~bounds[cell + side - 1, column] & ~late
+        # A cell at the edge of a gap has data, but a time that was tried before is in the gap.
+        late = bool(tried) & ~bounds[cell + side + 1, column]
+        early = bool(tried) & ~bounds[cell + side - 1, column] & ~late
         edges = np.array(
             [before[cell + side - early, column], after[cell + side + late, column]]
         )
@@ -196,14 +200,52 @@ class Trend(Value):
             lo, hi = edges.min() - side + 1, edges.max() + side
             values, weights = self._cells(run, lo, hi, left + chosen)
         outward = np.arange(side)[:, None, None] * [[-1], [1]]
+        averaged, finer = self.source.description.averaged, tried[-2:] * (side == SIDE)
+        fine = next((each for each in finer if each.stretch * averaged >= BRINK), self)
         for start in range(0, len(cell), BATCH):
             some = slice(start, start + BATCH)
             numbers = edges[:, some] + outward
             places = (numbers - lo) * len(chosen) + column[some]
             ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
             times = (numbers - first - cell[some]).astype(np.float32)
-            line = level_line(times, values.take(places), weights.take(places), ended)
+            line, sides, step = level_line(
+                times, values.take(places), weights.take(places), ended
+            )
+            if (at := np.flatnonzero(step)).size:
+                columns = left + chosen[column[some][at]]
+                when, last = self._brinks(run, fine, edges[:, some][:, at], columns)
+                low, high = np.sort(sides[:, at], 0)
+                last = np.where(np.isnan(last), sides[:, at], last.clip(low, high))
+                slope = (last[1] - last[0]) / (when[1] - when[0]).clip(1)
+                level = last[0] + slope * (first + cell[some][at] + 0.5 - when[0])
+                line[:, at] += step[at] * ([level, slope] - line[:, at])
             out[:, cell[some], chosen[column[some]]] = line
+        return out
+
+    def _brinks(
+        self, run: Runner, fine: "Trend", edges: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return the times and the values of the ``fine`` cells next to some gaps, ``(2, 2, n)``.
+
+        ``edges``, ``(2, n)``, are our cells next to them, which also count the times. Since
+        only a stretch of a cell is read, the data may go on into the next one.
+        """
+        out, shelf, ratio = (
+            np.empty((2, *edges.shape)),
+            run.shelf(self),
+            self.size // fine.size,
+        )
+        for later, cells in enumerate(edges):
+            for cell in np.unique(cells):
+                if (found := shelf.recall("brinks", (later, cell))) is None:
+                    lo, everything = (cell - later) * ratio, np.arange(self.ncolumn)
+                    values, weights = fine._cells(run, lo, lo + 2 * ratio, everything)
+                    full, outward = weights > SLIVER, 1 if later else -1
+                    nearest = np.arange(2 * ratio)[::outward][full[::outward].argmax(0)]
+                    value = np.where(full.any(0), values[nearest, everything], np.nan)
+                    found = np.array([(lo + nearest + 0.5) / ratio, value])
+                    shelf.remember("brinks", (later, cell), found, 2 * SIDE)
+                out[:, later, cells == cell] = found[:, columns[cells == cell]]
         return out
 
     def _cells(self, run: Runner, lo: int, hi: int, columns: np.ndarray) -> np.ndarray:

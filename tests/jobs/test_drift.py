@@ -76,6 +76,10 @@ def test_interference_that_begins_near_a_gap_is_no_pulse(
     level = found.reshape(-1, 25 * 16).mean(1)
     # It never falls back by more than the noise, which is 2.5% of each of these means.
     assert (level / np.maximum.accumulate(level)).min() > 1 - 7 * 0.025
+    # Nor does it jump at either end of the gap, which a search's running level cannot follow.
+    # A straight line would rise by 0.6 in these two means, and noise can add 10%.
+    before, after = level[[139, 169]], level[[141, 171]]
+    assert (after < 1.1 * before + 0.6).all()
 
 
 def test_each_channel_is_filled_from_its_own_sides(rng, tmp_path):
