@@ -301,11 +301,6 @@ class Convolved(Step):
         shares = [np.bincount(row, power, early + late + 1) for row in delays]
         return (np.transpose(shares) / power.sum()).astype(np.float32)
 
-    @property
-    def _mixes(self) -> bool:
-        """Whether each input is made from both feeds."""
-        return bool(self.corrections.rm) and self._all.basis == "linear"
-
     def _smeared(
         self, report: Callable[..., np.ndarray], first: int, last: int, each: bool
     ) -> np.ndarray:
@@ -313,7 +308,7 @@ class Convolved(Step):
         early, late = self._smearing(self.channels.reach)
         own = self._own(first)
         values = report(own - early, own + last - first + late)
-        if self._mixes:
+        if self.timing.mixes:
             values = np.broadcast_to(values.mean(1, keepdims=True), values.shape)
         if not (early or late) or not values.any():
             return values[: last - first]
@@ -337,16 +332,7 @@ class Convolved(Step):
 
     def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
         smeared = partial(self._smeared, first=first, last=last, each=True)
-        found = self.shares.remains(
-            run, self._own(first), last - first, scaled, smeared
-        )
-        if not self._mixes:
-            return found
-        lost, power = (
-            np.broadcast_to(each.mean(1, keepdims=True), each.shape)
-            for each in (found.lost, found.gains**2)
-        )
-        return found._replace(lost=lost, gains=np.sqrt(power))
+        return self.shares.remains(run, self._own(first), last - first, scaled, smeared)
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
         # Along a sweep, most of what lies between its ends does not matter.

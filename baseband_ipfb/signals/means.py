@@ -183,7 +183,7 @@ def _scaled(
     tiles: Iterable[np.ndarray], remains: Remains, ninput: int
 ) -> Iterator[np.ndarray]:
     """Yield these tiles with their gains, as ``(n, ninput, nchan)``. They are not changed."""
-    gains = remains.gains
+    left = remains.rows
     for tile in tiles:
         tile = tile.reshape(len(tile), ninput, -1)
         if not len(remains.channels):
@@ -192,8 +192,8 @@ def _scaled(
         rows = tile_rows(tile[0].nbytes)
         for lo in range(0, len(tile), rows):
             part = tile[lo : lo + rows].copy()
-            part[..., remains.channels] *= gains[: len(part)]
-            gains = gains[len(part) :]
+            part[..., remains.channels] *= remains.gains[left[: len(part)]]
+            left = left[len(part) :]
             yield part
 
 

@@ -47,6 +47,7 @@ class Shares(Value):
         self.source, self.channels, self.problem = source, channels, source.problem
         self.sweep = Sweep(timing) if timing and timing.corrections.dm else None
         self.swept = bool(timing and timing.corrections.swept)
+        self.mixes = bool(timing and timing.mixes)
         #: New spectra for each point, and the time between points.
         self.every = max(int(1 / channels.factor), 1)
         self.step = float(self.every * channels.factor)
@@ -73,20 +74,19 @@ class Shares(Value):
         points = np.arange(numbers[0] // every, numbers[-1] // every + 1)
         middle = float(first % 1) + (every - 1 + self.channels.ntap) / 2
         times = (points * every + middle) * float(self.channels.factor)
-        lost, channels, gains, unfit = self._at(run, times, scaled)
-
-        def by_spectrum(values: np.ndarray) -> np.ndarray:
-            if len(values) in (1, count):
-                return np.broadcast_to(values, (count, *values.shape[1:]))
-            return values[numbers // every - points[0]]
-
+        lost, channels, gains, _, unfit = self._at(run, times, scaled)
+        rows = (numbers // every - points[0]) * (len(lost) > 1)
+        if self.mixes:
+            lost = lost.mean(1, keepdims=True)
+            gains = np.linalg.norm(gains, axis=1, keepdims=True) / 2**0.5
         if not lost.any():
             lost = lost[..., :1]
         elif lost.shape[2] < len(self.channels.numbers):
             lost = lost.repeat(self._pieces.counts, axis=2)
-        return Remains(
-            by_spectrum(lost), channels, by_spectrum(gains), by_spectrum(unfit)
-        )
+        if 1 < len(lost) < count:
+            lost = lost[rows]
+        lost = np.broadcast_to(lost, (count, len(self.problem.inputs), lost.shape[2]))
+        return Remains(lost, channels, gains, rows, unfit[rows])
 
     def _whole(self, run: Runner, first: int, last: int) -> np.ndarray:
         lost = self.source.lost(run, first, last)
@@ -175,7 +175,7 @@ class Shares(Value):
                 _, places, own = np.intersect1d(needing, found.kinds, True, True)
                 gains[:, n, places] = found.gains[own].T
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
-        return Remains(lost, pieces.heads[needing], gains, unfit)
+        return Remains(lost, pieces.heads[needing], gains, unfit=unfit)
 
     @derived
     def _window(self) -> tuple[int, np.ndarray]:

@@ -22,10 +22,12 @@ class Remains(NamedTuple):
 
     #: The share of each value that is missing or unfit, ``(n, ninput, nchan or 1)``.
     lost: np.ndarray
-    #: Some channels, and factors on their voltages, ``(n, ninput, len(channels))``. They
-    #: leave each value with the share of its usual power that was not ``lost``.
+    #: Some channels, and factors on their voltages, ``(any, ninput or 1, len(channels))``.
+    #: They leave each value with the share of its usual power that was not ``lost``.
     channels: np.ndarray = np.zeros(0, int)
     gains: np.ndarray = np.zeros((0, 1, 0), np.float32)
+    #: Each spectrum's row of those.
+    rows: np.ndarray = np.zeros(0, int)
     #: As a `Chunk` has it.
     unfit: np.ndarray = np.zeros(0)
 

@@ -76,6 +76,11 @@ class Timing(Value):
         chirp = delay.acceleration * max(map(abs, self.timestream.extent())) / rate**2
         return 2 * DRIFT / max(delay.rate, chirp, 1e-15)
 
+    @property
+    def mixes(self) -> bool:
+        """Whether each input is made from both feeds."""
+        return bool(self.corrections.rm) and self.spectra.basis == "linear"
+
     def phases(self, some: slice) -> np.ndarray:
         """Return the turns that refer channels to the epoch, and undo the constant delay."""
         given, channels, rate = self.timestream, self.channels, self.spectra.rate
