@@ -79,6 +79,8 @@ class Shares(Value):
         if self.mixes:
             lost = lost.mean(1, keepdims=True)
             gains = np.linalg.norm(gains, axis=1, keepdims=True) / 2**0.5
+        if (lost == lost[:, :1]).all():  # There may be many millions of channels.
+            lost = lost[:, :1]
         if not lost.any():
             lost = lost[..., :1]
         elif lost.shape[2] < len(self.channels.numbers):
