@@ -28,7 +28,7 @@ class Gaps:
             for t in (first, last)
         )
         before, after = (np.interp(at, self._knots, self._totals) for at in places)
-        return ((after - before) / (last - first)).astype(np.float32)
+        return (after - before) / (last - first)
 
 
 def gaps_in(

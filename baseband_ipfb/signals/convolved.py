@@ -75,7 +75,6 @@ class Convolved(Step):
             turning(given)
         self.timing = timing = Timing(channels, given, corrections)
         self.sweep = Sweep(timing) if corrections.swept else None
-        self.shares = Shares(source, channels, timing)
         #: The spectra, with none left out.
         self._all = timing.spectra
         if self.sweep and self.sweep.covered:
@@ -330,9 +329,15 @@ class Convolved(Step):
         report = partial(self.channels.windowed, partial(self.source.excess, run))
         return self._smeared(report, first, last, each=False)
 
+    @derived
+    def _shares(self) -> Shares:
+        return Shares(self.source, self.channels, self.timing)
+
     def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
         smeared = partial(self._smeared, first=first, last=last, each=True)
-        return self.shares.remains(run, self._own(first), last - first, scaled, smeared)
+        return self._shares.remains(
+            run, self._own(first), last - first, scaled, smeared
+        )
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
         # Along a sweep, most of what lies between its ends does not matter.

@@ -38,7 +38,6 @@ class Fine(Channelized):
     ) -> None:
         self.description = channels.spectra_of(source.description)
         self.source, self.channels, self.flatten = source, channels, flatten
-        self.shares = Shares(source, channels)
         self.ntap, self.nfft = channels.ntap, int(channels.factor) * source.frame
         # It stands for a longer bank, whose window takes 40 bytes a point to make.
         self.pfb = PFB(min(self.nfft, EXACT), self.ntap, taper=channels.taper)
@@ -61,8 +60,12 @@ class Fine(Channelized):
         if self.flatten:
             self.channels.flatten(spectra)
 
+    @derived
+    def _shares(self) -> Shares:
+        return Shares(self.source, self.channels)
+
     def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
-        return self.shares.remains(run, first, last - first, scaled)
+        return self._shares.remains(run, first, last - first, scaled)
 
 
 class VeryFine(Step):
@@ -78,7 +81,6 @@ class VeryFine(Step):
         self, source: Timestream, channels: NewChannels, flatten: bool
     ) -> None:
         self.source, self.channels, self.flatten = source, channels, flatten
-        self.shares = Shares(source, channels)
         self.factor = int(channels.factor)
         self.description = channels.spectra_of(source.description)
 
@@ -146,8 +148,12 @@ class VeryFine(Step):
     def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
         return self.channels.windowed(partial(self.source.excess, run), first, last)
 
+    @derived
+    def _shares(self) -> Shares:
+        return Shares(self.source, self.channels)
+
     def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
-        return self.shares.remains(run, first, last - first, scaled)
+        return self._shares.remains(run, first, last - first, scaled)
 
 
 def _stretched(table: np.ndarray, length: int, offset: float) -> np.ndarray:

@@ -68,5 +68,7 @@ def level_line(
     now = np.clip(0, used.min((0, 1)), used.max((0, 1)))
     line = np.where(enough, [mean + slope * (now - middle), slope * (now == 0)], np.nan)
     missed = np.nan_to_num(abs(mean + slope * (times[:2] - middle) - nearest) * sure)
-    step = np.interp(missed.max((0, 1)) / scatter.clip(1e-30), STEP, (0, 1))
+    step = np.interp(
+        missed.max((0, 1)) / np.maximum(scatter, 1e-30, dtype=float), STEP, (0, 1)
+    )
     return Line(line, usual, step * ((gap > 0) & usual.all(0)))

@@ -67,9 +67,8 @@ class Pieces:
         peak = channels.amplitude(np.clip(0, low, high)) ** 2
         doubt = UNSURE * peak * min(factor, 1) ** 0.5
         self.doubt = _shares(power, whole) * doubt[whole].astype(np.float32)
-        self.divided = (
-            self.summed(self.width > 0) * (self.summed(self.power < 1) > 1) > 0
-        )
+        several = np.bincount(self.kind, None, len(heads)) > 1
+        self.divided = several & (self.summed(self.width) > 0)
         self.mixed = self.divided & (np.bincount(kind, None, len(heads)) > 1)
 
     def of(self, kinds: np.ndarray, most: int) -> list[np.ndarray]:

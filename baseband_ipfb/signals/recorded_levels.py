@@ -69,10 +69,8 @@ class RecordedLevels(Value):
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, lags: np.ndarray
     ) -> Sky:
         """Return the sky of these channels of input n, each so much later than ``times``."""
-        problem, recorded = (
-            self.levels.problem,
-            self.levels.problem.recording.description,
-        )
+        problem = self.levels.problem
+        recorded = problem.recording.description
         numbers, cells = np.unique(times // CELL, return_inverse=True)
         times = ((numbers + 0.5) * CELL + lags[:, None]).clip(0, recorded.length - 1)
         around = np.broadcast_arrays(self._around[:, bins, None], times)
@@ -84,10 +82,10 @@ class RecordedLevels(Value):
         power[:] = np.add(*self.levels.noise[n].split(power.clip(1e-20)))
         power *= problem.undoing[problem.inputs[n], bins]
         own, *others = power.reshape(shape)
+        # A channel that is masked, or holds zeros, says nothing of lines.
         beside = np.where(np.greater(others, 1e-6 * own), others, own).mean(0)
-        return Sky(
-            own, (own - beside) * (own > 1e-6 * beside), brief.reshape(shape)[0], cells
-        )
+        rough = (own - beside) * (own > 1e-6 * beside)
+        return Sky(own, rough, brief.reshape(shape)[0], cells)
 
     def _power(
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, longest: float

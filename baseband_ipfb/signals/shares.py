@@ -1,7 +1,7 @@
 """What each new channel has lost, from the gaps in the recorded ones that it is made of."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
@@ -20,10 +20,12 @@ from .signal import Remains
 from .sweep import Sweep
 from .timestream import Timestream
 from .timing import Timing
-from .weighing import rounded, weighed
+from .weighing import Weighed, weighed
 
 #: Steps in which a tap of the window is followed, without and with dispersion.
 FINE, COARSE = 64, 2
+#: Less than this of a recorded spectrum's time comes from rounding.
+SLACK = 1e-3
 #: Values that are worked on at a time.
 SLAB = 1 << 20
 #: Along a sweep, the levels of channels that lie within so many spectra are read together.
@@ -101,10 +103,9 @@ class Shares(Value):
         if not self.sweep:
             return Pieces(self.channels, False, False)
         ends = self.channels.centres_of([0, -1])[:, None]
-        across = self.sweep.lag(
-            ends + np.array([-0.5, 0.5]) / float(self.channels.factor), ends
-        )
-        return Pieces(self.channels, True, abs(np.diff(across)).max() > 2 * self.step)
+        edges = ends + np.array([-0.5, 0.5]) / float(self.channels.factor)
+        smearing = abs(np.diff(self.sweep.lag(edges, ends))).max()
+        return Pieces(self.channels, True, smearing > 2 * self.step)
 
     @derived
     def _lags(self) -> np.ndarray:
@@ -117,12 +118,8 @@ class Shares(Value):
         if self.problem.recording.spans is not None:
             return None  # A dump holds a burst, which is no level.
         places = self.channels.recorded
-        groups = (
-            self.sweep.lag(places) // TOGETHER
-            if self.sweep and self.swept
-            else 0 * places
-        )
-        return RecordedLevels(self.source.strategy.levels, groups)
+        lags = self.sweep.lag(places) if self.sweep and self.swept else 0 * places
+        return RecordedLevels(self.source.strategy.levels, lags // TOGETHER)
 
     def _gaps(self, first: float, last: float) -> Gaps:
         if self.sweep and self.swept:
@@ -137,9 +134,11 @@ class Shares(Value):
         pieces, ninput = self._pieces, len(self.problem.inputs)
         half = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
         span = np.array([times[0] - half, times[-1] + half])
-        gaps, columns = self._gaps(*span), self.problem.band.columns[pieces.bin]
-        rows = ninput * columns + np.arange(ninput)[:, None]
-        overall = rounded(gaps.share(rows, *(span[:, None] + self._lags)))
+        gaps, (first, last) = self._gaps(*span), span[:, None] + self._lags
+        overall = np.array(
+            [gaps.share(self._rows + n, first, last) for n in range(ninput)]
+        )
+        overall[(1 - overall) * (last - first) < SLACK] = 1
         passing, levels = overall % 1 > 0, self._levels if scaled else None
         if levels:  # Only a channel that is dead for good changes nothing.
             for n, gone in enumerate(overall == 1):
@@ -147,37 +146,52 @@ class Shares(Value):
                 passing[n, gone] = levels.alive(run, n, pieces.bin[gone])
 
         count = len(times) if passing.any() else 1
-        needing = np.flatnonzero(
-            pieces.divided & (pieces.summed(overall.max(0)) > 0) & scaled
-        )
+        touched = pieces.summed(overall.max(0)) > 0
+        needing = np.flatnonzero(pieces.divided & touched & scaled)
         lost = np.zeros((count, ninput, len(pieces.heads)), np.float32)
-        gains, unfit = (
-            np.ones((count, ninput, len(needing)), np.float32),
-            np.zeros(count),
-        )
-        most = SLAB // (len(times) * self._window[0])
+        gains = np.ones((count, ninput, len(needing)), np.float32)
+        unfit = np.zeros(count)
         for n in range(ninput):
-            changing = pieces.summed(passing[n]) > 0
-            steady = (pieces.summed(overall[n]) > 0) & ~changing
-            for some in pieces.of(steady, SLAB) + pieces.of(changing, most):
-                shares, sky = overall[n, some, None], None
-                if (partly := shares[:, 0] % 1 > 0).any():
-                    shares, now = shares.repeat(count, 1), some[partly]
-                    shares[partly] = self._series(gaps, rows[n, now], now, times)
-                if (
-                    levels
-                    and passing[n, some].any()
-                    and pieces.mixed[pieces.kind[some]].any()
-                ):
-                    sky = levels.at(
-                        run, n, pieces.bin[some], times, self._lags[:, some].mean(0)
-                    )
-                found = weighed(pieces, some, shares, sky)
-                lost[:, n, found.kinds] = found.lost.T
+            for found in self._weighed(
+                run, levels, n, gaps, times, overall[n], passing[n]
+            ):
                 _, places, own = np.intersect1d(needing, found.kinds, True, True)
+                lost[:, n, found.kinds] = found.lost.T
                 gains[:, n, places] = found.gains[own].T
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
         return Remains(lost, pieces.heads[needing], gains, unfit=unfit)
+
+    def _weighed(
+        self,
+        run: Runner,
+        levels: RecordedLevels | None,
+        n: int,
+        gaps: Gaps,
+        times: np.ndarray,
+        overall: np.ndarray,
+        passing: np.ndarray,
+    ) -> Iterator[Weighed]:
+        """Yield the channels of input n that lack anything, some at a time.
+
+        Each piece lacks the share ``overall`` of the time, and that may be ``passing``.
+        """
+        pieces = self._pieces
+        changing = pieces.summed(passing) > 0
+        for some in pieces.of((pieces.summed(overall) > 0) & ~changing, SLAB):
+            yield weighed(pieces, some, overall[some, None], None)
+        for some in pieces.of(changing, SLAB // (len(times) * self._window[0])):
+            lost = overall[some, None].astype(np.float32).repeat(len(times), 1)
+            partly, sky = overall[some] % 1 > 0, None
+            lost[partly] = self._series(gaps, n, some[partly], times)
+            if levels and pieces.mixed[pieces.kind[some]].any():
+                lags = self._lags[:, some].mean(0)
+                sky = levels.at(run, n, pieces.bin[some], times, lags)
+            yield weighed(pieces, some, lost, sky)
+
+    @derived
+    def _rows(self) -> np.ndarray:
+        """Each piece's row among the `.Gaps`, for the first input."""
+        return len(self.problem.inputs) * self.problem.band.columns[self._pieces.bin]
 
     @derived
     def _window(self) -> tuple[int, np.ndarray]:
@@ -185,19 +199,18 @@ class Shares(Value):
         channels = self.channels
         steps = min(math.ceil(channels.factor), COARSE if self.sweep else FINE)
         count = -(-channels.ntap * steps // self.every)
-        edges = (
-            np.arange(count + 1) - count / 2
-        ) * self.every / steps + channels.ntap / 2
-        return steps, energy_between(channels.prototype.window, edges)
+        edges = (np.arange(count + 1) - count / 2) * self.every / steps
+        return steps, energy_between(
+            channels.prototype.window, edges + channels.ntap / 2
+        )
 
     def _series(
-        self, gaps: Gaps, rows: np.ndarray, some: np.ndarray, times: np.ndarray
+        self, gaps: Gaps, n: int, some: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
         """Return the share that ``some`` pieces lack at each point, ``(len(some), npoint)``."""
         (steps, window), (least, most) = self._window, self._lags[:, some, None]
         starts = np.arange((len(times) - 1) * steps + len(window)) - len(window) / 2
         starts = times[0] + starts * self.step / steps
-        shares = gaps.share(
-            rows[:, None], starts + least, starts + (most + self.step / steps)
-        )
+        rows, width = self._rows[some, None] + n, self.step / steps
+        shares = gaps.share(rows, starts + least, starts + (most + width))
         return sliding_window_view(shares, len(window), 1)[:, ::steps] @ window

@@ -20,7 +20,7 @@ from .recorded_levels import Sky
 DOUBTFUL, FAINT = 0.12, 0.5
 #: The doubt from a line that is kept, over that from one that is lost.
 SURER = 0.25
-#: Shares within this of 0 or 1 differ from them by rounding.
+#: Shares within this of 1 differ from it by rounding.
 ROUNDING = 1e-5
 
 
@@ -49,7 +49,8 @@ def weighed(
         csr_array((weights, (own, np.arange(len(some)))))
         for weights in (pieces.width[some], pieces.power[some], pieces.doubt[some] ** 2)
     )
-    share = missing = rounded(by_width @ lost)
+    share = missing = by_width @ lost
+    missing[missing > 1 - ROUNDING] = 1
     kept = 1 - by_power @ lost
     if sky:
         known = (by_power @ np.isfinite(sky.power)).clip(ROUNDING)
@@ -72,9 +73,3 @@ def weighed(
         )
     gains = np.sqrt((1 - share) / kept.clip(ROUNDING))
     return Weighed(kinds, share, share - missing, gains)
-
-
-def rounded(shares: np.ndarray) -> np.ndarray:
-    """Make the shares that are nearly 0 or 1 just that, in place."""
-    shares[shares < ROUNDING], shares[shares > 1 - ROUNDING] = 0, 1
-    return shares

@@ -169,6 +169,16 @@ def test_nothing_is_given_up_for_long(tmp_path, monkeypatch, lost):
     assert np.corrcoef(found, whole)[0, 1] > 0.4
 
 
+def test_one_lost_value_in_a_long_window_is_reported(tmp_path):
+    spectra = np.tile(recorded("white"), (4, 1))
+    spectra[70000, 3] = np.nan
+    with pytest.warns(ipfb.MissingDataWarning):
+        written = ipfb.write(
+            rechannelized(spectra, factor=1 << 15), tmp_path / "a.npy", products="I"
+        )
+    assert 0 < written.missing < 1e-5
+
+
 def test_threads_and_processes_agree(tmp_path):
     spectra, options = without_packets(recorded("lines")), {"nchan": 5, "dm": 50}
     one = detected(tmp_path, spectra, **options)
