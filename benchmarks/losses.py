@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 import recordings
-from speed import race
+from astropy.time import Time
+from speed import race, writing
 from streams import drain
 
 import baseband_ipfb as ipfb
@@ -34,6 +35,16 @@ def reading(array):
     return run
 
 
+def searching(array, path):
+    """Return a runner that writes an array as a search file of 256 channels."""
+
+    def channels():
+        fh = ipfb.InversePFB(array, "chime", start_time=Time("2024-03-01"), workers=1)
+        return ipfb.Rechannelize(fh, nchan=256)
+
+    return writing(path, channels, average=64)
+
+
 def losses(folder, n):
     n //= 4  # An array takes eight times the room of a file.
     for troubled, name in (
@@ -46,3 +57,16 @@ def losses(folder, n):
             lossy=reading(spectra(n, 0.01, troubled)),
         )
         yield name, t["lossy"] / t["clean"]
+
+    # CHIME/Pulsar's packets hold 625 spectra of four channels, 256 apart.
+    rng, clean = np.random.default_rng(2), spectra(n // 2, 0)
+    lost = (rng.random((len(clean) // 625 + 1, 1, 256)) < 0.01).repeat(625, 0)
+    arrays = {"clean": clean}
+    for name, gone in ("lossy", lost[: len(clean)]), ("dead", rng.random(256) < 0.15):
+        arrays[name] = np.where(np.tile(gone, 4), np.nan, clean)
+    t = race(2, **{k: searching(v, folder / "a.fil") for k, v in arrays.items()})
+    yield (
+        ".fil of 256 channels, 15% of the band dead: time over a clean one",
+        t["dead"] / t["clean"],
+    )
+    yield "The same with 1% of four-channel packets lost", t["lossy"] / t["clean"]
