@@ -18,9 +18,10 @@ class Line(NamedTuple):
     """A level at time 0 and its slope, ``(2, n)``, with NaN if there are too few data."""
 
     line: np.ndarray
-    #: The levels before and after, ``(2, n)``.
-    sides: np.ndarray
-    #: From 0 to 1, how clearly a gap hides a step, so that no line fits, ``(n,)``.
+    #: The nearest cells before and after, and the bounds that they were kept in, ``(2, n)``.
+    nearest: np.ndarray
+    bounds: np.ndarray
+    #: From 0 to 1, how clearly no line fits, as when a gap hides a step or a peak, ``(n,)``.
     step: np.ndarray
 
 
@@ -47,8 +48,12 @@ def level_line(
     # Interference farther out has more noise, and must not excuse its own edge.
     near = column_median(steps[: NEAREST - 1].reshape(-1, n))
     scatter = np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
-    # A burst beside a gap is no step, so only what lies between the sides counts.
-    nearest, sure = values[:2].clip(*np.sort(usual, 0)), np.sqrt(weights[:2])
+    # A burst beside a gap is no level, so a cell counts only as far as the other side bears it out.
+    low, high = (
+        np.fmin(usual.min(0), values[0].max(0)),
+        np.fmax(usual.max(0), values[0].min(0)),
+    )
+    nearest, sure = values[:2].clip(low, high), np.sqrt(weights[:2])
     weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
     # The error of a level counts for more, the more is lost. Time 0 may have some data.
     lost = np.where(gap > 0, gap, 1 - weights[0, 0])
@@ -67,8 +72,10 @@ def level_line(
     used = np.where(weights > 0, times, middle)
     now = np.clip(0, used.min((0, 1)), used.max((0, 1)))
     line = np.where(enough, [mean + slope * (now - middle), slope * (now == 0)], np.nan)
-    missed = np.nan_to_num(abs(mean + slope * (times[:2] - middle) - nearest) * sure)
-    step = np.interp(
-        missed.max((0, 1)) / np.maximum(scatter, 1e-30, dtype=float), STEP, (0, 1)
+    missed = np.nan_to_num((mean + slope * (times[:2] - middle) - nearest) * sure)
+    # A peak shows in all four, and half their sum has the noise of one.
+    worst = np.maximum(abs(missed).max((0, 1)), abs(missed.sum((0, 1))) / 2)
+    step = np.interp(worst / np.maximum(scatter, 1e-30, dtype=float), STEP, (0, 1))
+    return Line(
+        line, nearest[0], np.array([low, high]), step * ((gap > 0) & usual.all(0))
     )
-    return Line(line, usual, step * ((gap > 0) & usual.all(0)))

@@ -2,7 +2,7 @@
 
 Power is averaged in cells on a fixed grid. A cell's level comes from a straight line through
 the nearest cells with data on either side of it, without outliers. In a gap, the cells are
-made longer until a few of them span it. If a gap hides a step, the level
+made longer until a few of them span it. If no line fits both sides, the level
 goes straight from the last data to the next, so that it has no peak and no jump.
 """
 
@@ -208,14 +208,15 @@ class Trend(Value):
             places = (numbers - lo) * len(chosen) + column[some]
             ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
             times = (numbers - first - cell[some]).astype(np.float32)
-            line, sides, step = level_line(
+            line, nearest, limits, step = level_line(
                 times, values.take(places), weights.take(places), ended
             )
             if (at := np.flatnonzero(step)).size:
                 columns = left + chosen[column[some][at]]
                 when, last = self._brinks(run, fine, edges[:, some][:, at], columns)
-                low, high = np.sort(sides[:, at], 0)
-                last = np.where(np.isnan(last), sides[:, at], last.clip(low, high))
+                last = np.where(
+                    np.isnan(last), nearest[:, at], last.clip(*limits[:, at])
+                )
                 slope = (last[1] - last[0]) / (when[1] - when[0]).clip(1)
                 level = last[0] + slope * (first + cell[some][at] + 0.5 - when[0])
                 line[:, at] += step[at] * ([level, slope] - line[:, at])

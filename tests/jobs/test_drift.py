@@ -82,6 +82,17 @@ def test_interference_that_begins_near_a_gap_is_no_pulse(
     assert (after < 1.1 * before + 0.6).all()
 
 
+def test_a_gap_in_passing_interference_is_no_hole(rng, tmp_path):
+    """The peak must stand out from the noise of a cell in one channel, which is 3% here."""
+    t = np.arange(128000) - 60000
+    power = 1 + 9 * np.exp(-0.5 * (t / 10000) ** 2)
+    values = sky(rng, power, nchan=8)
+    values[abs(t) < 4000] = np.nan
+    found = searched(spectra(values), tmp_path / "a.fil", average=4)[14000:16000]
+    # A line through both sides would be a fifth too low.
+    assert found.mean() == pytest.approx(power[56000], rel=0.08)
+
+
 def test_each_channel_is_filled_from_its_own_sides(rng, tmp_path):
     t = np.arange(16000)[:, None]
     power = (1 + t / 4000) * np.arange(1, 17)
