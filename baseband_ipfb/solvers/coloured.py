@@ -18,6 +18,7 @@ from ..kernels.clipping import Unclipping
 from ..kernels.fine import Tables
 from ..kernels.packed import Packed
 from ..kernels.strips import Strips, row_of, tables_for, transform_length
+from .beside_lines import HEARD, MENDED, corrections, gaps_beside_lines
 from .block import Bank, Block, Solver
 from .wiener import Wiener
 
@@ -158,7 +159,7 @@ class Coloured(Solver):
     def fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
         """Replace what one input lacks by what its whitened channels lead one to expect."""
         alive = sky.signal > 0
-        dead = np.count_nonzero(block.totals.seen[i] == 0) / len(alive)
+        dead = np.mean(~alive & (block.totals.seen[i] == 0))
         rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
         if not len(rows):
             return
@@ -166,7 +167,8 @@ class Coloured(Solver):
         weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
         bank, weight = self.bank, weight.astype(np.complex64)
         # Channels without weight have no say in whether a spectrum is there.
-        gone = rows[(np.isnan(spectra[rows]) | ~alive).all(1)]
+        missing = np.isnan(spectra.real) & alive
+        gone = rows[(missing[rows] | ~alive).all(1)]
         spectra[:, ~alive & (block.totals.seen[i] == 0)] = 0
         spectra[gone] = np.nan
         own = packed.only(slice(i, i + 1))
@@ -175,6 +177,37 @@ class Coloured(Solver):
         d = wiener.completed(whitened)[rows, 0]
         undo = np.divide(1, weight, np.zeros_like(weight), where=weight != 0)
         spectra[rows] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
+        missing[gone] = False
+        self._mend_beside_lines(spectra, missing, block.weight[i], sky)
+
+    def _mend_beside_lines(
+        self, spectra: np.ndarray, missing: np.ndarray, weight: np.ndarray, sky: Sky
+    ) -> None:
+        """Improve on the values that were ``missing``, ``(n, nchan)``, in place."""
+        ring, nfft = self.ring, self.bank.nfft
+        powers = ring.powers(sky)
+        # A real band's ends and mirror images are left out, as sky that is not known.
+        own = (powers.used > 0) & ~(
+            self.bank.real & ((ring.bins == 0) | (2 * ring.bins >= nfft))
+        )
+        powers = powers._replace(
+            used=powers.used * own, source=np.where(own, ring.column, -1)
+        )
+        gains = partial(_evenly, self.bank, self.ring.half_width)
+        for line, start, stop in gaps_beside_lines(powers, missing):
+            places = np.arange(max(line - HEARD, 0), min(line + HEARD + 1, len(own)))
+            near = Powers._make(each[places] for each in powers)
+            lo, hi = max(start - self.pad, 0), min(stop + self.pad, len(spectra))
+            factors = weight[near.source] * near.used
+            y = np.nan_to_num(spectra[lo:hi, near.source], posinf=0, neginf=0) * factors
+            y *= fade_of(hi - lo, self.pad, 1)[:, None]
+            found = corrections(
+                y, missing[lo:hi, near.source] & own[places], near, gains
+            )
+            for n in np.flatnonzero(factors * (abs(places - line) <= MENDED)):
+                spectra[start:stop, near.source[n]] += (
+                    found[start - lo : stop - lo, n] / factors[n]
+                )
 
 
 @lru_cache(maxsize=8)
@@ -194,6 +227,13 @@ def fade_of(count: int, pad: int, length: int) -> np.ndarray:
 def _tables(bank: Bank, reach: int, length: int) -> Tables:
     response = partial(channel_gains, bank.taps, reach)
     return tables_for(length, bank.nfft, bank.real, response)
+
+
+@lru_cache(maxsize=16)
+def _evenly(bank: Bank, reach: int, length: int) -> np.ndarray:
+    return channel_gains(bank.taps, reach, np.arange(length) / length).astype(
+        np.complex64
+    )
 
 
 def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import scipy.fft
 from builders import START
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import noise
+from reference import forward, noise, rounded
 
 import baseband_ipfb as ipfb
 from baseband_ipfb.signals import recorded_levels
@@ -167,6 +167,34 @@ def test_nothing_is_given_up_for_long(tmp_path, monkeypatch, lost):
     )
     # It is still made of data, and half of those are the same.
     assert np.corrcoef(found, whole)[0, 1] > 0.4
+
+
+@pytest.mark.parametrize("piece", [1 << 21, 1 << 14])
+def test_a_line_beside_a_lost_channel_has_no_ghosts(monkeypatch, piece):
+    monkeypatch.setattr("baseband_ipfb.inverse.sub_bands.MENDED", piece)
+    spectra = recorded("a line on an edge")[:16000].copy()
+    whole = abs(rechannelized(spectra, factor=16).read()[420:630]) ** 2
+    spectra[6400:10400, 8:12] = np.nan
+    found = abs(rechannelized(spectra, factor=16).read()[420:630]) ** 2
+    # The line is 60 times the noise in a fine channel. The next four edges could hold a fifth.
+    assert (found.mean(0) / whole.mean(0))[194:].max() < 1.3
+
+
+def test_nor_has_it_in_a_real_timestream(rng):
+    n = np.arange(64 * 4003)
+    x = noise(rng, len(n)) + 2 * np.cos(2 * np.pi * 12.45 / 64 * n)
+    spectra = forward(x, ipfb.PFB(64).window)[:, :32]
+    spectra = rounded(spectra, np.median(abs(spectra)) / 6, 127).astype("c8")
+    whole = ipfb.InversePFB(spectra, ipfb.PFB(64)).read()
+    spectra[1000:3000, 11:13] = np.nan
+    found = ipfb.InversePFB(spectra, ipfb.PFB(64)).read()
+    error, line = (
+        abs(np.fft.rfft(each[64 * 1100 : 64 * 2900])[1800 * np.arange(12, 17) + 810])
+        ** 2
+        for each in (found - whole, whole)
+    )
+    # A white solution errs by a fifth of the line, there and in the next few channels.
+    assert error.sum() < 0.005 * line[0]
 
 
 def test_one_lost_value_in_a_long_window_is_reported(tmp_path):
