@@ -97,10 +97,8 @@ class Sweep(Value):
 
     def _gaps(self, first: float, last: float) -> Gaps:
         band, inputs, found = self.problem.band, self.problem.inputs, []
-        rising, longest = (
-            band.columns[band.rising],
-            last - first + self.spread(slice(None), 1),
-        )
+        rising = band.columns[band.rising]
+        longest = last - first + self.spread(slice(None), 1)
         step = max(int(SCREENED / len(inputs) / longest), 1)
         for lo in range(0, len(rising), step):
             columns = rising[lo : lo + step]
@@ -113,8 +111,7 @@ class Sweep(Value):
                 gaps_along(self.folded(first - margin, 0, length), inputs, columns)
             )
         gaps = np.hstack(found)
-        if (
-            not self.covered
-        ):  # Only the faint ends of windows reach beyond the recording.
+        # Only the faint ends of windows reach beyond a recording that is no dump.
+        if not self.covered:
             gaps[1:] = gaps[1:].clip(0, self.problem.recording.description.length)
         return Gaps(gaps)

@@ -231,11 +231,8 @@ class Trend(Value):
         ``edges``, ``(2, n)``, are our cells next to them, which also count the times. Since
         only a stretch of a cell is read, the data may go on into the next one.
         """
-        out, shelf, ratio = (
-            np.empty((2, *edges.shape)),
-            run.shelf(self),
-            self.size // fine.size,
-        )
+        out, ratio = np.empty((2, *edges.shape)), self.size // fine.size
+        shelf = run.shelf(self)
         for later, cells in enumerate(edges):
             for cell in np.unique(cells):
                 if (found := shelf.recall("brinks", (later, cell))) is None:
@@ -245,7 +242,7 @@ class Trend(Value):
                     nearest = np.arange(2 * ratio)[::outward][full[::outward].argmax(0)]
                     value = np.where(full.any(0), values[nearest, everything], np.nan)
                     found = np.array([(lo + nearest + 0.5) / ratio, value])
-                    shelf.remember("brinks", (later, cell), found, 2 * SIDE)
+                    shelf.remember("brinks", (later, cell), found, 2 * self.side)
                 out[:, later, cells == cell] = found[:, columns[cells == cell]]
         return out
 
