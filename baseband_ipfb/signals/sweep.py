@@ -22,7 +22,7 @@ class Sweep(Value):
     def __init__(self, timing: Timing) -> None:
         self.timing, self.problem = timing, timing.channels.problem
 
-    def lag(self, places: np.ndarray, centres: np.ndarray | None = None) -> np.ndarray:
+    def lag(self, places: np.ndarray, centres: np.ndarray | float = 0) -> np.ndarray:
         """Return how late these frequencies of the timestream are, given in channels.
 
         Without a reference frequency, that is beside the ``centres`` of their new channels.
@@ -32,7 +32,7 @@ class Sweep(Value):
             (given.require_sky("dm") + given.sideband * float(rate) * each)
             .clip(*given.extent())
             .clip(float(rate) / 2)
-            for each in (places, places if centres is None else centres)
+            for each in (places, centres)
         )
         return self.timing.corrections.arrival(sky, about) * float(rate)
 

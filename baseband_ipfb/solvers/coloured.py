@@ -178,7 +178,8 @@ class Coloured(Solver):
         undo = np.divide(1, weight, np.zeros_like(weight), where=weight != 0)
         spectra[rows] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
         missing[gone] = False
-        self._mend_beside_lines(spectra, missing, block.weight[i], sky)
+        if missing.any():  # Most recorders lose only whole spectra.
+            self._mend_beside_lines(spectra, missing, block.weight[i], sky)
 
     def _mend_beside_lines(
         self, spectra: np.ndarray, missing: np.ndarray, weight: np.ndarray, sky: Sky
