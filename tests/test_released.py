@@ -1,8 +1,8 @@
 """What each release offered, and the files that it wrote, must keep working.
 
-``data/release1`` was made by bf8c04e and ``data/release2`` by 4465e87. They are never
-rewritten. In their lists of arguments, ``*name`` is keyword-only and ``**name`` takes
-any keyword.
+``data/release1`` was made by bf8c04e, ``data/release2`` by 4465e87 and ``data/release3`` by
+be4bf09. They are never rewritten. In their lists of arguments, ``*name`` is keyword-only
+and ``**name`` takes any keyword.
 """
 
 import inspect
@@ -14,6 +14,7 @@ from pathlib import Path
 import astropy.units as u
 import baseband
 import numpy as np
+import pinned
 import pytest
 from baseband_tasks.io import hdf5
 from numpy.testing import assert_allclose, assert_array_equal
@@ -25,11 +26,12 @@ from baseband_ipfb.cli import main
 from baseband_ipfb.inverse.following import Following
 from baseband_ipfb.solvers.coloured import LEAKAGE
 
-FIRST, SECOND = (Path(__file__).parent / "data" / f"release{n}" for n in (1, 2))
+RELEASES = [Path(__file__).parent / "data" / f"release{n}" for n in (1, 2, 3)]
+FIRST, SECOND, THIRD = RELEASES
 BANK = ipfb.PFB(8, frequency=600 * u.MHz, sideband=-1)
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def folder(request):
     return request.param
 
@@ -44,7 +46,7 @@ def surface(folder, part):
 
 
 def offered(part):
-    return [*surface(FIRST, part), *surface(SECOND, part)]
+    return [item for folder in RELEASES for item in surface(folder, part)]
 
 
 def arguments(function):
@@ -69,6 +71,8 @@ def test_objects_keep_their_attributes(folder, tmp_path):
     timing = {"sample_rate": 8 * u.MHz, "time": fh.start_time}
     with baseband.open(tmp_path / "a", "ws", format="ipfb", pfb=BANK, **timing) as fw:
         fw.write(fh.read())
+    visibilities = ipfb.Correlate(fh, 2, average=4)
+    fringes = ipfb.find_fringes(visibilities)
     objects = {
         "PFB": BANK,
         "InversePFB": fh,
@@ -80,6 +84,9 @@ def test_objects_keep_their_attributes(folder, tmp_path):
         "Written": ipfb.write(fine, tmp_path / "a.raw"),
         "ContainerWriter": fw,
         "info": fh.info,
+        "Correlate": visibilities,
+        "Fringes": fringes,
+        "Fringe": fringes[0],
     }
     for kind, names in surface(folder, "attributes"):
         assert [name for name in names if not hasattr(objects[kind], name)] == []
@@ -170,7 +177,7 @@ def test_the_default_inverse_gives_the_same_samples(name, options, monkeypatch):
     assert mismatch(stream.read(), values[name]) < 1e-10
 
 
-@pytest.mark.parametrize("folder", [SECOND])
+@pytest.mark.parametrize("folder", [SECOND, THIRD])
 @pytest.mark.parametrize(
     ("name", "options"),
     [("voltages.h5", {}), ("power.h5", {"average": 4, "products": "AABB"})],
@@ -184,3 +191,24 @@ def test_baseband_tasks_reads_hdf5_as_it_did(folder, values, tmp_path, name, opt
         assert (new.start_time, new.sample_rate) == (old.start_time, old.sample_rate)
         assert_array_equal(new.frequency, old.frequency)
         assert_array_equal(new.polarization, old.polarization)
+
+
+@pytest.mark.parametrize("folder", [THIRD])
+def test_baseband_tasks_reads_visibilities_as_it_did(folder, values):
+    with hdf5.open(folder / "visibilities.h5") as old:
+        assert_array_equal(old.read(), values["visibilities.h5"], strict=True)
+    new = ipfb.Correlate(baseband.open(folder / "saved.ipfb"), 2, average=4)
+    assert mismatch(new.read(), values["visibilities.h5"]) < 1e-10
+
+
+@pytest.mark.parametrize("job", pinned.JOBS)
+def test_every_engine_gives_the_results_that_it_did(job, tmp_path):
+    with np.load(THIRD / "results.npz") as stored:
+        for key, found in pinned.results(job, stored["counts"], tmp_path).items():
+            expected = stored[f"{job}: {key}"]
+            # Single precision, which another processor may round differently. That can
+            # move a value that is written in 8 bits by one step.
+            rounding = (
+                1 / 35 if key == "counts" else 1e-4 * abs(expected).max(initial=0)
+            )
+            assert_allclose(found, expected, rtol=0, atol=rounding, err_msg=key)
