@@ -10,8 +10,9 @@ import baseband_ipfb
 
 ROOT = Path(baseband_ipfb.__file__).parent
 FLOORS = [
-    *("cli", "plugin", "plots", "jobs", "streams", "signals", "inverse", "solvers"),
-    *("opening", "formats", "recording", "bank", "kernels", "support"),
+    *("cli", "plugin", "plots", "jobs", "streams", "products", "channels", "signals"),
+    *("runtime", "inverse", "solvers", "opening", "formats", "recording", "bank"),
+    *("kernels", "support"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(

@@ -23,7 +23,7 @@ from reference import mismatch
 import baseband_ipfb as ipfb
 import baseband_ipfb.plots
 from baseband_ipfb.cli import main
-from baseband_ipfb.inverse.following import Following
+from baseband_ipfb.inverse.adaptive import Following
 from baseband_ipfb.solvers.coloured import LEAKAGE
 
 RELEASES = [Path(__file__).parent / "data" / f"release{n}" for n in (1, 2, 3)]

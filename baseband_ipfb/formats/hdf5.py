@@ -12,6 +12,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
 from ..recording.feeds import feed_cards
 from ..recording.position import sexagesimal
@@ -19,7 +20,7 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .npy import FloatEncoder
-from .writing.encoder import Chunk, Losses
+from .writing.encoder import Losses
 
 #: Values of a long table that are handled at a time. Base64 takes bytes in threes.
 SLAB = 3 << 16

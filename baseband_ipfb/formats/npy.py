@@ -4,9 +4,10 @@ import io
 
 import numpy as np
 
+from ..recording.chunk import Chunk
 from ..recording.description import Description
 from .format import Format
-from .writing.encoder import POWER_HOLES, Chunk, Encoder, Tally
+from .writing.encoder import POWER_HOLES, Encoder, Tally
 
 
 class FloatEncoder(Encoder):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.chunk import Chunk
 from ..recording.description import Description
 from ..recording.feeds import feed_cards
 from ..recording.labels import header_word
@@ -14,7 +15,7 @@ from ..recording.telescopes import misplaced, usual_name
 from ..support import clock
 from ..support.arguments import whole
 from .format import Format
-from .writing.encoder import POWER_HOLES, Chunk, Tally, record_length
+from .writing.encoder import POWER_HOLES, Tally, record_length
 from .writing.search import SearchEncoder
 
 #: FITS has no unsigned 16-bit type, and readers disagree; counts below 2¹⁵ suit all.

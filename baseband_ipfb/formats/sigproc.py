@@ -5,13 +5,14 @@ import struct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..recording.chunk import Chunk
 from ..recording.description import Description
 from ..recording.labels import header_word
 from ..recording.position import sexagesimal
 from ..recording.telescopes import find_telescope, misplaced
 from ..support import clock
 from .format import Format
-from .writing.encoder import Chunk, Tally
+from .writing.encoder import Tally
 from .writing.search import SearchEncoder
 
 DTYPES = {8: "u1", 16: "<u2", 32: "<f4"}

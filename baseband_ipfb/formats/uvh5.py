@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 import astropy.units as u
 import numpy as np
 
+from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
 from ..recording.labels import FEEDS
 from ..recording.position import Coordinates, Position
@@ -18,7 +19,7 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .hdf5 import HDF5Encoder, chunks_of, opened, reserve
-from .writing.encoder import Chunk, Losses, Tally
+from .writing.encoder import Losses, Tally
 
 if TYPE_CHECKING:
     from astropy.coordinates import EarthLocation

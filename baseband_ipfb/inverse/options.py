@@ -6,11 +6,11 @@ from ..bank.model import Method
 from ..bank.prior import GivenSamples, Prior
 from ..support.arguments import choice, keywords, non_negative
 from ..support.tables import Table
+from .adaptive import Following
 from .fixed import Fixed, FixedForSky
-from .following import Following
 from .problem import Problem
+from .saved_samples import WithSamples
 from .strategy import Strategy
-from .with_samples import WithSamples
 
 CG_OPTIONS = keywords(WithSamples)
 

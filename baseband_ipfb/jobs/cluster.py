@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from ..signals.threads import LIBRARIES, Budget, Item, Result
+from ..runtime.threads import LIBRARIES, Budget, Item, Result
 from ..support import machine
 from ..support.arguments import extra
 from ..support.termination import removing

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ..formats import table
 from ..formats.hdf5 import HDF5Encoder
-from ..formats.writing.encoder import Chunk
+from ..recording.chunk import Chunk
 from ..recording.description import Description
 from ..solvers.fringe import Peak, Search, noise_limit
 from ..streams.correlate import Correlate

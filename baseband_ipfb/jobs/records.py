@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk, Encoder, Losses, Tally
-from ..signals.rescaled import Rescaled
-from ..signals.runner import Runner
-from ..signals.shelf import Shelf
+from ..formats.writing.encoder import Encoder, Losses, Tally
+from ..products.rescaled import Rescaled
+from ..recording.chunk import Chunk
+from ..runtime.cache import Shelf
+from ..runtime.runner import Runner
+from ..runtime.subtotals import Subtotals
+from ..runtime.threads import Budget, in_order
 from ..signals.signal import Signal
-from ..signals.subtotals import Subtotals
-from ..signals.threads import Budget, in_order
 from ..signals.trend import Trend
 from ..streams.dask_array import pickled, revive
 from ..support.arguments import choice, extra

@@ -11,7 +11,7 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import optimal
 from ..kernels.scratch import Scratch
 from ..recording.description import Description
-from ..signals.runner import Runner
+from ..runtime.runner import Runner
 from ..signals.signal import Signal
 from ..streams.forward import ForwardPFB
 from ..streams.stream import Stream

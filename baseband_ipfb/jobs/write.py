@@ -23,10 +23,10 @@ from ..formats import table
 from ..formats.vdif.encoder import VDIFEncoder
 from ..formats.writing.encoder import Encoder, Tally
 from ..opening.foreign import ForeignStream
+from ..products.power import Power
+from ..products.rescaled import Rescaled
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
-from ..signals.power import Power
-from ..signals.rescaled import Rescaled
 from ..signals.signal import Excerpt, Signal
 from ..signals.sky_bands import SkyBands
 from ..streams.stream import (

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..signals.convolved import Convolved
-from ..signals.corrections import Corrections
+from ..channels.corrections import Corrections
+from ..channels.engines.convolution import Convolved
 from ..signals.delay import Delay
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset, span

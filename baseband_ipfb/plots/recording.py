@@ -10,8 +10,8 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from ..inverse.bins import runs
+from ..products.means import detected
 from ..recording.description import Description
-from ..signals.means import detected
 from ..streams.inverse import InversePFB
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset, Stream, span

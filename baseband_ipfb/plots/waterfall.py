@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..formats.writing.encoder import column_median
-from ..signals.convolved import Convolved
-from ..signals.means import detected
-from ..signals.power import Power
+from ..channels.engines.convolution import Convolved
+from ..products.means import detected
+from ..products.power import Power
 from ..signals.trend import kept_in
 from ..streams.rechannelize import Rechannelize
+from ..support.statistics import column_median
 from .boxcars import (
     MAD,
     SIGNIFICANT,

@@ -1,1 +1,1 @@
-"""Values that compute blocks of samples, and the one runner that drives them."""
+"""Signals, which say how to compute each block of their samples and what it lacks."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..kernels.scratch import Scratch
 from ..opening import foreign
 from ..opening.foreign import ForeignStream
-from .runner import Runner
+from ..runtime.runner import Runner
 from .signal import Signal
 
 

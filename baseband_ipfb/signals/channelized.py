@@ -11,9 +11,9 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..kernels.scratch import Scratch
 from ..recording.description import Backend
+from ..runtime.runner import Runner
 from ..support.values import derived
 from .losses import Report, windowed
-from .runner import Runner
 from .signal import BLOCK_BYTES, Signal, Step
 
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.

@@ -5,7 +5,7 @@ import numpy as np
 from ..kernels.scratch import Scratch
 from ..recording.picking import picked
 from ..recording.recording import Recording
-from .runner import Runner
+from ..runtime.runner import Runner
 from .signal import BLOCK_BYTES, Signal
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.writing.encoder import column_median
+from ..support.statistics import column_median
 
 #: The nearest cells on a side, which define an outlier.
 NEAREST = 5

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
 from ..kernels.scratch import Scratch
+from ..recording.chunk import Chunk
 from ..recording.description import Description
+from ..runtime.runner import Runner
+from ..runtime.threads import Footprint
 from ..support import clock
 from ..support.values import Value, derived
-from .runner import Runner
-from .threads import Footprint
 
 #: Usual size of a block: long against the padding, yet small in memory.
 BLOCK_BYTES = 1 << 24

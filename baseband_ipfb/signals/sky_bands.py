@@ -11,10 +11,10 @@ import numpy as np
 
 from ..inverse.bins import edges
 from ..kernels.scratch import Scratch, fast_length
+from ..runtime.runner import Runner
 from ..support.arguments import choice
 from ..support.values import derived
 from .delay import Delay, DelayModel
-from .runner import Runner
 from .signal import Signal, Step
 
 #: Share of the band, at either edge, over which the filter rises.

@@ -14,12 +14,12 @@ from ..kernels.scratch import Scratch
 from ..recording.description import Backend
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
+from ..runtime.cache import Shelf
+from ..runtime.runner import Runner
+from ..runtime.threads import Footprint, in_order
 from ..support.values import derived
 from .losses import in_ranges
-from .runner import Runner
-from .shelf import Shelf
 from .signal import BLOCK_BYTES, Signal
-from .threads import Footprint, in_order
 
 #: Blocks whose losses are remembered.
 REMEMBERED = 4096

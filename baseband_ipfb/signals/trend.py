@@ -13,12 +13,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..runtime.runner import Runner
+from ..runtime.threads import in_order
 from ..support.forks import GATE
 from ..support.values import Value, derived
 from .level_line import level_line
-from .runner import Runner
 from .signal import Signal, Step
-from .threads import in_order
 
 #: Cells on each side that make a level.
 SIDE = 12

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import astropy.units as u
 import numpy as np
 
-from ..signals.corrections import Corrections
+from ..channels.corrections import Corrections
+from ..channels.engines.choice import rechannelized
+from ..channels.new_channels import NewChannels
+from ..products.visibilities import Visibilities, shared
 from ..signals.delay import Delay, DelayModel
-from ..signals.new_channels import NewChannels
-from ..signals.routes import rechannelized
 from ..signals.timestream import Timestream
-from ..signals.visibilities import Visibilities, shared
 from ..support import clock
 from ..support.arguments import whole
 from .inverse import InversePFB

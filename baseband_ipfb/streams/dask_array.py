@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..opening.foreign import ForeignStream
-from ..signals.runner import Runner
-from ..signals.threads import Budget
+from ..runtime.runner import Runner
+from ..runtime.threads import Budget
 from ..support.arguments import extra, whole
 from .stream import Stream, as_stream
 

@@ -18,8 +18,8 @@ from ..inverse.problem import Problem
 from ..inverse.strategy import Convergence
 from ..opening.sources import is_name
 from ..recording.picking import Subset, sample_index
+from ..runtime.threads import Budget
 from ..signals.decoded import Decoded
-from ..signals.threads import Budget
 from ..signals.timestream import Timestream
 from ..support.arguments import choice, known
 from ..support.tables import Table

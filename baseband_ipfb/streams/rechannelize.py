@@ -10,10 +10,10 @@ import numpy as np
 from astropy.time import Time
 
 from ..bank.pfb import Taper
-from ..signals.corrections import Corrections
+from ..channels.corrections import Corrections
+from ..channels.engines.choice import Rechannelized, rechannelized
+from ..channels.new_channels import NewChannels, recorded_span
 from ..signals.delay import Delay, DelayModel
-from ..signals.new_channels import NewChannels, recorded_span
-from ..signals.routes import Rechannelized, rechannelized
 from ..support import clock
 from ..support.arguments import in_unit, whole
 from .inverse import InversePFB

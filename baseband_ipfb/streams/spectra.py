@@ -10,8 +10,8 @@ from ..inverse.bins import locate
 from ..opening.sources import is_name, open_recording
 from ..recording.picking import Subset, sample_index
 from ..recording.recording import Recording
+from ..runtime.threads import Budget
 from ..signals.decoded import Decoded
-from ..signals.threads import Budget
 from ..support.arguments import keywords, known
 from ..support.tables import Table
 from .stream import Stream

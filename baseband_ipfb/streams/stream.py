@@ -13,10 +13,10 @@ from astropy.time import Time
 
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
+from ..runtime.runner import Runner
+from ..runtime.threads import Budget
 from ..signals.borrowed import Borrowed
-from ..signals.runner import Runner
 from ..signals.signal import Signal
-from ..signals.threads import Budget
 from ..support import clock
 from ..support.arguments import choice
 

@@ -21,7 +21,7 @@ import baseband_ipfb as ipfb
 from baseband_ipfb.cli import main
 from baseband_ipfb.formats import uvh5
 from baseband_ipfb.jobs import fringes
-from baseband_ipfb.signals import visibilities
+from baseband_ipfb.products import visibilities
 from baseband_ipfb.solvers.fringe import Search
 
 pytestmark = pytest.mark.xdist_group("fringes")

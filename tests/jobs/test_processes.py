@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from baseband_ipfb.jobs import cluster
-from baseband_ipfb.signals.threads import Budget
+from baseband_ipfb.runtime.threads import Budget
 from baseband_ipfb.support import machine
 
 #: It needs no kernels. Its first worker dies, and its second kills the parent.

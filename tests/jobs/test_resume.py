@@ -24,7 +24,7 @@ from baseband_ipfb.formats.npy import NpyEncoder
 from baseband_ipfb.jobs import fingerprint, output, records
 from baseband_ipfb.jobs.journal import Journal
 from baseband_ipfb.jobs.records import Job
-from baseband_ipfb.signals import subtotals
+from baseband_ipfb.runtime import subtotals
 
 pytestmark = [
     pytest.mark.usefixtures("small_blocks"),

@@ -13,7 +13,8 @@ from reference import mismatch
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Correlate, Rechannelize
-from baseband_ipfb.signals import by_sub_band, visibilities
+from baseband_ipfb.channels.engines import sub_bands as by_sub_band
+from baseband_ipfb.products import visibilities
 
 COUNT = 8192
 DELAY = np.polynomial.Polynomial([17.3456e-6, 2e-5])

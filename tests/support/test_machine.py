@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from baseband_ipfb.signals.threads import Budget, Footprint, allowance
+from baseband_ipfb.runtime.threads import Budget, Footprint, allowance
 from baseband_ipfb.support import machine
 
 GIB = 1 << 30

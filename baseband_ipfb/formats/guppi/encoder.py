@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...recording.chunk import Chunk
 from ...recording.description import Description
 from ...recording.labels import header_word
 from ...recording.position import sexagesimal
 from ...recording.telescopes import tempo2_name
 from ...support import clock
-from ..writing.encoder import Chunk, Tally, record_length
+from ..writing.encoder import Tally, record_length
 from ..writing.int8 import Int8Encoder
 from .layout import CARD, GuppiLayout
 

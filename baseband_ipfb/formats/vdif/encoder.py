@@ -9,18 +9,11 @@ from baseband.base import encoding
 from numpy.typing import ArrayLike
 
 from ...bank.quantizer import pack
+from ...recording.chunk import Chunk
 from ...recording.description import Description
 from ...support import clock
 from ...support.arguments import choice, whole
-from ..writing.encoder import (
-    Chunk,
-    Encoder,
-    Take,
-    Tally,
-    as_scale,
-    robust_sigma,
-    typical_rows,
-)
+from ..writing.encoder import Encoder, Take, Tally, as_scale, robust_sigma, typical_rows
 from .difx import ThreadLayout
 from .layout import HEADER_BYTES, epoch_start, put
 

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...recording.chunk import Chunk
 from ...recording.description import Description
+from ...support.statistics import column_median
 
 #: Bytes of samples from which a scale is measured.
 PROBE_BYTES = 1 << 22
@@ -15,34 +17,6 @@ PROBE_BYTES = 1 << 22
 POWER_HOLES = (
     "means are of what was recorded, or near the level on either side if that is little"
 )
-
-
-class Chunk(NamedTuple):
-    """Samples to encode, which must not be changed."""
-
-    #: Shape ``(n, ninput, nchan)``, with one channel for a timestream. NaN is missing.
-    samples: np.ndarray
-    #: The share of each recorded input that is missing, ``(n, ninput or 1, nchan or 1)``;
-    #: None if there is none.
-    lost: np.ndarray | None
-    #: The part of that which was recorded but is unfit, as a mean for each sample, ``(n,)``.
-    unfit: np.ndarray | None = None
-
-    def count_unfit(self) -> float:
-        """Return how many values' worth of data were given up."""
-        if self.unfit is None:
-            return 0
-        return float(self.unfit.mean()) * self.samples.size
-
-    def count_missing(self) -> float:
-        """Return how many values' worth of data are lost or NaN."""
-        shares: Any = 0.0 if self.lost is None else self.lost
-        if not np.isfinite(self.samples.view(np.float32).max()):
-            void = ~np.isfinite(self.samples)
-            shares = np.where(void.any(2, keepdims=True), void, shares)
-        return (
-            float(np.mean(shares, dtype=float)) * self.samples.size - self.count_unfit()
-        )
 
 
 #: ``take(start, stop)`` gives those of the samples that an encoder was told of.
@@ -187,14 +161,6 @@ def typical_rows(
         if sum(map(len, found)) >= enough or count == length:
             break
     return np.concatenate(found)
-
-
-def column_median(values: np.ndarray) -> np.ndarray:
-    """Return the median along axis 0, without NaN; 0 for a column of nothing else."""
-    if not len(values):
-        return np.zeros(values.shape[1:], values.dtype)
-    middle = np.count_nonzero(~np.isnan(values), axis=0) // 2
-    return np.nan_to_num(np.take_along_axis(np.sort(values, 0), middle[None], 0)[0])
 
 
 def robust_sigma(values: np.ndarray) -> np.ndarray:

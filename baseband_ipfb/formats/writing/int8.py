@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...kernels.scratch import tile_rows
+from ...recording.chunk import Chunk
 from ...recording.description import Description
 from ...recording.feeds import feed_cards
 from ...recording.telescopes import misplaced
 from ...support.arguments import choice
 from .encoder import (
-    Chunk,
     Encoder,
     Take,
     Tally,

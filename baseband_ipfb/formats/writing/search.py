@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...recording.chunk import Chunk
 from ...recording.description import Description
 from ...support.arguments import choice
+from ...support.statistics import column_median
 from .encoder import (
     POWER_HOLES,
-    Chunk,
     Encoder,
     Take,
     Tally,
     as_scale,
     channel_order,
-    column_median,
     robust_sigma,
     typical_rows,
 )

@@ -13,8 +13,8 @@ from ..inverse.bins import Band
 from ..inverse.response import FineChannels
 from ..inverse.strategy import Strategy
 from ..recording.description import Backend, Description
+from ..signals.losses import Report, windowed
 from ..support.values import Value, derived
-from .losses import Report, windowed
 
 #: Samples per tap of the window that stands for the new bank's, whatever its length.
 PROTOTYPE = 1024

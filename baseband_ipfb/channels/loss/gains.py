@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .pieces import Pieces
+from .overlaps import Pieces
 from .recorded_levels import Sky
 
 #: A value is unfit if its power is in doubt by this share, or if what is left of it is

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..bank.pfb import PFB
-from ..kernels.scratch import Scratch
-from ..support.values import derived
-from . import by_sub_band
-from .by_sub_band import Part
-from .channelized import Channelized
-from .new_channels import NewChannels
-from .runner import Runner
-from .shares import Shares
-from .signal import Remains, Signal, Step
-from .threads import Footprint
-from .timestream import Timestream
+from ...bank.pfb import PFB
+from ...kernels.scratch import Scratch
+from ...runtime.runner import Runner
+from ...runtime.threads import Footprint
+from ...signals.channelized import Channelized
+from ...signals.signal import Remains, Signal, Step
+from ...signals.timestream import Timestream
+from ...support.values import derived
+from ..loss.channel_loss import Shares
+from ..new_channels import NewChannels
+from . import sub_bands as by_sub_band
+from .sub_bands import Part
 
 if TYPE_CHECKING:
-    from ..inverse.sub_bands import Fetch
+    from ...inverse.sub_bands import Fetch
 
 #: The most bytes in a block of more than one spectrum.
 LARGEST_BLOCK = 1 << 28

@@ -13,10 +13,10 @@ from reference import mismatch, noise, rounded
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, Rechannelize
-from baseband_ipfb.inverse.following import Following
-from baseband_ipfb.signals import by_sub_band
-from baseband_ipfb.signals.convolved_bands import ConvolvedBands
-from baseband_ipfb.signals.fine import VeryFine
+from baseband_ipfb.channels.engines import sub_bands as by_sub_band
+from baseband_ipfb.channels.engines.banks import VeryFine
+from baseband_ipfb.channels.engines.sub_band_convolution import ConvolvedBands
+from baseband_ipfb.inverse.adaptive import Following
 
 pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
 
@@ -257,7 +257,7 @@ def test_asking_for_a_large_factor_makes_no_window():
 def test_a_long_window_is_interpolated_closely(rng, monkeypatch):
     stream = opened(quantized(bank(noise(rng, 32 * 3000), 32)), 32, method="wiener")
     exact = Rechannelize(stream, 512).read()
-    monkeypatch.setattr("baseband_ipfb.signals.fine.EXACT", 4096)
+    monkeypatch.setattr("baseband_ipfb.channels.engines.banks.EXACT", 4096)
     # The taper's ends move by one of the table's points.
     assert 0 < mismatch(Rechannelize(stream, 512).read(), exact) < 4096.0**-2
 

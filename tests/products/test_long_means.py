@@ -19,7 +19,8 @@ from skies import LABELS, blank_sky
 import baseband_ipfb as ipfb
 from baseband_ipfb import MissingDataWarning, Rechannelize, write
 from baseband_ipfb.formats import hdf5
-from baseband_ipfb.signals import decoded, means
+from baseband_ipfb.products import means
+from baseband_ipfb.signals import decoded
 from baseband_ipfb.signals.signal import Signal
 from baseband_ipfb.streams.stream import Stream
 

@@ -9,18 +9,18 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..recording.gaps import Gaps, gaps_in
-from ..support.values import Value, derived
-from .losses import Report, energy_between
-from .new_channels import NewChannels
-from .pieces import Pieces
+from ...recording.gaps import Gaps, gaps_in
+from ...runtime.runner import Runner
+from ...signals.losses import Report, energy_between
+from ...signals.signal import Remains
+from ...signals.timestream import Timestream
+from ...support.values import Value, derived
+from ..new_channels import NewChannels
+from ..sweep import Sweep
+from ..timing import Timing
+from .gains import Weighed, weighed
+from .overlaps import Pieces
 from .recorded_levels import RecordedLevels
-from .runner import Runner
-from .signal import Remains
-from .sweep import Sweep
-from .timestream import Timestream
-from .timing import Timing
-from .weighing import Weighed, weighed
 
 #: Steps in which a tap of the window is followed, without and with dispersion.
 FINE, COARSE = 64, 2

@@ -10,7 +10,7 @@ from reference import noise, rounded
 from scipy import fft
 
 import baseband_ipfb as ipfb
-from baseband_ipfb.signals.even import evened
+from baseband_ipfb.channels.ripple import evened
 from baseband_ipfb.solvers.block import Bank
 from baseband_ipfb.solvers.coloured import Sky, channel_gains
 from baseband_ipfb.solvers.response import covariance

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..kernels.scratch import tile_rows
+from ..runtime.runner import Runner
+from ..signals.signal import Remains, Signal, Step
 from ..support.values import derived
-from .convolved import Convolved
 from .corrections import DISPERSION
-from .runner import Runner
-from .signal import Remains, Signal, Step
+from .engines.convolution import Convolved
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.coloured import Sky

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..recording.description import Description
-from .delay import Delay
+from ..signals.delay import Delay
 
 #: Delay in s at 1 Hz for a DM of 1 pc/cm³, by the convention of pulsar programs.
 DISPERSION = 1e12 / 2.41e-4

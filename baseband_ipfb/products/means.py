@@ -7,11 +7,11 @@ from itertools import chain
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
 from ..kernels.scratch import tile_rows
-from .runner import Runner
-from .signal import Remains, Signal
-from .threads import in_order
+from ..recording.chunk import Chunk
+from ..runtime.runner import Runner
+from ..runtime.threads import in_order
+from ..signals.signal import Remains, Signal
 
 #: Most spectra that are summed in single precision.
 RUN = 1024

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..kernels.scratch import Scratch, fast_length
-from ..support.values import derived
-from . import by_sub_band
-from .by_sub_band import Part
-from .convolved import ALL, SPARE, Convolved, Transform
+from ...kernels.scratch import Scratch, fast_length
+from ...runtime.runner import Runner
+from ...runtime.threads import Footprint
+from ...signals.signal import Signal
+from ...support.values import derived
+from ..new_channels import FARTHEST, NEGLIGIBLE
+from . import sub_bands as by_sub_band
+from .convolution import ALL, SPARE, Convolved, Transform
 from .cutting import Bins
-from .new_channels import FARTHEST, NEGLIGIBLE
-from .runner import Runner
-from .signal import Signal
-from .threads import Footprint
+from .sub_bands import Part
 
 if TYPE_CHECKING:
-    from ..inverse.sub_bands import Fetch
+    from ...inverse.sub_bands import Fetch
 
 #: The most bytes in a block.
 LARGEST_BLOCK = 1 << 29
@@ -55,7 +55,7 @@ class ConvolvedBands(Convolved):
     def _needed(self, some: slice, skirt: float | None = None) -> tuple[int, int]:
         if not self.sweep:
             return super()._needed(some)
-        from ..inverse.sub_bands import skirt_for
+        from ...inverse.sub_bands import skirt_for
 
         # Each channel is read along the sweep, and for as long as its skirt needs it.
         skirt = skirt or skirt_for(self.source.strategy.levels.phi)
@@ -124,7 +124,7 @@ class ConvolvedBands(Convolved):
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        from ..solvers.coloured import fade_of
+        from ...solvers.coloured import fade_of
 
         frame, real = self.source.frame, not self.source.description.complex_data
         spans, cuts = [], {}

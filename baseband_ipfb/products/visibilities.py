@@ -6,15 +6,15 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
 from ..kernels.scratch import Scratch
+from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
+from ..runtime.runner import Runner
+from ..runtime.threads import Footprint, in_order
+from ..signals.delay import Delay
+from ..signals.signal import BLOCK_BYTES, Signal
 from ..support import clock
 from ..support.values import derived
-from .delay import Delay
-from .runner import Runner
-from .signal import BLOCK_BYTES, Signal
-from .threads import Footprint, in_order
 
 #: Blocks of a station in one of ours, so that threads seldom wait for each other.
 PARTS = 32

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 
 from ..support.forks import GATE
-from .shelf import Shelf
+from .cache import Shelf
 from .subtotals import Subtotals
 from .threads import Allowance, Budget, Footprint, allowance
 

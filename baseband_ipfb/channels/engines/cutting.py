@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.scratch import Scratch, tile_rows
-from .corrections import DISPERSION, ROTATION, turning
-from .timing import Cut, Timing, Track
+from ...kernels.scratch import Scratch, tile_rows
+from ..corrections import DISPERSION, ROTATION, turning
+from ..timing import Cut, Timing, Track
 
 #: Bins that are turned at a time.
 TURNED = 1 << 13
@@ -42,9 +42,9 @@ class Cutter(NamedTuple):
         table: np.ndarray | None = None,
     ) -> None:
         """Fill ``some`` channels of ``out``. A ``table`` holds the `gains` of all."""
-        from ..kernels.fold import fold
-        from ..kernels.simd.fft import fft
-        from ..kernels.transpose import lay_out
+        from ...kernels.fold import fold
+        from ...kernels.simd.fft import fft
+        from ...kernels.transpose import lay_out
 
         timing, size = self.timing, cut.size
         channels, width = timing.channels, timing.spectra.width
@@ -73,7 +73,7 @@ class Cutter(NamedTuple):
 
     def _derotate(self, bins: Bins, size: int, scratch: Scratch) -> None:
         """Undo Faraday rotation in the bins of two feeds."""
-        from ..kernels.fold import rotate
+        from ...kernels.fold import rotate
 
         given, (a, b) = self.timing.timestream, bins.values.values()
         step = given.sideband * float(self.timing.spectra.rate) / size
@@ -99,7 +99,7 @@ class Cutter(NamedTuple):
 
         Those are ``(nrow or 1, n)``, in the work space that is passed.
         """
-        from ..kernels.fold import chirp
+        from ...kernels.fold import chirp
 
         channels, spectra, size = self.timing.channels, self.timing.spectra, cut.size
         dm, reference = self.timing.corrections.dm, self.timing.corrections.reference

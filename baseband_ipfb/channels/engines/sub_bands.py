@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..kernels.scratch import Scratch
-from ..recording.screening import Absurd
-from .new_channels import NewChannels
-from .runner import Runner
-from .signal import Signal
-from .threads import Footprint, in_order
-from .timestream import Timestream
+from ...kernels.scratch import Scratch
+from ...recording.screening import Absurd
+from ...runtime.runner import Runner
+from ...runtime.threads import Footprint, in_order
+from ...signals.signal import Signal
+from ...signals.timestream import Timestream
+from ..new_channels import NewChannels
 
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
-    from ..inverse.sub_bands import Fetch, SubBand
+    from ...inverse.sub_bands import Fetch, SubBand
 
 #: The most bytes in the rows of one sub-band, unless its skirts alone need more.
 ROWS = 200 << 20

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
-from ..inverse.levels import Levels
-from ..support.values import Value
-from .decoded import Decoded
-from .runner import Runner
-from .trend import Trend
+from ...inverse.levels import Levels
+from ...recording.chunk import Chunk
+from ...runtime.runner import Runner
+from ...signals.decoded import Decoded
+from ...signals.trend import Trend
+from ...support.values import Value
 
 #: Recorded spectra in a cell of the `.Trend`, which then knows a level to 1%.
 CELL = 512

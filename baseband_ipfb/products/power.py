@@ -8,18 +8,18 @@ from typing import Literal, Self
 
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
+from ..channels.ripple import evened
+from ..recording.chunk import Chunk
 from ..recording.description import Description
 from ..recording.feeds import stokes_matrix
+from ..runtime.runner import Runner
+from ..runtime.threads import Footprint
+from ..signals.signal import Signal, Step
+from ..signals.trend import KEPT_BYTES, LEAST_CELL, LITTLE, SIDE, Trend, kept_in, shared
 from ..support.arguments import choice, whole
 from ..support.values import derived
 from . import means
-from .even import evened
 from .means import detected, part_length
-from .runner import Runner
-from .signal import Signal, Step
-from .threads import Footprint
-from .trend import KEPT_BYTES, LEAST_CELL, LITTLE, SIDE, Trend, kept_in, shared
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}

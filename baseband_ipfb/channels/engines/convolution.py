@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.scratch import Scratch, fast_length
-from ..support.values import derived
-from .corrections import Corrections, turning
+from ...kernels.scratch import Scratch, fast_length
+from ...runtime.runner import Runner
+from ...runtime.threads import Footprint
+from ...signals.signal import Remains, Signal, Step
+from ...signals.timestream import Timestream
+from ...support.values import derived
+from ..corrections import Corrections, turning
+from ..loss.channel_loss import Shares
+from ..new_channels import NewChannels
+from ..sweep import Sweep
+from ..timing import Cut, Timing
 from .cutting import Bins, Cutter
-from .new_channels import NewChannels
-from .runner import Runner
-from .shares import Shares
-from .signal import Remains, Signal, Step
-from .sweep import Sweep
-from .threads import Footprint
-from .timestream import Timestream
-from .timing import Cut, Timing
 
 #: The fewest samples in a transform of the timestream, and the most bytes of all inputs
 #: under one unless the smearing needs more.
@@ -239,7 +239,7 @@ class Convolved(Step):
     def _convolve(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        from ..kernels.simd.fft import fft, rfft
+        from ...kernels.simd.fft import fft, rfft
 
         given, (first, cut) = (
             self.source.description,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .new_channels import NewChannels
+from ..new_channels import NewChannels
 
 #: The factor from which each new channel is taken to lie in one recorded channel.
 MANY = 128

@@ -2,12 +2,12 @@
 
 import warnings
 
-from .convolved import LARGEST, Convolved
-from .convolved_bands import ConvolvedBands
-from .corrections import Corrections
-from .fine import Fine, VeryFine
-from .new_channels import NewChannels
-from .timestream import Timestream
+from ...signals.timestream import Timestream
+from ..corrections import Corrections
+from ..new_channels import NewChannels
+from .banks import Fine, VeryFine
+from .convolution import LARGEST, Convolved
+from .sub_band_convolution import ConvolvedBands
 
 Rechannelized = Fine | VeryFine | Convolved
 #: Samples under the window of a bank on the timestream that are allowed in any memory.

@@ -5,14 +5,14 @@ from functools import partial
 import astropy.units as u
 import numpy as np
 
-from ..formats.writing.encoder import Chunk
+from ..recording.chunk import Chunk
+from ..runtime.runner import Runner
+from ..runtime.threads import Footprint
+from ..signals.signal import Signal, Step
+from ..signals.trend import KEPT_BYTES, LEAST_CELL, SIDE, Trend, shared
 from ..support.arguments import in_unit
 from ..support.values import derived
 from .power import Power
-from .runner import Runner
-from .signal import Signal, Step
-from .threads import Footprint
-from .trend import KEPT_BYTES, LEAST_CELL, SIDE, Trend, shared
 
 
 class Rescaled(Step):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, noise, rounded
 
 import baseband_ipfb as ipfb
-from baseband_ipfb.signals import recorded_levels
+from baseband_ipfb.channels.loss import recorded_levels
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::baseband_ipfb.MissingDataWarning", "ignore:.*clipped the recording"

@@ -1,0 +1,1 @@
+"""What is written from channels: detected power, its means, gain control and visibilities."""
