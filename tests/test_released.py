@@ -23,7 +23,7 @@ from reference import mismatch
 import baseband_ipfb as ipfb
 import baseband_ipfb.plots
 from baseband_ipfb.cli import main
-from baseband_ipfb.inverse.adaptive import Following
+from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
 from baseband_ipfb.solvers.coloured import LEAKAGE
 
 RELEASES = [Path(__file__).parent / "data" / f"release{n}" for n in (1, 2, 3)]
@@ -172,7 +172,7 @@ def test_the_default_inverse_gives_the_same_samples(name, options, monkeypatch):
         # By sub-band the error is as small, but not the same one. It is about 2%.
         found = ipfb.Rechannelize(stream, **options).read()
         assert mismatch(found, values[name]) < 0.1 * 0.02
-        monkeypatch.setattr(Following, "by_sub_band", False)
+        monkeypatch.setattr(AdaptiveStrategy, "by_sub_band", False)
         stream = ipfb.Rechannelize(stream, **options)
     assert mismatch(stream.read(), values[name]) < 1e-10
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..bank.pfb import PFB, Taper
 from ..inverse.bins import Band
-from ..inverse.response import FineChannels
+from ..inverse.response import FineResponse
 from ..inverse.strategy import Strategy
 from ..recording.description import Backend, Description
 from ..signals.losses import Report, windowed
@@ -160,7 +160,7 @@ class NewChannels(Value):
             bins = bins.clip(
                 math.ceil(low * factor), math.ceil(high * factor) - 1
             ).ravel()
-        fine = FineChannels(
+        fine = FineResponse(
             self.problem, PFB(64, self.ntap, taper=self.taper), factor, bins
         )
         for n in range(len(self.problem.inputs)):

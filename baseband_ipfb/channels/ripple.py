@@ -13,7 +13,7 @@ import numpy as np
 
 from ..kernels.scratch import tile_rows
 from ..runtime.runner import Runner
-from ..signals.signal import Remains, Signal, Step
+from ..signals.signal import LossReport, Signal, Step
 from ..support.values import derived
 from .corrections import DISPERSION
 from .engines.convolution import Convolved
@@ -65,13 +65,13 @@ class Even(Step):
     def sources(self) -> tuple[Signal, ...]:
         return tuple(self.source.sources)  # It takes the place of its source.
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return start, stop
 
     def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
         return self.source.lost(run, first, last)
 
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
         return self.source.remains(run, first, last, scaled)
 
     def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:

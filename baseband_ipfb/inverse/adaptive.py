@@ -11,12 +11,12 @@ from ..support import clock
 from ..support.values import derived
 from .levels import LEAST_WEIGHTED_PHI, Levels
 from .problem import Problem
-from .response import FineChannels
+from .response import FineResponse
 from .strategy import Strategy
 from .survey import brightest, typical
 
 if TYPE_CHECKING:
-    from ..solvers.adaptive import Input
+    from ..solvers.adaptive import InputModel
     from ..solvers.block import Solver
     from ..solvers.coloured import Sky
     from .sub_bands import SubBand
@@ -27,31 +27,31 @@ WHITE = (
 )
 
 
-class Following(Strategy):
+class AdaptiveStrategy(Strategy):
     """Each input and each block has its own levels, and the solver that suits them."""
 
     def __init__(self, problem: Problem, phi: float | None) -> None:
         self.levels = Levels(problem, phi, each=True, spread=4)
 
     @derived
-    def _known(self) -> list["Input"]:
+    def _known(self) -> list["InputModel"]:
         """What the survey says of each of the problem's inputs."""
-        from ..solvers.adaptive import Input, making_up, stands_out
-        from ..solvers.clipping import crowded
-        from ..solvers.steady import rung_below
+        from ..solvers.adaptive import InputModel, clipping_correction, is_coloured
+        from ..solvers.clipping import burst_threshold
+        from ..solvers.steady import tabulated_phi_below
 
         # The padding must do for levels somewhat better than those seen.
         levels, live = self.levels, self.levels.power.max(1) > 0
         best = np.minimum(levels.phis(0.8), levels.phis(1.25))[live].min(
             initial=levels.phi
         )
-        least, known = rung_below(max(best, LEAST_WEIGHTED_PHI)), []
+        least, known = tabulated_phi_below(max(best, LEAST_WEIGHTED_PHI)), []
         for i in self.problem.inputs:
             power, noise = levels.power[i], levels.noise[i]
             level = typical(power if live[i] else levels.power)
             gain = abs(self.problem.gain[i]) ** 2
-            bounds = crowded(noise.clipped(np.maximum(power, level)))
-            each = Input(
+            bounds = burst_threshold(noise.clipped(np.maximum(power, level)))
+            each = InputModel(
                 noise,
                 level,
                 gain,
@@ -61,8 +61,10 @@ class Following(Strategy):
                 np.ones(len(gain), "f4"),
             )
             if live[i] and noise.clipper:
-                each = replace(each, scale=making_up(each, power, levels.seen[i]))
-            coloured = live[i] and stands_out(each, noise, power, levels.seen[i])
+                each = replace(
+                    each, scale=clipping_correction(each, power, levels.seen[i])
+                )
+            coloured = live[i] and is_coloured(each, noise, power, levels.seen[i])
             known.append(replace(each, coloured=bool(coloured)))
         return known
 
@@ -102,18 +104,18 @@ class Following(Strategy):
 
     def sky(self, n: int) -> "Sky | None":
         """It is that of the survey, though each block has its own."""
-        from ..solvers.adaptive import sky_of
+        from ..solvers.adaptive import estimate_sky
 
         each, i = self._known[n], self.problem.inputs[n]
         power, seen = self.levels.power[i], self.levels.seen[i]
         if not (power * each.gain).any():
             return None
-        return sky_of(each, each.noise, power, seen, each.level)
+        return estimate_sky(each, each.noise, power, seen, each.level)
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+    def response(self, n: int, fine: FineResponse) -> np.ndarray:
         each = self._known[n]
         if (each.coloured or self._absent) and (sky := self.sky(n)):
-            return fine.of_coloured(sky)
+            return fine.coloured_response(sky)
         usual = each.noise.split(np.array(each.level))
         return fine.of_white(
             float(f"{each.phi(usual.signal, usual.noise):.2g}"), "wiener"

@@ -20,7 +20,7 @@ from ..support.tables import Table, as_table
 Limits: TypeAlias = Sequence[u.Quantity] | u.Quantity
 
 
-class Located(NamedTuple):
+class ChannelLayout(NamedTuple):
     """The channels' place in the bank and on the sky."""
 
     bins: np.ndarray  # Signed, for a complex bank.
@@ -49,7 +49,7 @@ class Located(NamedTuple):
 class Band:
     """The channels to invert, and the timestream that they give."""
 
-    located: Located
+    located: ChannelLayout
     #: Which of the recording's channels, in the order of `bins`.
     columns: np.ndarray
     #: The bin that is mixed to zero frequency; None gives the bank's own input.
@@ -80,7 +80,9 @@ def runs(places: np.ndarray, step: float = 1) -> list[slice]:
     return [slice(int(lo), int(hi)) for lo, hi in pairwise(cuts)]
 
 
-def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
+def locate_channels(
+    recorded: Description, pfb: PFB, channels: Table | None
+) -> ChannelLayout:
     """Combine what the user, the file and the bank say about the channels."""
     name, sky, step = recorded.name, recorded.frequency, float(recorded.rate)
     if recorded.backend.nfft not in (None, pfb.nfft):
@@ -133,7 +135,7 @@ def locate(recorded: Description, pfb: PFB, channels: Table | None) -> Located:
                 f"{(origin + sideband * step * bins[k]) / 1e6} MHz. Check channels and "
                 "sample_rate; to overrule the file, pass channels and a pfb with a frequency."
             )
-    return Located(bins, origin, sideband, relative)
+    return ChannelLayout(bins, origin, sideband, relative)
 
 
 def _numbers(channels: Table, recorded: Description) -> np.ndarray:
@@ -202,8 +204,8 @@ def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarra
     return bins
 
 
-def choose(
-    recorded: Description, pfb: PFB, located: Located, band: str | Limits
+def choose_band(
+    recorded: Description, pfb: PFB, located: ChannelLayout, band: str | Limits
 ) -> Band:
     """Work out the option ``band``."""
     columns = np.arange(recorded.width)
@@ -261,7 +263,9 @@ def edges(band: Limits, name: str = "band") -> tuple[float, float]:
     return low, high
 
 
-def _overlapping(band: Limits, located: Located, recorded: Description) -> np.ndarray:
+def _overlapping(
+    band: Limits, located: ChannelLayout, recorded: Description
+) -> np.ndarray:
     low, high = edges(band)
     if located.origin is None:
         raise ValueError(

@@ -8,7 +8,7 @@ from ..bank.correlation import Correlator, misfit, predicted
 from ..bank.quantizer import Quantizer
 from .levelled import levelled
 from .problem import Problem
-from .sample import Sample
+from .sample import RecordingSample
 
 #: Values that the check on first reading looks at.
 QUICK_VALUES = 1 << 16
@@ -63,7 +63,9 @@ class Neighbours(NamedTuple):
         return self.aligned() is False and bool(correlated)
 
 
-def along_time(sample: Sample, white: list[np.ndarray], longest: int) -> Window:
+def lag_correlation(
+    sample: RecordingSample, white: list[np.ndarray], longest: int
+) -> Window:
     """Correlate each channel with itself, up to this lag."""
     lags = np.arange(1, longest + 1)
     correlator = Correlator(lags, sample.power.size)
@@ -73,7 +75,9 @@ def along_time(sample: Sample, white: list[np.ndarray], longest: int) -> Window:
     return Window(lags, measured.real, error, predicted(sample.window, lags, 0).real)
 
 
-def across(sample: Sample, white: list[np.ndarray]) -> Neighbours:
+def neighbour_correlation(
+    sample: RecordingSample, white: list[np.ndarray]
+) -> Neighbours:
     """Correlate each channel with the next. Those that are not adjacent get 0."""
     ntap, (ninput, nchan) = len(sample.window), sample.power.shape
     lags = np.arange(1 - ntap, ntap)
@@ -111,7 +115,9 @@ def misfits(problem: Problem, quantizer: Quantizer | None) -> dict[str, str]:
     """Say by topic what a few spectra show clearly to be wrong with a recording."""
     for inputs in (problem.inputs[:2], problem.inputs[:SEARCHED]):
         total = QUICK_VALUES // (len(inputs) * len(problem.band.bins))
-        sample = Sample(problem, inputs, max(total, 8 * problem.pfb.ntap), 1, quantizer)
+        sample = RecordingSample(
+            problem, inputs, max(total, 8 * problem.pfb.ntap), 1, quantizer
+        )
         sick = len(sample.ailments) == len(inputs)
         if not sick or len(problem.inputs) <= 2:
             break
@@ -143,11 +149,11 @@ def misfits(problem: Problem, quantizer: Quantizer | None) -> dict[str, str]:
     return found
 
 
-def _fault(sample: Sample, tolerated: float) -> str | None:
+def _fault(sample: RecordingSample, tolerated: float) -> str | None:
     white = sample.whitened(0)
-    neighbours, ntap = across(sample, white), len(sample.window)
+    neighbours, ntap = neighbour_correlation(sample, white), len(sample.window)
     advice = "Run `ipfb check` on it."
-    if ntap > 1 and along_time(sample, white, ntap).departs(8, tolerated):
+    if ntap > 1 and lag_correlation(sample, white, ntap).departs(8, tolerated):
         return f"its spectra show another window. {advice}"
     if neighbours.unknown_phases:
         return "its channels have unknown phases. Pass gain='auto'."
@@ -168,7 +174,9 @@ def with_found_phases(problem: Problem) -> Problem:
     total = min(PHASE_SPECTRA * max(1, 256 // len(columns)), 2**25 // len(columns))
     for first in range(0, len(found), group):
         inputs = np.arange(first, min(first + group, len(found)))
-        sample = Sample(problem, inputs, total)
-        steps = np.angle(across(sample, sample.whitened(0, lines=True)).ratios)
+        sample = RecordingSample(problem, inputs, total)
+        steps = np.angle(
+            neighbour_correlation(sample, sample.whitened(0, lines=True)).ratios
+        )
         found[np.ix_(inputs, columns[1:])] *= np.exp(1j * np.cumsum(steps, axis=1))
     return problem.changed(all_gains=found)

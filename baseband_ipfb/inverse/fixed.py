@@ -9,7 +9,7 @@ from ..bank.model import Method, eigenvalue_filter
 from ..support.values import derived
 from .levels import LEAST_WEIGHTED_PHI, Levels
 from .problem import Problem
-from .response import FineChannels
+from .response import FineResponse
 from .strategy import Strategy
 from .survey import brightest, typical
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 NAIVE_PHI = 0.01
 
 
-class Fixed(Strategy):
+class FixedStrategy(Strategy):
     """A filter that takes the sky for white: Wiener's, the naive one, or the user's."""
 
     def __init__(self, problem: Problem, phi: float | None, method: Method) -> None:
@@ -52,7 +52,7 @@ class Fixed(Strategy):
         phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
         return Sky(np.ones(len(gain)), np.full(len(gain), phi**2), phi)
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+    def response(self, n: int, fine: FineResponse) -> np.ndarray:
         present = self.problem.gain[self.problem.inputs[n]] != 0
         if self.problem.band.complete and present.all():
             return fine.of_white(self.levels.phi, self.method)
@@ -81,7 +81,7 @@ class Fixed(Strategy):
         }
 
 
-class FixedForSky(Strategy):
+class GivenSpectrumStrategy(Strategy):
     """The spectrum-aware filter for the user's ``powers``, ``(ninput, nchan)``."""
 
     def __init__(self, problem: Problem, phi: float | None, powers: np.ndarray) -> None:
@@ -100,11 +100,11 @@ class FixedForSky(Strategy):
         levels, problem = self.levels, self.problem
         power = np.where(levels.power > 0, levels.power, typical(levels.power))
         distortion = levels.distortions(power)
-        signal = power / (1 + distortion) * problem.undoing
+        signal = power / (1 + distortion) * problem.inverse_gain_power
         noise = signal * distortion / typical(signal)
         noise = np.where(noise > 0, noise, typical(noise))
         sky = self.powers[:, problem.band.columns]
-        sky = sky * (problem.undoing > 0) / typical(sky)
+        sky = sky * (problem.inverse_gain_power > 0) / typical(sky)
         noise = levels.noise_gain * (noise + SPLATTER * np.maximum(sky - 1, 0))
         phi = max(levels.phi, LEAST_WEIGHTED_PHI)
         return [Sky(sky[i], noise[i], phi) for i in problem.inputs]
@@ -121,8 +121,8 @@ class FixedForSky(Strategy):
     def sky(self, n: int) -> "Sky | None":
         return self._skies[n] if self._skies[n].signal.any() else None
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
-        return fine.of_coloured(self._skies[n])
+    def response(self, n: int, fine: FineResponse) -> np.ndarray:
+        return fine.coloured_response(self._skies[n])
 
     def in_words(self) -> str:
         return "spectrum-aware, with the powers that were given"

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
-from .sample import Sample
+from .sample import RecordingSample
 
 #: Lines are sought in segments, so that they may drift: their spectra, and their number.
 SHORTEST, LONGEST, SEGMENTS = 32, 128, 64
@@ -30,7 +30,9 @@ class Levelled(NamedTuple):
     factors: np.ndarray
 
 
-def levelled(sample: Sample, pfb: PFB, quantizer: Quantizer | None) -> Levelled:
+def levelled(
+    sample: RecordingSample, pfb: PFB, quantizer: Quantizer | None
+) -> Levelled:
     """Find the channels that one line dominates, and that yet have the usual power."""
     factors, found = np.ones(sample.gain.shape), dict[int, float]()
     size = min(LONGEST, *map(len, sample.data))

@@ -85,7 +85,7 @@ class Levels(Value):
     @property
     def sky(self) -> np.ndarray:
         """The same powers with the gains undone."""
-        return self.power * self.problem.undoing
+        return self.power * self.problem.inverse_gain_power
 
     @derived
     def quantizer(self) -> Quantizer | None:

@@ -6,13 +6,13 @@ from ..bank.model import Method
 from ..bank.prior import GivenSamples, Prior
 from ..support.arguments import choice, keywords, non_negative
 from ..support.tables import Table
-from .adaptive import Following
-from .fixed import Fixed, FixedForSky
+from .adaptive import AdaptiveStrategy
+from .fixed import FixedStrategy, GivenSpectrumStrategy
 from .problem import Problem
-from .saved_samples import WithSamples
+from .saved_samples import SavedSamplesStrategy
 from .strategy import Strategy
 
-CG_OPTIONS = keywords(WithSamples)
+CG_OPTIONS = keywords(SavedSamplesStrategy)
 
 
 def strategy_for(
@@ -42,9 +42,11 @@ def strategy_for(
     word = spectrum if isinstance(spectrum, str) else None
 
     if method == "cg":
-        return WithSamples(problem, phi, saved, **cg)
+        return SavedSamplesStrategy(problem, phi, saved, **cg)
     if unasked or word == "auto":
-        return Following(problem, phi)
+        return AdaptiveStrategy(problem, phi)
     if spectrum is None or word == "white":
-        return Fixed(problem, phi, method)
-    return FixedForSky(problem, phi, problem.per_channel("spectrum", spectrum))
+        return FixedStrategy(problem, phi, method)
+    return GivenSpectrumStrategy(
+        problem, phi, problem.per_channel("spectrum", spectrum)
+    )

@@ -57,7 +57,7 @@ class Problem(Value):
         return self.all_gains[:, self.band.columns]
 
     @derived
-    def undoing(self) -> np.ndarray:
+    def inverse_gain_power(self) -> np.ndarray:
         """The factors that undo those gains in a power; 0 for a dead channel."""
         live = self.gain != 0
         return np.divide(1, abs(self.gain) ** 2, np.zeros(live.shape), where=live)

@@ -22,7 +22,7 @@ FINEST = 4096
 PIECE = 1 << 20
 
 
-class FineChannels:
+class FineResponse:
     """The ``bins`` of a bank with the shape of ``fine``, and ``factor`` times a frame long.
 
     Its methods return response and noise, ``(2, len(bins))``. It serves one strategy, whose
@@ -69,21 +69,21 @@ class FineChannels:
 
     def with_zeros(self, phi: float, method: Method, present: np.ndarray) -> np.ndarray:
         """For a fixed filter, which takes all but the ``present`` channels as zeros."""
-        from ..solvers.response import of_filter
+        from ..solvers.response import filter_response
 
         if (key := present.tobytes()) not in self._found:
             bank = replace(self.problem.bank, bins=self.problem.bank.bins[present])
-            curves = of_filter(bank, phi, eigenvalue_filter(method, phi), self.nu)
+            curves = filter_response(bank, phi, eigenvalue_filter(method, phi), self.nu)
             self._found[key] = self._averaged(curves)
         return self._found[key]
 
-    def of_coloured(self, sky: "Sky") -> np.ndarray:
+    def coloured_response(self, sky: "Sky") -> np.ndarray:
         """For the spectrum-aware solver."""
-        from ..solvers.response import of_coloured
+        from ..solvers.response import coloured_response
 
         if not sky.signal.any():
             return np.zeros((2, len(self.bins)))
-        return self._averaged(of_coloured(self.problem.bank, sky, self.nu))
+        return self._averaged(coloured_response(self.problem.bank, sky, self.nu))
 
     def _averaged(self, curves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """Average curves, ``(nfft, points)``, over the fine channels."""

@@ -14,7 +14,7 @@ DEAD, OVERDRIVEN = 0.8, 0.08
 OFFSET = 0.03
 
 
-class Sample:
+class RecordingSample:
     """About ``total`` spectra of some of a recording's inputs, in at most ``most`` stretches.
 
     Attributes
@@ -62,7 +62,7 @@ class Sample:
         }
         choices = reasons == "", reasons == "overdriven", np.ones(len(inputs), bool)
         self.judged = next(chosen for chosen in choices if chosen.any())
-        sky = found.power * problem.undoing[inputs][:, band.rising]
+        sky = found.power * problem.inverse_gain_power[inputs][:, band.rising]
         self.bright = brightest(sky[self.judged], self.bins)
 
     def _find_offsets(self, found: Survey) -> None:

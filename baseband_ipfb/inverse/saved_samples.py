@@ -10,7 +10,7 @@ from ..support.arguments import choice, non_negative, whole
 from ..support.values import derived
 from .levels import Levels
 from .problem import Problem
-from .response import FineChannels
+from .response import FineResponse
 from .strategy import Convergence, Strategy
 from .survey import typical
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..solvers.block import Solver
 
 
-class WithSamples(Strategy):
+class SavedSamplesStrategy(Strategy):
     """Conjugate gradients. The keywords are those of `.solvers.cg.ConjugateGradient`."""
 
     method = "cg"
@@ -73,7 +73,7 @@ class WithSamples(Strategy):
             for pair in self.problem.pairs
         ]
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+    def response(self, n: int, fine: FineResponse) -> np.ndarray:
         return fine.of_white(self.levels.phi, "cg", self.saved.mask, self._noise)
 
     def in_words(self) -> str:

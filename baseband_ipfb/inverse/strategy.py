@@ -10,7 +10,7 @@ from ..support.values import Value, derived
 from .diagnosis import misfits
 from .levels import Levels
 from .problem import Problem
-from .response import FineChannels
+from .response import FineResponse
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Solver
@@ -47,7 +47,7 @@ class Strategy(Value):
         """One for each of the problem's pairs of inputs. All have the same padding."""
         raise NotImplementedError
 
-    def response(self, n: int, fine: FineChannels) -> np.ndarray:
+    def response(self, n: int, fine: FineResponse) -> np.ndarray:
         """Return the response and noise of the problem's input n, ``(2, nchan)``."""
         raise NotImplementedError
 

@@ -19,10 +19,10 @@ from ..recording.folding import Folded
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
-from ..solvers.adaptive import Input, sky_within
-from ..solvers.block import Bank, Block, Totals
-from ..solvers.clipping import REACH, Burst, Restoring, restoring
-from ..solvers.coloured import Coloured, Sky, strays
+from ..solvers.adaptive import InputModel, sub_band_sky
+from ..solvers.block import Bank, Block, ChannelTotals
+from ..solvers.clipping import REACH, Burst, ClippingRepair, find_clipping
+from ..solvers.coloured import Coloured, Sky, far_leakage_matters
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .levels import Levels
@@ -31,7 +31,7 @@ from .levels import Levels
 READ, MENDED = 1 << 23, 1 << 21
 
 
-class Fetch(NamedTuple):
+class SpectraPiece(NamedTuple):
     """Spectra ``start`` to ``stop``, as they were read, and where to note any burst."""
 
     start: int
@@ -56,7 +56,7 @@ class SubBand(Value):
     _absent: np.ndarray | float = 0.0
 
     def __init__(
-        self, levels: Levels, known: list[Input], low: float, high: float
+        self, levels: Levels, known: list[InputModel], low: float, high: float
     ) -> None:
         self.levels, self.known, self.problem = levels, known, levels.problem
         self.recording = self.problem.recording
@@ -84,7 +84,7 @@ class SubBand(Value):
 
     @derived
     def _quiet(self) -> bool:
-        return strays(self.problem.bank.taps, self.levels.phi)
+        return far_leakage_matters(self.problem.bank.taps, self.levels.phi)
 
     @derived
     def _bank(self) -> Bank:
@@ -101,7 +101,7 @@ class SubBand(Value):
 
     def fetches(
         self, start: int, stop: int, absurd: list[Absurd], notes: Notes
-    ) -> Iterator[Fetch]:
+    ) -> Iterator[SpectraPiece]:
         """Read these spectra of all inputs, a part at a time."""
         problem = self.problem
         step = (
@@ -112,12 +112,12 @@ class SubBand(Value):
         for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)
             decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)
-            yield Fetch(lo, hi, decode, notes)
+            yield SpectraPiece(lo, hi, decode, notes)
 
     def spectra(
         self,
         n: int,
-        fetches: Iterable[Fetch],
+        fetches: Iterable[SpectraPiece],
         start: int,
         window: np.ndarray,
         gain: float,
@@ -168,15 +168,15 @@ class SubBand(Value):
     def _read(
         self,
         n: int,
-        fetches: Iterable[Fetch],
+        fetches: Iterable[SpectraPiece],
         start: int,
         values: np.ndarray,
         lost: np.ndarray,
         scratch: Scratch,
-    ) -> Totals:
+    ) -> ChannelTotals:
         """Lay the channels out in their rows, with zeros for what is missing."""
         width = len(self.channels)
-        totals = Totals(1, width, self.known[n].noise.limit)
+        totals = ChannelTotals(1, width, self.known[n].noise.limit)
         shape = (tile_rows(8 * width, 16) // 8 * 8, 1, width)
         room = scratch.array("tile", shape, np.complex64)
         for first, last, fetched, notes in fetches:
@@ -194,10 +194,10 @@ class SubBand(Value):
 
     def _restoring(
         self, n: int, own: Fetched, start: int, stop: int, scratch: Scratch
-    ) -> Restoring:
+    ) -> ClippingRepair:
         """Find the clipping in spectra of input n alone."""
         noise, bounds = self.known[n].noise, self.known[n].bounds[None, self.channels]
-        return restoring(own, start, stop, noise, bounds, scratch)
+        return find_clipping(own, start, stop, noise, bounds, scratch)
 
     def _located(self, burst: Burst) -> Burst:
         """Give a burst its channel in the band, and its spectrum in the whole recording."""
@@ -210,7 +210,7 @@ class SubBand(Value):
     def _weight(self, n: int) -> np.ndarray:
         return (self.problem.weight[n] * self.known[n].scale)[self.channels]
 
-    def _sky(self, n: int, totals: Totals) -> tuple[Sky, float] | None:
+    def _sky(self, n: int, totals: ChannelTotals) -> tuple[Sky, float] | None:
         """Return the channels' powers and their unit, unless all are dead."""
         problem, each = self.problem, self.known[n]
         usual = self.levels.power[problem.inputs[n], self.channels]
@@ -218,7 +218,7 @@ class SubBand(Value):
         noise = each.noise.unlimited() if totals.beyond[0] else each.noise
         if not (alive := power * each.gain[self.channels] > 0).any():
             return None
-        sky = sky_within(each, self.channels, noise, power, seen, usual)
+        sky = sub_band_sky(each, self.channels, noise, power, seen, usual)
         split = noise.split(power[alive])
         weight = self._weight(n)[alive].astype(complex)
         found = (split.signal + split.noise) * abs(weight) ** 2
@@ -231,7 +231,7 @@ class SubBand(Value):
         start: int,
         values: np.ndarray,
         lost: np.ndarray,
-        totals: Totals,
+        totals: ChannelTotals,
         sky: Sky,
         scratch: Scratch,
     ) -> None:
@@ -266,7 +266,7 @@ class SubBand(Value):
 
     def _completed(
         self, n: int, values: np.ndarray, sky: Sky, unit: float
-    ) -> solver.Rows:
+    ) -> solver.SubBandRows:
         """Fill the other rows: zeros if absent, and mirror images beyond a real band's ends."""
 
         def spread(by_channel: np.ndarray) -> np.ndarray:
@@ -287,7 +287,7 @@ class SubBand(Value):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
         sky = Sky(spread(sky.signal), spread(sky.noise), sky.phi)
-        return solver.Rows(values, sky, weight, unit, self._quiet)
+        return solver.SubBandRows(values, sky, weight, unit, self._quiet)
 
 
 def skirt_for(phi: float) -> int:

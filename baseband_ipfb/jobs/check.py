@@ -8,9 +8,9 @@ import numpy as np
 from ..bank.correlation import fit_window
 from ..bank.pfb import PFB
 from ..bank.window import noise_gain
-from ..inverse.diagnosis import across, along_time
+from ..inverse.diagnosis import lag_correlation, neighbour_correlation
 from ..inverse.levelled import levelled
-from ..inverse.sample import Sample
+from ..inverse.sample import RecordingSample
 from ..streams.inverse import InversePFB
 
 #: Values that are examined, at most.
@@ -145,14 +145,14 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
         recorded, inputs = problem.recording.description, problem.inputs
         quantizer = stream.signal.strategy.levels.quantizer
         total = max(BUDGET // (len(inputs) * len(problem.band.bins)), 64)
-        sample = Sample(problem, inputs, total, quantizer=quantizer)
+        sample = RecordingSample(problem, inputs, total, quantizer=quantizer)
     # Each channel's noise over its signal, as far as the format tells it.
     distortion: Any = (recorded.backend.phi or 0) ** 2 / noise_gain(window)
     if quantizer is not None:
         distortion = quantizer.distortion_at(sample.power / 2)
     white = sample.whitened(distortion)
-    along = along_time(sample, white, max(len(window), 16) + 8)
-    pairs = across(sample, white)
+    along = lag_correlation(sample, white, max(len(window), 16) + 8)
+    pairs = neighbour_correlation(sample, white)
     clips = quantizer is not None and len(quantizer.levels) > 4 and sample.lost < 1
     # With many data, a real sky departs from white by more than the noise.
     fits: bool | None = not along.departs(5, 0.005)

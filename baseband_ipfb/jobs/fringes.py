@@ -16,7 +16,7 @@ from ..formats import table
 from ..formats.hdf5 import HDF5Encoder
 from ..recording.chunk import Chunk
 from ..recording.description import Description
-from ..solvers.fringe import Peak, Search, noise_limit
+from ..solvers.fringe import FringePeak, Search, noise_limit
 from ..streams.correlate import Correlate
 from ..support import clock
 from .written import Written
@@ -298,7 +298,11 @@ def _name(stream: Correlate, number: int) -> str:
 
 
 def _measured(
-    search: Search, values: np.ndarray, peak: Peak, noise: float, elapsed: TimeDelta
+    search: Search,
+    values: np.ndarray,
+    peak: FringePeak,
+    noise: float,
+    elapsed: TimeDelta,
 ) -> dict[str, Any]:
     """Return what a `Fringe` tells of a peak in values whose weights add up to one."""
     spectrum = search.turned(values, peak.delay, peak.rate).sum(0)

@@ -12,7 +12,7 @@ import numpy as np
 from ..formats.writing.encoder import Encoder, Losses, Tally
 from ..products.rescaled import Rescaled
 from ..recording.chunk import Chunk
-from ..runtime.cache import Shelf
+from ..runtime.cache import BlockCache
 from ..runtime.runner import Runner
 from ..runtime.subtotals import Subtotals
 from ..runtime.threads import Budget, in_order
@@ -170,10 +170,10 @@ class _TaskRunner(Runner):
 
     lasting = Runner(Budget(1))
 
-    def shelf(self, signal: Signal | Trend) -> Shelf:
+    def cache(self, signal: Signal | Trend) -> BlockCache:
         if isinstance(signal, Trend):
-            return self.lasting.shelf(signal)
-        return super().shelf(signal)
+            return self.lasting.cache(signal)
+        return super().cache(signal)
 
 
 def _task(blob: bytes, piece: range) -> Report:

@@ -58,7 +58,7 @@ class Waterfall:
         """Return the means of what was recorded, where that is over half."""
         signal = stream.signal
         stage = Power(signal, first, last, average=average, products=products)
-        stretch = stage.under(0, stage.description.length)
+        stretch = stage.source_range(0, stage.description.length)
         if stream.verify and stream.verify != "fix":
             signal.require_whole(stream.runner, *stretch)
         count = stage.apart.description.ninput

@@ -11,7 +11,7 @@ from ..kernels.scratch import tile_rows
 from ..recording.chunk import Chunk
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
-from ..signals.signal import Remains, Signal
+from ..signals.signal import LossReport, Signal
 
 #: Most spectra that are summed in single precision.
 RUN = 1024
@@ -180,7 +180,7 @@ def _short_means(
 
 
 def _scaled(
-    tiles: Iterable[np.ndarray], remains: Remains, ninput: int
+    tiles: Iterable[np.ndarray], remains: LossReport, ninput: int
 ) -> Iterator[np.ndarray]:
     """Yield these tiles with their gains, as ``(n, ninput, nchan)``. They are not changed."""
     left = remains.rows

@@ -57,7 +57,7 @@ class Sums(Step):
         fitting = (n for n in range(most, most // 8, -1) if self._means % n == 0)
         self.block = next(fitting, most)
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
 
     @derived
@@ -81,7 +81,7 @@ class Sums(Step):
     def computed(self, run: Runner, index: int) -> Chunk:
         """Return a block afresh."""
         given, start = self.description, index * self.block
-        spectra = self.under(start, min(start + self.block, given.length))
+        spectra = self.source_range(start, min(start + self.block, given.length))
         own, most = run.allowance(self), run.allowance(self.source).blocks
         threads = min(own.threads, most // own.blocks)
         strict = given.length == 1 or self.average > 2 * ENOUGH
@@ -131,7 +131,7 @@ class Power(Step):
         given = replace(self.description, start=start, length=length // self.average)
         return self.changed(first=first, description=given)
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average
 
     @property
@@ -144,7 +144,7 @@ class Power(Step):
         return self.skip % self.block
 
     def _summed(self, nproduct: int) -> Sums:
-        first, last = self.under(-self.skip, 1)
+        first, last = self.source_range(-self.skip, 1)
         if self.description.length > 1:
             last = self.source.description.length
         return Sums(self.source, first, last, self.average, nproduct)
@@ -173,7 +173,7 @@ class Power(Step):
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
         # A report on all the frames of a long mean would not fit in memory.
-        (first, last), size = self.under(start, stop), part_length(self.source)
+        (first, last), size = self.source_range(start, stop), part_length(self.source)
         parts = ((lo, min(lo + size, last)) for lo in range(first, last, size))
         found = (self.source.first_loss(run, *part) for part in parts)
         return next(filter(None, found), None)

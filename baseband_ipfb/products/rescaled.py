@@ -40,7 +40,7 @@ class Rescaled(Step):
         size = min(size, measured.description.length)
         self.trend = Trend(measured, size, size, voltages=measured is source)
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return start, stop
 
     @derived
@@ -55,10 +55,10 @@ class Rescaled(Step):
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         trend, size = self.trend, self.trend.size
         if trend.voltages:  # Keep those that were computed for the level.
-            shelf = run.shelf(self.source)
+            cache = run.cache(self.source)
             wanted = self.reach + 3 + 2 * run.allowance(self.source).blocks
             fitting = 2 * KEPT_BYTES // self.footprint.block
-            shelf.capacity = max(shelf.capacity, min(wanted, fitting))
+            cache.capacity = max(cache.capacity, min(wanted, fitting))
         first, last = start + self.offset - size // 2, stop + self.offset - size // 2
         cells = np.arange(first // size, (last - 1) // size + 2).clip(
             0, trend.count - 1

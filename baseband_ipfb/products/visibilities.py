@@ -81,7 +81,7 @@ class Visibilities(Signal):
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
         values, lost, _ = self.chunk(run, start, start + len(out))
-        run.shelf(self).remember("lost", start, [lost], 4)
+        run.cache(self).remember("lost", start, [lost], 4)
         out[...] = values
 
     def _parts(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
@@ -202,7 +202,7 @@ class Visibilities(Signal):
         for index in range(first // self.block, -(-last // self.block)):
             start = index * self.block
             lo, hi = max(first, start), min(last, start + self.block)
-            if (known := run.shelf(self).recall("lost", start)) is None:
+            if (known := run.cache(self).recall("lost", start)) is None:
                 for span in self._parts(lo, hi):
                     lost = _added(
                         lost, span[0] // self.average - first, self._losses(run, *span)

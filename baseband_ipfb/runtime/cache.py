@@ -12,7 +12,7 @@ from ..kernels.scratch import Scratch, aligned
 from ..support.notes import Notes
 
 
-class Shelf(Notes):
+class BlockCache(Notes):
     """Any thread may use it. Nothing on it can change a sample, only save work."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import numpy as np
 
 from ..support.forks import GATE
-from .cache import Shelf
+from .cache import BlockCache
 from .subtotals import Subtotals
 from .threads import Allowance, Budget, Footprint, allowance
 
@@ -30,17 +30,17 @@ class Runner:
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
         self.budget, self._allowed = budget, budget.here()
-        self._shelves: WeakKeyDictionary[Signal, Shelf] = (
-            beside._shelves if beside else WeakKeyDictionary()
+        self._caches: WeakKeyDictionary[Signal, BlockCache] = (
+            beside._caches if beside else WeakKeyDictionary()
         )
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: list[Future] = []
         _RUNNERS.add(self)
 
-    def shelf(self, signal: Signal) -> Shelf:
-        if signal not in self._shelves:
-            self._shelves.setdefault(signal, Shelf())
-        return self._shelves[signal]
+    def cache(self, signal: Signal) -> BlockCache:
+        if signal not in self._caches:
+            self._caches.setdefault(signal, BlockCache())
+        return self._caches[signal]
 
     def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
@@ -58,19 +58,19 @@ class Runner:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
         self._pool = None
-        self._shelves.pop(signal, None)
+        self._caches.pop(signal, None)
 
     def pieces(self, signal: Signal, start: int, stop: int) -> list[np.ndarray]:
         """Return the parts of blocks that make up a range. They must not be changed."""
-        size, shelf = signal.block, self.shelf(signal)
+        size, cache = signal.block, self.cache(signal)
         blocks = range(start // size, -(-stop // size))
         # Each thread may be asking for the next such range.
         threads = self.allowance(signal).blocks
-        shelf.capacity = max(shelf.capacity, len(blocks) + threads - (threads == 1))
+        cache.capacity = max(cache.capacity, len(blocks) + threads - (threads == 1))
         with GATE.working():
             # Start on every block before waiting for those that others have begun.
             futures = [
-                shelf.block(index, partial(self._make, signal)) for index in blocks
+                cache.block(index, partial(self._make, signal)) for index in blocks
             ]
         return [
             future.result()[max(start - index * size, 0) : stop - index * size]
@@ -104,7 +104,7 @@ class Runner:
         ahead, futures = ahead and not borrowed, []
         try:
             # A thread that took a block that is under way would only wait, so those go last.
-            for index in sorted(shared, key=self.shelf(signal).__contains__):
+            for index in sorted(shared, key=self.cache(signal).__contains__):
                 futures.append(self._submit(deliver, index))
             for index in blocks[len(shared) :]:
                 self._compute_ahead(
@@ -128,7 +128,7 @@ class Runner:
         self, signal: Signal, start: int, stop: int, out: np.ndarray, index: int
     ) -> None:
         """Put in ``out``, which is for ``start`` to ``stop``, what it needs of one block."""
-        given, shelf = signal.description, self.shelf(signal)
+        given, cache = signal.description, self.cache(signal)
         lo, hi = index * signal.block, min((index + 1) * signal.block, given.length)
         direct = (
             type(out) is np.ndarray and out.dtype == given.dtype and out.flags.carray
@@ -136,39 +136,39 @@ class Runner:
         whole = direct and start <= lo and hi <= stop
         lo, hi = max(lo, start), min(hi, stop)
         rows = slice(lo - start, hi - start)
-        if whole and index not in shelf:
+        if whole and index not in cache:
             self._make(signal, index, out[rows])
             return
         out[rows] = self.pieces(signal, lo, hi)[0]
         if whole:
-            shelf.drop(index)  # Its memory will serve the next one.
+            cache.drop(index)  # Its memory will serve the next one.
 
     def _compute_ahead(self, signal: Signal, first: int, count: int) -> None:
-        """Have the pool put blocks on the shelf. A fault shows when they are read."""
-        shelf, total = self.shelf(signal), -(-signal.description.length // signal.block)
+        """Have the pool put blocks on the cache. A fault shows when they are read."""
+        cache, total = self.cache(signal), -(-signal.description.length // signal.block)
         last = min(first + min(count, self.allowance(signal).kept - 1), total)
         self._ahead = [future for future in self._ahead if not future.done()]
         for index in range(first, last):
-            if index not in shelf:
+            if index not in cache:
                 self._ahead.append(self._submit(self._prefetch, signal, index))
 
     def _prefetch(self, signal: Signal, index: int) -> None:
-        self.shelf(signal).block(index, partial(self._make, signal))
+        self.cache(signal).block(index, partial(self._make, signal))
 
     def _make(
         self, signal: Signal, index: int, out: np.ndarray | None = None
     ) -> np.ndarray:
         given = signal.description
-        shelf = self.shelf(signal)
+        cache = self.cache(signal)
         start = index * signal.block
         if out is None:
-            shelf.capacity = max(shelf.capacity, self.allowance(signal).kept)
-            room = shelf.room(
+            cache.capacity = max(cache.capacity, self.allowance(signal).kept)
+            room = cache.room(
                 min(signal.block, given.length - start) * given.sample_bytes
             )
             out = signal.arranged(room.view(given.dtype))
         try:
-            with GATE.working(), shelf.scratch() as scratch:
+            with GATE.working(), cache.scratch() as scratch:
                 signal.compute(self, start, out, scratch)
         except (StopIteration, EOFError) as error:  # A caller's loop would just end.
             raise RuntimeError(f"Computing block {index} raised {error!r}.") from error
@@ -179,7 +179,7 @@ def _after_fork() -> None:
     """Forget all threads and their work, which a child process does not inherit."""
     for runner in _RUNNERS:
         runner._pool, runner._ahead = None, []
-        runner._shelves.clear()
+        runner._caches.clear()
 
 
 _RUNNERS: WeakSet[Runner] = WeakSet()

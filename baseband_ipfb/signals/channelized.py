@@ -78,12 +78,12 @@ class Channelized(Step):
             self.window(), not given.complex_data, given.ninput, self.bins
         )
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return start * self.nfft, (stop + self.ntap - 1) * self.nfft
 
     def _frames(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
         """Yield the source's frames that these spectra need."""
-        pieces = run.pieces(self.source, *self.under(start, stop))
+        pieces = run.pieces(self.source, *self.source_range(start, stop))
         return _frames(pieces, self.nfft, self.description.ninput)
 
     def compute(
@@ -94,7 +94,7 @@ class Channelized(Step):
         self.finish(spectra)
 
     def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
-        with run.shelf(self).scratch() as scratch:
+        with run.cache(self).scratch() as scratch:
             for lo in range(start, stop, self.block):
                 frames = self._frames(run, lo, min(lo + self.block, stop))
                 for tile in self._channelizer.tiles(frames, scratch):

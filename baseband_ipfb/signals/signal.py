@@ -17,7 +17,7 @@ from ..support.values import Value, derived
 BLOCK_BYTES = 1 << 24
 
 
-class Remains(NamedTuple):
+class LossReport(NamedTuple):
     """What some spectra have lost, and what makes the rest stand for the whole."""
 
     #: The share of each value that is missing or unfit, ``(n, ninput, nchan or 1)``.
@@ -109,9 +109,9 @@ class Signal(Value):
         """Return the same as ``(n, ninput, nchan)``, or with one channel for all."""
         return self.remains(run, first, last, scaled=False).lost
 
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
         """Return those losses. If ``scaled``, they are for spectra that will be detected."""
-        return Remains(self.lost(run, first, last)[..., None])
+        return LossReport(self.lost(run, first, last)[..., None])
 
     def lost_in_bands(
         self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]
@@ -159,7 +159,7 @@ class Step(Signal):
     def sources(self) -> Sequence[Signal]:
         return (self.source,)
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         """Return the samples of the source that these come from."""
         raise NotImplementedError
 
@@ -180,7 +180,7 @@ class Step(Signal):
             lo += len(tile)
 
     def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
-        return self.source.first_loss(run, *self.under(start, stop))
+        return self.source.first_loss(run, *self.source_range(start, stop))
 
     def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
         return self.source.concerns(run, checked)
@@ -194,8 +194,8 @@ class Excerpt(Step):
         self.source, self.first = source, first
         self.block, self.lead = source.block, first % source.block
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start, self.first + stop
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        return self.source.chunk(run, *self.under(start, stop))
+        return self.source.chunk(run, *self.source_range(start, stop))

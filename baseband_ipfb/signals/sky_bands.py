@@ -135,7 +135,7 @@ class SkyBands(Step):
         source, instant = self.source.description, self.description.instant(offset)
         return (instant + self._late(instant) - source.start) * source.rate
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         first, last = math.floor(self._position(start)), math.ceil(self._position(stop))
         return max(first, 0), min(last, self.source.description.length)
 
@@ -219,7 +219,9 @@ class SkyBands(Step):
             self._copy(run, start, out, self._signs)
             return
         # Asking for all of the source first lets threads share its blocks out.
-        run.pieces(self.source, *self.under(start - MARGIN, start + len(out) + MARGIN))
+        run.pieces(
+            self.source, *self.source_range(start - MARGIN, start + len(out) + MARGIN)
+        )
         for lo in range(0, len(out), self.step):
             self._resample(run, start + lo, out[lo : lo + self.step], scratch)
 
@@ -306,7 +308,7 @@ class SkyBands(Step):
         return (missing / float(self.ratio)).astype(int) - MARGIN
 
     def lost_by_sample(self, run: Runner, start: int, stop: int) -> np.ndarray | None:
-        lo, hi = self.source.frames(*self.under(start, stop))
+        lo, hi = self.source.frames(*self.source_range(start, stop))
         lost = self.source.lost_in_bands(run, lo, hi, self.bands)
         if not lost.any():
             return None

@@ -8,13 +8,13 @@ from functools import partial
 import astropy.units as u
 import numpy as np
 
-from ..inverse.bins import choose
+from ..inverse.bins import choose_band
 from ..inverse.strategy import Strategy
 from ..kernels.scratch import Scratch
 from ..recording.description import Backend
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
-from ..runtime.cache import Shelf
+from ..runtime.cache import BlockCache
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint, in_order
 from ..support.values import derived
@@ -96,7 +96,7 @@ class Timestream(Signal):
         limits = np.clip(wanted, centres.min(), centres.max())
         if limits[0] <= centres.min() and limits[1] >= centres.max():
             return self
-        band = choose(recorded, problem.pfb, problem.band.located, limits * u.Hz)
+        band = choose_band(recorded, problem.pfb, problem.band.located, limits * u.Hz)
         narrow = problem.changed(band=band, skirted=bool((limits == wanted).all()))
         return Timestream(self.strategy.within(narrow), self.shift)
 
@@ -126,7 +126,7 @@ class Timestream(Signal):
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
         problem = self.problem
-        shelf = run.shelf(self)
+        cache = run.cache(self)
         pad = self.strategy.solvers[0].pad
         frames = out.reshape(-1, self.frame, self.description.ninput)
         first, absurd = start // self.frame, list[Absurd]()
@@ -135,20 +135,20 @@ class Timestream(Signal):
             *span, problem.inputs, problem.band.columns, absurd=absurd
         )
         if len(problem.pairs) == 1:
-            around = self._solve(shelf, spectra, first, 0, frames, scratch)
+            around = self._solve(cache, spectra, first, 0, frames, scratch)
         else:
-            solve = partial(self._solve_group, shelf, spectra, first, frames)
+            solve = partial(self._solve_group, cache, spectra, first, frames)
             groups = range(0, len(problem.pairs), GROUP)
             around = np.hstack(
                 list(in_order(solve, groups, run.allowance(self).threads))
             )
 
         lost = around[pad:-pad]
-        shelf.remember(
+        cache.remember(
             "lost", start // self.block, lost if lost.any() else 0, REMEMBERED
         )
         if absurd:
-            shelf.note(absurd=max(absurd))
+            cache.note(absurd=max(absurd))
         if self.fill_value and lost.any():
             half = problem.pfb.ntap // 2
             around = around[pad - half : pad + len(frames) + half]
@@ -157,7 +157,7 @@ class Timestream(Signal):
 
     def _solve(
         self,
-        shelf: Shelf,
+        cache: BlockCache,
         spectra: Fetched,
         first: int,
         n: int,
@@ -173,20 +173,25 @@ class Timestream(Signal):
         span = (first - solver.pad, first + len(out) + solver.pad)
         length, weight = problem.recording.description.length, problem.weight[pair]
         block = Block(
-            problem.bank, weight, spectra.only(pair), *span, length, scratch, shelf
+            problem.bank, weight, spectra.only(pair), *span, length, scratch, cache
         )
         solver.solve(block, first, out)
         return block.lost
 
     def _solve_group(
-        self, shelf: Shelf, spectra: Fetched, first: int, frames: np.ndarray, begin: int
+        self,
+        cache: BlockCache,
+        spectra: Fetched,
+        first: int,
+        frames: np.ndarray,
+        begin: int,
     ) -> np.ndarray:
         """The same, for pairs from number ``begin`` on, which are then interleaved."""
         from ..kernels.transpose import interleave
 
         pairs, lost = self.problem.pairs[begin : begin + GROUP], []
         count, nfft, ninput = frames.shape
-        with shelf.scratch() as scratch:
+        with cache.scratch() as scratch:
             # Rows that are not a power of two apart do not collide in the cache.
             room = scratch.array(
                 "group", (len(pairs), 2 * count * nfft + 16), frames.dtype
@@ -194,7 +199,7 @@ class Timestream(Signal):
             for n, pair in enumerate(pairs):
                 width = len(range(ninput)[pair])
                 out = room[n, : width * count * nfft].reshape(count, nfft, width)
-                lost.append(self._solve(shelf, spectra, first, begin + n, out, scratch))
+                lost.append(self._solve(cache, spectra, first, begin + n, out, scratch))
             lanes = frames.reshape(-1, ninput).view(np.float32)
             lane = pairs[0].start * lanes.shape[1] // ninput
             interleave(room.view(np.float32), self.problem.band.real, lanes, lane)
@@ -211,14 +216,14 @@ class Timestream(Signal):
         ):
             lo, hi = index * size - first, min(index * size + size, length) - first
             if lo < hi <= len(damaged) and not damaged[lo:hi].any():
-                run.shelf(self).remember("lost", index, 0, REMEMBERED)
+                run.cache(self).remember("lost", index, 0, REMEMBERED)
 
     def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
         problem, out = self.problem, super().lost(run, first, last)
         size = self.block // self.frame
         for index in range(first // size, -(-last // size)):
             lo, hi = max(first, index * size), min(last, index * size + size)
-            known = run.shelf(self).recall("lost", index)
+            known = run.cache(self).recall("lost", index)
             if known is None:
                 lost = problem.recording.lost(
                     lo, hi, problem.inputs, problem.band.columns
@@ -258,7 +263,7 @@ class Timestream(Signal):
         return out
 
     def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
-        worst = run.shelf(self).worst
+        worst = run.cache(self).worst
         found = (self.strategy.misfits if checked else {}) | self.strategy.concerns(
             worst
         )

@@ -42,12 +42,12 @@ def shared(
     run: Runner, owner: Value, make: Callable[[int], Any], indices: range, room: int
 ) -> list[Any]:
     """Return ``make(index)`` for each index. Threads share the last ``room`` of them."""
-    shelf = run.shelf(owner)
-    shelf.capacity = room
+    cache = run.cache(owner)
+    cache.capacity = room
     with (
         GATE.working()
     ):  # Start on all before waiting for those that others have begun.
-        futures = [shelf.block(index, make) for index in indices]
+        futures = [cache.block(index, make) for index in indices]
     return [future.result() for future in futures]
 
 
@@ -137,31 +137,33 @@ class Trend(Value):
         """Say which columns are not reported as lost in all of those places."""
         if self.voltages:
             return np.ones(self.ncolumn, bool)
-        shelf, sums = run.shelf(self), cast(Step, self.source)
-        if (found := shelf.recall("reported", None)) is None:
+        cache, sums = run.cache(self), cast(Step, self.source)
+        if (found := cache.recall("reported", None)) is None:
             given, spectra = sums.description, sums.source
             found = np.zeros((given.ninput, given.width), bool)
             step = min(spectra.block, BATCH)
-            spans = dict.fromkeys(sums.under(p.start, p.stop) for p in self._places())
+            spans = dict.fromkeys(
+                sums.source_range(p.start, p.stop) for p in self._places()
+            )
             for first, last in spans:
                 for lo in range(first, first if found.all() else last, step):
                     lost = spectra.lost_by_channel(run, lo, min(lo + step, last))
                     found |= (
                         kept_in(lost.min(0, keepdims=True), given.ninput)[0] > LITTLE
                     )
-            shelf.remember("reported", None, found, 1)
+            cache.remember("reported", None, found, 1)
         return found.ravel()
 
     def _recorded(self, run: Runner) -> np.ndarray:
         """Say which columns seem to have data. To look for the others' would read it all."""
-        shelf = run.shelf(self)
-        if (found := shelf.recall("recorded", None)) is None:
+        cache = run.cache(self)
+        if (found := cache.recall("recorded", None)) is None:
             found = ~self._reported(run)
             for place in self._places():
                 found |= self._sums(run, place.start, place.stop)[1].any(0)
                 if found.all():
                     break
-            shelf.remember("recorded", None, found, 1)
+            cache.remember("recorded", None, found, 1)
         return found
 
     def _lines(
@@ -213,7 +215,9 @@ class Trend(Value):
             )
             if (at := np.flatnonzero(step)).size:
                 columns = left + chosen[column[some][at]]
-                when, last = self._brinks(run, fine, edges[:, some][:, at], columns)
+                when, last = self._gap_edge_levels(
+                    run, fine, edges[:, some][:, at], columns
+                )
                 last = np.where(
                     np.isnan(last), nearest[:, at], last.clip(*limits[:, at])
                 )
@@ -223,7 +227,7 @@ class Trend(Value):
             out[:, cell[some], chosen[column[some]]] = line
         return out
 
-    def _brinks(
+    def _gap_edge_levels(
         self, run: Runner, fine: "Trend", edges: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Return the times and the values of the ``fine`` cells next to some gaps, ``(2, 2, n)``.
@@ -232,17 +236,17 @@ class Trend(Value):
         only a stretch of a cell is read, the data may go on into the next one.
         """
         out, ratio = np.empty((2, *edges.shape)), self.size // fine.size
-        shelf = run.shelf(self)
+        cache = run.cache(self)
         for later, cells in enumerate(edges):
             for cell in np.unique(cells):
-                if (found := shelf.recall("brinks", (later, cell))) is None:
+                if (found := cache.recall("brinks", (later, cell))) is None:
                     lo, everything = (cell - later) * ratio, np.arange(self.ncolumn)
                     values, weights = fine._cells(run, lo, lo + 2 * ratio, everything)
                     full, outward = weights > SLIVER, 1 if later else -1
                     nearest = np.arange(2 * ratio)[::outward][full[::outward].argmax(0)]
                     value = np.where(full.any(0), values[nearest, everything], np.nan)
                     found = np.array([(lo + nearest + 0.5) / ratio, value])
-                    shelf.remember("brinks", (later, cell), found, 2 * self.side)
+                    cache.remember("brinks", (later, cell), found, 2 * self.side)
                 out[:, later, cells == cell] = found[:, columns[cells == cell]]
         return out
 

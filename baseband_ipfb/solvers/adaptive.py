@@ -16,8 +16,8 @@ import numpy as np
 
 from ..bank.noise import Noise
 from ..kernels.intake import quiet_level
-from .block import Bank, Block, Solver, Totals
-from .clipping import restoring
+from .block import Bank, Block, ChannelTotals, Solver
+from .clipping import find_clipping
 from .coloured import SPLATTER, Coloured, Sky
 from .wiener import Wiener
 
@@ -35,7 +35,7 @@ RUNG = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Input:
+class InputModel:
     """What is known of an input before its blocks are read."""
 
     noise: Noise
@@ -46,9 +46,9 @@ class Input:
     #: φ² over a channel's ratio of noise to signal, and the least φ allowed.
     noise_gain: float
     least_phi: float
-    #: The clipped parts beyond which a channel is in a burst; see `.clipping.crowded`.
+    #: The clipped parts beyond which a channel is in a burst; see `.clipping.burst_threshold`.
     bounds: np.ndarray
-    #: A factor on each channel; see `making_up`.
+    #: A factor on each channel; see `clipping_correction`.
     scale: np.ndarray
     #: Whether it is expected to need the spectrum-aware solver.
     coloured: bool = False
@@ -89,7 +89,7 @@ class Adaptive(Solver):
         Whether the channels fill the band, as far as it is wanted.
     """
 
-    def __init__(self, bank: Bank, inputs: list[Input], whole: bool) -> None:
+    def __init__(self, bank: Bank, inputs: list[InputModel], whole: bool) -> None:
         self.bank, self.inputs, self.whole = bank, inputs, whole
         self.least_phi = min(each.least_phi for each in inputs)
         self.coloured = Coloured(bank, self.least_phi, alone=not whole)
@@ -112,7 +112,7 @@ class Adaptive(Solver):
         block.totals = self._totals()
         seams = self._seams(block, start, start + len(out))
         span, noise = (block.first, block.last), self.inputs[0].noise
-        block.decode, block.unclipping, burst = restoring(
+        block.decode, block.unclipping, burst = find_clipping(
             block.decode, *span, noise, self._bounds, block.scratch
         )
         block.weight = block.weight * self._scale
@@ -139,8 +139,10 @@ class Adaptive(Solver):
             spectra = block.whole() if spectra is None else spectra
             self.coloured.estimate(block, spectra, skies, start, out)
 
-    def _totals(self) -> Totals:
-        return Totals(len(self.inputs), len(self.bank.bins), self.inputs[0].noise.limit)
+    def _totals(self) -> ChannelTotals:
+        return ChannelTotals(
+            len(self.inputs), len(self.bank.bins), self.inputs[0].noise.limit
+        )
 
     def _seams(self, block: Block, start: int, stop: int) -> list[Seams]:
         """Return the levels around the first and the last frame."""
@@ -194,13 +196,15 @@ class Adaptive(Solver):
         each, totals = self.inputs[i], block.totals
         noise = seams.noise.unlimited() if totals.beyond[i] else seams.noise
         seen = totals.seen[i]
-        if self.whole and not stands_out(each, noise, power, seen):
+        if self.whole and not is_coloured(each, noise, power, seen):
             return None
         if not (power * each.gain).any():
             return None
         both = (power > 0) & (seams.power > 0)
         bursts = _middle(power[both] / seams.power[both]) if both.any() else 1
-        return sky_of(each, noise, power / bursts, seen, float(seams.level.mean()))
+        return estimate_sky(
+            each, noise, power / bursts, seen, float(seams.level.mean())
+        )
 
 
 def _middle(values: np.ndarray) -> float:
@@ -225,7 +229,9 @@ def _firm(change: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
     return np.sign(change) * np.clip(2 * (abs(change) - tolerance), 0, abs(change))
 
 
-def stands_out(each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray) -> bool:
+def is_coloured(
+    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray
+) -> bool:
     """Say whether any channel is dead, or unlike the median in its power or its gain."""
     ordered = np.sort(power)
     if not (ordered[0] and each.even):
@@ -248,25 +254,25 @@ def _usual(noise: Noise, rung: int, seen: int) -> np.ndarray:
     return noise.recorded(noise.split(np.array(level)).signal * np.exp(changes)) / level
 
 
-def sky_within(
-    each: Input,
+def sub_band_sky(
+    each: InputModel,
     channels: np.ndarray,
     noise: Noise,
     power: np.ndarray,
     seen: np.ndarray,
     usual: np.ndarray,
 ) -> Sky:
-    """Return `sky_of` some channels, whose level follows from their ``usual`` powers."""
+    """Return `estimate_sky` some channels, whose level follows from their ``usual`` powers."""
     both = (power > 0) & (usual > 0)
     ratio = _middle(power[both] / usual[both]) if both.any() else 1.0
     noisy = 8 / math.sqrt(max(min(seen.sum(), SEAM_VALUES), 1))
     change = math.exp(_firm(np.log(ratio), noisy))
     part = replace(each, gain=each.gain[channels])
-    return sky_of(part, noise, power * change / ratio, seen, each.level * change)
+    return estimate_sky(part, noise, power * change / ratio, seen, each.level * change)
 
 
 def _departures(
-    each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
+    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the logarithms by which the bandpass, and then lines, depart from the level."""
     from scipy.ndimage import median_filter
@@ -281,7 +287,9 @@ def _departures(
     return kept, _firm(change - kept, one)
 
 
-def making_up(each: Input, power: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def clipping_correction(
+    each: InputModel, power: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
     """Return factors that make up the `~.Noise.shortfall` along a bandpass of these powers.
 
     They hold for all times. If they followed the blocks, a burst would raise its own.
@@ -292,8 +300,8 @@ def making_up(each: Input, power: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return (1 / noise.shortfall(noise.recorded(signal))).astype(np.float32)
 
 
-def sky_of(
-    each: Input, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
+def estimate_sky(
+    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
 ) -> Sky:
     """Return the powers for which to solve.
 

@@ -89,7 +89,7 @@ def _weights(bank: Bank, weight: bytes) -> Weights:
     return Weights.of(values, bank.bins, bank.nfft, bank.real)
 
 
-class Totals:
+class ChannelTotals:
     """What the spectra that were added so far hold.
 
     ``beyond``, ``(ninput,)``, counts their parts that are larger than ``limit``.
@@ -103,9 +103,11 @@ class Totals:
         self._squares[...] = 0
         self._absent = np.zeros((ninput, nchan), int)
 
-    def afresh(self) -> "Totals":
+    def afresh(self) -> "ChannelTotals":
         """Return empty totals of the same kind."""
-        return Totals(self._absent.shape[0], self._absent.shape[1], float(self.limit))
+        return ChannelTotals(
+            self._absent.shape[0], self._absent.shape[1], float(self.limit)
+        )
 
     def intake(
         self,
@@ -167,11 +169,11 @@ class Block:
     notes: Notes = field(default_factory=Notes)
     unclipping: Unclipping | None = None
     lost: np.ndarray = field(init=False)
-    totals: Totals = field(init=False)
+    totals: ChannelTotals = field(init=False)
 
     def __post_init__(self) -> None:
         self.lost = np.ones((self.last - self.first, len(self.weight)), np.float32)
-        self.totals = Totals(*self.weight.shape)
+        self.totals = ChannelTotals(*self.weight.shape)
 
     @property
     def ninput(self) -> int:
@@ -199,7 +201,7 @@ class Block:
     def intake(self, start: int, stop: int) -> Intake:
         """Return what a pass over these spectra needs. Only the first whole one is added up."""
         counted = not self.totals.count and (start, stop) == self.recorded
-        totals = self.totals if counted else Totals(*self.weight.shape)
+        totals = self.totals if counted else ChannelTotals(*self.weight.shape)
         return totals.intake(stop - start, self.first, self.lost, self.unclipping)
 
     def packed(self, start: int, stop: int) -> Iterator[tuple[Packed, int, int]]:

@@ -43,12 +43,12 @@ class Burst(NamedTuple):
     channel: int
 
 
-def crowded(usual: np.ndarray) -> np.ndarray:
+def burst_threshold(usual: np.ndarray) -> np.ndarray:
     """Return the count in a `SPAN` that channels clipping this share pass once in 10¹² tries."""
     return 3 * 2 * SPAN * usual + 14
 
 
-class Restoring(NamedTuple):
+class ClippingRepair(NamedTuple):
     """What gives some spectra, how to restore them, and their worst burst."""
 
     decode: Decode
@@ -56,20 +56,20 @@ class Restoring(NamedTuple):
     burst: Burst | None = None
 
 
-def restoring(
+def find_clipping(
     decode: Decode,
     start: int,
     stop: int,
     noise: Noise,
     bounds: np.ndarray,
     scratch: Scratch,
-) -> Restoring:
+) -> ClippingRepair:
     """Find the clipping in a range of spectra. The result lies in the work space.
 
     ``bounds``, ``(ninput, nchan)``, are the counts of clipped parts that a burst passes.
     """
     if (quantizer := noise.clipper) is None:
-        return Restoring(decode)
+        return ClippingRepair(decode)
     first, nchan = start // CELL, bounds.shape[1]
     cells = range(first - 1, -(-stop // CELL) + 1)
     sizes = np.array([_small(quantizer), noise.top, noise.limit], np.float32)
@@ -88,7 +88,7 @@ def restoring(
             decode = held.gathered(scratch)
         counts = _count(decode, cells, sizes, scratch)
     if counts is None:
-        return Restoring(decode)
+        return ClippingRepair(decode)
     extra = scratch.array("extra", counts[2:].shape, np.float32)
     most = np.zeros(counts.shape[1:], np.int32)
     kernels.look_up(counts, _table(quantizer), np.empty_like(most[0]), most, extra)
@@ -101,7 +101,9 @@ def restoring(
         sums = np.convolve(counts[:, i, k] % MISSING, [1, 1, 1], "valid")
         middle = (first + int(sums.argmax())) * CELL + CELL // 2
         burst = Burst(int(most[i, k]) / (2 * SPAN), middle, k)
-    return Restoring(decode, Unclipping(np.float32(noise.top), first, extra), burst)
+    return ClippingRepair(
+        decode, Unclipping(np.float32(noise.top), first, extra), burst
+    )
 
 
 def _zeros(cells: range, ninput: int, nchan: int, scratch: Scratch) -> np.ndarray:

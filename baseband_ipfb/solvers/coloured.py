@@ -98,7 +98,7 @@ class Coloured(Solver):
         self.pad = max(Wiener(bank, max(phi, few)).pad, 32)
         # Where only the Nyquist channel is absent, it must do as well as the white solver.
         nearly_whole = alone and bank.real and 2 * len(bank.bins) == bank.nfft
-        self.least_width = 1 + (nearly_whole and strays(bank.taps, phi))
+        self.least_width = 1 + (nearly_whole and far_leakage_matters(bank.taps, phi))
 
     @property
     def ring(self) -> Ring:
@@ -138,7 +138,7 @@ class Coloured(Solver):
         length = transform_length(count)
         tables, fade = (
             _tables(self.bank, self.ring.half_width, length),
-            fade_of(count, self.pad, length),
+            block_fade(count, self.pad, length),
         )
         strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
         how = block.unclipping if spectra.bps < 32 else None
@@ -201,7 +201,7 @@ class Coloured(Solver):
             lo, hi = max(start - self.pad, 0), min(stop + self.pad, len(spectra))
             factors = weight[near.source] * near.used
             y = np.nan_to_num(spectra[lo:hi, near.source], posinf=0, neginf=0) * factors
-            y *= fade_of(hi - lo, self.pad, 1)[:, None]
+            y *= block_fade(hi - lo, self.pad, 1)[:, None]
             found = corrections(
                 y, missing[lo:hi, near.source] & own[places], near, gains
             )
@@ -217,7 +217,7 @@ def _ring(bank: Bank, least_width: int) -> Ring:
 
 
 @lru_cache(maxsize=4)
-def fade_of(count: int, pad: int, length: int) -> np.ndarray:
+def block_fade(count: int, pad: int, length: int) -> np.ndarray:
     """Fading in and out keeps a bright line narrow across the block's seam."""
     inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
     fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / pad)) ** 2 / length
@@ -257,7 +257,7 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
     return np.array(gains)
 
 
-def strays(taps: np.ndarray, phi: float) -> bool:
+def far_leakage_matters(taps: np.ndarray, phi: float) -> bool:
     """Say whether what a channel hears from beyond its neighbours adds to the noise."""
     power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
     return bool(power[4 * len(taps) :].max(initial=0) > 0.04 * phi**2 * power[0])

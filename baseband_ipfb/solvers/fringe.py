@@ -12,7 +12,7 @@ from scipy import fft
 BATCH = 1 << 20
 
 
-class Peak(NamedTuple):
+class FringePeak(NamedTuple):
     """A delay in s at the middle of the time, its rate, and the size of the sum there."""
 
     delay: float
@@ -43,7 +43,7 @@ class Search:
         self.delays = fft.fftfreq(fft.next_fast_len(2 * span), width)
         self.rates = np.arange(1 - count, count) * self.resolution[1] / 2
 
-    def coarse(self, values: np.ndarray) -> Peak:
+    def coarse(self, values: np.ndarray) -> FringePeak:
         """Return the best of all `delays` and `rates`."""
         count = len(values)
         size = fft.next_fast_len(4 * count) if count > 1 else 1
@@ -59,7 +59,9 @@ class Search:
             heights = self.profile(turning[some])
             row, column = np.unravel_index(heights.argmax(), heights.shape)
             peaks.append(
-                Peak(self.delays[column], self.rates[some][row], float(heights.max()))
+                FringePeak(
+                    self.delays[column], self.rates[some][row], float(heights.max())
+                )
             )
         return max(peaks, key=lambda peak: peak.height)
 
@@ -69,7 +71,7 @@ class Search:
         angles = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)
         return values * (np.cos(angles) + 1j * np.sin(angles))
 
-    def refined(self, values: np.ndarray, near: Peak) -> Peak:
+    def refined(self, values: np.ndarray, near: FringePeak) -> FringePeak:
         """Climb from a `coarse` peak to the top."""
         from scipy.optimize import minimize
 
@@ -90,7 +92,7 @@ class Search:
         stop = {"ftol": 0, "gtol": 1e-4, "maxfun": 20}
         best = minimize(depth, [0, 0], jac=True, bounds=[(-0.5, 0.5)] * 2, options=stop)
         delay, rate = start + best.x * self.resolution
-        return Peak(delay, rate, near.height * float(-best.fun) ** 0.5)
+        return FringePeak(delay, rate, near.height * float(-best.fun) ** 0.5)
 
     def profile(self, spectrum: np.ndarray) -> np.ndarray:
         """Return the size of the sum over channels at each of `delays`."""

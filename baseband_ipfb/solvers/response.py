@@ -17,7 +17,9 @@ from .coloured import Ring, Sky, channel_gains
 CORRELATED = 12
 
 
-def of_coloured(bank: Bank, sky: Sky, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def coloured_response(
+    bank: Bank, sky: Sky, nu: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the spectrum-aware solver's response and noise, over the sky's power.
 
     If a share ρ of a mode's variance is resolved, the estimate has ρ of its power,
@@ -72,7 +74,7 @@ def covariance(bank: Bank, sky: Sky, nu: np.ndarray) -> Covariance:
     )
 
 
-def of_filter(
+def filter_response(
     bank: Bank, phi: float, method: Callable[[np.ndarray], np.ndarray], nu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the same for a fixed filter, which takes absent channels as zeros.

@@ -59,7 +59,7 @@ class Filters:
 
     def near(self, phi: float) -> Filter:
         """Return a filter for this φ, which varies smoothly with it, at little cost."""
-        low, high = rung_below(phi), rung_below(phi, 1)
+        low, high = tabulated_phi_below(phi), tabulated_phi_below(phi, 1)
         share = np.float32((phi - low) / (high - low))
         below, above = self.exact(low), self.exact(high)
         return below._replace(
@@ -68,7 +68,7 @@ class Filters:
         )
 
 
-def rung_below(phi: float, up: int = 0) -> float:
+def tabulated_phi_below(phi: float, up: int = 0) -> float:
     """Return the largest φ, up to this one, whose filter is kept; or one ``up`` from it."""
     return 2 ** ((math.floor(RUNGS * math.log2(phi) + 1e-9) + up) / RUNGS)
 

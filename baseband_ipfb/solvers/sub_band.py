@@ -22,7 +22,7 @@ BRIGHT, EDGE = 10, 0.02
 PIECE = 1 << 16
 
 
-class Rows(NamedTuple):
+class SubBandRows(NamedTuple):
     """One input's channels in rising order, ``(nrow, any)``, and what holds for each."""
 
     values: np.ndarray
@@ -42,7 +42,7 @@ def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
 
 
 def transformed(
-    rows: Rows, window: np.ndarray, count: int, scratch: Scratch
+    rows: SubBandRows, window: np.ndarray, count: int, scratch: Scratch
 ) -> np.ndarray:
     """Return ``count`` spectra of each row, from a bank with this window, ``(ntap, length)``.
 
@@ -72,7 +72,7 @@ def transformed(
 
 def solve(
     bank: Bank,
-    rows: Rows,
+    rows: SubBandRows,
     window: np.ndarray,
     y: np.ndarray,
     gain: float,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..bank.model import Method
 from ..bank.pfb import PFB, as_pfb
 from ..bank.prior import Prior
-from ..inverse.bins import Limits, choose, locate
+from ..inverse.bins import Limits, choose_band, locate_channels
 from ..inverse.diagnosis import with_found_phases
 from ..inverse.options import CG_OPTIONS, strategy_for
 from ..inverse.problem import Problem
@@ -144,7 +144,9 @@ class InversePFB(Stream[Timestream]):
             recorded = recording.description
             self.pfb_reason = "given" if pfb else recorded.backend.why
             self.pfb = pfb = as_pfb(pfb or recorded.backend.pfb)
-            chosen = choose(recorded, pfb, locate(recorded, pfb, channels), band)
+            chosen = choose_band(
+                recorded, pfb, locate_channels(recorded, pfb, channels), band
+            )
             inputs = sample_index(recorded.input_shape, self.squeeze, subset)
             auto = isinstance(gain, str) and gain == "auto"
             problem = Problem(recording, pfb, chosen, inputs, None if auto else gain)
@@ -188,7 +190,7 @@ class InversePFB(Stream[Timestream]):
     @property
     def convergence(self) -> Convergence | None:
         """For CG, the most ``steps`` taken and largest ``residual`` left so far."""
-        return self.signal.strategy.convergence(self.runner.shelf(self.signal).worst)
+        return self.signal.strategy.convergence(self.runner.cache(self.signal).worst)
 
     @property
     def ih(self) -> Spectra:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..bank.pfb import PFB, as_pfb
-from ..inverse.bins import locate
+from ..inverse.bins import locate_channels
 from ..opening.sources import is_name, open_recording
 from ..recording.picking import Subset, sample_index
 from ..recording.recording import Recording
@@ -100,7 +100,7 @@ def open_spectra(
         raise ValueError("channels is given but pfb is not; bin numbers need a bank.")
     numbered = channels is not None or recorded.backend.bins is not None
     if pfb is not None and (numbered or recorded.width >= pfb.nfft // 2):
-        recorded = locate(recorded, pfb, channels).labelled(recorded)
+        recorded = locate_channels(recorded, pfb, channels).labelled(recorded)
         recording = replace(recording, description=recorded)
 
     squeeze = is_name(name) if squeeze is None else squeeze

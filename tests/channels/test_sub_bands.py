@@ -16,7 +16,7 @@ from baseband_ipfb import PFB, Rechannelize
 from baseband_ipfb.channels.engines import sub_bands as by_sub_band
 from baseband_ipfb.channels.engines.banks import VeryFine
 from baseband_ipfb.channels.engines.sub_band_convolution import ConvolvedBands
-from baseband_ipfb.inverse.adaptive import Following
+from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
 
 pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
 
@@ -66,7 +66,7 @@ def by_timestream(monkeypatch):
 
     def rechannelize(*arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(Following, "by_sub_band", False)
+            patch.setattr(AdaptiveStrategy, "by_sub_band", False)
             return Rechannelize(*arguments, **options)
 
     return rechannelize

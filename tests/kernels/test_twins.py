@@ -20,7 +20,7 @@ from baseband_ipfb.kernels.simd import columns, real_fft
 from baseband_ipfb.kernels.simd.fft import fft, rfft
 from baseband_ipfb.kernels.simd.planar import in_rows
 from baseband_ipfb.kernels.simd.real_fft import factors, twiddles
-from baseband_ipfb.solvers.block import Bank, Block, Totals
+from baseband_ipfb.solvers.block import Bank, Block, ChannelTotals
 from baseband_ipfb.solvers.coloured import Coloured, Sky
 
 
@@ -64,7 +64,7 @@ def recursion(d, poles):
 def test_totals(rng):
     spectra = spectra_of(rng, 9, 2, 37)
     spectra[2, 1] = spectra[5, 0, 3:9] = complex(np.nan, np.nan)
-    totals, lost = Totals(2, 37, limit=1.5), np.empty((9, 2), np.float32)
+    totals, lost = ChannelTotals(2, 37, limit=1.5), np.empty((9, 2), np.float32)
     take_in(spectra.view(np.float32), 3, totals.intake(9, 3, lost), False, False)
     assert_allclose(totals.power, np.nanmean(abs(spectra) ** 2, 0), rtol=1e-6)
     assert_allclose(lost, np.isnan(spectra).mean(2), rtol=1e-6)
@@ -77,7 +77,9 @@ def test_unclipping(rng):
     extra = rng.random((3, 2, 24), np.float32)
     steps = extra[np.arange(37, 77) // 16 - 2, :, :21].repeat(2, axis=2)
     moved = parts + steps * np.sign(parts) * (abs(parts) >= 3)
-    Totals(2, 21).add(parts.view("c8"), 37, Unclipping(np.float32(2.75), 2, extra))
+    ChannelTotals(2, 21).add(
+        parts.view("c8"), 37, Unclipping(np.float32(2.75), 2, extra)
+    )
     assert_allclose(parts, moved, rtol=1e-6)
 
 

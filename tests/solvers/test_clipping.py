@@ -17,7 +17,7 @@ from baseband_ipfb.bank.quantizer import uniform
 from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.signals import timestream
-from baseband_ipfb.solvers.clipping import restoring
+from baseband_ipfb.solvers.clipping import find_clipping
 
 TAPS = window(NFFT).reshape(4, -1)
 NIBBLES = np.add.outer(np.arange(16) - 8, 1j * (np.arange(16) - 8)).astype("c8").ravel()
@@ -35,7 +35,7 @@ def spectra_of(x, rms, limit=7):
 def added(decode, shape, levels=15):
     """Return what is added to a clipped part in each cell, ``(ncell, ninput, nchan)``."""
     model, bounds = quantized(uniform(levels)), np.zeros(shape[1:])
-    found = restoring(decode, 0, shape[0], model, bounds, Scratch())
+    found = find_clipping(decode, 0, shape[0], model, bounds, Scratch())
     return found.unclipping.extra[..., : shape[2]]
 
 

@@ -28,7 +28,7 @@ def channel_matrix(nu):
 def solved(y, signal, variance, unit, first=0, count=NROW * LENGTH):
     values = aligned((NROW, 1, LENGTH), np.complex64)
     values[:, 0] = y
-    rows = sub_band.Rows(values, Sky(signal, variance, 0.0), None, unit, False)
+    rows = sub_band.SubBandRows(values, Sky(signal, variance, 0.0), None, unit, False)
     out = np.empty((1, count), np.complex64)
     sub_band.solve(BANK, rows, np.ones((1, 1)), values, 1, out, first, Scratch())
     return out[0]

@@ -11,16 +11,16 @@ from ...kernels.scratch import Scratch
 from ...runtime.runner import Runner
 from ...runtime.threads import Footprint
 from ...signals.channelized import Channelized
-from ...signals.signal import Remains, Signal, Step
+from ...signals.signal import LossReport, Signal, Step
 from ...signals.timestream import Timestream
 from ...support.values import derived
-from ..loss.channel_loss import Shares
+from ..loss.channel_loss import ChannelLoss
 from ..new_channels import NewChannels
 from . import sub_bands as by_sub_band
 from .sub_bands import Part
 
 if TYPE_CHECKING:
-    from ...inverse.sub_bands import Fetch
+    from ...inverse.sub_bands import SpectraPiece
 
 #: The most bytes in a block of more than one spectrum.
 LARGEST_BLOCK = 1 << 28
@@ -61,10 +61,10 @@ class Fine(Channelized):
             self.channels.flatten(spectra)
 
     @derived
-    def _shares(self) -> Shares:
-        return Shares(self.source, self.channels)
+    def _shares(self) -> ChannelLoss:
+        return ChannelLoss(self.source, self.channels)
 
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
         return self._shares.remains(run, first, last - first, scaled)
 
 
@@ -115,7 +115,7 @@ class VeryFine(Step):
         """The new bank's window at the middle of each recorded spectrum."""
         return _stretched(self.channels.prototype.window, self.factor, 0.5)
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         step = self.factor * self.source.frame
         return start * step, (stop + self.channels.ntap - 1) * step
 
@@ -123,11 +123,11 @@ class VeryFine(Step):
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
         spectra = out.reshape(len(out), self.description.ninput, -1)
-        first, last = self.source.frames(*self.under(start, start + len(out)))
+        first, last = self.source.frames(*self.source_range(start, start + len(out)))
         gain = self.source.problem.pfb.nfft
 
         def task(
-            part: Part, n: int, fetches: Iterable["Fetch"], scratch: Scratch
+            part: Part, n: int, fetches: Iterable["SpectraPiece"], scratch: Scratch
         ) -> np.ndarray:
             into = spectra[:, n, part.channels]
             number = int(self.channels.numbers[part.channels.start])
@@ -149,10 +149,10 @@ class VeryFine(Step):
         return self.channels.windowed(partial(self.source.excess, run), first, last)
 
     @derived
-    def _shares(self) -> Shares:
-        return Shares(self.source, self.channels)
+    def _shares(self) -> ChannelLoss:
+        return ChannelLoss(self.source, self.channels)
 
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
         return self._shares.remains(run, first, last - first, scaled)
 
 

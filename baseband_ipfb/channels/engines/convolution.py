@@ -16,11 +16,11 @@ import numpy as np
 from ...kernels.scratch import Scratch, fast_length
 from ...runtime.runner import Runner
 from ...runtime.threads import Footprint
-from ...signals.signal import Remains, Signal, Step
+from ...signals.signal import LossReport, Signal, Step
 from ...signals.timestream import Timestream
 from ...support.values import derived
 from ..corrections import Corrections, turning
-from ..loss.channel_loss import Shares
+from ..loss.channel_loss import ChannelLoss
 from ..new_channels import NewChannels
 from ..sweep import Sweep
 from ..timing import Cut, Timing
@@ -219,7 +219,7 @@ class Convolved(Step):
         )
         return spectrum + self.skip + Fraction(round(lag * factor)) / factor
 
-    def under(self, start: int, stop: int) -> tuple[int, int]:
+    def source_range(self, start: int, stop: int) -> tuple[int, int]:
         early, late = self._smearing(0.5)
         first = math.floor((self._own(start) - early) * self.step)
         last = math.ceil((self._own(stop) + late + self.channels.ntap - 1) * self.step)
@@ -330,10 +330,10 @@ class Convolved(Step):
         return self._smeared(report, first, last, each=False)
 
     @derived
-    def _shares(self) -> Shares:
-        return Shares(self.source, self.channels, self.timing)
+    def _shares(self) -> ChannelLoss:
+        return ChannelLoss(self.source, self.channels, self.timing)
 
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> Remains:
+    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
         smeared = partial(self._smeared, first=first, last=last, each=True)
         return self._shares.remains(
             run, self._own(first), last - first, scaled, smeared

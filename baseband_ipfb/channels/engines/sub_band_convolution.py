@@ -18,7 +18,7 @@ from .cutting import Bins
 from .sub_bands import Part
 
 if TYPE_CHECKING:
-    from ...inverse.sub_bands import Fetch
+    from ...inverse.sub_bands import SpectraPiece
 
 #: The most bytes in a block.
 LARGEST_BLOCK = 1 << 29
@@ -124,7 +124,7 @@ class ConvolvedBands(Convolved):
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        from ...solvers.coloured import fade_of
+        from ...solvers.coloured import block_fade
 
         frame, real = self.source.frame, not self.source.description.complex_data
         spans, cuts = [], {}
@@ -141,14 +141,14 @@ class ConvolvedBands(Convolved):
             cuts[part.channels.start] = first, cut
 
         def task(
-            part: Part, n: int, fetches: Iterable["Fetch"], scratch: Scratch
+            part: Part, n: int, fetches: Iterable["SpectraPiece"], scratch: Scratch
         ) -> np.ndarray:
             (some, band, length), (first, cut) = part, cuts[part.channels.start]
             # Along a sweep, each channel has its seam at another place.
             fade = (
                 np.full(length, 1 / length, "f4")
                 if self.sweep
-                else fade_of(length, self._forgetting, length)
+                else block_fade(length, self._forgetting, length)
             )
             (bins,), lost = band.spectra(
                 n, fetches, first, fade[None], frame * length, None, 0, scratch

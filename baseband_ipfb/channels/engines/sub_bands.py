@@ -16,7 +16,7 @@ from ...signals.timestream import Timestream
 from ..new_channels import NewChannels
 
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
-    from ...inverse.sub_bands import Fetch, SubBand
+    from ...inverse.sub_bands import SpectraPiece, SubBand
 
 #: The most bytes in the rows of one sub-band, unless its skirts alone need more.
 ROWS = 200 << 20
@@ -81,7 +81,7 @@ def footprint(
 
 
 #: ``task(part, input, fetches, scratch)`` fills its channels, and returns what was lost.
-Task = Callable[[Part, int, Iterable["Fetch"], Scratch], np.ndarray]
+Task = Callable[[Part, int, Iterable["SpectraPiece"], Scratch], np.ndarray]
 
 
 def each_part(
@@ -105,11 +105,11 @@ def each_part(
     def one_part(span: tuple[Part, int, int]) -> np.ndarray:
         part, start, stop = span
         shared = _shared(part, signal.block * signal.description.sample_bytes)
-        read = partial(part.band.fetches, start, stop, absurd, run.shelf(source))
+        read = partial(part.band.fetches, start, stop, absurd, run.cache(source))
         held = list(read()) if shared else []
 
         def work(group: list[int]) -> np.ndarray:
-            lent = run.shelf(signal).scratch() if threads > 1 else nullcontext(scratch)
+            lent = run.cache(signal).scratch() if threads > 1 else nullcontext(scratch)
             with lent as own:
                 fetches = (held or read() for _ in group)
                 found = map(partial(task, part), group, fetches, [own] * len(group))
@@ -125,4 +125,4 @@ def each_part(
     if spans[0][0].band.recording is source.problem.recording:
         source.note_whole(run, first, damaged)
     if absurd:
-        run.shelf(source).note(absurd=max(absurd))
+        run.cache(source).note(absurd=max(absurd))

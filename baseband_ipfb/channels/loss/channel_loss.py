@@ -12,14 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...recording.gaps import Gaps, gaps_in
 from ...runtime.runner import Runner
 from ...signals.losses import Report, energy_between
-from ...signals.signal import Remains
+from ...signals.signal import LossReport
 from ...signals.timestream import Timestream
 from ...support.values import Value, derived
 from ..new_channels import NewChannels
 from ..sweep import Sweep
 from ..timing import Timing
-from .gains import Weighed, weighed
-from .overlaps import Pieces
+from .gains import LossAndGain, loss_and_gain
+from .overlaps import ChannelOverlaps
 from .recorded_levels import RecordedLevels
 
 #: Steps in which a tap of the window is followed, without and with dispersion.
@@ -36,7 +36,7 @@ class _Partly(Exception):
     """A spectrum has lost some channels and not others."""
 
 
-class Shares(Value):
+class ChannelLoss(Value):
     """The losses of ``channels``, with any dedispersion that ``timing`` has.
 
     Times are in recorded spectra. Channels that are wider than recorded ones are followed
@@ -61,7 +61,7 @@ class Shares(Value):
         count: int,
         scaled: bool,
         smeared: Callable[[Report], np.ndarray] | None = None,
-    ) -> Remains:
+    ) -> LossReport:
         """Return what is left of some spectra, from the timestream's own number ``first`` on.
 
         ``smeared`` turns a report on undispersed spectra into one on these.
@@ -69,7 +69,7 @@ class Shares(Value):
         if not self.swept:  # If all channels lose the same, there is a far cheaper way.
             report = partial(self.channels.windowed, partial(self._whole, run))
             with suppress(_Partly):
-                return Remains(
+                return LossReport(
                     smeared(report) if smeared else report(first, first + count)
                 )
         every, numbers = self.every, math.floor(first) + np.arange(count)
@@ -90,7 +90,7 @@ class Shares(Value):
         if 1 < len(lost) < count:
             lost = lost[rows]
         lost = np.broadcast_to(lost, (count, len(self.problem.inputs), lost.shape[2]))
-        return Remains(lost, channels, gains, rows, unfit[rows])
+        return LossReport(lost, channels, gains, rows, unfit[rows])
 
     def _whole(self, run: Runner, first: int, last: int) -> np.ndarray:
         lost = self.source.lost(run, first, last)
@@ -99,13 +99,13 @@ class Shares(Value):
         return lost[..., None]
 
     @derived
-    def _pieces(self) -> Pieces:
+    def _pieces(self) -> ChannelOverlaps:
         if not self.sweep:
-            return Pieces(self.channels, False, False)
+            return ChannelOverlaps(self.channels, False, False)
         ends = self.channels.centres_of([0, -1])[:, None]
         edges = ends + np.array([-0.5, 0.5]) / float(self.channels.factor)
         smearing = abs(np.diff(self.sweep.lag(edges, ends))).max()
-        return Pieces(self.channels, True, smearing > 2 * self.step)
+        return ChannelOverlaps(self.channels, True, smearing > 2 * self.step)
 
     @derived
     def _lags(self) -> np.ndarray:
@@ -129,7 +129,7 @@ class Shares(Value):
         which = problem.inputs, problem.band.columns
         return Gaps(gaps_in(problem.recording, *span, *which))
 
-    def _at(self, run: Runner, times: np.ndarray, scaled: bool) -> Remains:
+    def _at(self, run: Runner, times: np.ndarray, scaled: bool) -> LossReport:
         """Return what is left of each kind of channel at these points, or at one for all."""
         pieces, ninput = self._pieces, len(self.problem.inputs)
         half = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
@@ -159,7 +159,7 @@ class Shares(Value):
                 lost[:, n, found.kinds] = found.lost.T
                 gains[:, n, places] = found.gains[own].T
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
-        return Remains(lost, pieces.heads[needing], gains, unfit=unfit)
+        return LossReport(lost, pieces.heads[needing], gains, unfit=unfit)
 
     def _weighed(
         self,
@@ -170,7 +170,7 @@ class Shares(Value):
         times: np.ndarray,
         overall: np.ndarray,
         passing: np.ndarray,
-    ) -> Iterator[Weighed]:
+    ) -> Iterator[LossAndGain]:
         """Yield the channels of input n that lack anything, some at a time.
 
         Each piece lacks the share ``overall`` of the time, and that may be ``passing``.
@@ -178,7 +178,7 @@ class Shares(Value):
         pieces = self._pieces
         changing = pieces.summed(passing) > 0
         for some in pieces.of((pieces.summed(overall) > 0) & ~changing, SLAB):
-            yield weighed(pieces, some, overall[some, None], None)
+            yield loss_and_gain(pieces, some, overall[some, None], None)
         for some in pieces.of(changing, SLAB // (len(times) * self._window[0])):
             lost = overall[some, None].astype(np.float32).repeat(len(times), 1)
             partly, sky = overall[some] % 1 > 0, None
@@ -186,7 +186,7 @@ class Shares(Value):
             if levels and pieces.mixed[pieces.kind[some]].any():
                 lags = self._lags[:, some].mean(0)
                 sky = levels.at(run, n, pieces.bin[some], times, lags)
-            yield weighed(pieces, some, lost, sky)
+            yield loss_and_gain(pieces, some, lost, sky)
 
     @derived
     def _rows(self) -> np.ndarray:

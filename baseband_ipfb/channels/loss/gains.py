@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .overlaps import Pieces
+from .overlaps import ChannelOverlaps
 from .recorded_levels import Sky
 
 #: A value is unfit if its power is in doubt by this share, or if what is left of it is
@@ -24,7 +24,7 @@ SURER = 0.25
 ROUNDING = 1e-5
 
 
-class Weighed(NamedTuple):
+class LossAndGain(NamedTuple):
     """Some kinds of channel. The other arrays are ``(nkind, npoint or 1)``."""
 
     kinds: np.ndarray
@@ -35,9 +35,9 @@ class Weighed(NamedTuple):
     gains: np.ndarray
 
 
-def weighed(
-    pieces: Pieces, some: np.ndarray, lost: np.ndarray, sky: Sky | None
-) -> Weighed:
+def loss_and_gain(
+    pieces: ChannelOverlaps, some: np.ndarray, lost: np.ndarray, sky: Sky | None
+) -> LossAndGain:
     """Add up ``some`` pieces, whose losses are ``(len(some), npoint or 1)``.
 
     Without a ``sky``, it is taken to be white.
@@ -72,4 +72,4 @@ def weighed(
             faint | (doubt > np.square(DOUBTFUL * kept)), np.float32(1), missing
         )
     gains = np.sqrt((1 - share) / kept.clip(ROUNDING))
-    return Weighed(kinds, share, share - missing, gains)
+    return LossAndGain(kinds, share, share - missing, gains)

@@ -16,7 +16,7 @@ UNSURE = 2
 SIDES = np.array([[-1], [1]])
 
 
-class Pieces:
+class ChannelOverlaps:
     """The pieces of ``channels``, in order. Neighbours that must be alike are of one kind.
 
     If ``dispersed`` none are alike, and if ``smeared`` the skirts are cut in `STEPS`.

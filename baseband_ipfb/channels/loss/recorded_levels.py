@@ -80,7 +80,7 @@ class RecordedLevels(Value):
         power[~brief] = self._power(run, n, bins[~brief], times[~brief], np.inf)
         # Clipping hides much of the power of interference.
         power[:] = np.add(*self.levels.noise[n].split(power.clip(1e-20)))
-        power *= problem.undoing[problem.inputs[n], bins]
+        power *= problem.inverse_gain_power[problem.inputs[n], bins]
         own, *others = power.reshape(shape)
         # A channel that is masked, or holds zeros, says nothing of lines.
         beside = np.where(np.greater(others, 1e-6 * own), others, own).mean(0)
