@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..recording.description import Backend, Description
-from ..recording.joining import in_sequence, readable
+from ..recording.joining import LEAST_DUMP, in_band, readable, require_same
 from ..recording.labels import Labels, Position
 from ..recording.recording import (
     ALL,
@@ -22,6 +22,7 @@ from ..recording.recording import (
     caution,
     check_span,
 )
+from ..recording.zeros import LONG, in_zero_run
 from ..support import clock
 from ..support.arguments import extra
 from .format import Format
@@ -39,6 +40,22 @@ DATA = "tiedbeam_baseband"
 DISPERSION = 1 / 2.41e-4
 #: What h5py raises for a file that is damaged or laid out otherwise.
 FAULTS = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)
+#: The telescope, by the first letters of its inputs' serial numbers.
+SERIALS = {"FCC": "CHIME", "FCA": "KKO", "FCB": "GBO", "TON": "TONE"}
+#: Reads ``count`` samples of the channels ``columns``, each from its own of ``firsts``, as
+#: ``(channel, input, time)``. The arguments are ``columns, firsts, count``.
+ReadSeries: TypeAlias = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+
+
+class BeamFile(NamedTuple):
+    """One file, with what shows that others hold more channels of the same beams."""
+
+    recording: Recording
+    #: The F-engine's count at the first spectrum.
+    fpga_count: int
+    event: str
+    #: Right ascension and declination of each beam, in degrees, if the file has them.
+    pointings: np.ndarray
 
 
 def sniff(path: Path, head: bytes) -> bool:
@@ -50,9 +67,38 @@ def sniff(path: Path, head: bytes) -> bool:
 
 
 def read(paths: list[Path], hints: Hints) -> Recording:
-    """Open events. Each runs from the earliest channel's start to the latest's end."""
+    """Open events that follow each other, or files that each hold some channels of one.
+
+    An event runs from the earliest channel's start to the latest's end.
+    """
     store = cache(Store)  # One for all files, and only if any is dedispersed.
-    return in_sequence(readable(paths, partial(_read_file, hints=hints, store=store)))
+    files = readable(paths, partial(_read_file, hints=hints, store=store))
+    parts = [file.recording for file in files]
+    if len({np.asarray(part.description.backend.bins).tobytes() for part in parts}) > 1:
+        require_same(parts, "its channels and event_id", [f.event for f in files])
+        require_same(parts, "its channels and pointing", [f.pointings for f in files])
+        parts = _on_one_clock(files)
+    whole = in_band(parts)
+    swept = np.ptp(whole.stored, axis=0).any()
+    return whole if swept else replace(whole, spans=None)
+
+
+def _on_one_clock(files: list[BeamFile]) -> list[Recording]:
+    """Time the files of one event by their counts, since ``ctime`` is only good to 1 ns."""
+    earliest = min(files, key=lambda file: file.recording.description.start)
+    origin = earliest.recording.description
+    parts = []
+    for file in files:
+        own = file.recording.description
+        start = origin.instant(file.fpga_count - earliest.fpga_count)
+        if (apart := abs(start - own.start) * origin.rate) >= 0.5:
+            raise FormatError(
+                own.name,
+                f"counted from {origin.name}, its fpga_count and ctime disagree by "
+                f"{float(apart):.3g} spectra. Open them apart.",
+            )
+        parts.append(file.recording.described(start=start))
+    return parts
 
 
 @contextmanager
@@ -67,7 +113,7 @@ def _opened(path: Path) -> Iterator["h5py.File"]:
         raise FormatError(path, f"cannot read it as CHIME/FRB HDF5: {error}") from None
 
 
-def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recording:
+def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> BeamFile:
     with _opened(path) as file:
         data, index, times = file[DATA], file["index_map/freq"], file["time0"]
         if data.ndim != 3 or data.dtype.kind != "c" or not data.size:
@@ -91,17 +137,19 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recordin
         start, delays = _timing(path, times[:], rate)
         offsets, notes = _offsets(path, file, count, interval)
         start += int(offsets[0]) / rate
+        fpga_count = int(times["fpga_count"].min()) + int(offsets[0])
         offsets = offsets - offsets[0]
         length = int(offsets[-1]) + 1 + int(delays.max())
-        # A dispersion sweep can be far longer than what is kept of each channel.
-        check_span(path, length, max(count, 2**17))
-        as_recorded = bool(data.attrs.get("conjugate_beamform", 0))
+        check_span(path, length, max(count, LEAST_DUMP))
+        as_recorded = _has_recorded_sign(data)
         dm = float(data.attrs.get("DM", 0))
         if not np.isfinite(dm):
             raise FormatError(path, f"its channels are dedispersed by a DM of {dm}.")
         if dm:
             notes += (f"Each channel's dedispersion, at DM {dm:g}, is undone.",)
         beams = _beam_columns(file, nbeam)
+        pointings = np.array([beams[key] for key in ("ra", "dec") if key in beams])
+        event = str(file.attrs.get("event_id"))
         place = data.id.get_offset() if data.dtype == np.complex64 else None
         description = Description(
             name=str(path),
@@ -114,7 +162,7 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recordin
             frequency=index["centre"] * 1e6,
             sideband=-1,
             polarization=beams["pol"].astype(str) if "pol" in beams else None,
-            labels=_labels(beams),
+            labels=_labels(beams, _telescope(file)),
             paths=(path.absolute(),),
             header0={"delta_time": interval, "conjugate_beamform": as_recorded},
             notes=notes,
@@ -136,10 +184,16 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> Recordin
         nbeam,
         plain,
     )
-    spans = delays[:, None] + [0, int(offsets[-1]) + 1] if delays.any() else None
-    return Recording(
+    spans = delays[:, None] + [0, int(offsets[-1]) + 1]
+    recording = Recording(
         description, series.fetch, not as_recorded, spans=spans, by_channel=True
     )
+    return BeamFile(recording, fpga_count, event, np.nan_to_num(pointings))
+
+
+def _has_recorded_sign(data: "h5py.Dataset") -> bool:
+    """Say whether beams have the F-engine's sign. Before October 2020 they were conjugated."""
+    return bool(data.attrs.get("conjugate_beamform", 0))
 
 
 def _timing(
@@ -194,8 +248,18 @@ def _beam_columns(file: "h5py.File", nbeam: int) -> dict[str, np.ndarray]:
     return {name: beams[name] for name in beams.dtype.names or ()}
 
 
-def _labels(beams: dict[str, np.ndarray]) -> Labels:
-    """Return the source and position, if all beams share them."""
+def _telescope(file: "h5py.File") -> str | None:
+    """Return the telescope whose serial numbers the inputs have, if they tell of just one."""
+    inputs = file.get("index_map/input")
+    if inputs is None or "correlator_input" not in (inputs.dtype.names or ()):
+        return None
+    serials = inputs["correlator_input"].astype("S3")
+    names = [name for key, name in SERIALS.items() if (serials == key.encode()).any()]
+    return names[0] if len(names) == 1 else None
+
+
+def _labels(beams: dict[str, np.ndarray], telescope: str | None) -> Labels:
+    """Return the labels, with the source and position if all beams share them."""
     shared = {
         name: column[0] for name, column in beams.items() if len(set(column)) == 1
     }
@@ -203,26 +267,32 @@ def _labels(beams: dict[str, np.ndarray]) -> Labels:
     source = source.decode("latin-1") if isinstance(source, bytes) else str(source)
     ra, dec = (float(shared.get(key, np.nan)) for key in ("ra", "dec"))
     position = Position(ra, dec) if 0 <= ra <= 360 and abs(dec) <= 90 else None
-    return Labels(source=source or None, position=position)
+    return Labels(source=source or None, telescope=telescope, position=position)
 
 
 def _redisperse(path: Path, channel: int) -> Iterator[tuple[int, bytes]]:
     """Yield a channel's beams with the chirp put back that was taken out of them.
 
     CHIME/FRB filters a channel's whole unbroken stretch with one FFT, so the same undoes it.
+    The beams keep the file's sign.
     """
     with _opened(path) as file:
         data, interval = file[DATA], float(file.attrs["delta_time"])
-        dm, centre = float(data.attrs["DM"]), file["index_map/freq"][channel]["centre"]
-        series = data[channel].astype(np.complex64)
-    present = np.isfinite(series).all(axis=0)
+        dm = float(data.attrs["DM"])
+        centre = file["index_map/freq"][channel]["centre"]
+        # DM describes the beams as CHIME's library loads them, with the F-engine's sign.
+        change_sign = np.asarray if _has_recorded_sign(data) else np.conjugate
+        series = change_sign(data[channel].astype(np.complex64))
+    series[in_zero_run(series, min(LONG, series.shape[1]))] = MISSING
+    finite = np.isfinite(series)
+    present = finite[finite.any(axis=1)].all(axis=0)
     edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
     for lo, hi in edges.reshape(-1, 2):
         offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
         turns = 1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
         spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
         series[:, lo:hi] = np.fft.ifft(spectrum)
-    yield channel, series.tobytes()
+    yield channel, change_sign(series).tobytes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,10 +315,10 @@ class Series:
         series = np.full((len(columns), len(inputs), length), MISSING, np.complex64)
         total = self.count if self.offsets is None else self.offsets[-1] + 1
         rows = np.flatnonzero((firsts < total) & (firsts + length > 0))
-        with self._reader(inputs) as read:
-            if (
-                self.offsets is None
-            ):  # Most channels lack nothing, and are read together.
+        with self._reader(inputs) as read_stored:
+            read = partial(self._without_padding, read_stored)
+            # Most channels lack nothing, and are read together.
+            if self.offsets is None:
                 whole = (firsts[rows] >= 0) & (firsts[rows] + length <= total)
                 some, rows = rows[whole], rows[~whole]
                 series[some] = read(columns[some], firsts[some], length)
@@ -263,11 +333,30 @@ class Series:
 
         return decode
 
+    def _without_padding(
+        self, read: ReadSeries, columns: np.ndarray, firsts: np.ndarray, count: int
+    ) -> np.ndarray:
+        """Call ``read``, and mark long runs of zeros as missing.
+
+        CHIME/FRB's library pads lost channels with zeros, and flags them in no other way.
+        """
+        out = read(columns, firsts, count)
+        least = min(LONG, self.count)
+        # A run that long meets one of these samples.
+        tried = np.concatenate([out[..., ::least], out[..., -1:]], axis=2)
+        for k in np.flatnonzero((tried == 0).any((1, 2))):
+            if count >= least and not out[k].any():
+                out[k] = MISSING
+                continue
+            lo = max(firsts[k] - least, 0)
+            hi = min(firsts[k] + count + least, self.count)
+            wider = read(columns[k : k + 1], np.array([lo]), hi - lo)[0]
+            out[k][in_zero_run(wider, least)[:, firsts[k] - lo :][:, :count]] = MISSING
+        return out
+
     @contextmanager
-    def _reader(
-        self, inputs: np.ndarray
-    ) -> Iterator[Callable[[np.ndarray, np.ndarray, int], np.ndarray]]:
-        """Give what reads so many samples of some channels, each from its own first."""
+    def _reader(self, inputs: np.ndarray) -> Iterator[ReadSeries]:
+        """Give the function that reads these inputs' samples as they are stored."""
 
         def read(columns: np.ndarray, firsts: np.ndarray, count: int) -> np.ndarray:
             out = np.empty((len(columns), len(inputs), count), np.complex64)

@@ -13,6 +13,7 @@ import numpy as np
 from ..bank.prior import Samples, Saved
 from ..support.progress import counted
 from .description import Description
+from .picking import picked, sample_index
 from .recording import (
     ALL,
     MISSING,
@@ -28,6 +29,9 @@ T = TypeVar("T")
 
 #: Files that are pickled together.
 GROUP = 256
+#: A dispersion sweep can be far longer than what a dump keeps of each channel. So when its
+#: span is checked, a dump counts as having at least so many spectra.
+LEAST_DUMP = 2**17
 #: What all the files of one recording must agree on.
 SHARED = ("format", "input_shape", "rate", "bps", "sideband")
 #: And what those that follow each other in time must, too.
@@ -61,7 +65,10 @@ def in_sequence(parts: Sequence[Recording], overlap: int = 0) -> Recording:
 
 
 def in_band(parts: Sequence[Recording], overlap: int = 0) -> Recording:
-    """Join files in time and, if they hold different shares of a band, in frequency."""
+    """Join files in time and, if they hold different shares of a band, in frequency.
+
+    The shares may be interleaved: the whole has its channels in the order of their bins.
+    """
     shares: dict[float | None, list[Recording]] = {}
     for part in parts:
         sky = part.description.frequency
@@ -78,10 +85,14 @@ def in_band(parts: Sequence[Recording], overlap: int = 0) -> Recording:
     # Of two shares that do not fit, blame the one whose grid fewer files have.
     places = [round((sky[0] - skies[0][0]) / rate % 1, 1) % 1 for sky in skies]
     votes = Counter(np.repeat(places, [len(each.paths) for each in described]).tolist())
-    for i in range(1, len(nodes)):
-        step = first.sideband * (skies[i][0] - skies[i - 1][-1]) / rate
-        if step < 0.5 or abs(step - round(step)) > 0.02:
-            odd, other = sorted((i, i - 1), key=lambda k: votes[places[k]])
+    frequency = np.concatenate(skies)
+    rising = np.argsort(first.sideband * frequency, kind="stable")
+    owners = np.repeat(range(len(nodes)), [len(sky) for sky in skies])[rising]
+    steps = first.sideband * np.diff(frequency[rising]) / rate
+    for seam in np.flatnonzero(np.diff(owners)):
+        if steps[seam] < 0.5 or abs(steps[seam] - round(steps[seam])) > 0.02:
+            pair = sorted(owners[seam : seam + 2], reverse=True)
+            odd, other = sorted(pair, key=lambda k: votes[places[k]])
             raise FormatError(
                 described[odd].name,
                 f"its frequency, from {skies[odd][0] / 1e6} MHz, does not continue the grid of "
@@ -93,19 +104,25 @@ def in_band(parts: Sequence[Recording], overlap: int = 0) -> Recording:
     ]
     bins = np.concatenate(numbered) if len(numbered) == len(nodes) else None
     backend = replace(first.backend, bins=bins)
-    return whole.described(frequency=np.concatenate(skies), backend=backend)
+    whole = whole.described(frequency=frequency, backend=backend)
+    return picked(whole, sample_index(whole.description.sample_shape)[..., rising])
 
 
 def side_by_side(parts: Sequence[Recording], ragged: int = 0) -> Recording:
     """Join recordings of neighbouring channels. Where one has no data, they are missing.
 
     But up to ``ragged`` spectra at either end are left out, unless all have them.
+    Dumps that follow a sweep, whose channels have their own ``spans``, need not overlap in time.
     """
     if len(parts) == 1:
         return parts[0]
     whole, offsets, ends = _joined(parts, SHARED)
     order = np.argsort(offsets)
-    if (offsets[order][1:] >= np.maximum.accumulate(ends[order])[:-1]).any():
+    dumps = all(part.spans is not None for part in parts)
+    if dumps:
+        stored = max(int((ends - offsets).sum()), LEAST_DUMP)
+        check_span(_stray(parts, offsets, ends), whole.length, stored)
+    elif (offsets[order][1:] >= np.maximum.accumulate(ends[order])[:-1]).any():
         raise FormatError(
             _stray(parts, offsets, ends),
             "the shares of the band have no time in common.",
@@ -125,7 +142,14 @@ def side_by_side(parts: Sequence[Recording], ragged: int = 0) -> Recording:
     edges = np.cumsum([0, *(part.description.width for part in parts)])
     band = SideBySide([_as_stored(part) for part in parts], offsets - first, edges)
     whole = replace(whole.between(first, last), nchan=int(edges[-1]), notes=notes)
-    return Recording(whole, band.fetch, parts[0].conjugate)
+    spans = [part.stored + at for part, at in zip(parts, band.offsets, strict=True)]
+    return Recording(
+        whole,
+        band.fetch,
+        parts[0].conjugate,
+        spans=np.vstack(spans).clip(0, whole.length) if dumps else None,
+        by_channel=all(part.by_channel for part in parts),
+    )
 
 
 def stretch(whole: Recording, first: int, last: int) -> Recording:

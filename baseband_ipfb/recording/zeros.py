@@ -18,6 +18,16 @@ def without_zeros(recording: Recording) -> Recording:
     return replace(recording, fetch_stored=Zeros(stored).fetch)
 
 
+def in_zero_run(values: np.ndarray, least: int) -> np.ndarray:
+    """Say which values lie in a run of at least ``least`` zeros along the last axis."""
+    # Runs cannot cross from one row to the next, as each row ends in False.
+    edges = np.diff(values == 0, prepend=False, append=False)
+    starts, stops = np.flatnonzero(edges).reshape(-1, 2).T
+    short = stops - starts < least
+    edges.flat[starts[short]] = edges.flat[stops[short]] = False
+    return np.logical_xor.accumulate(edges, -1)[..., :-1]
+
+
 @dataclass(frozen=True, eq=False)
 class Zeros:
     """A run is judged on all of an input's channels, whichever of them are fetched."""
