@@ -27,6 +27,7 @@ OWN_OR_SHARED = (
     *("frequency", "sideband", "channels", "channel_axis", "subset", "polarization"),
     *("sample_rate", "start_time", "counter_start", "stamp", "metafits", "raw_format"),
     *("gain", "method", "phi", "spectrum"),
+    *shared.BINARY,
 )
 
 

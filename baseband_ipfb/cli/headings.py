@@ -18,7 +18,8 @@ HEADINGS = {
     "The telescope's filter bank": "pfb frequency sideband nfft ntap taper sinc-scale "
     "sinc-offset window complex-input",
     "What the files do not say": "channels channel-axis sample-rate start-time "
-    "counter-start stamp conjugate gain header metafits raw-format raw-option",
+    "counter-start stamp conjugate gain header metafits raw-format raw-dtype raw-shape "
+    "header-bytes raw-option",
     "The inverse": "method phi spectrum tolerance max-steps strict",
 }
 

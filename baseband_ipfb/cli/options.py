@@ -60,6 +60,18 @@ class Numbers(click.ParamType):
         return numbers
 
 
+class Shape(click.ParamType):
+    """The lengths of axes, as ``2,1024``, ``(2, 1024)`` or ``2x1024``."""
+
+    name = "shape"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        lengths = re.split(r" *[,x× ] *", value.strip("()[], "))
+        if not all(length.isdecimal() for length in lengths):
+            self.fail(f"{value!r} is not a shape like 2,1024.", param, ctx)
+        return tuple(map(int, lengths))
+
+
 FREQUENCY = Quantity("frequency", "16MHz")
 SIDEBAND: dict[str, Any] = {
     "type": click.Choice(["upper", "lower"]),
@@ -131,6 +143,7 @@ inputs = group(
     ),
     option("--polarization", help="A label for each input, as X,Y."),
 )
+BINARY = ("raw_dtype", "raw_shape", "header_bytes")
 LABELS = ("source", "telescope", "coordinates")
 labels = group(
     option("--source", help="Name of the source."),
@@ -227,7 +240,27 @@ recording = group(
         callback=_cards,
         help="Overrule a GUPPI or DADA card. May be repeated.",
     ),
-    option("--raw-format", help="Format of the files, if it is not recognised."),
+    option(
+        "--raw-format",
+        help="Format of the files, if it is not recognised; binary for bare spectra.",
+    ),
+    option(
+        "--raw-dtype",
+        metavar="TYPE",
+        help="For binary: the type of one part, real first, as int8 or '>i2'; int4 for a "
+        "signed byte with the real part high.",
+    ),
+    option(
+        "--raw-shape",
+        type=Shape(),
+        help="For binary: the shape of one spectrum, as 2,1024. Channels come last, unless "
+        "--channel-axis says.",
+    ),
+    option(
+        "--header-bytes",
+        type=int,
+        help="For binary: bytes to skip at the start of each file.",
+    ),
     option(
         "--gain",
         metavar="FILE|auto",
@@ -352,6 +385,7 @@ def _own_preset(files: list[str], options: dict[str, Any]) -> str | None:
         options,
         *("sample_rate", "start_time", "counter_start"),
         *("header", "metafits", "raw_format"),
+        *BINARY,
     )
     with warnings.catch_warnings(action="ignore"):  # They are about to be opened again.
         recording = open_recording(files, None, choose=True, **needed)

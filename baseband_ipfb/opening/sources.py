@@ -14,10 +14,12 @@ import baseband
 import numpy as np
 from astropy.time import Time
 from baseband.helpers.sequentialfile import FileNameSequencer
+from numpy.typing import DTypeLike
 
 from ..bank.pfb import PFB, Instrument
 from ..bank.presets import PRESETS
-from ..formats import table
+from ..formats import binary, table
+from ..formats.binary import BinaryLayout
 from ..formats.format import Format
 from ..formats.reading.hints import Hints
 from ..recording.arrays import from_array
@@ -59,6 +61,9 @@ def open_recording(
     header: Mapping[str, object] | None = None,
     raw_format: str | None = None,
     raw_options: dict[str, object] | None = None,
+    raw_dtype: DTypeLike | None = None,
+    raw_shape: int | Sequence[int] | None = None,
+    header_bytes: int | None = None,
 ) -> Recording:
     """Open a recording. The options are those of `~baseband_ipfb.open_spectra`.
 
@@ -88,7 +93,11 @@ def open_recording(
         raw_format=raw_format,
         raw_options=raw_options or {},
     )
-    recording = _open(ih, hints)
+    layout = raw_dtype, raw_shape, header_bytes
+    if raw_format == binary.NAME or any(each is not None for each in layout):
+        recording = _from_binary(ih, BinaryLayout.from_user(*layout), hints)
+    else:
+        recording = _open(ih, hints)
     found = recording.description
     # Zeros that were computed, or that our container holds, may be the spectra of silence.
     computed = (
@@ -258,11 +267,34 @@ def _from_files(named: Named, hints: Hints) -> Recording:
             raise FormatError(
                 path, f"expected {format.name}{like}, found {found.name}.{advice}"
             )
-    recording = _arranged(read_files(format, paths, hints), hints)
+    return _noting(rest, _arranged(read_files(format, paths, hints), hints))
+
+
+def _from_binary(name: object, layout: BinaryLayout, hints: Hints) -> Recording:
+    """Read files as the user describes them, whatever they may look like."""
+    if hints.raw_format not in (None, binary.NAME) or hints.raw_options:
+        raise ValueError(
+            "raw_dtype, raw_shape and header_bytes describe a file with raw_format='binary', "
+            "and go with no other format, nor with raw_options."
+        )
+    if not is_name(name) or not any(named := _named(name)):
+        raise TypeError(
+            f"raw_format='binary' reads files by name, and this is a {type(name).__name__}."
+        )
+    taken = binary.among(named.found)
+    paths = named.files + taken
+    refuse_header(paths[0], hints)
+    rest = sorted(set(named.found).difference(taken))
+    return _noting(rest, binary.read(paths, layout, hints))
+
+
+def _noting(rest: list[Path], recording: Recording) -> Recording:
+    """Add a note of the files in a folder that are no part of the recording."""
     if not rest:
         return recording
+    format = recording.description.format
     more = f" and {len(rest) - 1} more" if rest[1:] else ""
-    note = f"Left out of the folder, as not {format.name}: {rest[0].name}{more}."
+    note = f"Left out of the folder, as not {format}: {rest[0].name}{more}."
     return recording.described(notes=(*recording.description.notes, note))
 
 
@@ -308,10 +340,12 @@ def _through_baseband(name: object, format: str | None, hints: Hints) -> Recordi
     if format is None:
         raise FormatError(
             label,
-            f"not recognised as any of {', '.join(readers)}. For another format that "
-            "baseband reads, a template or a file in memory, pass raw_format.",
+            f"not recognised as any of {', '.join(readers)}. For bare spectra, as from your "
+            "own board, pass raw_format='binary' with raw_dtype and raw_shape. For another "
+            "format that baseband reads, a template or a file in memory, pass raw_format.",
         )
-    choice("raw_format", format, dict.fromkeys([*readers, *baseband.io.FORMATS]))
+    names = dict.fromkeys([*readers, binary.NAME, *baseband.io.FORMATS])
+    choice("raw_format", format, names)
     options = dict(hints.raw_options)
     rate = hints.rate or hints.usual_rate
     if rate and format in readers and readers[format].takes_rate:

@@ -88,8 +88,9 @@ class InversePFB(Stream[Timestream]):
         On missing data: warn once, raise, or say nothing.
     **options
         ``sample_rate``, ``start_time``, ``counter_start``, ``polarization``, ``source``,
-        ``telescope``, ``coordinates``, ``metafits``, ``header``, ``raw_format`` and
-        ``raw_options`` describe the recording, as in `open_spectra`. For CG:
+        ``telescope``, ``coordinates``, ``metafits``, ``header``, ``raw_format``,
+        ``raw_dtype``, ``raw_shape``, ``header_bytes`` and ``raw_options`` describe the
+        recording, as in `open_spectra`. For CG:
         ``tolerance`` (1e-6) on the relative residual, ``max_steps`` (25),
         ``weights`` (``'noise'`` or ``'unit'``) and ``precondition`` (True).
 

@@ -74,7 +74,15 @@ def open_spectra(
     header : dict, optional
         Cards that overrule those of a GUPPI or DADA file, as in ``{'ORDER': 'TFP'}``.
     raw_format : str, optional
-        The format of the file, if it is not recognised.
+        The format of the file, if it is not recognised. ``'binary'`` is for bare spectra,
+        which the next three describe. Such files follow each other in the order listed.
+    raw_dtype : str or dtype, optional
+        The type of one part, with the real part first, as ``'int8'`` or ``'>i2'``. ``'int4'``
+        is a byte of two signed parts, the real one high. Unsigned types are offset binary.
+    raw_shape : int or tuple, optional
+        The shape of one spectrum, as ``(2, 1024)``; see ``channel_axis``.
+    header_bytes : int, optional
+        Bytes to skip at the start of each file.
     raw_options : dict, optional
         Arguments for baseband's own reader, which is then used.
 
