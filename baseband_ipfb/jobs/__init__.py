@@ -1,1 +1,1 @@
-"""Whole tasks that drive streams: write, check and simulate."""
+"""Whole tasks that drive streams: writing, checking, finding fringes and simulating."""

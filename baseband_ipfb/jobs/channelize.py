@@ -1,4 +1,4 @@
-"""Recording a timestream that exists already, as an instrument would have."""
+"""Putting an existing timestream through a filter bank and into an ``.ipfb`` file."""
 
 import warnings
 from pathlib import Path
@@ -13,7 +13,7 @@ from ..recording.description import Description
 from ..signals.signal import BLOCK_BYTES
 from ..streams.stream import Offset, span
 from ..support import clock
-from .container import ContainerWriter
+from .container import LabelledContainerWriter
 
 
 def record(
@@ -30,19 +30,34 @@ def record(
     overwrite: bool = False,
     progress: bool = False,
 ) -> int:
-    """Put a stream, which ``given`` describes, through a bank and into an ``.ipfb`` file.
+    """Channelize a timestream into an ``.ipfb`` file, and return the number of spectra.
 
-    It gets the spectra whose windows begin in the chosen stretch, on the grid of frames
-    of the whole stream. So the files of successive stretches join without a gap.
-    Returns the number of spectra.
+    The file gets the spectra whose windows begin in the chosen stretch, on the grid of
+    frames of the whole stream. So the files of successive stretches join without a gap.
+
+    Parameters
+    ----------
+    ih : stream
+        The timestream, with shape ``(time, ...)``.
+    given : Description
+        The description of ``ih``.
+    name, pfb, bps, prior, overwrite
+        As for `ContainerWriter`.
+    start, duration
+        The stretch of ``ih``, in samples or time, as for `~baseband_ipfb.write`.
+    strict : bool
+        Whether NaN and infinity are errors. Otherwise they become zeros, with a warning.
+    progress : bool
+        Whether to show a bar, on a terminal, if the work takes long.
     """
     target = Path(name)
     if target.exists() and any(map(target.samefile, given.paths)):
         raise ValueError(f"{name}: it is being read. Give the output another name.")
-    first, last = _stretch(given, pfb, start, duration)
+    first, last = _samples_needed(given, pfb, start, duration)
     invalid = 0
-    writer = ContainerWriter(
+    writer = LabelledContainerWriter(
         name,
+        given.labels,
         pfb=pfb,
         sample_rate=clock.to_quantity(given.rate),
         time=clock.to_time(given.instant(first)),
@@ -51,7 +66,6 @@ def record(
         polarization=None if given.polarization is None else list(given.polarization),
         overwrite=overwrite,
     )
-    writer._label(given.labels)
     step = max(1, BLOCK_BYTES // given.sample_bytes)
     starts = range(first, last, step)
     try:
@@ -78,10 +92,10 @@ def record(
     return (last - first) // pfb.nfft - pfb.ntap + 1
 
 
-def _stretch(
+def _samples_needed(
     given: Description, pfb: PFB, start: Offset, duration: Offset | None
 ) -> tuple[int, int]:
-    """Return the samples under the spectra whose windows begin in a stretch."""
+    """Return the start and stop of the samples under all windows that begin in a stretch."""
     first, last = (-(-n // pfb.nfft) * pfb.nfft for n in span(given, start, duration))
     end = min(last + pfb.window.size - pfb.nfft, given.length)
     if end - first < pfb.window.size:

@@ -1,11 +1,11 @@
-"""Our own container: a filter bank, a quantizer and a recorder in one."""
+"""The writer of ``.ipfb`` files: a filter bank, a quantizer and a recorder in one."""
 
 import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -26,9 +26,15 @@ from ..support.atomic import Draft
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
+#: By default a block of the file covers this many samples of all inputs, to limit memory.
+FILE_BLOCK_SAMPLES = 1 << 22
+#: Limits on the spectra in such a block. With fewer, its scales would be noisy and take much
+#: of the file; with more, they would follow the level slowly, and damage would cost more.
+FEWEST_BLOCK_SPECTRA, MOST_BLOCK_SPECTRA = 32, 256
+
 
 class ContainerWriter:
-    """Takes a timestream, and stores its quantized spectra and saved samples.
+    """Write a timestream to an ``.ipfb`` file, as quantized spectra and saved samples.
 
     ``baseband.open(name, 'ws', format='ipfb', ...)`` returns one. The file takes its
     name when it is closed. If an exception ends a ``with`` block instead, the whole
@@ -82,7 +88,8 @@ class ContainerWriter:
         spectra_per_block: int | None = None,
         overwrite: bool = False,
     ) -> None:
-        self.pfb, self.bps = as_pfb(pfb), int(choice("bps", bps, (1, 2, 4, 8)))
+        self.pfb = as_pfb(pfb)
+        self.bps = int(choice("bps", bps, (1, 2, 4, 8)))
         self.dtype = np.dtype(np.complex64 if self.pfb.complex_input else np.float32)
         rate = clock.rate_of("sample_rate", sample_rate)
         self._layout = ContainerLayout(
@@ -103,10 +110,14 @@ class ContainerWriter:
                 source=source, telescope=telescope, coordinates=coordinates
             ),
         )
-        self.name, self.sample_rate = str(name), sample_rate
-        self.offset, self.closed = 0, False
-        self._x: np.ndarray | None = None  # A block's frames, and one more.
-        self._held = self._index = 0
+        self.name = str(name)
+        self.sample_rate = sample_rate
+        self.offset = 0
+        self.closed = False
+        # Room for the frames under one block's spectra, and one frame more.
+        self._buffer: np.ndarray | None = None
+        self._buffered = 0  # Samples in the buffer.
+        self._blocks_written = 0
         self._draft = Draft(name, overwrite)
         self._draft.create()
         self._file = self._draft.path.open("wb")
@@ -121,28 +132,32 @@ class ContainerWriter:
         """Time of the next sample to be written."""
         return clock.to_time(self._layout.start + self.offset / self._layout.rate)
 
-    def _label(self, labels: Labels) -> None:
-        """Take over all the labels of a stream, before anything is written."""
-        self._layout = replace(self._layout, labels=labels)
-
     def tell(self) -> int:
         """Return the number of samples written."""
         return self.offset
 
-    def _begin(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Fix the layout and write the header, now that the inputs are known."""
+    def _write_header(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Write the header for inputs of this shape, and return an empty buffer."""
         ntap, nfft = self.pfb.window.shape
-        ninput, layout = math.prod(shape), self._layout
+        ninput = math.prod(shape)
+        layout = self._layout
         if not ninput or len(layout.polarization or range(ninput)) != ninput:
             raise ValueError(
                 f"{self.name}: samples have shape {shape} and polarization is "
                 f"{layout.polarization}; there must be inputs, and a label for each or none."
             )
-        per_block = layout.per_block or int(np.clip(2**22 // (nfft * ninput), 32, 256))
+        per_block = layout.per_block or int(
+            np.clip(
+                FILE_BLOCK_SAMPLES // (nfft * ninput),
+                FEWEST_BLOCK_SPECTRA,
+                MOST_BLOCK_SPECTRA,
+            )
+        )
         self._layout = layout = replace(layout, input_shape=shape, per_block=per_block)
         layout.block(per_block)
         self._file.write(layout.to_bytes())
-        real, bins = not self.pfb.complex_input, np.arange(layout.nchan)
+        real = not self.pfb.complex_input
+        bins = np.arange(layout.nchan)
         self._channelize = Channelizer(self.pfb.window, real, ninput, bins)
         self._scratch = Scratch()
         return np.empty(((per_block + ntap) * nfft, ninput), self.dtype)
@@ -152,7 +167,7 @@ class ContainerWriter:
         if self.closed:
             raise ValueError(f"{self.name}: the file is closed.")
         data = np.asarray(data)
-        shape = data.shape[1:] if self._x is None else self._layout.input_shape
+        shape = data.shape[1:] if self._buffer is None else self._layout.input_shape
         fits = data.ndim and data.shape[1:] == shape
         if not fits or not np.can_cast(data.dtype, self.dtype, "same_kind"):
             raise ValueError(
@@ -163,41 +178,47 @@ class ContainerWriter:
             raise ValueError(
                 f"{self.name}: the data hold NaN or infinity; they must be finite."
             )
-        if self._x is None:
-            self._x = self._begin(shape)
-        x, data = self._x, data.reshape(len(data), self._layout.ninput)
+        if self._buffer is None:
+            self._buffer = self._write_header(shape)
+        x = self._buffer
+        data = data.reshape(len(data), self._layout.ninput)
         self.offset += len(data)
         while len(data):
-            room = min(len(x) - self._held, len(data))
-            x[self._held : self._held + room], data = data[:room], data[room:]
-            self._held += room
-            if self._held == len(x):  # The extra frame shows that this is not the last.
-                self._store(x[: -self.pfb.nfft], last=False)
-                self._held = self.pfb.window.size
-                x[: self._held] = x[-self._held :]
+            room = min(len(x) - self._buffered, len(data))
+            x[self._buffered : self._buffered + room] = data[:room]
+            data = data[room:]
+            self._buffered += room
+            if self._buffered == len(x):  # The extra frame means more will follow.
+                self._write_block(x[: -self.pfb.nfft], last=False)
+                self._buffered = self.pfb.window.size
+                x[: self._buffered] = x[-self._buffered :]
 
-    def _store(self, samples: np.ndarray, last: bool) -> None:
+    def _write_block(self, samples: np.ndarray, last: bool) -> None:
+        """Channelize whole frames, of shape ``(nsample, ninput)``, and append the block."""
         layout = self._layout
         x = samples.reshape(-1, self.pfb.nfft, layout.ninput)
         shape = (len(x) - self.pfb.ntap + 1, layout.ninput, layout.nchan)
         spectra = np.empty(shape, np.complex64)
         self._channelize([x], spectra, self._scratch)
-        self._file.write(encode_block(layout, self._index, spectra, x, last).data)
-        self._index += 1
+        self._file.write(
+            encode_block(layout, self._blocks_written, spectra, x, last).data
+        )
+        self._blocks_written += 1
 
     def close(self) -> None:
         """Finish the file and give it its name."""
         if self.closed:
             return
-        self.closed, rest = True, self._held % self.pfb.nfft
+        self.closed = True
+        rest = self._buffered % self.pfb.nfft
         with self._file:
-            if self._x is None or self._held < self.pfb.window.size:
+            if self._buffer is None or self._buffered < self.pfb.window.size:
                 self._draft.path.unlink()
                 raise ValueError(
                     f"{self.name}: {self.offset} samples were written, and one spectrum "
                     f"needs {self.pfb.window.size}. No file is made."
                 )
-            self._store(self._x[: self._held - rest], last=True)
+            self._write_block(self._buffer[: self._buffered - rest], last=True)
         self._draft.publish()
         if rest:
             warnings.warn(
@@ -223,7 +244,15 @@ class ContainerWriter:
         elif not self.closed:
             self.closed = True
             self._file.close()
-            if self._index:
+            if self._blocks_written:
                 error.add_note(f"What was written is in {self._draft.path}.")
             else:
                 self._draft.path.unlink()
+
+
+class LabelledContainerWriter(ContainerWriter):
+    """A `ContainerWriter` that stores all the labels of an existing stream."""
+
+    def __init__(self, name: str | PathLike, labels: Labels, **options: Any) -> None:
+        super().__init__(name, **options)
+        self._layout = replace(self._layout, labels=labels)

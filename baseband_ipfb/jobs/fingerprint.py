@@ -1,4 +1,4 @@
-"""What tells one job from another, so that the work of two is never joined."""
+"""Digests that identify a job, so that ``resume`` never joins the work of two."""
 
 import os
 from collections.abc import Iterable
@@ -24,9 +24,9 @@ from ..signals.signal import Signal
 
 PACKAGE = __name__.partition(".")[0]
 #: Types whose ``repr`` says all about them.
-PLAIN = type(None), bool, int, float, complex, str, bytes, Fraction, range, slice
-#: Digests that are kept, since many files share their parts.
-REMEMBERED = 1 << 14
+PLAIN_TYPES = type(None), bool, int, float, complex, str, bytes, Fraction, range, slice
+#: The most digests that are cached, since many input files share objects. For speed only.
+CACHED_DIGESTS = 1 << 14
 #: Attributes that change no byte of the output, and may differ from run to run.
 IGNORED = {
     Description: ("name", "notes", "header0"),
@@ -36,7 +36,7 @@ IGNORED = {
 
 
 class Fingerprint(NamedTuple):
-    """A digest of each thing that decides a file's bytes."""
+    """Digests of the software, input files and options that decide an output's bytes."""
 
     version: str
     inputs: str
@@ -45,36 +45,47 @@ class Fingerprint(NamedTuple):
     @property
     def tag(self) -> str:
         """Eight hex digits, for the names of the job's files."""
-        return _of_text(self)[:8]
+        return _digest_lines(self)[:8]
 
 
 def fingerprint(signal: Signal, encoder: Encoder, verify: bool | str) -> Fingerprint:
-    """Return the fingerprint of a job, or raise if it has parts that we cannot see into.
+    """Return the fingerprint of the job that feeds ``signal`` to ``encoder``.
 
-    Signals are values, so all options are among their attributes, and a new option needs
+    Signals are immutable and hold all their options as attributes, so a new option needs
     no care here. Arrays count by their content, and files by name, size and time.
+    ``verify`` is the stream's setting for missing data.
+
+    Raises
+    ------
+    ValueError
+        If the job holds another package's object, whose state cannot be known.
     """
-    walk = _Walk()
-    options = walk.digest((signal, signal.block, encoder, verify))
-    files = ((name, path.stat()) for name, path in sorted(walk.paths.items()))
-    inputs = _of_text(f"{name} {s.st_size} {s.st_mtime_ns}" for name, s in files)
+    digester = _Digester()
+    options = digester.digest((signal, signal.block, encoder, verify))
+    files = ((name, path.stat()) for name, path in sorted(digester.paths.items()))
+    inputs = _digest_lines(f"{name} {s.st_size} {s.st_mtime_ns}" for name, s in files)
     return Fingerprint(_version(), inputs, options)
 
 
 @cache
 def _version() -> str:
-    """Our source counts, and not its number, which a checkout keeps as it changes."""
+    """Return a digest of this package's source and of its libraries' versions.
+
+    The package's own version number would not do: it stays the same as a checkout is edited.
+    """
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return _of_text([source, *map(version, ("astropy", "numba", "numpy", "scipy"))])
+    return _digest_lines(
+        [source, *map(version, ("astropy", "numba", "numpy", "scipy"))]
+    )
 
 
-def _of_text(lines: Iterable[str]) -> str:
+def _digest_lines(lines: Iterable[str]) -> str:
     return sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()
 
 
-class _Walk:
-    """Visits all that a value holds, and notes the files."""
+class _Digester:
+    """Digests a value and all that it holds, and collects the files met in `paths`."""
 
     def __init__(self) -> None:
         self.paths: dict[str, Path] = {}
@@ -82,17 +93,18 @@ class _Walk:
         self._seen: dict[int, tuple[str, object]] = {}
 
     def digest(self, value: Any) -> str:
-        if type(value) in PLAIN:
+        """Return a text that is the same for values with the same content."""
+        if type(value) in PLAIN_TYPES:
             return repr(value)
         if id(value) not in self._seen:
             lines = [type(value).__qualname__, *map(self.digest, self._parts(value))]
-            if len(self._seen) > REMEMBERED:
+            if len(self._seen) > CACHED_DIGESTS:
                 self._seen.clear()
-            self._seen[id(value)] = _of_text(lines), value
+            self._seen[id(value)] = _digest_lines(lines), value
         return self._seen[id(value)][0]
 
     def _parts(self, value: Any) -> Iterable[object]:
-        """Return what a value consists of."""
+        """Return the simpler values that together determine ``value``."""
         match value:
             case tuple() | list():
                 return value
@@ -111,7 +123,7 @@ class _Walk:
             case np.ma.MaskedArray():
                 return value.data, value.mask
             case np.ndarray() | np.generic() if not value.dtype.hasobject:
-                return value.dtype, value.shape, _content(np.asarray(value))
+                return value.dtype, value.shape, _digest_array(np.asarray(value))
             case np.dtype():
                 return [repr(value)]
             case Time():
@@ -122,7 +134,9 @@ class _Walk:
                 return value.func, value.args, value.keywords
             case MethodType():
                 return value.__func__, value.__self__
-            case type() if _is_ours(value) or issubclass(value, (*PLAIN, np.generic)):
+            case type() if _is_ours(value) or issubclass(
+                value, (*PLAIN_TYPES, np.generic)
+            ):
                 return value.__module__, value.__qualname__
             case FunctionType() if _is_ours(value):
                 cells = [cell.cell_contents for cell in value.__closure__ or ()]
@@ -131,6 +145,7 @@ class _Walk:
         return self._attributes(value)
 
     def _attributes(self, value: Any) -> Iterable[object]:
+        """Return the class, attribute names and attribute values of one of our objects."""
         kind: Any = type(value)
         if _is_ours(kind):
             ignored = _ignored(kind)
@@ -149,19 +164,20 @@ class _Walk:
 
 
 def _is_ours(code: Any) -> bool:
+    """Return whether a class or function is defined in this package."""
     return str(code.__module__).partition(".")[0] == PACKAGE
 
 
 @cache
 def _ignored(kind: type) -> set[str]:
-    """Return the attributes to leave out, with those that are only there once used."""
+    """Return the attributes of a class that no digest covers: `IGNORED` and caches."""
     cached = [k for k in dir(kind) if isinstance(getattr(kind, k, 0), cached_property)]
     # A reader's name for its file is for messages, and depends on the working folder.
     name = ["name"] if kind.__module__.startswith(f"{PACKAGE}.formats.") else []
     return {"_derived", *name, *cached, *IGNORED.get(kind, ())}
 
 
-def _content(array: np.ndarray) -> str:
+def _digest_array(array: np.ndarray) -> str:
     """Digest an array in pieces, since it may be a map of a large file."""
     if array.flags.c_contiguous:
         return sha256(array.reshape(-1).view(np.uint8).data).hexdigest()

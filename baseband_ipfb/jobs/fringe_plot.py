@@ -1,4 +1,4 @@
-"""A picture of fringes."""
+"""The figure that `Fringes.plot` returns."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,16 +7,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-#: The most fringes in a picture.
-MOST = 4
+#: The most fringes in a figure, so that it fits on a page.
+MOST_ROWS = 4
 
 
 def draw(fringes: Sequence[Any]) -> Figure:
-    """Draw a row for each of the strongest `.fringes.Fringe`, or for one if all are noise."""
+    """Draw coherence against delay, and phase against frequency, for each `Fringe`.
+
+    The strongest fringes get a row each. If all are noise, only the strongest is drawn.
+    """
     if not fringes:
         raise ValueError("There is only one input, and so no fringe to draw.")
     ranked = sorted(fringes, key=lambda each: -each.snr)
-    chosen = [each for each in ranked if each.found][:MOST] or ranked[:1]
+    chosen = [each for each in ranked if each.found][:MOST_ROWS] or ranked[:1]
     figure, axes = plt.subplots(
         len(chosen),
         2,
@@ -25,7 +28,8 @@ def draw(fringes: Sequence[Any]) -> Figure:
         layout="constrained",
     )
     for fringe, (left, right) in zip(chosen, axes, strict=True):
-        curves, verdict = fringe._curves, "" if fringe.found else ", which is noise"
+        curves = fringe.curves
+        verdict = "" if fringe.found else ", which is noise"
         limit = fringe.coherence * fringe.noise_limit / (fringe.snr or 1)
         left.plot(1e6 * curves.delay, curves.coherence, lw=0.8)
         left.plot(fringe.delay_then.value, fringe.coherence, "o", mfc="none")

@@ -1,4 +1,4 @@
-"""A file of entries that a kill, or a power cut, can only cut short."""
+"""The journal of a resumable job, which a kill or a power cut can only shorten."""
 
 import base64
 import errno
@@ -14,18 +14,22 @@ from typing import Any
 import numpy as np
 
 #: Bytes that give the length of an entry.
-PREFIX = 8
+LENGTH_BYTES = 8
 
 
 class Journal:
-    """Each entry is JSON, which may hold arrays. It is compressed, and so has a checksum."""
+    """A file to which entries are appended, and in which a damaged entry is recognised.
+
+    An entry is its length in bytes, and then JSON that may hold numpy arrays. The JSON is
+    compressed with zlib, which adds a checksum.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._file = path.open("a+b", buffering=0)
 
     def lock(self) -> bool:
-        """Say whether no other job has the journal. The lock ends with the process."""
+        """Lock the journal until it is closed, or return False if another job has it."""
         try:
             import fcntl
 
@@ -38,11 +42,11 @@ class Journal:
                 "job does not run twice at once.",
                 stacklevel=2,
             )
-        # The last job may have finished, and removed it, since it was opened.
+        # Another job may have finished, and removed the file, since we opened it.
         return os.fstat(self._file.fileno()).st_nlink > 0
 
     def entries(self) -> Iterator[Any]:
-        """Yield the whole entries, and then cut off what follows them."""
+        """Yield the intact entries, and then truncate the file after the last of them."""
         end = 0
         # Over NFS, closing a second descriptor of the file could give up the lock.
         for entry, end in parsed(self._file):  # noqa: B007
@@ -52,12 +56,13 @@ class Journal:
     def append(self, entry: object) -> None:
         """Add an entry, and wait until it is on disk."""
         data = zlib.compress(json.dumps(entry, default=_as_json).encode(), 1)
-        data = len(data).to_bytes(PREFIX) + data
+        data = len(data).to_bytes(LENGTH_BYTES) + data
         while data:
             data = data[self._file.write(data) :]
         os.fsync(self._file.fileno())
 
     def clear(self) -> None:
+        """Remove all entries, and wait until that is on disk."""
         self._file.truncate(0)
         os.fsync(self._file.fileno())
 
@@ -66,7 +71,7 @@ class Journal:
 
 
 def first_entry(path: Path) -> Any:
-    """Return that of another job's journal, or None, and leave the file as it is."""
+    """Return the first entry of the journal at ``path``, or None, without changing it."""
     try:
         with path.open("rb", buffering=0) as file:
             return next(parsed(file), [None])[0]
@@ -75,10 +80,10 @@ def first_entry(path: Path) -> Any:
 
 
 def parsed(file: io.FileIO) -> Iterator[tuple[Any, int]]:
-    """Yield each entry with the place where it ends, up to the first that is damaged."""
+    """Yield a journal's entries, each with the byte offset of its end, until any damage."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
-    while (length := int.from_bytes(file.read(PREFIX))) <= size - file.tell():
+    while (length := int.from_bytes(file.read(LENGTH_BYTES))) <= size - file.tell():
         try:
             text = zlib.decompress(file.read(length))
         except zlib.error:

@@ -1,4 +1,4 @@
-"""A file that is being filled with records, and the account of how far that has come."""
+"""The file that `write` is filling with records, and how far it has got."""
 
 import errno
 import os
@@ -20,11 +20,12 @@ from .fingerprint import Fingerprint
 from .journal import Journal, first_entry
 from .records import Report
 
-#: Seconds between entries in the journal.
-INTERVAL = 0.5
-#: The entry which says that losses are being added to the file.
+#: Seconds between entries in the journal. A kill loses this much more work; each entry
+#: costs a flush to disk.
+JOURNAL_SECONDS = 0.5
+#: The journal entry which says that losses are being added to the file.
 FINISHING = "finishing"
-#: What differs, by the field of a `Fingerprint`.
+#: How to tell the user that two jobs differ, for each field of a `Fingerprint` in turn.
 DIFFERENCES = (
     "another version of this package or its libraries",
     "other input files, or they have been modified since",
@@ -33,33 +34,45 @@ DIFFERENCES = (
 
 
 class Output:
-    """Output that is removed if its job fails. ``lookup`` gives the stream's tables."""
+    """An output file that is removed if its job fails.
+
+    Parameters
+    ----------
+    draft : Draft
+        The file, under its temporary name.
+    encoder : Encoder
+        The writer of the file's format.
+    lookup : callable
+        Returns an attribute of the stream by name, or None, for formats that store tables.
+    """
 
     resumable = False
 
     def __init__(
         self, draft: Draft, encoder: Encoder, lookup: Callable[[str], Any]
     ) -> None:
-        self.draft, self.encoder, self.lookup = draft, encoder, lookup
+        self.draft = draft
+        self.encoder = encoder
+        self.lookup = lookup
         #: The work so far, from the first block on, without its losses.
         self.done = Report()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Make the file, and give it its name if the block succeeds."""
+        """Make the file, and give it its name if the ``with`` block succeeds."""
         with self.draft:
             yield
 
     def begin(self) -> int:
-        """Write what surrounds the records, and return the position of the first."""
-        return self._lay_out(self.draft.path)
+        """Write the headers and tables, and return the byte offset of the first record."""
+        return self._write_headers(self.draft.path)
 
     def add(self, report: Report) -> None:
-        """Take note of the next records, which are in the file."""
+        """Count the next records, which are already in the file, and store their losses."""
         self._count(report)
         self._add_losses(report)
 
-    def _lay_out(self, path: Path) -> int:
+    def _write_headers(self, path: Path) -> int:
         offset = self.encoder.begin(path)
         self.encoder.add_tables(path, self.lookup)
         return offset
@@ -73,11 +86,11 @@ class Output:
 
 
 class Resumable(Output):
-    """Output that outlives its job, with a journal of the records that are on disk.
+    """An output file that outlives its job, with a journal of the records that are on disk.
 
-    Both are named after the job's fingerprint, so no other job touches them. The journal has
-    that fingerprint, the records' position and the file's size, and then the reports, each
-    with the number of its first block.
+    File and journal are named after ``job``, the fingerprint, so no other job touches them.
+    The journal's first entry has the fingerprint, the byte offset of the first record and the
+    file's size. Each later entry is a `Report`, preceded by the number of its first block.
 
     Writing a record twice does no harm, but a library that is killed while it adds losses may
     wreck its tables. So losses wait in the journal until all records are there.
@@ -93,15 +106,17 @@ class Resumable(Output):
         job: Fingerprint,
     ) -> None:
         super().__init__(draft, encoder, lookup)
-        self.job, draft.path = job, draft.beside(job.tag)
+        self.job = job
+        draft.path = draft.beside(job.tag)
         self._offset: int | None = None
+        # Whether an earlier run died while it was adding losses to the file.
         self._interrupted = False
         self._unsaved = deque[tuple[int, Report]]()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         draft = self.draft
-        draft.name_others(self._why_not_others())
+        draft.name_others(self._explain_other_jobs())
         with (
             draft.naming_errors(),
             closing(Journal(draft.beside(f"{self.job.tag}.journal"))) as self._journal,
@@ -117,19 +132,21 @@ class Resumable(Output):
                 self._finish()
                 draft.publish()
             except BaseException:
-                # Any file but those two holds the subtotal of a long mean.
+                # A file besides the output and its journal is a long mean's subtotal.
                 if not self.done.records and len(draft.own()) <= 2:
-                    self._tidy()
+                    self._remove_files()
                 raise
-            self._tidy()
+            self._remove_files()
 
-    def _tidy(self) -> None:
-        if os.name == "nt":  # It cannot remove an open file.
+    def _remove_files(self) -> None:
+        """Remove all the unfinished files of this job."""
+        if os.name == "nt":  # Windows cannot remove an open file.
             self._journal.close()
         for path in self.draft.own():
             path.unlink(missing_ok=True)
 
-    def _why_not_others(self) -> str:
+    def _explain_other_jobs(self) -> str:
+        """Return sentences on why other jobs' files for this output are not resumed."""
         found = set[str]()
         for path in self.draft.others():
             if path.match("*.journal.part") and (head := first_entry(path)):
@@ -138,7 +155,7 @@ class Resumable(Output):
         return "".join(f"It is not used, as it had {each}. " for each in sorted(found))
 
     def _recover(self) -> None:
-        """Take up what the journal tells of, if the file still has it; else start afresh."""
+        """Count the journal's records as done if the file still has them, or start afresh."""
         path = self.draft.path
         job, offset, size = next(self._journal.entries(), (None, 0, 0))
         if job == list(self.job) and path.exists():
@@ -149,13 +166,15 @@ class Resumable(Output):
                 self._offset = offset
                 return
         # In this order, no kill leaves a journal beside a file that it is not about.
-        self.done, self._interrupted = Report(), False
+        self.done = Report()
+        self._interrupted = False
         self._journal.clear()
         path.write_bytes(b"")
 
     def begin(self) -> int:
         if self._offset is None:
-            path, self._offset = self.draft.path, super().begin()
+            path = self.draft.path
+            self._offset = super().begin()
             flush(path)
             flush_names(path.parent)
             self._journal.append([self.job, self._offset, path.stat().st_size])
@@ -169,11 +188,11 @@ class Resumable(Output):
 
     @contextmanager
     def _saving(self) -> Iterator[None]:
-        """Keep the journal from a thread, so that the work does not wait for the disk."""
+        """Write the journal on a thread, so that the work does not wait for the disk."""
         ended = threading.Event()
 
         def keep_saving() -> None:
-            while not ended.wait(INTERVAL):
+            while not ended.wait(JOURNAL_SECONDS):
                 self._save()
             self._save()
 
@@ -186,14 +205,16 @@ class Resumable(Output):
         self._saver.result()
 
     def _save(self) -> None:
+        """Flush the file, and append the unsaved reports to the journal as one entry."""
         if new := [self._unsaved.popleft() for _ in range(len(self._unsaved))]:
             firsts, reports = zip(*new, strict=True)
             flush(self.draft.path)  # First, or a power cut could make the journal lie.
             self._journal.append([firsts[0], *reduce(Report.then, reports)])
 
     def _finish(self) -> None:
+        """Add the losses in the journal to the file, now that all records are there."""
         if self._interrupted:
-            self._mend()
+            self._restore_tables()
         if any(report.losses for report in self._reports()):
             self._journal.append(FINISHING)
             for report in self._reports():
@@ -205,18 +226,19 @@ class Resumable(Output):
         for entry in islice(self._journal.entries(), 1, None):
             if entry == FINISHING:
                 self._interrupted = True
-            # Where locks fail, two runs may have kept it at once. No block must count twice.
+            # Without locks, two runs may have shared the journal. Count no block twice.
             elif entry[0] == due:
                 blocks, records, tally, concerns, losses = entry[1:]
-                losses, due = [Losses(*each) for each in losses], due + blocks
+                losses = [Losses(*each) for each in losses]
+                due += blocks
                 yield Report(blocks, records, Tally(*tally), concerns, losses)
         if due < self.done.blocks:
             raise OSError(errno.EIO, "Its journal was damaged. Run the job again")
 
-    def _mend(self) -> None:
-        """Make all that surrounds the records as it was before any losses were added."""
+    def _restore_tables(self) -> None:
+        """Write the headers and tables anew, as they were before any losses were added."""
         with removing(spare := self.draft.beside(f"{self.job.tag}.spare")):
-            if (offset := self._lay_out(spare)) != self._offset:
+            if (offset := self._write_headers(spare)) != self._offset:
                 self._journal.clear()
                 raise OSError(errno.EIO, "Its layout has changed. Run the job again")
             end = offset + self.encoder.count * self.encoder.record_bytes

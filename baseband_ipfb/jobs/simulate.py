@@ -19,17 +19,33 @@ from ..support import clock
 from ..support.atomic import Draft
 from .container import ContainerWriter
 
+#: The UTC time of the first simulated spectrum.
 START = "2024-03-01T12:00:00"
 
 
 class Simulation(Signal):
     """Two inputs of unit white noise, with a narrow line and a short pulse.
 
-    It is long enough for ``nspectra`` spectra, the first of which is stamped `START`.
+    Parameters
+    ----------
+    pfb : PFB
+        The bank that will record the timestream.
+    rate : Fraction
+        Samples per second.
+    nspectra : int
+        The number of spectra that the bank will make. The first is stamped `START`.
+    seed : int
+
+    Attributes
+    ----------
+    line : float
+        The line's frequency, in channels of the bank.
+    pulse : int
+        The sample at the middle of the pulse.
     """
 
-    #: The line lies this many channels up, as a share of the bank plus a part of one.
-    LINE = (0.25, 0.3)
+    #: How far the line is from a channel's centre, in channels.
+    LINE_OFFSET = 0.3
 
     def __init__(self, pfb: PFB, rate: Fraction, nspectra: int, seed: int) -> None:
         lead = (pfb.ntap - 1) * pfb.nfft // 2
@@ -43,14 +59,16 @@ class Simulation(Signal):
             start=clock.from_text(START) - lead / rate,
             complex_data=pfb.complex_input,
         )
-        self.pfb, self.seed = pfb, seed
-        self.line = round(self.LINE[0] * pfb.nfft) + self.LINE[1]
+        self.pfb = pfb
+        self.seed = seed
+        self.line = round(pfb.nfft / 4) + self.LINE_OFFSET
         self.pulse = lead + nspectra // 2 * pfb.nfft + pfb.nfft // 5
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        rng, nfft = np.random.default_rng([self.seed, start]), self.pfb.nfft
+        rng = np.random.default_rng([self.seed, start])
+        nfft = self.pfb.nfft
         rng.standard_normal(out=out.view(np.float32), dtype=np.float32)
         n = np.arange(start, start + len(out))
         # The pulse is a burst of noise, a sixteenth of a spectrum long.
@@ -61,7 +79,7 @@ class Simulation(Signal):
 
 
 def record_container(sky: Simulation, name: str | Path, **options: Any) -> None:
-    """Write an ``.ipfb`` file."""
+    """Record a simulation as an ``.ipfb`` file, with the options of `ContainerWriter`."""
     stream = Stream(sky)
     with ContainerWriter(
         name,
@@ -75,8 +93,12 @@ def record_container(sky: Simulation, name: str | Path, **options: Any) -> None:
 
 
 def record_chime(sky: Simulation, name: str | Path, overwrite: bool = False) -> float:
-    """Write 4-bit VDIF as CHIME's correlator does, and return its step."""
-    spectra, (quantizer, sigma) = ForwardPFB(Stream(sky), sky.pfb), optimal(4)
+    """Record a simulation as 4-bit VDIF, as CHIME's correlator does.
+
+    Returns the quantizer's step, by which stored values are multiplied to give the spectra.
+    """
+    spectra = ForwardPFB(Stream(sky), sky.pfb)
+    quantizer, sigma = optimal(4)
     step = float(np.sqrt((sky.pfb.window**2).sum() / 2) / sigma)
     rate = int(spectra.description.rate)
     header = vdif.VDIFHeader.fromvalues(
@@ -93,7 +115,7 @@ def record_chime(sky: Simulation, name: str | Path, overwrite: bool = False) -> 
             second, number = np.divmod(spectra.tell() + np.arange(count), rate)
             words = np.tile(np.array(header.words, "<u4"), (count, 2, 1))
             words[..., :2] += np.stack([second, number], axis=1).astype("u4")[:, None]
-            words[:, 1, 3] |= 1 << 16
+            words[:, 1, 3] |= 1 << 16  # The second input is thread 1.
             codes = quantizer.codes(spectra.read(count).view(np.float32) / step) + 1
             payload = (codes[..., 0:2048:2] << 4 | codes[..., 1:2048:2]).astype(
                 np.uint8

@@ -1,4 +1,4 @@
-"""The account that `write` gives of a file."""
+"""The summary of a file that `write` returns."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +9,9 @@ from astropy.time import Time
 
 from ..formats.vdif.difx import ThreadLayout
 
+#: Seconds by which a start must move for the summary to say so. Less is rounding of times.
+NOTABLE_MOVE_SECONDS = 1e-10
+
 
 @dataclass(frozen=True)
 class Written:
@@ -16,7 +19,7 @@ class Written:
 
     name: str
     format: str
-    #: Time first. For VDIF the second axis is the thread.
+    #: The shape of the data, with time first. For VDIF the second axis is the thread.
     shape: tuple[int, ...]
     start_time: Time
     sample_rate: u.Quantity
@@ -30,11 +33,21 @@ class Written:
     missing: float
     #: For VDIF, the low and high edge of each band.
     bands: u.Quantity | None
-    #: For a search file, the spectra in which more than a peak of noise was clipped.
+    #: For ``.fil`` and PSRFITS, the number of spectra in which a burst, and not just a peak
+    #: of the noise, was clipped.
     saturated: int = 0
+    # Seconds by which the start was moved to the grid of samples.
     _moved: float = field(default=0.0, repr=False)
     _layout: ThreadLayout | None = field(default=None, repr=False)
     _path: Path = field(default=Path(), repr=False)
+
+    @property
+    def absolute_path(self) -> Path:
+        """Where the file is, even if the working folder has changed since.
+
+        :meta private:
+        """
+        return self._path
 
     @property
     def difx_format(self) -> str | None:
@@ -62,7 +75,7 @@ class Written:
             f"{self.start_time.isot}; trimmed {head:.6g} + {tail:.6g} us, "
             f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} missing"
         )
-        if abs(self._moved) > 1e-10:
+        if abs(self._moved) > NOTABLE_MOVE_SECONDS:
             summary += (
                 f"\n  The start was moved by {1e6 * self._moved:+.6g} us, to the grid."
             )

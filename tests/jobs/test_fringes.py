@@ -173,7 +173,7 @@ def test_a_clock_beyond_the_window(run):
 
 
 def test_stretches_give_the_strongest(stations, monkeypatch):
-    monkeypatch.setattr(fringes, "MEANS", 8)
+    monkeypatch.setattr(fringes, "STRETCH_MEANS", 8)
     both = ipfb.Correlate(opened(stations, ["a", "lossy"], subset=0), 16, average=15)
     both.seek(3)
     found = ipfb.find_fringes(both)
@@ -191,7 +191,7 @@ def test_noise_has_the_stated_size(stations):
     _, fringe, *_ = ipfb.find_fringes(
         ipfb.Correlate(opened(stations, "ab"), 64, average="all")
     )
-    snr = fringe._curves.coherence * fringe.snr / fringe.coherence
+    snr = fringe.curves.coherence * fringe.snr / fringe.coherence
     assert_allclose(np.mean(snr**2), 2, rtol=0.15)
 
 

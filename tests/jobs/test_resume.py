@@ -143,7 +143,7 @@ def test_a_job_goes_on_to_the_same_bytes_and_account(blocks, suffix, stream, opt
 def test_a_kill_keeps_the_work_and_frees_the_lock(blocks, monkeypatch):
     job = writing("a.npy")
     count = blocks.run(lambda: job("b.npy"))[1]
-    monkeypatch.setattr(output, "INTERVAL", 0.001)
+    monkeypatch.setattr(output, "JOURNAL_SECONDS", 0.001)
     appends = Watch(monkeypatch, Journal, "append")
 
     def die():
@@ -182,7 +182,7 @@ def test_a_power_cut_at_any_flush_loses_nothing_that_is_claimed(monkeypatch):
     with monkeypatch.context() as patch:
         add = output.Resumable.add
         patch.setattr(os, "fsync", fsync)
-        patch.setattr(output, "INTERVAL", 1000)
+        patch.setattr(output, "JOURNAL_SECONDS", 1000)
         patch.setattr(output.Resumable, "add", lambda o, r: (add(o, r), o._save()))
         account = job()
     Path("a.h5").rename("b.h5")
