@@ -30,11 +30,13 @@ ANGLE = re.compile(
 )
 #: The fields run together, as in a catalogue's name for a source.
 PACKED = re.compile(r"j?(\d\d)(\d\d)(\d\d(?:\.\d*)?) *([-+]\d\d)(\d\d)(\d\d(?:\.\d*)?)")
+#: Within this distance, the Earth's orbit moves a source by over 10 arcseconds. No star is so near.
+NEARBY = 0.1 * u.pc
 EXAMPLES = "'05:34:31.97 +22:00:52.1', '5h34m32s +22d00m52s' or '83.633d 22.014d'"
 
 
 class Position(NamedTuple):
-    """ICRS right ascension and declination, in degrees."""
+    """ICRS right ascension and declination of a distant source, in degrees."""
 
     ra: float
     dec: float
@@ -81,8 +83,35 @@ def _degrees(coordinates: Coordinates) -> tuple[float, float]:
 
     if not isinstance(coordinates, SkyCoord | BaseCoordinateFrame):
         raise TypeError("it is no position")
-    sky = SkyCoord(coordinates).icrs.reshape(())
-    return sky.ra.deg, sky.dec.deg
+    direction = _as_seen(SkyCoord(coordinates).reshape(())).icrs.spherical
+    return direction.lon.deg, direction.lat.deg
+
+
+def _as_seen(sky: "SkyCoord") -> "SkyCoord":
+    """Return a distant source that an observer on Earth sees in the direction of ``sky``.
+
+    Astropy's ICRS gives the direction from the barycentre, which for a body in the solar
+    system is quite another.
+    """
+    from astropy.coordinates import GCRS, SkyCoord, UnitSphericalRepresentation
+
+    if not sky.spherical.distance.unit.is_equivalent(u.m):
+        return sky
+    observed = sky.frame.frame_attributes.keys() & {"location", "obsgeoloc"}
+    if not observed and not sky.frame.name.startswith(("geocentric", "teme")):
+        if sky.icrs.spherical.distance > NEARBY:
+            return sky
+        if sky.obstime is None:
+            warnings.warn(
+                f"The coordinates have a distance of {sky.icrs.spherical.distance.to(u.au):.3g} "
+                "but no obstime, so they are taken as seen from the solar system's barycentre. "
+                "Give them an obstime, or use astropy's get_body.",
+                stacklevel=2,
+            )
+            return sky
+        sky = sky.transform_to(GCRS(obstime=sky.obstime))
+    direction = sky.represent_as(UnitSphericalRepresentation, s=None)
+    return SkyCoord(sky.frame.realize_frame(direction))
 
 
 def _from_text(text: str) -> tuple[float, float]:

@@ -2,7 +2,8 @@
 
 import astropy.units as u
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import GCRS, AltAz, EarthLocation, SkyCoord, get_body
+from builders import START
 
 from baseband_ipfb.recording.position import Position, sexagesimal
 
@@ -75,6 +76,40 @@ def test_what_is_unclear_or_impossible_is_refused(typed, message):
 def test_a_bare_right_ascension_below_24_is_hours(typed):
     with pytest.warns(UserWarning, match="taken as hours.*5.575h or 5.575d"):
         assert Position.from_user(typed) == pytest.approx((83.625, 22.014))
+
+
+@pytest.mark.parametrize("body", ["sun", "moon", "jupiter"])
+@pytest.mark.parametrize("frame", ["gcrs", "tete", "altaz"])
+def test_a_body_is_where_its_observer_sees_it(body, frame):
+    """A star at the stored position has the body's altitude and azimuth."""
+    site = EarthLocation(lat=49.32, lon=-119.62, height=545)
+    horizon = AltAz(obstime=START, location=site)
+    body = get_body(body, START, site)
+    body.location = site
+    given = body.transform_to(horizon if frame == "altaz" else frame)
+    star = Position.from_user(given).to_skycoord().transform_to(horizon)
+    # The Sun bends a star's light by up to 6 arcseconds more than a body's.
+    assert star.separation(body.transform_to(horizon)) < 6 * u.arcsec
+
+
+@pytest.mark.parametrize("frame", ["icrs", "hcrs", "geocentrictrueecliptic"])
+def test_a_body_in_any_frame_is_seen_from_the_earth(frame):
+    mars = get_body("mars", START)
+    position = Position.from_user(mars.transform_to(frame))
+    star = position.to_skycoord().transform_to(GCRS(obstime=START))
+    assert star.separation(mars) < 1 * u.arcsec
+
+
+def test_a_distance_does_not_move_a_star():
+    far = SkyCoord(CRAB.ra, CRAB.dec, 2 * u.kpc, obstime=START).galactic
+    far.representation_type = "cartesian"
+    assert Position.from_user(far) == pytest.approx((CRAB.ra.deg, CRAB.dec.deg))
+
+
+def test_a_body_needs_a_time():
+    with pytest.warns(UserWarning, match="5 AU but no obstime"):
+        position = Position.from_user(SkyCoord(CRAB.ra, CRAB.dec, 5 * u.au))
+    assert position == pytest.approx((CRAB.ra.deg, CRAB.dec.deg))
 
 
 def test_rounding_carries():
