@@ -28,9 +28,9 @@ benchmark: $(VENV)/with-test
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-# Their own pins would downgrade matplotlib, so the test extra has what they need.
-$(VENV)/peers: | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-deps blimpy setigen
+# Their own pins would downgrade matplotlib, Numba and numpy, so the test extra has what they need.
+$(VENV)/peers: Makefile | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps blimpy setigen 'pyuvdata>=3.2.9'
 	touch $@
 
 $(VENV)/with-%: pyproject.toml setup.cfg | $(BIN)/pip
