@@ -20,6 +20,7 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .npy import FloatEncoder
+from .reading.hdf5 import open_to_read
 from .writing.encoder import Losses
 
 #: Values of a long table that are handled at a time. Base64 takes bytes in threes.
@@ -144,7 +145,7 @@ class HDF5Encoder(FloatEncoder):
     @staticmethod
     def read_back(path: Path, given: Description, first: int, last: int) -> Chunk:
         """Return some of the samples that were written, which ``given`` describes."""
-        with extra("h5py", "hdf5").File(path) as file:
+        with open_to_read(path) as file:
             return Chunk(file["payload"][first:last], 1 - file["weight"][first:last])
 
     def _keys(self) -> dict[str, object]:
@@ -194,6 +195,8 @@ def opened(path: Path, new: bool = False) -> Iterator[Any]:
     access.set_sieve_buf_size(0)
     access.set_cache(0, 1, 0, 1.0)
     access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)
+    # No other job knows the unfinished file's name, and some file systems have no locks.
+    access.set_file_locking(False, True)
     opener = h5py.h5f.create if new else h5py.h5f.open
     flags = h5py.h5f.ACC_TRUNC if new else h5py.h5f.ACC_RDWR
     try:

@@ -11,7 +11,7 @@ from ..recording.description import Description
 from ..recording.feeds import feed_cards
 from ..recording.labels import header_word
 from ..recording.position import sexagesimal
-from ..recording.telescopes import misplaced, usual_name
+from ..recording.telescopes import misplaced_in_psrfits, psrfits_name
 from ..support import clock
 from ..support.arguments import whole
 from .format import Format
@@ -75,8 +75,8 @@ class PSRFITSEncoder(SearchEncoder):
 
     def cautions(self) -> list[str]:
         labels = self.given.labels
-        found = misplaced(labels.telescope, "presto")
-        if not labels.site_cards(by_name=True):
+        found = misplaced_in_psrfits(labels.telescope)
+        if not labels.site_cards(labels.telescope):
             found[0] += " Nor has it ANT_X, ANT_Y and ANT_Z, which sigpyproc needs."
         return super().cautions() + found
 
@@ -121,8 +121,8 @@ class PSRFITSEncoder(SearchEncoder):
             "OBS_MODE": "SEARCH",
             "OBSERVER": "unknown",
             "PROJID": "unknown",
-            "TELESCOP": header_word(usual_name(labels.telescope)),
-            **labels.site_cards(by_name=True),
+            "TELESCOP": header_word(psrfits_name(written.antenna_field)),
+            **labels.site_cards(written.antenna_field),
             "FRONTEND": "unknown",
             "NRCVR": 2,
             "FD_POLN": "CIRC" if written.basis == "circular" else "LIN",

@@ -1,9 +1,11 @@
 """UVH5, pyuvdata's format for visibilities. It makes the header, and we fill in the values."""
 
 import io
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -19,6 +21,7 @@ from ..support import clock
 from ..support.arguments import extra
 from .format import Format
 from .hdf5 import HDF5Encoder, chunks_of, opened, reserve
+from .reading.hdf5 import open_to_read
 from .writing.encoder import Losses, Tally
 
 if TYPE_CHECKING:
@@ -36,6 +39,8 @@ SLAB = 1 << 14
 SHORTEST = 1e-4
 #: The feeds of each product, in the order of pyuvdata's numbers.
 PRODUCTS = {"X": "XX YY XY YX", "L": "RR LL RL LR"}
+#: Characters of an antenna's name that UVFITS keeps.
+UVFITS_NAME = 8
 
 
 class Baselines:
@@ -144,6 +149,9 @@ class UVH5Encoder(HDF5Encoder):
         )
         self.array, self.sites = given.array, _sites(given.array, positions)
         self.baselines = Baselines(self.array, len(self.sites))
+        #: The station of each antenna.
+        self.stations = self.array.station[:: len(self.baselines.feeds)]
+        self.names = _antenna_names(self.array, self.stations)
         self.record_bytes = 8 * self.baselines.pair.size * given.width
         self.declared = phase_centre is not None
         self.centre = None
@@ -160,8 +168,26 @@ class UVH5Encoder(HDF5Encoder):
         nbaseline, nproduct = self.baselines.pair.shape
         return self.count * nbaseline, self.given.width, nproduct
 
+    @property
+    def windows(self) -> np.ndarray:
+        """The spectral window of each channel. Each is a run of adjacent channels."""
+        given, sky = self.given, self.given.require_sky("UVH5")
+        width = float(given.rate * given.averaged)
+        return np.cumsum(np.diff(sky, prepend=sky[0]) > 1.5 * width)
+
     def cautions(self) -> list[str]:
         found = []
+        if np.ptp(sizes := np.bincount(self.windows)):
+            found.append(
+                f"its spectral windows have {', '.join(map(str, sizes))} channels, and UVFITS "
+                "needs the same number in each. To convert it, select one window at a time in "
+                "pyuvdata, or correlate each band apart."
+            )
+        if not _distinct_in_uvfits(self.names):
+            found.append(
+                f"UVFITS keeps {UVFITS_NAME} characters of an antenna's name, which do not tell "
+                f"{', '.join(self.names)} apart. To convert it, give shorter names."
+            )
         if any(self.array.delays) and not self.declared:
             found.append(
                 "the file says that its phases are unprojected, which is true only if delay "
@@ -177,9 +203,9 @@ class UVH5Encoder(HDF5Encoder):
     def begin(self, path: Path) -> int:
         nbaseline, nrow = len(self.baselines.pair), self.shape[0]
         size = max(SLAB // nbaseline, 1)
-        # The library prints that it replaces the empty file.
-        with _offline(), redirect_stdout(io.StringIO()):
-            self._metadata(0, 1).initialize_uvh5_file(str(path), clobber=True)
+        with _offline(), _MemoryFile() as image:
+            self._metadata(0, 1).initialize_uvh5_file(image)
+            path.write_bytes(image.getvalue())
         # It holds all times in memory, so its tables are made again, a few times at once.
         with _offline(), opened(path) as file:
             header = file["Header"]
@@ -212,7 +238,7 @@ class UVH5Encoder(HDF5Encoder):
         centre: dict[str, Any] = {"cat_name": "unprojected", "cat_type": "unprojected"}
         if self.centre:
             centre = {
-                "cat_name": given.labels.source or "unknown",
+                "cat_name": _ascii(given.labels.source or "unknown"),
                 "cat_type": "sidereal",
                 "cat_lon": np.radians(self.centre.ra),
                 "cat_lat": np.radians(self.centre.dec),
@@ -232,29 +258,25 @@ class UVH5Encoder(HDF5Encoder):
                 time_axis_faster_than_bls=False,
                 freq_array=sky,
                 channel_width=width,
-                flex_spw_id_array=np.cumsum(np.diff(sky, prepend=sky[0]) > 1.5 * width),
+                flex_spw_id_array=self.windows,
                 polarization_array=[name.lower() for name in self.baselines.products],
                 phase_center_catalog={0: centre},
                 check_kw={"run_check_acceptability": False},
             )
-        made.history = self._history()
+        made.history = _ascii(self._history())
         return made
 
     def _telescope(self) -> Any:
         from astropy.coordinates import EarthLocation
 
         array, count, feeds = self.array, len(self.sites), self.baselines.feeds
-        stations = array.station[:: len(feeds)]
-        names = [array.names[station] for station in stations]
-        if count > len(array.names):
-            names = [f"{name}-{n}" for n, name in enumerate(names)]
-        turned = np.array([array.stations[n].labels.feed_angle for n in stations])
+        turned = np.array([array.stations[n].labels.feed_angle for n in self.stations])
         return extra("pyuvdata", "uvh5").Telescope.new(
-            name=self.given.labels.telescope or "+".join(array.names),
+            name=_ascii(self.given.labels.telescope or "+".join(array.names)),
             instrument=self.given.format,
             location=EarthLocation.from_geocentric(*self.sites[0], unit=u.m),
             antenna_positions=self.sites - self.sites[0],
-            antenna_names=names,
+            antenna_names=self.names,
             antenna_numbers=list(range(count)),
             feed_array=np.tile([feed.lower() for feed in feeds], (count, 1)),
             feed_angle=np.radians(
@@ -306,7 +328,7 @@ class UVH5Encoder(HDF5Encoder):
 
     @staticmethod
     def read_back(path: Path, given: Description, first: int, last: int) -> Chunk:
-        with extra("h5py", "uvh5").File(path) as file:
+        with open_to_read(path) as file:
             baselines = Baselines(
                 cast(Array, given.array), file["Header/Nants_data"][()]
             )
@@ -316,6 +338,46 @@ class UVH5Encoder(HDF5Encoder):
                 for name in ("visdata", "nsamples")
             )
         return Chunk(values, 1 - weights)
+
+
+class _MemoryFile(io.BytesIO):
+    """A file in memory, which passes for a name that is not yet in use.
+
+    On disk, pyuvdata would need file locks, and would crash if the disk were full.
+    """
+
+    def __fspath__(self) -> str:
+        return ""
+
+
+def _antenna_names(array: Array, stations: np.ndarray) -> list[str]:
+    """Return names for the antennas of these stations.
+
+    Names that end in a hyphen and a number are shortened before it, if UVFITS needs that.
+    """
+    names = [_ascii(array.names[station]) for station in stations]
+    if len(names) > len(array.names):
+        names = [f"{name}-{n}" for n, name in enumerate(names)]
+    if _distinct_in_uvfits(names):
+        return names
+    short = [re.sub(r"(.*)(-\d{1,6})$", _shortened, name) for name in names]
+    return short if _distinct_in_uvfits(short) else names
+
+
+def _shortened(match: re.Match[str]) -> str:
+    stem, number = match.groups()
+    return stem[: UVFITS_NAME - len(number)].rstrip("-") + number
+
+
+def _distinct_in_uvfits(names: list[str]) -> bool:
+    return len({name[:UVFITS_NAME] for name in names}) == len(names)
+
+
+def _ascii(text: str) -> str:
+    """Return text as UVH5 can hold it: without accents, and with other letters escaped."""
+    letters = unicodedata.normalize("NFKD", text)
+    plain = "".join(each for each in letters if not unicodedata.combining(each))
+    return plain.encode("ascii", "backslashreplace").decode()
 
 
 def _sites(array: Array, positions: Any) -> np.ndarray:
@@ -330,7 +392,7 @@ def _sites(array: Array, positions: Any) -> np.ndarray:
     for n, position in enumerate(positions):
         if position is None and len(positions) == len(array.stations):
             station = array.stations[n]
-            known = find_telescope(station.labels.telescope)
+            known = find_telescope(station.antenna_field)
             if not (site := station.labels.site or (known and known.site)):
                 raise ValueError(
                     f"{station.name}: it does not say where it was recorded, and UVH5 needs "

@@ -13,6 +13,7 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
 from .labels import FEEDS, Labels
+from .telescopes import antenna_field
 
 #: The IAU's name for a feed, by its label's first letter, or by its direction as at CHIME.
 INITIALS = dict(zip("XHYVLR", "XXYYLR", strict=True))
@@ -150,6 +151,14 @@ class Description:
         if feeds := self.feeds:
             return -1 if feeds[0] in "YR" else 1
         return -1 if self.labels.x_is_east else self.labels.hand
+
+    @property
+    def antenna_field(self) -> str | None:
+        """The telescope's name, or that of its low-band antennas if those were used."""
+        sky = self.frequency
+        if sky is not None and not self.channelized:
+            sky = np.array(self.extent())
+        return antenna_field(self.labels.telescope, sky)
 
     @property
     def oscillator(self) -> Fraction:

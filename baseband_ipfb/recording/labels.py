@@ -40,9 +40,9 @@ class Labels:
             list(FEEDS[self.basis][:: self.hand]) if self.basis and count == 2 else None
         )
 
-    def site_cards(self, by_name: bool = False) -> dict[str, float]:
-        """Return the file's position as PSRFITS has it; ``by_name``, rather the telescope's."""
-        telescope = find_telescope(self.telescope) if by_name else None
+    def site_cards(self, name: str | None = None) -> dict[str, float]:
+        """Return PSRFITS's cards for the site of this ``name``, or else for the file's own."""
+        telescope = find_telescope(name)
         site = telescope.site if telescope else self.site or ()
         return dict(zip(("ANT_X", "ANT_Y", "ANT_Z"), site, strict=False))
 

@@ -13,6 +13,11 @@ import numpy as np
 Site: TypeAlias = tuple[float, float, float]
 #: A name that several stations share, and that PRESTO gives to the first.
 NETWORK = "LWA"
+#: PRESTO's names for the telescopes that have no name in common with tempo2.
+UNKNOWN_TO_TEMPO2 = ("LWA", "GB43m")
+#: Hz below which a LOFAR station uses its low-band antennas (10 to 90 MHz), and not its
+#: high-band ones (110 to 250 MHz), which stand up to 100 m away.
+LOW_BAND = 100e6
 
 
 class Telescope(NamedTuple):
@@ -46,6 +51,15 @@ def find_telescope(name: str | None) -> Telescope | None:
     return _telescopes().get(_key(name or ""))
 
 
+def antenna_field(name: str | None, frequency: np.ndarray | None) -> str | None:
+    """Return the name of the part of a telescope that receives these frequencies, in Hz."""
+    telescope = find_telescope(name)
+    if telescope is None or frequency is None or np.mean(frequency) >= LOW_BAND:
+        return name
+    low = find_telescope(f"{telescope.name}LBA")
+    return low.name if low and not _key(str(name)).endswith("hba") else name
+
+
 def usual_name(name: str | None) -> str | None:
     """Return a telescope's name in the form that PRESTO knows, or else that we do."""
     telescope = find_telescope(name)
@@ -60,6 +74,14 @@ def tempo2_name(name: str | None) -> str | None:
     if telescope is None or str(name).upper() in (NETWORK, telescope.tempo2.upper()):
         return name
     return telescope.tempo2 or name
+
+
+def psrfits_name(name: str | None) -> str | None:
+    """Return a telescope's name in the form that PRESTO knows, or else that tempo2 does."""
+    telescope = find_telescope(name)
+    if telescope and telescope.tempo2 and not telescope.presto:
+        return tempo2_name(name)
+    return usual_name(name)
 
 
 def misplaced(name: str | None, by: Literal["number", "presto", "tempo2"]) -> list[str]:
@@ -88,6 +110,21 @@ def misplaced(name: str | None, by: Literal["number", "presto", "tempo2"]) -> li
         f"the telescope is {name or 'unknown'}, so PRESTO will put it at the Earth's centre. "
         f"In this format it knows {', '.join(known)}."
     ]
+
+
+def misplaced_in_psrfits(name: str | None) -> list[str]:
+    """Return a caution if PRESTO, or tempo2 for dspsr, cannot place its `psrfits_name`."""
+    telescope = find_telescope(name)
+    if (found := misplaced(name, "presto")) or telescope is None:
+        if telescope and not telescope.tempo2:
+            found[0] += " Nor has tempo2 a site for it, which dspsr needs."
+        return found
+    if telescope.name in UNKNOWN_TO_TEMPO2:
+        return [
+            f"the telescope is {name}, which the header calls {telescope.name} for PRESTO. "
+            f"tempo2 does not know that name, so fold with dspsr -k {telescope.tempo2}."
+        ]
+    return []
 
 
 def as_site(x: float, y: float, z: float) -> Site | None:

@@ -1,5 +1,6 @@
 """Which station a file is from, where that is, and which programs know it."""
 
+import astropy.units as u
 import pytest
 import stations
 from astropy.coordinates import EarthLocation
@@ -71,7 +72,8 @@ def test_psrfits_has_the_site(tmp_path, name, place):
         ("CS002", "fil fits dada raw"),
         ("Ooty", "fil fits dada raw"),
         ("KAT-7", "fil"),
-        ("LWA1", "fil"),
+        ("LWA1", "fil fits"),
+        ("GB140", "fil fits"),
         ("LWA", "fil fits dada raw"),
         ("LWA_SV", "fil fits"),
         ("Nowhere", "fil fits dada raw"),
@@ -91,6 +93,36 @@ def test_a_name_that_the_consumer_would_misplace_is_said(
 def test_dada_has_the_name_that_tempo2_knows(tmp_path):
     ipfb.write(observed(), tmp_path / "a.dada", telescope="GB43m")
     assert b"TELESCOPE    GB140\n" in (tmp_path / "a.dada").read_bytes()[:4096]
+
+
+@pytest.mark.parametrize(("name", "presto"), [("LWA1", "LWA"), ("GB140", "GB43m")])
+def test_psrfits_that_tempo2_cannot_place_says_how_to_fold(tmp_path, name, presto):
+    with pytest.warns(UserWarning, match=f"dspsr -k {name}"):
+        ipfb.write(observed().ih, tmp_path / "a.fits", telescope=name)
+    assert fits.getval(tmp_path / "a.fits", "TELESCOP") == presto
+
+
+@pytest.mark.filterwarnings("ignore:.*Earth's centre")
+@pytest.mark.parametrize(
+    ("number", "zone", "name", "place"),
+    [  # As in tempo2's observatories.dat, where plain LV614 is 460 m from the station.
+        (214, 0, "IE613LBA", (3801633.869, -529022.268, 5076996.892)),
+        (214, 100, "IE613", (3801692.284, -528984.335, 5076957.630)),
+        (215, 100, "LV614HBA", (3183249.826, 1276801.434, 5359469.709)),
+    ],
+)
+def test_lofar_has_a_field_for_each_band(tmp_path, number, zone, name, place):
+    packets = lofar_station.packets(COUNTS, UNIX, station=number)
+    bank = ipfb.PFB.preset("lofar", frequency=zone * u.MHz, sideband=1)
+    fh = ipfb.InversePFB(save(tmp_path / "a", packets), bank, channels=range(300, 312))
+    ipfb.write(fine := ipfb.Rechannelize(fh, 2), tmp_path / "a.fits")
+    cards = fits.getheader(tmp_path / "a.fits")
+    assert cards["TELESCOP"] == name
+    assert [cards[f"ANT_{axis}"] for axis in "XYZ"] == pytest.approx(place, abs=0.01)
+    ipfb.write(fh, tmp_path / "a.dada")
+    assert f"TELESCOPE    {name}\n".encode() in (tmp_path / "a.dada").read_bytes()
+    ipfb.write(fine, tmp_path / "a.raw")
+    assert ipfb.open_spectra(tmp_path / "a.raw").telescope == name
 
 
 @pytest.mark.filterwarnings("ignore:.*the telescope is ALBATROS")

@@ -62,7 +62,7 @@ class DadaEncoder(Int8Encoder):
             **_epoch_cards(given.start),
             "INSTRUMENT": "ipfb",  # dspsr cannot save an archive if it has over 7 letters.
             "MODE": "PSR",  # Without it, dspsr takes a source named CAL... for a calibrator.
-            "TELESCOPE": header_word(tempo2_name(labels.telescope)),
+            "TELESCOPE": header_word(tempo2_name(given.antenna_field)),
             "SOURCE": header_word(labels.source),
             "RA": ra,
             "DEC": dec,

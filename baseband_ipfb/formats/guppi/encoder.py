@@ -66,7 +66,7 @@ class GuppiEncoder(Int8Encoder):
         return {
             "BACKEND": "GUPPI",
             "FRONTEND": "unknown",
-            "TELESCOP": header_word(tempo2_name(labels.telescope)),
+            "TELESCOP": header_word(tempo2_name(given.antenna_field)),
             "SRC_NAME": header_word(labels.source),
             "RA_STR": ra,
             "DEC_STR": dec,
