@@ -94,7 +94,9 @@ class Problem(Value):
     def per_channel(self, name: str, value: Table) -> np.ndarray:
         """Return a table of the user's as ``(ninput, nchan)``, for the whole recording."""
         recorded = self.labelled
-        keys = Keys(recorded.width, recorded.backend.bins, recorded.frequency)
+        labels = () if recorded.polarization is None else recorded.polarization
+        rows = recorded.width, recorded.backend.bins, recorded.frequency
+        keys = Keys(*rows, tuple(map(str, labels)), recorded.feeds)
         table, shape = as_table(name, value, keys), recorded.sample_shape
         flat = (recorded.ninput, recorded.width)
         # As text files have it, a column per input.

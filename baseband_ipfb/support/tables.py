@@ -3,13 +3,14 @@
 import codecs
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .columns import Keys, in_order, role_of, sort_out
+from .columns import Keys, in_decibels, in_order, role_of, sort_out
 
 #: Numbers, or the name of a file of them.
 Table: TypeAlias = ArrayLike | os.PathLike
@@ -18,6 +19,15 @@ LARGEST = 1 << 28  # Bytes.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 #: A spreadsheet's errors look like comments, but stand where a number should.
 COMMENT = re.compile(r"#(?!DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)|%|//")
+#: In a title that only spaces part: a name with its unit in brackets, and a name that may
+#: also be followed by a feed or by dB.
+NAME = re.compile(r"[^\s(\[]+(?:\s*[(\[].*?[)\]])?")
+LONG_NAME = re.compile(
+    rf"(?:(?:gain|amp|amplitude|phase|pol) (?=[XYHVLR]\b))?{NAME.pattern}"
+    r"(?: (?:in )?(?:dB\w{0,2}|decibels)\b)?",
+    re.IGNORECASE,
+)
+UNIT = re.compile(r"[(\[]?(|-|dB\w{0,2}|[kMG]?Hz|deg\w*|°|rad\w*)[)\]]?", re.IGNORECASE)
 UNSEEN = re.compile("[\"'\ufeff\u200b\x1a]")
 DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 
@@ -35,7 +45,10 @@ def as_table(name: str, value: Table, keys: Keys | None = None) -> np.ndarray:
     """
     if is_path(path := value):
         try:
-            value = np.atleast_1d(_values(name, *_load(Path(path)), keys).squeeze())
+            loaded, names, titles = _load(Path(path))
+            if keys:
+                _check_titles(path, titles, names or [])
+            value = np.atleast_1d(_values(name, loaded, names, keys).squeeze())
             name = f"{path}: {name}"
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path}: cannot read {name}: {error}") from None
@@ -46,6 +59,15 @@ def as_table(name: str, value: Table, keys: Keys | None = None) -> np.ndarray:
         where = np.argwhere(~np.isfinite(np.atleast_1d(table)))[0].tolist()
         raise ValueError(f"{name} has NaN or infinity at {where}; it must be finite.")
     return table
+
+
+def _check_titles(path: object, titles: list[str], names: list[str]) -> None:
+    if any(map(in_decibels, titles)) and not any(map(in_decibels, names)):
+        warnings.warn(
+            f"{path}: its title speaks of dB, but no column's name does, so its values are "
+            "taken as they stand. If they are in dB, name their column as in 'gain (dB)'.",
+            stacklevel=2,
+        )
 
 
 def _values(
@@ -61,18 +83,22 @@ def _values(
         ]
         return table[:, numbered] if numbered else table
     if keys and not names and table.shape[1] == keys.nchan != len(table):
-        return in_order(sort_out(table.T, None, keys), keys).T  # A row for each input.
-    return in_order(sort_out(table, names, keys), keys)
+        rows = sort_out(name, table.T, None, keys)  # A row for each input.
+        return in_order(rows, keys).T
+    values = in_order(sort_out(name, table, names, keys), keys)
+    # A square array is taken to have a row for each input, but this has one for each channel.
+    by_channel = {"channel", "frequency"} & set(map(role_of, names or []))
+    return values.T if keys and by_channel and len(values) == len(values.T) else values
 
 
-def _load(path: Path) -> tuple[np.ndarray, list[str] | None]:
-    """Return a file's numbers, and the names of their columns if it has them."""
+def _load(path: Path) -> tuple[np.ndarray, list[str] | None, list[str]]:
+    """Return a file's numbers, any names of their columns, and the lines above them."""
     if path.stat().st_size > LARGEST:
         raise ValueError(f"it is larger than the {LARGEST >> 20} MiB a table may be.")
     data = path.read_bytes()
     if data.startswith(b"\x93NUMPY"):
         try:  # Mapping checks the header's shape against the file's size.
-            return np.array(np.load(path, mmap_mode="r")), None
+            return np.array(np.load(path, mmap_mode="r")), None, []
         except Exception as error:
             raise ValueError(
                 f"it is not a whole .npy array of numbers ({error})."
@@ -95,15 +121,20 @@ def _load(path: Path) -> tuple[np.ndarray, list[str] | None]:
         )
         cells = cells[:width] if trailing else cells
         if len(cells) != width:
+            wanted = (
+                f"{width} columns are named ({', '.join(names[:width]):.80})"
+                if names
+                else f"line {lines[0][0]} has {width}"
+            )
             raise ValueError(
-                f"line {number} has {len(cells)} values and line {lines[0][0]} has "
-                f"{width}; every line needs the same number."
+                f"line {number} has {len(cells)} values and {wanted}. Every line needs the "
+                "same number, and no cell may be empty."
             )
         table.append(
             [_number(cell, number) for k, cell in enumerate(cells) if k not in texts]
         )
     kept = names and [name for k, name in enumerate(names[:width]) if k not in texts]
-    return np.array(table), kept or None
+    return np.array(table), kept or None, above
 
 
 def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
@@ -126,20 +157,31 @@ def _lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
 def _names(above: list[str], rows: list[list[str]]) -> list[str] | None:
     """Return the names of the columns, from the nearest line above that can be them."""
     numeric = min(_numeric_width(rows), *map(len, rows))
-    for title in reversed(above):
+    for k, title in reversed(list(enumerate(above))):
         if re.search(r"[,;\t]", title):
             names = re.split(r" *[,;\t] *", title)
-        else:  # A unit in brackets belongs to the name before it.
-            names = re.findall(r"[^\s(\[]+(?:\s*[(\[].*?[)\]])?", title)
+        elif len(names := LONG_NAME.findall(title)) < numeric:
+            names = NAME.findall(title)
         extra = names[numeric:]
         fits = len(names) >= numeric and (
             all(role_of(name) == "remark" for name in extra)
             or any(len(row) == len(names) for row in rows)
         )
         # A sentence about the table is no name for its only column.
-        if fits and (len(names) > 1 or len(names[0].split()) <= 2):
-            return [name.strip() for name in names]
+        if fits and (len(names) > 1 or len(names[0].replace(" in ", " ").split()) <= 2):
+            return _under_names([name.strip() for name in names], above[:k], rows)
     return None
+
+
+def _under_names(
+    cells: list[str], above: list[str], rows: list[list[str]]
+) -> list[str]:
+    """Join a line of units to the line of names above it. Any other line stands alone."""
+    if all(map(UNIT.fullmatch, cells)):
+        names = _names(above[-1:], rows) or []
+        if len(names) == len(cells) > 1:
+            return [f"{name} {unit}" for name, unit in zip(names, cells, strict=True)]
+    return cells
 
 
 def _numeric_width(rows: list[list[str]]) -> int:

@@ -113,3 +113,104 @@ def test_channels_beside_their_frequencies(tmp_path):
         for channels in (name, bins)
     )
     assert_allclose(got, right)
+
+
+def gains(name, labels=None, shape=(2,)):
+    spectra = noise((100, *shape, 9))
+    return ipfb.InversePFB(spectra, BANK, phi=0.1, gain=name, polarization=labels).gain
+
+
+@pytest.mark.parametrize(
+    ("labels", "first", "second"),
+    [
+        ("YX", "gain Y", "gain X"),
+        ("YX", "gainY", "gainX"),
+        ("YX", "gain_yy", "gain_xx"),
+        ("YX", "poly", "polx"),
+        ("YX", "V", "H"),
+        ("VH", "gain_y", "gain_x"),
+        ("XY", "gain NS", "gain EW"),
+        ("EN", "Y", "X"),
+        ("RL", "RCP", "LCP"),
+        ("LR", "gain (L)", "gain (R)"),
+        ("BA", "feedB", "feedA"),
+        (["horn2", "dish1"], "horn2 gain", "dish1 gain"),
+        (None, "gain X", "gain Y"),
+    ],
+)
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("key", ["channel", "Kanal"])
+def test_columns_follow_the_feeds_labels(tmp_path, labels, first, second, step, key):
+    title = ",".join([key, *(first, second)[::step]])
+    name = table(tmp_path, title, INDEX, *(GAIN, OTHER)[::step])
+    assert_allclose(gains(name, labels and list(labels)), [GAIN, OTHER])
+
+
+def test_amplitudes_and_phases_of_the_feeds_of_two_antennas(tmp_path):
+    tags = {"1 X": 4, "0 X": 2, "0 Y": 1, "1 Y": 3}
+    title = [f"amp {tag}" for tag in tags] + [f"phase {t} (rad)" for t in sorted(tags)]
+    columns = [n * GAIN for n in tags.values()]
+    columns += [tags[tag] * OTHER for tag in sorted(tags)]
+    n = np.arange(1, 5).reshape(2, 2, 1)
+    found = gains(table(tmp_path, ",".join(title), *columns), list("YXYX"), (2, 2))
+    assert_allclose(found, n * GAIN * np.exp(1j * n * OTHER))
+
+
+def test_columns_of_other_feeds_are_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="are X, Y, but the inputs are labelled L, R"):
+        gains(table(tmp_path, "X,Y", GAIN, OTHER), ["L", "R"])
+
+
+def test_as_many_inputs_as_channels(tmp_path):
+    columns = np.outer(OTHER, GAIN)
+    title = ",".join(["channel", *(f"gain{n}" for n in INDEX)])
+    name = table(tmp_path, title, INDEX, *columns)
+    assert_allclose(gains(name, shape=(9,)), columns)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("gain_dB", "gaindB", "gainDb", "GAINDB", "gain [dBFS]", "gain (decibels)"),
+        *("gain dB", "gain in dB", "power (dB)", "power_gain_db", "bandpassDb", "dBm"),
+    ],
+)
+@pytest.mark.parametrize("separator", [",", " "])
+def test_six_decibels_double_the_voltage(tmp_path, name, separator):
+    title = f"channel{separator}{name}"
+    path = table(tmp_path, title, INDEX, 20 * np.log10(GAIN), separator=separator)
+    assert_allclose(gains(path)[0], GAIN)
+
+
+@pytest.mark.parametrize(
+    "title", ["bin gain Y dB gain X dB", "bin\tgain Y\tgain X\n\tdB\tdB"]
+)
+def test_feeds_and_units_apart_from_the_names(tmp_path, title):
+    columns = 20 * np.log10([OTHER, GAIN])
+    name = table(tmp_path, title, INDEX, *columns, separator=title[3])
+    assert_allclose(gains(name, ["X", "Y"]), [GAIN, OTHER])
+
+
+@pytest.mark.parametrize("name", ["power (dB)", "level_dB", "amplitude (dBm)"])
+def test_three_decibels_double_the_skys_power(tmp_path, name):
+    path = table(tmp_path, f"channel,{name}", INDEX, 10 * np.log10(GAIN))
+    assert_allclose(inverse(spectrum=path), inverse(spectrum=GAIN), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("title", "message"),
+    [("# All in dB\nbin,gain", "speaks of dB"), ("bin,power gain", "square root")],
+)
+def test_a_doubt_about_the_unit_is_said(tmp_path, title, message):
+    with pytest.warns(UserWarning, match=message):
+        assert_allclose(gains(table(tmp_path, title, INDEX, GAIN))[0], GAIN)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";"])
+@pytest.mark.parametrize("row", [0, 4])
+def test_an_empty_cell_is_named(tmp_path, separator, row):
+    title = separator.join(["bin", "amplitude", "phase (deg)"])
+    column = np.where(row == INDEX, "", GAIN.astype(str))
+    name = table(tmp_path, title, INDEX, column, OTHER, separator=separator)
+    with pytest.raises(ValueError, match=f"line {row + 2} has (?!.*line \\d).*empty"):
+        gains(name)
