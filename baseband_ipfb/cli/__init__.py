@@ -17,6 +17,13 @@ from .options import warn_of_repeats
 
 #: Seconds that the command may take to exit after a signal.
 PATIENCE = 10
+#: Values that a shell parts: a pattern for the first piece, what joins them, and the second.
+SPLIT_VALUES = [
+    (r"[-+.\deE]*\d\.?", "", "[kMG]?Hz|[MG]i?B|[pnuµm]?s(/s)?|min|h"),
+    (r"\d{4}-\d\d-\d\d", " ", r"\d\d:\d\d[-+:.,\dZ]*"),
+    (r"\d{4}-\d\d-\d\d[T ][:.,\d]+", " ", r"UTC?|GMT|Z|[-+]\d\d:?\d\d"),
+    ("MJD", " ", r"\d{5}\.?\d*"),
+]
 
 
 class Commands(click.Group):
@@ -70,7 +77,7 @@ def main(arguments: list[str] | None = None) -> int:
             return main(sys.argv[1:])
     # It may stand anywhere, since it is added to a command that has just failed.
     traced, state = "--traceback" in arguments, dict[str, Any]()
-    arguments = _with_units([each for each in arguments if each != "--traceback"])
+    arguments = _rejoined([each for each in arguments if each != "--traceback"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
@@ -133,13 +140,19 @@ def _say(kind: str, message: Any) -> None:
     click.echo(f"ipfb: {kind}: {' '.join(str(message).split())}", err=True)
 
 
-def _with_units(arguments: list[str]) -> list[str]:
-    """Join ``16 MHz``, typed without quotes, into one argument."""
+def _rejoined(arguments: list[str]) -> list[str]:
+    """Join a value that was typed with spaces and without quotes into one argument."""
     joined: list[str] = []
     for argument in arguments:
-        unit = re.fullmatch("[kMG]?Hz|[MG]i?B|[pnum]?s(/s)?|min|h", argument)
-        if unit and joined and re.fullmatch(r"(--[\w-]+=)?[-+.\deE]*\d\.?", joined[-1]):
-            joined[-1] += argument
+        separators = [
+            separator
+            for first, separator, second in SPLIT_VALUES
+            if joined
+            and re.fullmatch(rf"(--[\w-]+=)?(?:{first})", joined[-1])
+            and re.fullmatch(second, argument)
+        ]
+        if separators and not (separators[0] and Path(argument).exists()):
+            joined[-1] += separators[0] + argument
         else:
             joined.append(argument)
     return joined

@@ -54,15 +54,6 @@ OUTPUT_OF_FORMAT = (
 )
 
 
-def _average(_: click.Context, __: Any, text: str | None) -> int | str | None:
-    try:
-        return text if text in (None, "all") else int(str(text))
-    except ValueError:
-        raise click.BadParameter(
-            f"{text!r} is neither a whole number nor all."
-        ) from None
-
-
 def _convert(
     options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
 ) -> None:
@@ -172,12 +163,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
 @option("--fine-taper", help="Taper of the new bank. [default: hamming]")
 @option("--flatten", is_flag=True, help="Level out the dips at the old channel edges.")
 @output
-@option(
-    "--average",
-    metavar="N|all",
-    callback=_average,
-    help="Spectra in each mean of the power, or all for one mean.",
-)
+@shared.average("Spectra in each mean of the power, its duration, or all for one mean.")
 @option(
     "--products",
     type=click.Choice(["I", "AABB", "IQUV"], case_sensitive=False),

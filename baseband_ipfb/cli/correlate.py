@@ -68,14 +68,6 @@ class Place(click.ParamType):
         )
 
 
-def _average(_: click.Context, __: Any, text: str | None) -> Any:
-    if text is None or text == "all" or text.isdecimal():
-        return int(text) if text and text.isdecimal() else text
-    return shared.Quantity("number of spectra, all, or a duration", "2s").convert(
-        text, None, None
-    )
-
-
 def _for_each(callback: Any, ctx: click.Context, param: Any, values: tuple) -> list:
     return [callback(ctx, param, value) for value in values]
 
@@ -160,11 +152,8 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
     type=FREQUENCY,
     help="Instead of --factor: the widest that a channel may be, as 1kHz.",
 )
-@option(
-    "--average",
-    metavar="N|TIME|all",
-    callback=_average,
-    help="Spectra in each mean, or its duration. Shorter ones find larger rates. [default: 1s]",
+@shared.average(
+    "Spectra in each mean, or its duration. Shorter ones find larger rates. [default: 1s]"
 )
 @corrections.delay
 @shared.span

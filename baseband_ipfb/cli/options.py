@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,23 +15,23 @@ from ..support.progress import QUIET
 
 
 class Quantity(click.ParamType):
-    """A value with a unit like ``unit``; or, if ``or_time``, a UTC time."""
+    """A value with a unit like ``unit``; or, if ``or_time``, an instant."""
 
     def __init__(self, name: str, example: str, or_time: bool = False) -> None:
         self.name, self.example, self.or_time = name, example, or_time
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         import astropy.units as u
-        from astropy.time import Time
 
-        try:
-            if self.or_time and re.match(r"\d{4}-\d\d-", value):
-                return Time(value, precision=9)
+        from ..support.times import EXAMPLES, as_time
+
+        with suppress(TypeError, ValueError):
             if u.Quantity(value).unit.is_equivalent(u.Quantity(self.example).unit):
                 return u.Quantity(value)
-        except (TypeError, ValueError):
-            pass
-        time = " or 2024-03-01T12:00:00" * self.or_time
+        if self.or_time:
+            with suppress(ValueError):
+                return as_time(value, param.opts[0])
+        time = f", nor a time like {EXAMPLES}" * self.or_time
         self.fail(
             f"{value!r} is not a {self.name} like {self.example}{time}.", param, ctx
         )
@@ -107,6 +108,20 @@ def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:
 def _hush(context: click.Context, _: Any, quiet: bool) -> bool:
     context.find_root().call_on_close(partial(QUIET.reset, QUIET.set(quiet)))
     return quiet
+
+
+def _average(context: click.Context, param: Any, text: str | None) -> Any:
+    if text is None or text == "all":
+        return text
+    with suppress(ValueError):
+        return int(text)
+    kind = Quantity("number of spectra, all, or a duration", "2s")
+    return kind.convert(text, param, context)
+
+
+def average(text: str) -> Callable:
+    """Return the option ``--average``, with this help."""
+    return option("--average", metavar="N|TIME|all", callback=_average, help=text)
 
 
 def warn_of_repeats(names: Iterable[str]) -> None:
@@ -216,7 +231,9 @@ recording = group(
         type=FREQUENCY,
         help="Recorded spectra per second.",
     ),
-    option("--start-time", metavar="UTC", help="Time of the first spectrum."),
+    option(
+        "--start-time", metavar="UTC", help="Time of the first spectrum, or its MJD."
+    ),
     option(
         "--counter-start",
         metavar="UTC",
@@ -313,7 +330,8 @@ span = group(
     option(
         "--start",
         type=Quantity("duration", "2ms", True),
-        help="Where to begin: a time from the first sample, as 2ms, or a UTC time.",
+        help="Where to begin: a date and time, in UTC unless it has an offset; an MJD; or a "
+        "duration, as 2ms, from the first sample that could be written.",
     ),
     option(
         "--duration",

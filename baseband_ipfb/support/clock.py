@@ -16,6 +16,7 @@ import astropy.units as u
 from astropy.time import Time, TimeDelta
 
 from .arguments import in_unit
+from .times import TimeLike, as_time
 
 DAY = 86400
 EPOCH_JD = Fraction(4903089, 2)
@@ -55,7 +56,7 @@ def rate_of(name: str, value: u.Quantity) -> Fraction:
 
 
 def from_time(
-    time: Time | str, rate: Fraction = Fraction(1), name: str = "time"
+    time: TimeLike, rate: Fraction = Fraction(1), name: str = "time"
 ) -> Fraction:
     """Return the instant of a time, taking up its rounding error.
 
@@ -63,14 +64,8 @@ def from_time(
     epoch, or of a whole nanosecond, is taken to be exactly there.
     """
     load_leap_seconds()
-    try:
-        tai = (time if isinstance(time, Time) else Time(time)).tai
-        days = Fraction(float(tai.jd1)) + Fraction(float(tai.jd2)) - EPOCH_JD
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} is {time!r}; it must be one astropy Time, or text such as "
-            "'2024-03-01T12:00:00'."
-        ) from None
+    tai = as_time(time, name).tai
+    days = Fraction(float(tai.jd1)) + Fraction(float(tai.jd2)) - EPOCH_JD
     instant = days * DAY - EPOCH_TAI
     if not DATES[0] - 1e-3 < instant < DATES[1]:
         warnings.warn(
