@@ -62,12 +62,21 @@ def as_table(name: str, value: Table, keys: Keys | None = None) -> np.ndarray:
 
 
 def _check_titles(path: object, titles: list[str], names: list[str]) -> None:
-    if any(map(in_decibels, titles)) and not any(map(in_decibels, names)):
-        warnings.warn(
-            f"{path}: its title speaks of dB, but no column's name does, so its values are "
-            "taken as they stand. If they are in dB, name their column as in 'gain (dB)'.",
-            stacklevel=2,
+    """Warn if the lines above a table say something of it that was not taken up."""
+    cells = re.split(r"[,;\t]", titles[-1]) if titles else []
+    if not names and cells[1:] and role_of(cells[0]) in ("channel", "frequency"):
+        doubt = (
+            f"its title names {len(cells)} columns, which is not how many it has, so the names "
+            "are not used. Check that no column is empty."
         )
+    elif any(map(in_decibels, titles)) and not any(map(in_decibels, names)):
+        doubt = (
+            "its title speaks of dB, but no column's name does, so its values are taken as "
+            "they stand. If they are in dB, name their column as in 'gain (dB)'."
+        )
+    else:
+        return
+    warnings.warn(f"{path}: {doubt}", stacklevel=2)
 
 
 def _values(

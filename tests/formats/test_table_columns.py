@@ -199,7 +199,11 @@ def test_three_decibels_double_the_skys_power(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("title", "message"),
-    [("# All in dB\nbin,gain", "speaks of dB"), ("bin,power gain", "square root")],
+    [
+        ("# All in dB\nbin,gain", "speaks of dB"),
+        ("bin,power gain", "square root"),
+        ("bin,X,Y", "names 3 columns"),
+    ],
 )
 def test_a_doubt_about_the_unit_is_said(tmp_path, title, message):
     with pytest.warns(UserWarning, match=message):
