@@ -159,8 +159,8 @@ def test_help_on_a_name_has_all_its_options_and_an_example(name):
             "aro.vdif: it is being read",
         ),
         ("invert aro.vdif --pfb chime -o no/a.npy", 1, "no/a.npy: No such file"),
-        ("invert aro.vdif --pfb chime -o a.fil", 1, "aro.vdif: .*Rechannelize"),
-        ("invert aro.vdif --pfb chime --start 1h -o a.npy", 1, "aro.vdif: start"),
+        ("invert aro.vdif --pfb chime -o a.fil", 1, "aro.vdif: .*ipfb rechannelize"),
+        ("invert aro.vdif --pfb chime --start 1h -o a.npy", 1, "aro.vdif: --start"),
         (
             "invert aro.vdif --pfb chime --band 600 616 -o a.vdif",
             2,

@@ -14,6 +14,7 @@ import click
 from ..support.termination import ending_by
 from . import channelize, convert, correlate, demo, inspect
 from .options import warn_of_repeats
+from .wording import flags_of, in_flags
 
 #: Seconds that the command may take to exit after a signal.
 PATIENCE = 10
@@ -32,6 +33,7 @@ class Commands(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None:
+            ctx.ensure_object(dict)["flags"] = flags_of(command)
             lenient = click.Context(command, ctx, resilient_parsing=True)
             *_, given = command.make_parser(lenient).parse_args(list(rest))
             warn_of_repeats(
@@ -78,11 +80,17 @@ def main(arguments: list[str] | None = None) -> int:
     # It may stand anywhere, since it is added to a command that has just failed.
     traced, state = "--traceback" in arguments, dict[str, Any]()
     arguments = _rejoined([each for each in arguments if each != "--traceback"])
+
+    def worded(message: object) -> str:
+        return in_flags(str(message), state.get("flags", {}), state.get("files", ()))
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.filterwarnings("ignore", "The isiterable function|COPY_IF_NEEDED")
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _say(
+                "warning", worded(message)
+            )
             return ipfb.main(arguments, "ipfb", standalone_mode=False, obj=state) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
@@ -97,7 +105,7 @@ def main(arguments: list[str] | None = None) -> int:
         if traced:
             traceback.print_exc()
         if _is_refusal(error):
-            _say("error", _in_words(error, state.get("files", ())))
+            _say("error", worded(_with_file(error, state.get("files", ()))))
             return 1
         _say(
             "internal error",
@@ -128,7 +136,8 @@ def _is_refusal(error: Exception) -> bool:
     return ours and meant and (origin.line or "raise").startswith("raise")
 
 
-def _in_words(error: Exception, files: tuple[str, ...]) -> str:
+def _with_file(error: Exception, files: tuple[str, ...]) -> str:
+    """Return an error's message, with the name of the file that it is about."""
     message = str(error) or type(error).__name__
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."

@@ -73,6 +73,12 @@ def _convert(
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
     with InversePFB(files, pfb, **arguments) as inverse:
+        # From here on, these arguments are those of the new bank and of the output.
+        click.get_current_context().obj["flags"] |= {
+            "ntap": "--fine-ntap",
+            "taper": "--fine-taper",
+            "sideband": "--output-sideband",
+        }
         # Whatever would stop the texts being written should do so before the long job.
         recorded, overwrite = inverse.description, extra.get("overwrite", False)
         if "vex" in texts:
@@ -160,7 +166,11 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
 @corrections.grid
 @corrections.delay
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
-@option("--fine-taper", help="Taper of the new bank. [default: hamming]")
+@option(
+    "--fine-taper",
+    type=shared.Taper(),
+    help="Taper of the new bank. [default: hamming]",
+)
 @option("--flatten", is_flag=True, help="Level out the dips at the old channel edges.")
 @output
 @shared.average("Spectra in each mean of the power, its duration, or all for one mean.")
@@ -170,7 +180,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
     metavar="I|AABB|IQUV",
     help="Total power, that of each feed, or Stokes parameters. [default: I]",
 )
-def rechannelize(fine_ntap: int | None, fine_taper: str | None, **options: Any) -> None:
+def rechannelize(fine_ntap: int | None, fine_taper: Any, **options: Any) -> None:
     """Write new channels, as .fil, PSRFITS, GUPPI, DADA, HDF5 or .npy.
 
     \b

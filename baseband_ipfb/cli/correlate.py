@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import corrections
+from . import corrections, wording
 from . import options as shared
 from .headings import command
 from .inspect import picture
@@ -216,9 +216,8 @@ def correlate(
     )
     extra |= given({"resume": options.pop("resume") or None})
     if output is None and extra:
-        raise click.UsageError(
-            f"--{next(iter(extra)).replace('_', '-').removesuffix('s')} needs -o FILE."
-        )
+        flags = click.get_current_context().obj["flags"]
+        raise click.UsageError(f"{flags[next(iter(extra))]} needs -o FILE.")
     if output is None and quiet and not plot:
         raise click.UsageError("With -q, there is nothing to do without -o or --plot.")
     if output is not None and "format" not in extra:
@@ -250,7 +249,7 @@ def correlate(
         elif plot or not quiet:
             fringes = find_fringes(stream, written, progress=not quiet)
             if not quiet:
-                click.echo(fringes)
+                wording.echo(fringes)
             if plot:
                 import matplotlib.pyplot as plt
 

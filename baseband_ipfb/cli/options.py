@@ -1,5 +1,6 @@
 """Options that commands share, and the step from them to a stream."""
 
+import ast
 import re
 import warnings
 from collections import Counter
@@ -71,6 +72,25 @@ class Shape(click.ParamType):
         if not all(length.isdecimal() for length in lengths):
             self.fail(f"{value!r} is not a shape like 2,1024.", param, ctx)
         return tuple(map(int, lengths))
+
+
+class Taper(click.ParamType):
+    """What `PFB` takes: ``hann``, ``kaiser,8``, ``('kaiser', 8)``, Kaiser's β, or ``none``."""
+
+    name = "taper"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        with suppress(ValueError):
+            return float(value)
+        name, _, rest = value.strip("() ").partition(",")
+        name = name.strip("'\" ").lower()
+        try:
+            parameters = ast.literal_eval(f"[{rest}]")
+        except (SyntaxError, ValueError):
+            self.fail("it takes numbers after its name, as kaiser,8.", param, ctx)
+        if parameters:
+            return name, *parameters
+        return "boxcar" if name == "none" else name  # None would mean the default.
 
 
 FREQUENCY = Quantity("frequency", "16MHz")
@@ -191,7 +211,11 @@ bank = group(
     ),
     option("--nfft", type=int, help="Length of the bank's FFT."),
     option("--ntap", type=int, help="Number of taps."),
-    option("--taper", help="Taper of the window, such as hamming, hann or kaiser,8."),
+    option(
+        "--taper",
+        type=Taper(),
+        help="Taper of the window, such as hamming, hann or kaiser,8.",
+    ),
     option("--sinc-scale", type=float, help="Width of the passband, in channels."),
     option("--sinc-offset", type=float, help="Shift of the sinc, in samples."),
     option("--window", metavar="FILE", help="A table of the window's coefficients."),
@@ -365,14 +389,6 @@ def as_bank(options: dict[str, Any], own: Callable[[], Any] = lambda: None) -> A
     )
     described = given(options, *keys, "frequency", "sideband")
     preset = options.pop("pfb")
-    if "," in described.get("taper", ""):
-        name, *numbers = described["taper"].split(",")
-        try:
-            described["taper"] = (name, *map(float, numbers))
-        except ValueError:
-            raise click.UsageError(
-                "--taper takes numbers after its name, as kaiser,8."
-            ) from None
     if preset is None and described and not {"nfft", "window"} & described.keys():
         preset = own()
         if preset is None:

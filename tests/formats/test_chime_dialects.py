@@ -105,7 +105,7 @@ class TestPulsar:
     def test_order_near_its_change_is_in_doubt(self, path):
         unix = int(Time("2020-11-25").unix)
         save(path, kotekan.pulsar(self.BEAM, self.IDS, unix, frequency_first=False))
-        with pytest.warns(UserWarning, match="--header ORDER=TFP"):
+        with pytest.warns(UserWarning, match="header=.'ORDER': 'TFP'"):
             read(path, "chime")
         self.check(read(path, "chime", header={"ORDER": "TFP"}), self.IDS)
 

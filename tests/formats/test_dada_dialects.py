@@ -58,7 +58,7 @@ class TestUdpPacketManager:
 class TestOrder:
     def test_unsettled_order_warns_and_can_be_overruled(self, path):
         save(path, psrdada.generic(COUNTS, INSTRUMENT="Homemade"))
-        with pytest.warns(UserWarning, match="--header ORDER=TFP"):
+        with pytest.warns(UserWarning, match="header=.'ORDER': 'TFP'"):
             read(path)
         assert_array_equal(read(path, header={"ORDER": "TFP"}).values, COUNTS)
 

@@ -155,7 +155,7 @@ class TestPolarizations:
 
     def test_unsettled_two_warns_and_can_be_overruled(self, path):
         save(path, hpguppi.green_bank(COUNTS, 128, NPOL=2))
-        with pytest.warns(UserWarning, match=r"two polarizations.*--header NPOL=1"):
+        with pytest.warns(UserWarning, match=r"two polarizations.*header=.'NPOL': 1"):
             assert_array_equal(read(path).values, COUNTS)
         assert_array_equal(read(path, header={"NPOL": 4}).values, COUNTS)
         assert read(path, header={"npol": "1"}).values.shape == (1024, 1, 8)
@@ -185,7 +185,7 @@ class TestPolarizations:
         header.update(npol=1, overlap=0, samples_per_frame=128, chan_bw=0.00025)
         with guppi.open(path, "ws", header0=header, squeeze=False) as fw:
             fw.write(COUNTS[:, :1, :4])
-        with pytest.warns(UserWarning, match=r"one polarization.*--header NPOL=4"):
+        with pytest.warns(UserWarning, match=r"one polarization.*header=.'NPOL': 4"):
             assert_array_equal(read(path).values, COUNTS[:, :1, :4])
 
 
@@ -201,7 +201,7 @@ class TestCounter:
 
     def test_unit_that_nothing_settles(self, path):
         save(path, guppi_daq.blocks(COUNTS, 512, first=64, PKTSIZE=0, NPKT=None))
-        with pytest.warns(UserWarning, match="--header PIPERBLK="):
+        with pytest.warns(UserWarning, match="header=.'PIPERBLK': "):
             read(path)
         got = read(path, header={"PIPERBLK": 32})
         assert got.seconds_after(STT) == pytest.approx(1024 * 3.2e-7, abs=1e-10)
@@ -277,7 +277,7 @@ class TestContradictions:
 
     def test_sidebands_that_disagree(self, path):
         save(path, guppi_daq.blocks(COUNTS, 128, CHAN_BW=-3.125))
-        with pytest.raises(ValueError, match=r"differ in sign.*--header OBSBW="):
+        with pytest.raises(ValueError, match=r"differ in sign.*header=.'OBSBW': "):
             read(path)
         assert (np.diff(read(path, header={"CHAN_BW": -3.125}).frequency) < 0).all()
 

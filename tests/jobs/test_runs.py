@@ -55,7 +55,10 @@ def test_all_bands_are_kept(run):
         expected = np.r_[599:605, 3669:3675] / 2 * WIDTH
         assert_allclose(file["frequency"], expected)
     assert "side by side" in run(f"rechannelize {bands} --factor 2 -o a.fil", 1).err
-    assert "'some' is neither" in run("rechannelize --average some -o b.h5", 2).err
+    assert (
+        "'some' is not a number of spectra"
+        in run("rechannelize --average some -o b.h5", 2).err
+    )
 
 
 @pytest.mark.parametrize(

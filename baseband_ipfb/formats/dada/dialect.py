@@ -165,7 +165,7 @@ def _on_samplers_grid(cards: Cards, tuning: Tuning, nfft: int) -> Tuning:
         return tuning
     message = (
         f"{key} {cards[key]} does not fit a bank that ADC_SAMPLE_RATE feeds. Taking "
-        f"{key}; overrule it with header= or --header."
+        f"{key}; overrule it with header={{{key!r}: ...}}."
     )
     return tuning._replace(notes=(*tuning.notes, caution(cards.name, message)))
 
@@ -181,7 +181,7 @@ def epoch(cards: Cards, rate: Fraction, hints: Hints, notes: list[str]) -> Fract
         raise FormatError(
             cards.name,
             f"cannot read its start time: {error}. Pass start_time, or overrule a card "
-            "with header= or --header.",
+            "with header={KEY: VALUE}.",
         ) from None
     named = re.match(r"(\d{4}(?:-\d\d){3}:\d\d:\d\d)_\d{16}", Path(cards.name).name)
     settled = hints.timed or cards.given & {"UTC_START", "MJD_START"}

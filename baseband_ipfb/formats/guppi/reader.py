@@ -173,7 +173,8 @@ def _tuning(cards: Cards, nchan: int, hints: Hints) -> Tuning:
         return tuning._replace(frequency=numbered)
     message = (
         f"FECENTER and SCHAN put its centre at {numbered.mean() / MEGA:.6f} MHz, but "
-        f"OBSFREQ is {cards['OBSFREQ']}. Taking OBSFREQ; overrule it with header= or --header."
+        f"OBSFREQ is {cards['OBSFREQ']}. Taking OBSFREQ; overrule it with "
+        "header={'OBSFREQ': ...}."
     )
     return tuning._replace(notes=(*tuning.notes, caution(cards.name, message)))
 

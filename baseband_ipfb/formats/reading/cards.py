@@ -50,7 +50,7 @@ class Cards(dict[str, str]):
     @staticmethod
     def hint(key: str, value: object) -> str:
         """Say how a user sets a card."""
-        return f"header={{{key!r}: {value!r}}} or --header {key}={value}"
+        return f"header={{{key!r}: {value!r}}}"
 
     def over(self, found: Mapping[str, str]) -> Self:
         """Return a file's cards, in its order, overruled by these."""

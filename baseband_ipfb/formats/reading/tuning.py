@@ -116,7 +116,7 @@ def _dispute(cards: Cards, claims: list[Claim]) -> tuple[str, ...]:
     message = (
         f"its cards disagree on the spectra per second, which should equal the channels' "
         f"spacing in Hz: {said}. Taking the rate from {first.key}. Overrule the wrong card "
-        "with header= or --header KEY=VALUE."
+        "with header={KEY: VALUE}."
     )
     return (caution(cards.name, message),)
 
