@@ -2,8 +2,15 @@
 
 They use only the public interface, so that any release can run them. ``results.npz`` in
 ``data/release3`` holds their input and, for each job, what `thinned` keeps of its arrays.
+
+That file is never rewritten. Where a result has since been corrected, the new arrays are in
+``data/corrected``, and the commit that put them there says why. To store those of some jobs::
+
+    python tests/pinned.py "factor 4, parts lost" ...
 """
 
+import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -16,6 +23,7 @@ from recorders import chime_frb
 
 import baseband_ipfb as ipfb
 
+DATA = Path(__file__).parent / "data"
 BANK = ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1)
 FIXED, PART = {"phi": 0.1}, {"band": (588, 596) * u.MHz}
 SWEEP = {"dm": 0.3, "reference_frequency": 600 * u.MHz}
@@ -173,3 +181,49 @@ def results(name, counts, folder):
     for key, array in arrays.items():
         found[f"{key} shape"], found[key] = thinned(array)
     return found
+
+
+def expected(name, corrected=True):
+    """Return the jobs' input, and what a job's arrays should be."""
+    with np.load(DATA / "release3" / "results.npz") as stored:
+        own = [key for key in stored if key.startswith(f"{name}: ")]
+        arrays = {key.removeprefix(f"{name}: "): stored[key] for key in own}
+        counts = stored["counts"]
+    if corrected and (path := corrections_path(name)).exists():
+        with np.load(path) as stored:
+            arrays |= stored
+    return counts, arrays
+
+
+def corrections_path(name):
+    return DATA / "corrected" / f"{name.replace(',', '').replace(' ', '_')}.npz"
+
+
+def rounding(key, array):
+    """Return how much another processor may change a value, in single precision."""
+    # That can move a value that is written in 8 bits by one step.
+    return 1 / 35 if key == "counts" else 1e-4 * abs(array).max(initial=0)
+
+
+def store_corrections(name):
+    """Keep the arrays of a job that differ from the release's, and say by how much."""
+    counts, released = expected(name, corrected=False)
+    with tempfile.TemporaryDirectory() as folder:
+        found = results(name, counts, folder)
+    changed = {}
+    for key, new in found.items():
+        old = released[key]
+        if differing := np.count_nonzero(abs(new - old) > rounding(key, old)):
+            most = abs(new - old).max() / abs(old).max()
+            print(
+                f"{name}: {key}: {differing} values, by up to {most:.2g} of the largest"
+            )
+            changed[key] = new
+    corrections_path(name).unlink(missing_ok=True)
+    if changed:
+        np.savez_compressed(corrections_path(name), **changed)
+
+
+if __name__ == "__main__":
+    for job in sys.argv[1:]:
+        store_corrections(job)

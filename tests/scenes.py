@@ -8,6 +8,7 @@ from reference import forward, noise
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB
+from baseband_ipfb.signals.losses import Detail
 
 #: The first sample's time, and the pulse's, in seconds from `START`.
 FIRST, PULSE = 0.9990003125, 1.0012
@@ -43,4 +44,9 @@ def observed(sideband=1, lost=slice(0), **options):
     spectra = forward(x, pfb.window)[..., :32]
     spectra[lost] = np.nan
     timing = {"sample_rate": 0.5 * u.MHz, "start_time": START + FIRST * u.s}
-    return ipfb.InversePFB(spectra, pfb, phi=0.02, **timing, **options)
+    return ipfb.InversePFB(spectra, pfb, **timing, **options)
+
+
+def lost_by_channel(stream):
+    """The fraction that each value of a whole stream lacks, ``(n, ninput, nchan or 1)``."""
+    return stream.signal.loss(stream.runner, 0, stream.shape[0], Detail.CHANNEL).lost

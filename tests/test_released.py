@@ -203,12 +203,7 @@ def test_baseband_tasks_reads_visibilities_as_it_did(folder, values):
 
 @pytest.mark.parametrize("job", pinned.JOBS)
 def test_every_engine_gives_the_results_that_it_did(job, tmp_path):
-    with np.load(THIRD / "results.npz") as stored:
-        for key, found in pinned.results(job, stored["counts"], tmp_path).items():
-            expected = stored[f"{job}: {key}"]
-            # Single precision, which another processor may round differently. That can
-            # move a value that is written in 8 bits by one step.
-            rounding = (
-                1 / 35 if key == "counts" else 1e-4 * abs(expected).max(initial=0)
-            )
-            assert_allclose(found, expected, rtol=0, atol=rounding, err_msg=key)
+    counts, expected = pinned.expected(job)
+    for key, found in pinned.results(job, counts, tmp_path).items():
+        rounding = pinned.rounding(key, expected[key])
+        assert_allclose(found, expected[key], rtol=0, atol=rounding, err_msg=key)

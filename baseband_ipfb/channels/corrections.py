@@ -15,14 +15,14 @@ ROTATION = 299792458.0**2
 
 
 class Corrections(NamedTuple):
-    """The options of `~baseband_ipfb.Rechannelize` of the same names. It is true if any is."""
+    """What `~baseband_ipfb.Rechannelize` is asked to undo. It is true if there is anything."""
 
     delay: Delay
     #: In pc/cm³, Hz and rad/m². Without a reference, each channel's centre is its own.
     dm: float = 0.0
     reference: float | None = None
     rm: float = 0.0
-    #: An instant.
+    #: An instant at which a spectrum is stamped, and to which phases are referred.
     grid: Fraction | None = None
 
     def __bool__(self) -> bool:
@@ -39,7 +39,10 @@ class Corrections(NamedTuple):
         return bool(self.dm) and self.reference is not None
 
     def arrival(self, sky: np.ndarray, centres: np.ndarray | float) -> np.ndarray:
-        """Return the seconds by which frequencies, in channels with these centres, are late."""
+        """Return the seconds by which sky frequencies, in Hz, arrive after the reference.
+
+        Without a reference frequency, the ``centres`` of their channels serve.
+        """
         about = centres if self.reference is None else self.reference
         return DISPERSION * self.dm * (sky**-2.0 - about**-2.0)
 
@@ -48,7 +51,7 @@ class Corrections(NamedTuple):
         return abs(self.rm) * ROTATION / (np.pi * sky**3)
 
 
-def turning(given: Description) -> tuple[float, float]:
+def feed_rotation(given: Description) -> tuple[float, float]:
     """Return how two feeds respond when the field is turned back, from east to north.
 
     For a small angle χ, the first gains ``χ·(p·second + iq·first)`` and the second loses

@@ -1,7 +1,5 @@
-"""Where new channels lie in a recorded band, and what each will hold."""
+"""Where new channels lie in a recorded band, and the shape of each."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
@@ -10,18 +8,17 @@ import numpy as np
 
 from ..bank.pfb import PFB, Taper
 from ..inverse.bins import Band
-from ..inverse.response import FineResponse
 from ..inverse.strategy import Strategy
 from ..recording.description import Backend, Description
-from ..signals.losses import Report, windowed
 from ..support.values import Value, derived
 
 #: Samples per tap of the window that stands for the new bank's, whatever its length.
 PROTOTYPE = 1024
-#: Points per channel at which its response is known.
+#: Points per channel at which a channel's shape is tabulated.
 DENSITY = 1024
-#: A response is followed until this share of its power is left, but only so many channels.
-NEGLIGIBLE, FARTHEST = 1e-5, 4
+#: A channel's shape is followed until this fraction of its power is left, which is below the
+#: noise of 8 bits, but for no more than so many channels.
+NEGLECTED_POWER, FARTHEST = 1e-5, 4
 
 
 class NewChannels(Value):
@@ -48,8 +45,11 @@ class NewChannels(Value):
         ntap: int,
         taper: Taper,
     ) -> None:
-        self.strategy, self.problem, self.factor = strategy, strategy.problem, factor
-        self.ntap, self.taper = ntap, taper
+        self.strategy = strategy
+        self.problem = strategy.problem
+        self.factor = factor
+        self.ntap = ntap
+        self.taper = taper
         self.prototype = PFB(PROTOTYPE, ntap, taper=taper)
         self.origin, self.numbers = _places(self.problem.band, factor, nchan)
 
@@ -60,16 +60,18 @@ class NewChannels(Value):
 
     @property
     def centres(self) -> np.ndarray:
+        """The centres of all new channels."""
         return self.centres_of(slice(None))
 
     def centres_of(self, some: slice | list[int] | np.ndarray) -> np.ndarray:
+        """Return the centres of some new channels."""
         centres = self.numbers[some] / float(self.factor)
         centres += float(self.origin)
         return centres
 
     @property
     def recorded(self) -> np.ndarray:
-        """The centres of the band's channels."""
+        """The centres of the recorded channels that are inverted."""
         return _recorded(self.problem.band)
 
     @derived
@@ -85,7 +87,8 @@ class NewChannels(Value):
     def spectra_of(self, timestream: Description) -> Description:
         """Describe all the spectra that the timestream has room for."""
         recorded = self.problem.recording.description
-        rate, frequency = recorded.rate / self.factor, None
+        rate = recorded.rate / self.factor
+        frequency = None
         if timestream.frequency is not None:
             frequency = self.centres
             frequency *= timestream.sideband * float(recorded.rate)
@@ -105,7 +108,7 @@ class NewChannels(Value):
 
     @property
     def window_scale(self) -> float:
-        """Part of a band has fewer samples; this gives it the whole band's scale."""
+        """The factor that gives part of a band, with its fewer samples, the whole band's scale."""
         return self.problem.pfb.nfft / self.problem.band.nfft
 
     @derived
@@ -124,96 +127,26 @@ class NewChannels(Value):
 
     @derived
     def _within(self) -> np.ndarray:
-        """The share of a channel's power that lies within each offset of `_shape`."""
+        """The fraction of a channel's power that lies within each offset of `_shape`."""
         power = self._shape[1] ** 2
         within = np.append(0, np.cumsum(power[1:] + power[:-1]))
         return within / within[-1]
 
     def power_below(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the share of a channel's power between its centre and these offsets."""
+        """Return the fraction of a channel's power between its centre and these offsets."""
         return (
             np.sign(offsets) * np.interp(abs(offsets), self._shape[0], self._within) / 2
         )
 
     def reach_within(self, rest: float) -> float:
-        """Return the offset, in channels, beyond which this share of the power is left."""
+        """Return the offset, in channels, beyond which this fraction of the power is left."""
         within = np.cumsum(self._shape[1] ** 2)
         return float(self._shape[0][np.searchsorted(within, (1 - rest) * within[-1])])
 
     @derived
     def reach(self) -> float:
         """The offset, in channels, beyond which a channel hears next to nothing."""
-        return self.reach_within(NEGLIGIBLE)
-
-    def _models(self) -> Iterator[np.ndarray]:
-        """Yield each input's response and noise before any flattening, ``(2, nchan)``."""
-        factor, bins, weights = int(self.factor), self.numbers, None
-        if not self.whole:  # Average a model in much finer channels over each of ours.
-            factor = max(32, math.ceil(8 * self.factor))
-            per_channel = factor / float(self.factor)
-            reach = math.ceil(self.reach * per_channel)
-            centres = factor * self.centres[:, None]
-            bins = np.round(centres).astype(int) + np.arange(-reach, reach + 1)
-            weights = self.amplitude((bins - centres) / per_channel) ** 2
-            weights /= weights.sum(1, keepdims=True)
-            low, high = recorded_span(self.problem.band)
-            bins = bins.clip(
-                math.ceil(low * factor), math.ceil(high * factor) - 1
-            ).ravel()
-        fine = FineResponse(
-            self.problem, PFB(64, self.ntap, taper=self.taper), factor, bins
-        )
-        for n in range(len(self.problem.inputs)):
-            model = self.strategy.response(n, fine)
-            if weights is not None:
-                model = (model.reshape(2, *weights.shape) * weights).sum(-1)
-            yield model
-
-    def model(self, flatten: bool) -> np.ndarray:
-        """Return response and noise, averaged over the inputs, as ``(2, nchan)``."""
-        return self._flattened_model if flatten else self._plain_model
-
-    @derived
-    def _plain_model(self) -> np.ndarray:
-        return self._mean(self._models())
-
-    @derived
-    def _flattened_model(self) -> np.ndarray:
-        return self._mean(model / _level(model) for model in self._models())
-
-    def _mean(self, models: Iterator[np.ndarray]) -> np.ndarray:
-        total = np.zeros((2, len(self.numbers)), np.float32)
-        for model in models:
-            total += model
-        total /= len(self.problem.inputs)
-        return total
-
-    @derived
-    def flattening(self) -> np.ndarray:
-        """The factors for `flatten`, ``(ninput, nchan)``."""
-        out = np.empty((len(self.problem.inputs), len(self.numbers)), np.float32)
-        for factors, model in zip(out, self._models(), strict=True):
-            np.sqrt(_level(model), out=factors, casting="same_kind")
-        return np.reciprocal(out, out=out)
-
-    def flatten(self, spectra: np.ndarray) -> None:
-        """Give a white sky equal power in all of spectra, ``(n, ninput, nchan)``, in place."""
-        from ..kernels.detect import scale
-
-        scale(spectra.view(np.float32), self.flattening)
-
-    def windowed(
-        self, report: Report, first: Fraction | int, last: Fraction | int
-    ) -> np.ndarray:
-        """Average a report on the recorded spectra over the windows of these new ones."""
-        length = self.problem.recording.description.length
-        return windowed(report, length, self.factor, self.prototype.window, first, last)
-
-
-def _level(model: np.ndarray) -> np.ndarray:
-    """Return the power that a white sky has in each channel."""
-    # Where nearly nothing was recorded, nothing is to be gained by flattening.
-    return np.maximum(model.sum(0), 1e-3)
+        return self.reach_within(NEGLECTED_POWER)
 
 
 def _recorded(band: Band) -> np.ndarray:
@@ -227,14 +160,15 @@ def recorded_span(band: Band) -> tuple[Fraction, Fraction]:
     bottom = Fraction(0) if band.real else -top
     if band.complete:
         return bottom, top
-    centres, half = _recorded(band), Fraction(1, 2)
+    centres = _recorded(band)
+    half = Fraction(1, 2)
     return max(int(centres.min()) - half, bottom), min(int(centres.max()) + half, top)
 
 
 def _places(
     band: Band, factor: Fraction, nchan: int | None
 ) -> tuple[Fraction, np.ndarray]:
-    """Return the origin and the numbers of the channels."""
+    """Return ``origin`` and ``numbers``, which place channels as `NewChannels` describes."""
     if factor.denominator == 1:
         bins = _fine_bins(band, int(factor))
         if nchan is None:

@@ -6,17 +6,15 @@ such frequencies shows the dip, which a search finds as a period. Dividing it ou
 voltages a little less true, so this is only for spectra that are about to be detected.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..kernels.scratch import tile_rows
-from ..runtime.runner import Runner
-from ..signals.signal import LossReport, Signal, Step
-from ..support.values import derived
+from ..support.values import Value, derived
 from .corrections import DISPERSION
-from .engines.convolution import Convolved
+from .plan import Plan
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.coloured import Sky
@@ -24,75 +22,63 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
 #: Fine frequencies across a recorded channel, at which the inverse is modelled.
 NODES = 64
 #: Places in a frame at which gains are kept, for each harmonic of its rate.
-PLACES = 256
-#: Harmonics end below this share of the power. No gain makes up more than this share.
-NEGLIGIBLE, DEEPEST = 1e-6, 0.75
+GAIN_PLACES = 256
+#: Harmonics end below this fraction of the power, which no search could see.
+FAINTEST_HARMONIC = 1e-6
+#: No gain makes up more than this fraction of the power, since little but noise is left.
+DEEPEST_DIP = 0.75
 
 
-def evened(source: Signal) -> Signal:
-    """Return these spectra without the period of the recorded frames, if they can show it."""
-    if not isinstance(source, Convolved):
-        return source
-    factor, delay = source.channels.factor, source.corrections.delay
-    in_step = factor.denominator == 1 and not delay.changes  # With the frames.
-    if in_step or factor >= 2 * source.channels.reach:
-        return source
-    if dm := source.corrections.dm:
-        given, rate = source.description, float(source.description.rate * factor)
-        smearing = (
-            2 * DISPERSION * abs(dm) * rate**2 / given.require_sky("dm").max() ** 3
-        )
-        strategy = source.source.strategy
-        # Beyond the inverse's memory, dedispersion scatters the dip.
-        if smearing > 2 * min(strategy.wiener.pad, strategy.solvers[0].pad):
-            return source
-    return Even(source)
+def shows_frame_ripple(plan: Plan) -> bool:
+    """Say whether the power of these spectra can show the period of the recorded frames."""
+    channels = plan.channels
+    factor = channels.factor
+    in_step = factor.denominator == 1 and not plan.corrections.delay.changes
+    if in_step or factor >= 2 * channels.reach:
+        return False
+    if not (dm := plan.corrections.dm):
+        return True
+    rate = float(plan.description.rate * factor)
+    top = plan.description.require_sky("dm").max()
+    smearing = 2 * DISPERSION * abs(dm) * rate**2 / top**3
+    strategy = channels.strategy
+    # Beyond the inverse's memory, dedispersion scatters the dip.
+    return smearing <= 2 * min(strategy.wiener.pad, strategy.solvers[0].pad)
 
 
-class Even(Step):
-    """The spectra of ``source``, each times a gain for its place in the frame.
+class FrameRippleCorrection(Value):
+    """Gains for the spectra of ``plan`` that depend on their place in a recorded frame."""
 
-    They are only ever given as `tiles`, and are not kept.
-    """
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
 
-    source: Convolved
-
-    def __init__(self, source: Convolved) -> None:
-        self.source, self.description = source, source.description
-        self.block, self.footprint = source.block, source.footprint
-
-    @property
-    def sources(self) -> tuple[Signal, ...]:
-        return tuple(self.source.sources)  # It takes the place of its source.
-
-    def source_range(self, start: int, stop: int) -> tuple[int, int]:
-        return start, stop
-
-    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.source.lost(run, first, last)
-
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
-        return self.source.remains(run, first, last, scaled)
-
-    def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
+    def corrected(
+        self, tiles: Iterable[np.ndarray], start: int
+    ) -> Iterator[np.ndarray]:
+        """Yield the spectra from ``start`` on times their gains, each valid until the next."""
         from ..kernels.detect import modulate
 
-        gains, rows = self._gains, tile_rows(2 * self.description.sample_bytes)
-        room = np.empty((rows, *self.description.sample_shape), np.complex64)
-        for tile in self.source.tiles(run, start, stop):
+        gains = self._gains
+        rows = tile_rows(2 * self.plan.description.sample_bytes)
+        room = np.empty((rows, *self.plan.description.sample_shape), np.complex64)
+        for tile in tiles:
             places = np.rint(self._places(start, len(tile)) * len(gains)).astype(int)
-            places, start = places % len(gains), start + len(tile)
+            places = places % len(gains)
+            start = start + len(tile)
             for lo in range(0, len(tile), rows):
-                some, out = tile[lo : lo + rows], room[: len(tile) - lo]
+                some = tile[lo : lo + rows]
+                out = room[: len(tile) - lo]
                 pairs = [a.reshape(len(a), -1).view(np.float32) for a in (some, out)]
                 modulate(pairs[0], gains, places[lo : lo + rows], pairs[1])
                 yield out
 
     def _places(self, start: int, count: int) -> np.ndarray:
         """Return the middles of these spectra's windows, in frames, less a whole number."""
-        channels, timing = self.source.channels, self.source.timing
-        first = start + self.source.skip
-        lag, later = timing.lag(first), timing.lag(first + count)
+        channels = self.plan.channels
+        timing = self.plan.timing
+        first = start + self.plan.skip
+        lag = timing.lag(first)
+        later = timing.lag(first + count)
         ahead = channels.ntap / 2 + np.linspace(
             lag, later + count, count, endpoint=False
         )
@@ -101,44 +87,53 @@ class Even(Step):
     @derived
     def _gains(self) -> np.ndarray:
         """The factors at evenly spaced places in a frame, ``(nplace, ninput · nchan)``."""
-        strategy, spectra = self.source.source.strategy, self.description
+        strategy = self.plan.channels.strategy
+        spectra = self.plan.description
         skies = map(strategy.sky, range(spectra.ninput))
         each = [
             self._harmonics(sky) if sky else np.ones((1, spectra.width))
             for sky in skies
         ]
-        count = PLACES * max(max(map(len, each)) - 1, 1)
+        count = GAIN_PLACES * max(max(map(len, each)) - 1, 1)
         power = [np.fft.irfft(c.astype("c8"), count, 0, norm="forward") for c in each]
-        return np.hstack(power).clip(1 - DEEPEST).astype(np.float32, order="C") ** -0.5
+        return (
+            np.hstack(power).clip(1 - DEEPEST_DIP).astype(np.float32, order="C") ** -0.5
+        )
 
     def _harmonics(self, sky: "Sky") -> np.ndarray:
         """Return the Fourier series of each channel's power over its mean, ``(n, nchan)``."""
         from ..solvers.response import covariance
 
-        channels = self.source.channels
-        factor, bank = float(channels.factor), channels.problem.bank
+        channels = self.plan.channels
+        factor = float(channels.factor)
+        bank = channels.problem.bank
         # The inverse changes within φ of a channel's edge, so the nodes crowd there.
         near = min(sky.phi, 1) / 4
         u = (2 * np.arange(NODES) + 1 - NODES) / NODES * np.arcsinh(0.5 / near)
-        nu, width = 0.5 + near * np.sinh(u), near * np.cosh(u) * (u[1] - u[0])
+        nu = 0.5 + near * np.sinh(u)
+        width = near * np.cosh(u) * (u[1] - u[0])
         first, boost, signal, error, link = covariance(bank, sky, nu)
 
-        centres, reach = channels.centres[:, None, None], channels.reach / factor
+        centres = channels.centres[:, None, None]
+        reach = channels.reach / factor
         below = np.floor(centres - reach) + np.arange(np.ceil(2 * reach) + 1)[:, None]
-        rows, f = (below[..., 0].astype(int) - first).clip(0, len(link) - 1), below + nu
+        rows = (below[..., 0].astype(int) - first).clip(0, len(link) - 1)
+        f = below + nu
         inside = (f > (0 if bank.real else -bank.nfft / 2)) & (f < bank.nfft / 2)
         heard = channels.amplitude((f - centres) * factor) * inside * boost[rows]
         mean = (heard**2 * (signal - error)[rows] * width).sum((1, 2)).clip(1e-30)
         turns, late = self._dispersion(f)
-        heard, link = heard * np.exp(2j * np.pi * (turns % 1)), link[rows]
-        found, shared = [np.ones(len(mean))], -heard.conj() * error[rows] * width
+        heard = heard * np.exp(2j * np.pi * (turns % 1))
+        link = link[rows]
+        found = [np.ones(len(mean))]
+        shared = -heard.conj() * error[rows] * width
         for m in range(1, rows.shape[1]):
             shared = shared[:, :-1] * link[:, m:]
             terms = shared * heard[:, m:]
-            if self.source.corrections.dm:  # The phase turns between the nodes too.
+            if self.plan.corrections.dm:  # The phase turns between the nodes too.
                 terms *= np.sinc((late[:, m:] - late[:, :-m]) * width)
             found.append(terms.sum((1, 2)) / mean)
-            if abs(found[-1]).max() < NEGLIGIBLE:
+            if abs(found[-1]).max() < FAINTEST_HARMONIC:
                 break
         return np.array(found)
 
@@ -147,11 +142,14 @@ class Even(Step):
 
         ``f`` is the timestream's, in recorded channels, ``(nchan, any, any)``.
         """
-        corrections, spectra = self.source.corrections, self.description
+        corrections = self.plan.corrections
+        spectra = self.plan.description
         if not corrections.dm:
             return 0 * f, 0 * f
-        channels, given = self.source.channels, self.source.source.description
-        rate, centres = float(spectra.rate * channels.factor), spectra.require_sky("dm")
+        channels = self.plan.channels
+        given = self.plan.timestream
+        rate = float(spectra.rate * channels.factor)
+        centres = spectra.require_sky("dm")
         sky = given.require_sky("dm") + given.sideband * rate * f
         sky = sky.clip(*given.extent()).clip(rate / 2)
         about = corrections.reference or centres[:, None, None]

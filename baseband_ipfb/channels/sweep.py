@@ -9,25 +9,28 @@ from ..recording.gaps import Gaps, gaps_along
 from ..support.values import Value, derived
 from .timing import Timing
 
-#: Values of the recording that are looked through for losses at a time.
+#: Values of the recording that are looked through for losses at a time, to bound the memory.
 SCREENED = 1 << 24
 
 
 class Sweep(Value):
-    """The path of what reaches the reference frequency at one time.
+    """The delays of dispersion across a recording's channels, and the data along them.
 
-    Times are in recorded spectra, and channels are the recording's, as its band has them.
+    Times are in recorded spectra, and are those of arrival at the reference frequency. A
+    *place* is a frequency of the timestream, in units of a recorded channel's width.
     """
 
     def __init__(self, timing: Timing) -> None:
-        self.timing, self.problem = timing, timing.channels.problem
+        self.timing = timing
+        self.problem = timing.channels.problem
 
     def lag(self, places: np.ndarray, centres: np.ndarray | float = 0) -> np.ndarray:
-        """Return how late these frequencies of the timestream are, given in channels.
+        """Return the recorded spectra by which these places are late.
 
         Without a reference frequency, that is beside the ``centres`` of their new channels.
         """
-        given, rate = self.timing.timestream, self.problem.recording.description.rate
+        given = self.timing.timestream
+        rate = self.problem.recording.description.rate
         sky, about = (
             (given.require_sky("dm") + given.sideband * float(rate) * each)
             .clip(*given.extent())
@@ -43,7 +46,7 @@ class Sweep(Value):
         return band.located.bins - (band.centre or 0)
 
     def spread(self, some: slice, skirt: float) -> float:
-        """Return the most by which channels a skirt apart differ, under ``some`` new ones."""
+        """Return the largest lag between places ``skirt`` apart, under ``some`` new channels."""
         channels = self.timing.channels
         first, last, _ = some.indices(len(channels.numbers))
         ends = channels.centres_of([first, last - 1])
@@ -63,8 +66,9 @@ class Sweep(Value):
         return float(times.min()), float(times.max())
 
     def inner(self, places: np.ndarray) -> np.ndarray:
-        """Return the times between which a dump has all of the channels at these places."""
-        band, spans = self.problem.band, self.problem.recording.spans
+        """Return the times, ``(2, n)``, between which a dump has whole channels at these places."""
+        band = self.problem.band
+        spans = self.problem.recording.spans
         if spans is None:
             return np.outer([-np.inf, np.inf], np.ones(len(places)))
         columns = band.columns[band.rising]
@@ -73,7 +77,10 @@ class Sweep(Value):
         return np.array([np.interp(places, own, t) for t in (spans[columns] - lags).T])
 
     def folded(self, first: float, origin: int, length: int) -> Folded:
-        """Return the data along the sweep, for so long from ``first`` on."""
+        """Return ``length`` spectra of each channel along the sweep, from the time ``first`` on.
+
+        Each is wrapped round, so that spectrum ``origin`` of the recording would be its first.
+        """
         firsts = np.floor(first + self.lag(self._places)).astype(int)
         return Folded(self.problem.recording, firsts, origin, length)
 
@@ -86,17 +93,20 @@ class Sweep(Value):
     @derived
     def _whole(self) -> tuple[float, float]:
         """The times of a dump, with room for the windows at its ends."""
-        (first, last), channels = self.covered or (0, 0), self.timing.channels
+        first, last = self.covered or (0, 0)
+        channels = self.timing.channels
         room = (channels.ntap + 2) * float(channels.factor)
         return first - room, last + room
 
     @derived
     def _dumps_gaps(self) -> Gaps:
-        """A dump is short, and its levels need its losses again and again."""
+        """All the gaps of a dump, which is short, and whose levels need them again and again."""
         return self._gaps(*self._whole)
 
     def _gaps(self, first: float, last: float) -> Gaps:
-        band, inputs, found = self.problem.band, self.problem.inputs, []
+        band = self.problem.band
+        inputs = self.problem.inputs
+        found = []
         rising = band.columns[band.rising]
         longest = last - first + self.spread(slice(None), 1)
         step = max(int(SCREENED / len(inputs) / longest), 1)

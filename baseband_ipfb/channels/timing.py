@@ -18,14 +18,15 @@ from .corrections import Corrections
 from .new_channels import NewChannels
 
 #: Spectra by which a changing delay may move within a transform, and channels by which its
-#: Doppler shift may, to either side. Its phase is followed exactly.
-DRIFT = 0.02
+#: Doppler shift may, to either side. That costs under 0.1% of coherence, and the phase is
+#: followed exactly.
+DRIFT_SPECTRA = 0.02
 
 
-class Cut(NamedTuple):
-    """A transform of ``size`` spectra, which gives ``length`` from number ``start`` on.
+class Placement(NamedTuple):
+    """Where a transform of ``size`` spectra lies. It gives ``length`` from number ``start`` on.
 
-    The first of those lies ``lag`` spectra into it.
+    The first of those begins ``lag`` spectra into it, which need not be a whole number.
     """
 
     size: int
@@ -40,21 +41,24 @@ class Timing(Value):
     Attributes
     ----------
     spectra : Description
-        On the grid. Number i is the timestream's own spectrum ``i + lag(i)``.
+        All that the timestream has room for, on the grid. The window of number i begins
+        ``i + lag(i)`` spectra after the timestream's start.
     """
 
     def __init__(
         self, channels: NewChannels, timestream: Description, corrections: Corrections
     ) -> None:
-        self.channels, self.timestream = channels, timestream
-        self.corrections, own = corrections, channels.spectra_of(timestream)
+        self.channels = channels
+        self.timestream = timestream
+        self.corrections = corrections
+        own = channels.spectra_of(timestream)
         self._grid = own.start if corrections.grid is None else corrections.grid
         due = own.start - corrections.delay.constant
         self._lag = (self._grid - due) * own.rate % 1
         self.spectra = replace(own, start=due + self._lag / own.rate, dm=corrections.dm)
 
     def lag(self, spectrum: float) -> float:
-        """Return the spectra by which the timestream is ahead at one of ours."""
+        """Return the spectra by which the grid and the delay move the window of a spectrum."""
         return float(self._lag) + float(
             self.change(spectrum) * float(self.spectra.rate)
         )
@@ -72,9 +76,10 @@ class Timing(Value):
     @property
     def longest(self) -> float:
         """The most spectra that one transform may give, as the delay changes."""
-        delay, rate = self.corrections.delay, float(self.spectra.rate)
+        delay = self.corrections.delay
+        rate = float(self.spectra.rate)
         chirp = delay.acceleration * max(map(abs, self.timestream.extent())) / rate**2
-        return 2 * DRIFT / max(delay.rate, chirp, 1e-15)
+        return 2 * DRIFT_SPECTRA / max(delay.rate, chirp, 1e-15)
 
     @property
     def mixes(self) -> bool:
@@ -83,10 +88,13 @@ class Timing(Value):
 
     def phases(self, some: slice) -> np.ndarray:
         """Return the turns that refer channels to the epoch, and undo the constant delay."""
-        given, channels, rate = self.timestream, self.channels, self.spectra.rate
+        given = self.timestream
+        channels = self.channels
+        rate = self.spectra.rate
         epoch = self._grid - Fraction(channels.ntap - 1, 2) / rate
         elapsed = epoch + self.corrections.delay.constant - given.start
-        origin, step = given.oscillator, given.sideband * rate
+        origin = given.oscillator
+        step = given.sideband * rate
         first = (
             origin + given.mixer + step * channels.origin * channels.factor
         ) * elapsed
@@ -98,49 +106,53 @@ class Timing(Value):
         return given.sideband * (turns % 1)
 
 
-class Track:
-    """How ``some`` channels follow the delay through one transform.
+class DelayTrack:
+    """How ``some`` channels follow a delay through the transform at ``placement``.
 
     Attributes
     ----------
-    shift : int ndarray
-        With ``rest``, which all share, each one's Doppler shift in bins.
-    rate, lag : ndarray
-        Each one's rate of delay, and the spectra that it lags beyond the transform's lag.
+    shift : int ndarray, shape (nchan,)
+        Each channel's Doppler shift in whole bins.
+    rest : float
+        The fraction of a bin by which all are shifted beyond that.
+    rate, lag : ndarray, shape (nchan,)
+        Each channel's rate of delay, and the spectra that it lags beyond the transform's lag.
     """
 
-    def __init__(self, timing: Timing, cut: Cut, some: slice) -> None:
-        spectra, corrections = timing.spectra, timing.corrections
-        hertz, sideband, phase = (
-            float(spectra.rate),
-            spectra.sideband,
-            timing.phases(some),
-        )
+    def __init__(self, timing: Timing, placement: Placement, some: slice) -> None:
+        spectra = timing.spectra
+        corrections = timing.corrections
+        hertz = float(spectra.rate)
+        sideband = spectra.sideband
+        phase = timing.phases(some)
         sky = 0 * phase if spectra.frequency is None else spectra.frequency[some]
-        self._timing, self._times = timing, cut.start + np.arange(cut.length)
+        self._timing = timing
+        self._times = placement.start + np.arange(placement.length)
         # Along a sweep, each channel has the delay of its own time of arrival.
         self._apart = corrections.swept and corrections.delay.changes
         late = corrections.arrival(sky, 0) if self._apart else np.zeros(1)
-        middle = cut.start + (cut.length - 1) / 2
-        rate, usual = timing.change(middle, late, 1), timing.change(middle)
+        middle = placement.start + (placement.length - 1) / 2
+        rate = timing.change(middle, late, 1)
+        usual = timing.change(middle)
         lag = (timing.change(middle, late) - rate * late - usual) * hertz
         self.rate, self.lag, self._late, _ = np.broadcast_arrays(rate, lag, late, sky)
-        doppler = -sideband * sky * rate / (1 + rate) * cut.size / hertz
+        doppler = -sideband * sky * rate / (1 + rate) * placement.size / hertz
         self.rest = float((doppler[len(sky) // 2] + 0.5) % 1 - 0.5)
         self.shift = np.round(doppler - self.rest).astype(int)
         # A channel is cut about its shifted centre, with a mixer that has to be undone.
-        mixer = self.shift / cut.size
-        phase += mixer * (timing.channels.ntap / 2 + cut.lag - usual * hertz)
+        mixer = self.shift / placement.size
+        phase += mixer * (timing.channels.ntap / 2 + placement.lag - usual * hertz)
         self._lines = np.stack([phase, mixer, sideband * sky + mixer * hertz], axis=1)
         self._common = timing.change(self._times)[None]
 
     def stop_fringes(self, series: np.ndarray, rows: slice, scratch: Scratch) -> None:
-        """Turn the samples of these rows among the channels, ``(nrow, length or more)``."""
+        """Remove the delay's phase from some channels' ``series``, ``(nrow, length or more)``."""
         from ..kernels.fold import turn
 
         delays = self._common
         if self._apart:
-            late, rate = self._late[rows, None], self.rate[rows, None]
+            late = self._late[rows, None]
+            rate = self.rate[rows, None]
             delays = self._timing.change(self._times, late) - rate * late
         work = scratch.array("turns", self._times.shape, np.float32)
         turn(series.view(np.float32), self._lines[rows], delays, work)

@@ -123,12 +123,14 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
         f"{given.length} means of {float(1 / given.rate):.6g} s from {stream.start_time.isot}, "
         f"in {given.width} channels of {float(given.rate * given.averaged):.6g} Hz."
     ]
-    if abs(stream._moved) > 1e-10:
+    if abs(stream.rounding.moved) > 1e-10:
         lines.append(
-            f"The start was moved by {1e6 * stream._moved:+.6g} us, to the grid."
+            f"The start was moved by {1e6 * stream.rounding.moved:+.6g} us, to the grid."
         )
-    if stream._left:
-        lines.append(f"The last {stream._left:.6g} s fill no mean, and are left out.")
+    if stream.rounding.left:
+        lines.append(
+            f"The last {stream.rounding.left:.6g} s fill no mean, and are left out."
+        )
     if written:
         lines.append(
             f"{written.name}: {written.format}, shape {written.shape}, "

@@ -20,7 +20,7 @@ from ..formats.writing.encoder import Encoder
 from ..recording.description import Description
 from ..recording.joining import Parts
 from ..recording.recording import Recording
-from ..signals.signal import Signal
+from ..signals.signal import Series
 
 PACKAGE = __name__.partition(".")[0]
 #: Types whose ``repr`` says all about them.
@@ -48,7 +48,7 @@ class Fingerprint(NamedTuple):
         return _digest_lines(self)[:8]
 
 
-def fingerprint(signal: Signal, encoder: Encoder, verify: bool | str) -> Fingerprint:
+def fingerprint(signal: Series, encoder: Encoder, verify: bool | str) -> Fingerprint:
     """Return the fingerprint of the job that feeds ``signal`` to ``encoder``.
 
     Signals are immutable and hold all their options as attributes, so a new option needs

@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.writing.encoder import Encoder, Losses, Tally
-from ..products.rescaled import Rescaled
 from ..recording.chunk import Chunk
 from ..runtime.cache import BlockCache
 from ..runtime.runner import Runner
 from ..runtime.subtotals import Subtotals
 from ..runtime.threads import Budget, in_order
-from ..signals.signal import Signal
-from ..signals.trend import Trend
+from ..signals.signal import Series, require_complete
 from ..streams.dask_array import pickled, revive
 from ..support.arguments import choice, extra
 from ..support.atomic import flush
@@ -50,13 +48,13 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """Records go to ``path``, from byte ``offset`` on."""
+    """The work of encoding ``signal`` as records, which go to ``path`` from byte ``offset`` on."""
 
-    signal: Signal
+    signal: Series
     encoder: Encoder
     path: Path
     offset: int
-    #: The stream's.
+    #: The stream's option: True makes missing data an error.
     verify: bool | str
     #: Whether a file of a single mean keeps `Subtotals` beside it.
     resumable: bool = False
@@ -75,7 +73,9 @@ class Job:
 
     def store(self, run: Runner, blocks: range) -> Report:
         """Write the records that end in these blocks."""
-        tallies, count, losses = [Tally()], 0, list[Losses]()
+        tallies = [Tally()]
+        count = 0
+        losses = list[Losses]()
         concerns = partial(self.signal.concerns, run, bool(self.verify))
         if self.resumable and self.signal.description.length == 1:
             run = Runner(run.budget, run)
@@ -116,16 +116,17 @@ class Job:
 
 
 def subtotal_path(path: Path, key: str) -> Path:
+    """Return where the subtotals with this key are kept, beside the file at ``path``."""
     return path.with_suffix(f".sum-{key}.part")
 
 
 def take(
-    run: Runner, signal: Signal, verify: bool | str, start: int, stop: int
+    run: Runner, signal: Series, verify: bool | str, start: int, stop: int
 ) -> Chunk:
     """Return samples for an encoder, unless they lack data and ``verify`` is True."""
     chunk = signal.chunk(run, start, stop)
     if verify and verify != "fix":
-        signal.require_whole(run, start, stop)
+        require_complete(signal, run, start, stop)
     return chunk
 
 
@@ -133,14 +134,14 @@ def store_all(
     job: Job, run: Runner, scheduler: Scheduler, done: int = 0
 ) -> Generator[Report, None, None]:
     """Write all but the first ``done`` blocks, and report on each piece in turn."""
-    blocks, budget = job.blocks[done:], run.budget
+    blocks = job.blocks[done:]
+    budget = run.budget
     if scheduler is None:
         threads = run.allowance(job.signal).blocks
         yield from in_order(partial(job.store, run), _pieces(blocks, 1), threads)
         return
     extra("dask", "dask")
-    reach = job.signal.reach if isinstance(job.signal, Rescaled) else 0
-    size = TASK_BLOCKS * max(reach, 1)
+    size = TASK_BLOCKS * max(job.signal.reach, 1)
     pieces = _pieces(blocks, size)
     if not isinstance(scheduler, str) or ":" in scheduler:
         with cluster.connected(scheduler) as client:
@@ -166,23 +167,25 @@ def _pieces(whole: range, size: int) -> Iterator[range]:
 
 
 class _TaskRunner(Runner):
-    """Levels outlive a task, or each task in a long gap would measure both its sides."""
+    """The runner of one Dask task, whose lasting caches serve the worker's later tasks too.
 
-    lasting = Runner(Budget(1))
+    Without that, each task in a long gap would measure the levels on both its sides.
+    """
 
-    def cache(self, signal: Signal | Trend) -> BlockCache:
-        if isinstance(signal, Trend):
-            return self.lasting.cache(signal)
-        return super().cache(signal)
+    _shared = Runner(Budget(1))
+
+    def cache(self, owner: object, lasting: bool = False) -> BlockCache:
+        return self._shared.cache(owner) if lasting else super().cache(owner)
 
 
 def _task(blob: bytes, piece: range) -> Report:
+    """Write the records that end in some blocks, given the `pickled` job and budget."""
     job, budget = revive(blob)
     return job.store(_TaskRunner(budget), piece)
 
 
 def _remote_task(blob: bytes, piece: range) -> Report:
-    """Only the machine that wrote the records can see that they outlast its failure."""
+    """Do a `_task` and flush its records, which only the machine that wrote them can do."""
     report = _task(blob, piece)
     flush(revive(blob)[0].path)
     return report

@@ -24,10 +24,10 @@ from ..formats.vdif.encoder import VDIFEncoder
 from ..formats.writing.encoder import Encoder, Tally
 from ..opening.foreign import ForeignStream
 from ..products.power import Power
-from ..products.rescaled import Rescaled
+from ..products.rescaled import RescaledPower, RescaledVoltages
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
-from ..signals.signal import Excerpt, Signal
+from ..signals.signal import Excerpt, Series, Signal
 from ..signals.sky_bands import SkyBands
 from ..streams.stream import (
     MissingDataWarning,
@@ -47,17 +47,17 @@ from .records import Job, store_all, take
 from .written import Written
 
 #: What turns a stretch of a signal into that which an encoder `takes`.
-STAGES: dict[str, Callable[..., Signal]] = {
+STAGES: dict[str, Callable[..., Any]] = {
     "voltages": Excerpt,
     "power": Power,
     "bands": SkyBands,
 }
 #: A stretch of fewer records than this keeps its own ends, and is not taken for a piece.
 LEAST_PIECE = 8
-#: Share of two-bit data whose level may be off without a warning.
+#: Fraction of two-bit data whose level may be off without a warning.
 ASTRAY = 0.02
 #: Seconds by which rounding may put a time that is meant for a frame's edge beside it.
-SLACK = Fraction(1, 10**10)
+EDGE_ROUNDING = Fraction(1, 10**10)
 
 
 def write(
@@ -163,7 +163,7 @@ def write(
         )
     if stage is SkyBands:  # They are resampled, and so can begin between samples.
         begin, end = given.instant(lo), given.instant(hi)
-        stretch = lo - SLACK * given.rate, hi + SLACK * given.rate
+        stretch = lo - EDGE_ROUNDING * given.rate, hi + EDGE_ROUNDING * given.rate
     counted = isinstance(duration, Integral) or (isinstance(start, Integral) and start)
     piece = (lo, hi) if kind.takes == "power" and not counted else None
     draft = Draft(name, overwrite, given.paths)
@@ -184,8 +184,10 @@ def write(
         encoder.prepare(partial(take, stream.runner, staged, stream.verify))
         _fill(stream, staged, output, scheduler, str(name) * progress)
 
-    tally, concerns = output.done.tally, output.done.concerns
-    held, layout = encoder.written, None
+    tally = output.done.tally
+    concerns = output.done.concerns
+    held = encoder.written
+    layout = None
     if isinstance(encoder, VDIFEncoder):
         layout = replace(encoder.layout, on_sky=given.frequency is not None)
     written = Written(
@@ -213,13 +215,14 @@ def write(
 def _encoder_for(
     name: str | os.PathLike, format: str | None
 ) -> tuple[str, type[Encoder]]:
+    """Return the format's usual name and its encoder, by the option or else the extension."""
     key = str(format or Path(name).suffix[1:]).lower()
     label = f"{name}: format" if format else f"{name}: without format, the extension"
     encoders = table.encoders()
     return encoders[choice(label, key, sorted(encoders))]
 
 
-def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Signal]:
+def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Any]:
     """Check the options' names, and return what makes the signal that the encoder takes."""
     stage = (STAGES | {"either": Power, "band": Excerpt})[kind.takes]
     others = [*keywords(Labels.overruled)] if kind.labelled else []
@@ -240,13 +243,25 @@ def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Signal
 
 def _assemble(
     kind: type[Encoder],
-    stage: Callable[..., Signal],
+    stage: Callable[..., Any],
     signal: Signal,
     stretch: tuple[Any, Any],
     piece: tuple[Fraction, Fraction] | None,
     options: dict[str, Any],
-) -> tuple[Signal, Encoder]:
-    """Share the options out, and return an encoder and the signal that it is fed."""
+) -> tuple[Series, Encoder]:
+    """Return the series that an encoder of this ``kind`` is fed, and the encoder.
+
+    Parameters
+    ----------
+    stage : callable
+        Makes that series from ``signal``, ``stretch`` and its own options.
+    stretch : pair
+        The first and last sample to write.
+    piece : pair or None
+        The exact samples that were asked for, if they may be moved to whole records.
+    options : dict
+        The user's. Those that are not the encoder's are taken out.
+    """
 
     def taken(names: Sequence[str]) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
@@ -256,7 +271,8 @@ def _assemble(
         require_word("source", labels["source"])
     if labels.get("telescope") is not None:
         require_word("telescope", usual_name(str(labels["telescope"])))
-    rescale, spectra = options.pop("rescale", None), signal.description
+    rescale = options.pop("rescale", None)
+    spectra = signal.description
     if one_band := kind.takes == "band" and stage is SkyBands:
         if spectra.channelized:
             raise ValueError(
@@ -266,10 +282,11 @@ def _assemble(
         options["sideband"] = options.get("sideband") or spectra.sideband
     staged = stage(signal, *stretch, **taken(keywords(stage)))
     taken(["bands", "delay"])
-    if piece and isinstance(staged, Power) and staged.description.length > 1:
+    if piece and staged.description.length > 1:
         staged = _as_piece(kind, staged, piece, options)
     if rescale is not None:
-        staged = Rescaled(staged, rescale)
+        rescaled = RescaledPower if kind.takes == "power" else RescaledVoltages
+        staged = rescaled(staged, rescale)
     given = staged.description
     if one_band:
         if given.width > 1:
@@ -306,10 +323,12 @@ def _as_piece(
 
 
 def _fill(
-    stream: Stream, signal: Signal, output: Output, scheduler: Scheduler, title: str
+    stream: Stream, signal: Series, output: Output, scheduler: Scheduler, title: str
 ) -> None:
     """Write the records that are not yet there. A title asks for a progress bar."""
-    encoder, path, done = output.encoder, output.draft.path, output.done
+    encoder = output.encoder
+    path = output.draft.path
+    done = output.done
     size, written = (n * encoder.record_bytes for n in (encoder.count, done.records))
     if size - written > (free := shutil.disk_usage(path).free):
         cause = f"It needs {size - written} bytes, and {free} are free"
@@ -338,6 +357,7 @@ def _fill(
 def _warn(
     written: Written, encoder: Encoder, tally: Tally, concerns: Mapping[str, str]
 ) -> None:
+    """Warn of what was clipped or missing in a finished file, and of any ``concerns``."""
     for concern in concerns.values():
         warnings.warn(concern, stacklevel=3)
     if written.saturated:

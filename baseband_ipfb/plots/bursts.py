@@ -153,7 +153,7 @@ def _time_unit(count: int, rate: Fraction) -> tuple[float, str]:
 
 def _rows(stream: Rechannelize, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each channel's row, the rows' edges, and the channels' centres, in MHz if known."""
-    given, numbers = stream.description, stream.signal.channels.numbers
+    given, numbers = stream.description, stream.signal.plan.channels.numbers
     numbers = numbers - numbers[0]
     size = -(-(int(numbers[-1]) + 1) // most)
     edges = np.r_[0 : numbers[-1] + 1 : size, numbers[-1] + 1] - 0.5

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..channels.corrections import Corrections
-from ..channels.engines.convolution import Convolved
-from ..signals.delay import Delay
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Offset, span
 from ..support.arguments import whole
@@ -98,9 +96,7 @@ def framed(
 
 def corrections_of(stream: Rechannelize) -> Corrections:
     """Return what a stream undoes."""
-    if isinstance(stream.signal, Convolved):
-        return stream.signal.corrections
-    return Corrections(Delay(None, stream.ih.description))
+    return stream.signal.plan.corrections
 
 
 def _searched(

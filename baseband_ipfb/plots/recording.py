@@ -61,7 +61,7 @@ def before_and_after(
         "Recorded channels": (stream.ih, np.sort(band.bins)),
         f"Rechannelized, {factor} times finer": (
             fine,
-            fine.signal.channels.centres + (band.centre or 0),
+            fine.signal.plan.channels.centres + (band.centre or 0),
         ),
     }
     for (top, bottom), (title, (shown, bins)) in zip(

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..channels.engines.convolution import Convolved
 from ..products.means import detected
 from ..products.power import Power
+from ..signals.signal import require_complete
 from ..signals.trend import kept_in
 from ..streams.rechannelize import Rechannelize
 from ..support.statistics import column_median
@@ -60,7 +60,7 @@ class Waterfall:
         stage = Power(signal, first, last, average=average, products=products)
         stretch = stage.source_range(0, stage.description.length)
         if stream.verify and stream.verify != "fix":
-            signal.require_whole(stream.runner, *stretch)
+            require_complete(signal, stream.runner, *stretch)
         count = stage.apart.description.ninput
         power, lost, _ = detected(stream.runner, stage.source, *stretch, average, count)
         weights = _usable(stream, np.arange(*stretch, average), average).astype("f4")
@@ -175,14 +175,15 @@ def total_of(values: np.ndarray, products: str) -> np.ndarray:
 
 def _usable(stream: Rechannelize, starts: np.ndarray, average: int) -> np.ndarray:
     """Say which means, ``(time, channel)``, lie in the recorded band and within a dump."""
-    signal, given = stream.signal, stream.description
+    plan = stream.signal.plan
+    given = stream.description
     usable = stream.response.reshape(-1, given.width).max(0) > 0.25
     usable = np.tile(usable, (len(starts), 1))
-    if isinstance(signal, Convolved) and signal.sweep:
+    if plan.sweep:
         # Where a channel's smearing crosses its end, the power is up to a tenth too high.
-        recorded = signal.channels.problem.recording.description
+        recorded = plan.channels.problem.recording.description
         origin = float((given.start - recorded.start) * recorded.rate)
-        ends = signal.sweep.inner(signal.channels.centres) - origin
+        ends = plan.sweep.inner(plan.channels.centres) - origin
         first, last = ends / stream.factor
         usable &= (starts[:, None] >= first) & (starts[:, None] + average <= last)
     return usable

@@ -11,18 +11,19 @@ from ..kernels.scratch import tile_rows
 from ..recording.chunk import Chunk
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
-from ..signals.signal import LossReport, Signal
+from ..signals.losses import Detail, LossReport
+from ..signals.signal import Signal
 
-#: Most spectra that are summed in single precision.
-RUN = 1024
+#: Most spectra that are summed in single precision, whose rounding then stays near 1e-6.
+SINGLE_PRECISION_TERMS = 1024
 #: Fewest spectra in a part of a long mean, so that adding the parts up costs little.
 LEAST_PART = 8
 #: Channels up to which a long mean has room for each input's sum, needed or not.
-ROOMY = 1 << 23
+MOST_CHANNELS_APART = 1 << 23
 #: A value that has lost more than this holds mostly what leaks in from other channels.
-GONE = 0.9
+MOSTLY_LOST = 0.9
 #: Channels that are copied at a time to be screened.
-SLAB = 1 << 18
+SCREENED_CHANNELS = 1 << 18
 
 
 def part_length(source: Signal) -> int:
@@ -40,19 +41,35 @@ def detected(
     threads: int = 1,
     strict: bool = False,
 ) -> Chunk:
-    """Return means of the products that `detect` forms, in which what is lost counts as 0.
+    """Return mean products of the spectra ``first`` to ``last``, counting what is lost as 0.
 
-    NaN is lost too. If ``strict``, so is all of a channel while it is nearly gone, which
-    makes it safe to divide by a small share. The losses have one input if both lost the
-    same. If they did not, each has its own power, even where one product was asked for.
+    Parameters
+    ----------
+    source : Signal
+        Spectra of one or two inputs. NaN counts as lost too.
+    average : int
+        Spectra in each mean.
+    nproduct : {1, 2, 4}
+        Total power, that of each input, or those and their cross products. If two inputs
+        lost different fractions, each has its own power even where 1 was asked for.
+    threads : int
+        The threads that may share one long mean.
+    strict : bool
+        Whether a value that is `MOSTLY_LOST` counts as wholly lost, which makes it safe to
+        divide by a small fraction.
+
+    Returns
+    -------
+    Chunk
+        Its samples are ``(n, nproduct, nchan)``. Its losses have one input if both are alike.
     """
-    if average <= min(RUN, part_length(source)):
+    if average <= min(SINGLE_PRECISION_TERMS, part_length(source)):
         return _short_means(run, source, first, last, average, nproduct, strict)
     spectra = source.description
     apart = max(nproduct, spectra.ninput) if spectra.ninput == 2 else nproduct
     # Keeping the inputs apart costs memory, and finding that they must be costs time.
-    for count in (apart if spectra.width <= ROOMY else nproduct, apart):
-        with suppress(_Uneven):
+    for count in (apart if spectra.width <= MOST_CHANNELS_APART else nproduct, apart):
+        with suppress(_UnevenLossError):
             found = [
                 _long_mean(run, source, start, start + average, count, threads, strict)
                 for start in range(first, last, average)
@@ -68,8 +85,8 @@ def detected(
     return Chunk(power, lost if lost.any() else None, unfit)
 
 
-class _Uneven(Exception):
-    """Two inputs lost different shares, and their sum cannot be put right."""
+class _UnevenLossError(Exception):
+    """Two inputs lost different fractions, and their sum cannot be put right."""
 
 
 def _long_mean(
@@ -81,31 +98,35 @@ def _long_mean(
     threads: int,
     strict: bool,
 ) -> Chunk:
-    """Add up parts in double precision. They and their order are fixed by the signal."""
+    """Return one mean, as `detected` does, by adding up parts in double precision.
+
+    The parts and their order are fixed by the signal, and not by the threads.
+    """
     size = part_length(source)
 
     def summed(lo: int) -> tuple[Chunk, int]:
         start, stop = max(lo, first), min(lo + size, last)
-        count = min(RUN, stop - start)
+        count = min(SINGLE_PRECISION_TERMS, stop - start)
         return _short_means(run, source, start, stop, count, nproduct, strict), count
 
-    key, shape = f"{first}-{last}-{nproduct}", (1, nproduct, source.description.width)
+    key = f"{first}-{last}-{nproduct}"
+    shape = (1, nproduct, source.description.width)
     zeros = (np.zeros(each) for each in (shape, (1, 1, 1), 1))
     done, (total, lost, unfit) = run.subtotals.load(key, *zeros)
     starts = range(first - first % size, last, size)
-    for (power, shares, given_up), count in in_order(summed, starts[done:], threads):
+    for (power, fractions, given_up), count in in_order(summed, starts[done:], threads):
         if power.shape[1] != nproduct:
-            raise _Uneven
+            raise _UnevenLossError
         power *= count
         for n in range(len(power)):
             total += power[n]
-        if shares is not None:
+        if fractions is not None:
             # Only lossy parts add to it, so single precision does where it is wide.
-            wide = max(lost.shape[2], shares.shape[2]) > ROOMY
+            wide = max(lost.shape[2], fractions.shape[2]) > MOST_CHANNELS_APART
             kind = np.float32 if wide else np.float64
-            lost = np.add(lost, count * shares.sum(0, kind), dtype=kind)
+            lost = np.add(lost, count * fractions.sum(0, kind), dtype=kind)
         unfit += count * np.asarray(given_up).sum()
-        del power, shares  # The next part needs the room.
+        del power, fractions  # The next part needs the room.
         run.subtotals.offer(key, done := done + 1, total, lost, unfit)
     total /= last - first
     lost /= last - first
@@ -126,94 +147,105 @@ def _short_means(
     strict: bool,
     nan: bool = False,
 ) -> Chunk:
-    """Return sums over ``average`` spectra, or for the last over what is left, divided by it."""
+    """Return means as `detected` does, in single precision. NaN is sought only if ``nan``.
+
+    A last sum over fewer spectra is divided by ``average`` too.
+    """
     from ..kernels.detect import detect
 
-    spectra, count = source.description, -(-(last - first) // average)
+    spectra = source.description
+    count = -(-(last - first) // average)
     again = partial(_short_means, run, source, first, last, average, strict=strict)
     power = np.empty((count, nproduct, spectra.width), np.float32)
-    lost, unfit = np.zeros((count, 1, 1), np.float32), np.zeros(count)
+    lost = np.zeros((count, 1, 1), np.float32)
+    unfit = np.zeros(count)
     for lo in range(first - first % source.block, last, source.block):
         start, stop = max(lo, first), min(lo + source.block, last)
-        tiles = source.tiles(run, start, stop)
-        tiles = chain(
-            [next(tiles)], tiles
-        )  # Once it is computed, its losses come cheaply.
-        remains = source.remains(run, start, stop, scaled=True)
-        shares = remains.lost
-        if (shares[:, 1:] == shares[:, :1]).all():
-            shares = shares[:, :1]
+        tiles = source.tiles_to_detect(run, start, stop)
+        # Once a block is computed, its losses come cheaply.
+        tiles = chain([next(tiles)], tiles)
+        report = source.loss(run, start, stop, Detail.POWER)
+        fractions = report.lost
+        if (fractions[:, 1:] == fractions[:, :1]).all():
+            fractions = fractions[:, :1]
         if (
             power.shape[1] == 1
             and spectra.ninput == 2
-            and (nan or shares.shape[1] == 2)
+            and (nan or fractions.shape[1] == 2)
         ):
             if start > first:
                 return again(2, nan=nan)
             power = np.empty((count, 2, spectra.width), np.float32)
-        screen = nan or (strict and shares.shape[2] > 1 and shares.max() > GONE)
-        done, screened = start, []
-        for tile in _scaled(tiles, remains, spectra.ninput):
+        screen = nan or (
+            strict and fractions.shape[2] > 1 and fractions.max() > MOSTLY_LOST
+        )
+        done = start
+        screened = []
+        for tile in _with_gains(tiles, report, spectra.ninput):
             if screen:
-                share = _settled(tile, shares[done - start :][: len(tile)], nan)
-                _detect_where(tile, share < 1, done - first, average, power)
-                screened.append(share)
+                fraction = _screened_losses(
+                    tile, fractions[done - start :][: len(tile)], nan
+                )
+                _detect_where(tile, fraction < 1, done - first, average, power)
+                screened.append(fraction)
             else:
                 detect(tile, done - first, average, power)
             done += len(tile)
         del tile  # It may hold on to a block.
         if screen:
-            shares = screened.pop() if len(screened) == 1 else np.concatenate(screened)
-        if shares.any():
-            shape = np.broadcast_shapes(lost.shape, shares.shape[1:])
+            fractions = (
+                screened.pop() if len(screened) == 1 else np.concatenate(screened)
+            )
+        if fractions.any():
+            shape = np.broadcast_shapes(lost.shape, fractions.shape[1:])
             if shape != lost.shape:
                 lost = np.broadcast_to(lost, shape).copy()
             rows = np.arange(start - first, stop - first) // average
-            if remains.unfit.any():
-                unfit += np.bincount(rows, remains.unfit, count) / average
+            if report.unfit.any():
+                unfit += np.bincount(rows, report.unfit, count) / average
             rows, starts = np.unique(rows, return_index=True)
-            lost[rows[0] : rows[-1] + 1] += np.add.reduceat(shares, starts) / average
+            lost[rows[0] : rows[-1] + 1] += np.add.reduceat(fractions, starts) / average
     # Few signals hold NaN, so look only if it shows.
     if not nan and not np.isfinite(power.max()):
         return again(power.shape[1], nan=True)
     return Chunk(power, lost if lost.any() else None, unfit)
 
 
-def _scaled(
-    tiles: Iterable[np.ndarray], remains: LossReport, ninput: int
+def _with_gains(
+    tiles: Iterable[np.ndarray], report: LossReport, ninput: int
 ) -> Iterator[np.ndarray]:
-    """Yield these tiles with their gains, as ``(n, ninput, nchan)``. They are not changed."""
-    left = remains.rows
+    """Yield tiles times the report's gains, as ``(n, ninput, nchan)``, leaving them unchanged."""
+    left = report.gain_rows
     for tile in tiles:
         tile = tile.reshape(len(tile), ninput, -1)
-        if not len(remains.channels):
+        if not len(report.channels):
             yield tile
             continue
         rows = tile_rows(tile[0].nbytes)
         for lo in range(0, len(tile), rows):
             part = tile[lo : lo + rows].copy()
-            part[..., remains.channels] *= remains.gains[left[: len(part)]]
+            part[..., report.channels] *= report.gains[left[: len(part)]]
             left = left[len(part) :]
             yield part
 
 
-def _settled(tile: np.ndarray, shares: np.ndarray, nan: bool) -> np.ndarray:
-    """Return the losses of each value, with 1 for what is nearly gone, or is ``nan``."""
+def _screened_losses(tile: np.ndarray, fractions: np.ndarray, nan: bool) -> np.ndarray:
+    """Return the losses of a tile, with 1 for what is `MOSTLY_LOST` and, if ``nan``, for NaN."""
     if nan:  # That says which channels are lost, better than any report.
         void = ~np.isfinite(tile)
-        shares = np.where(void.any(2, keepdims=True), void, shares)
-    return np.where(shares > GONE, 1, shares)
+        fractions = np.where(void.any(2, keepdims=True), void, fractions)
+    return np.where(fractions > MOSTLY_LOST, 1, fractions)
 
 
 def _detect_where(
     tile: np.ndarray, good: np.ndarray, first: int, average: int, out: np.ndarray
 ) -> None:
-    """Do as `detect` does, with zeros for the values that are not ``good``."""
+    """Add a tile's products to ``out`` as `.detect` does, leaving out what is not ``good``."""
     from ..kernels.detect import detect
 
     rows = out[first // average : -(-(first + len(tile)) // average)]
-    for lo in range(0, tile.shape[2], SLAB):
-        slab = np.s_[..., lo : lo + SLAB]
+    for lo in range(0, tile.shape[2], SCREENED_CHANNELS):
+        slab = np.s_[..., lo : lo + SCREENED_CHANNELS]
         sums = rows[slab].copy()
         detect(np.where(good[slab], tile[slab], 0), first % average, average, sums)
         rows[slab] = sums

@@ -8,14 +8,22 @@ from typing import Literal, Self
 
 import numpy as np
 
-from ..channels.ripple import evened
 from ..recording.chunk import Chunk
 from ..recording.description import Description
 from ..recording.feeds import stokes_matrix
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint
+from ..signals.losses import Detail
 from ..signals.signal import Signal, Step
-from ..signals.trend import KEPT_BYTES, LEAST_CELL, LITTLE, SIDE, Trend, kept_in, shared
+from ..signals.trend import (
+    KEPT_BYTES,
+    LEAST_CELL,
+    LEAST_KEPT,
+    SIDE,
+    TREND_BATCH,
+    Trend,
+    kept_in,
+)
 from ..support.arguments import choice, whole
 from ..support.values import derived
 from . import means
@@ -23,25 +31,29 @@ from .means import detected, part_length
 
 #: How many values each choice of products gives for a channel.
 PRODUCTS = {"I": 1, "AABB": 2, "IQUV": 4}
-#: Spectra that make a mean by themselves, however many more are lost.
-ENOUGH = 1024
+#: Spectra that make a mean by themselves, to 3%, however many more are lost.
+ENOUGH_SPECTRA = 1024
 #: Of fewer means than this, threads share each one, and do not take one each.
-MANY = 64
+FEW_MEANS = 64
 #: The most blocks of sums that are kept, however small.
 MOST_KEPT = 1 << 12
 
 
 class Sums(Step):
-    """Products of the spectra from ``first`` to ``last``, over ``average``.
+    """Sums of ``average`` products of the spectra ``first`` to ``last``, divided by ``average``.
 
-    Lost data add nothing. The last blocks are kept, since a level needs those around it.
+    Lost data add nothing. The last blocks are cached, since a level needs those around it.
     """
+
+    source: Signal
 
     def __init__(
         self, source: Signal, first: int, last: int, average: int, nproduct: int
     ) -> None:
         spectra = source.description.between(first, last)
-        self.source, self.first, self.average = source, first, average
+        self.source = source
+        self.first = first
+        self.average = average
         self.description = replace(
             spectra,
             length=spectra.length // average,
@@ -52,7 +64,8 @@ class Sums(Step):
         )
         self._means = max(1, source.block // average)
         # A short cut from a huge block must not cost the sums, and the losses, of all of it.
-        most, fit = self._means, KEPT_BYTES // self.description.sample_bytes
+        most = self._means
+        fit = KEPT_BYTES // self.description.sample_bytes
         most = most if most <= fit else max(fit // 4, 1)
         fitting = (n for n in range(most, most // 8, -1) if self._means % n == 0)
         self.block = next(fitting, most)
@@ -62,12 +75,13 @@ class Sums(Step):
 
     @derived
     def footprint(self) -> Footprint:
-        given, parts = self.description, self.average // part_length(self.source)
+        given = self.description
+        parts = self.average // part_length(self.source)
         size = self._means * given.sample_bytes
         if not parts:
             return Footprint(size)
         # A long mean has its sum in double precision, and each thread that of its part.
-        return Footprint(3 * size, 2 * size, parts if given.length < MANY else 1)
+        return Footprint(3 * size, 2 * size, parts if given.length < FEW_MEANS else 1)
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         blocks = range(start // self.block, -(-stop // self.block))
@@ -75,19 +89,50 @@ class Sums(Step):
         room = spare // (self.block * self.description.sample_bytes)
         if room:
             room = min(room, MOST_KEPT) + run.allowance(self).blocks
-        found = shared(run, self, partial(self.computed, run), blocks, room)
+        found = run.cache(self).blocks(partial(self.computed, run), room, blocks)
         return _joined(found, start - blocks.start * self.block, stop - start)
 
     def computed(self, run: Runner, index: int) -> Chunk:
-        """Return a block afresh."""
-        given, start = self.description, index * self.block
+        """Compute a block of sums, without using the cache."""
+        given = self.description
+        start = index * self.block
         spectra = self.source_range(start, min(start + self.block, given.length))
-        own, most = run.allowance(self), run.allowance(self.source).blocks
+        own = run.allowance(self)
+        most = run.allowance(self.source).blocks
         threads = min(own.threads, most // own.blocks)
-        strict = given.length == 1 or self.average > 2 * ENOUGH
+        strict = given.length == 1 or self.average > 2 * ENOUGH_SPECTRA
         return detected(
             run, self.source, *spectra, self.average, given.ninput, threads, strict
         )
+
+
+class PowerTrend(Trend):
+    """The level of detected `Sums`, for each channel of each product."""
+
+    source: Sums
+
+    def _power(
+        self, samples: np.ndarray, kept: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return samples, kept
+
+    def _reported(self, run: Runner) -> np.ndarray:
+        """Say which columns are not reported as lost in all `_places`."""
+        cache = run.cache(self, lasting=True)
+        if (found := cache.recall("reported", None)) is None:
+            sums = self.source
+            nproduct = sums.description.ninput
+            found = np.zeros((nproduct, sums.description.width), bool)
+            step = min(sums.source.block, TREND_BATCH)
+            spans = (sums.source_range(p.start, p.stop) for p in self._places())
+            for first, last in dict.fromkeys(spans):
+                for lo in range(first, first if found.all() else last, step):
+                    span = lo, min(lo + step, last)
+                    lost = sums.source.loss(run, *span, Detail.CHANNEL).lost
+                    least = lost.min(0, keepdims=True)
+                    found |= kept_in(least, nproduct)[0] > LEAST_KEPT
+            cache.remember("reported", None, found, 1)
+        return found.ravel()
 
 
 class Power(Step):
@@ -97,6 +142,8 @@ class Power(Step):
     side makes up that half, since a search would take a hole's edges, or the scatter of a
     few spectra, for bursts. A lone mean has no others to stand out from, and needs none.
     """
+
+    source: Signal
 
     def __init__(
         self,
@@ -108,7 +155,8 @@ class Power(Step):
         products: str = "I",
     ) -> None:
         spectra = source.description.between(first, last)
-        self.source, self.first = evened(source), first
+        self.source = source.unfilled
+        self.first = first
         self.average = _count(average, spectra.length)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)
@@ -127,7 +175,8 @@ class Power(Step):
 
     def between(self, first: int, last: int) -> Self:
         """Return the same products of another stretch of the source."""
-        start, length = self.source.description.instant(first), last - first
+        start = self.source.description.instant(first)
+        length = last - first
         given = replace(self.description, start=start, length=length // self.average)
         return self.changed(first=first, description=given)
 
@@ -144,6 +193,7 @@ class Power(Step):
         return self.skip % self.block
 
     def _summed(self, nproduct: int) -> Sums:
+        """Return the sums on our grid over the whole source, which levels may need."""
         first, last = self.source_range(-self.skip, 1)
         if self.description.length > 1:
             last = self.source.description.length
@@ -157,7 +207,7 @@ class Power(Step):
     @derived
     def _sums(self) -> Sums:
         given = self.description
-        roomy = given.length > 1 and given.width <= means.ROOMY
+        roomy = given.length > 1 and given.width <= means.MOST_CHANNELS_APART
         return self.apart if roomy else self._summed(self.nproduct)
 
     @derived
@@ -165,21 +215,16 @@ class Power(Step):
         size = -(-LEAST_CELL // self.average)
         # Three sides' worth of cells are kept, each with means and weights.
         fitting = KEPT_BYTES // (6 * self.apart.description.sample_bytes)
-        return Trend(self.apart, size, size, False, min(max(fitting, 2), SIDE))
+        return PowerTrend(self.apart, size, min(max(fitting, 2), SIDE))
 
     @derived
     def footprint(self) -> Footprint:
         return self._sums.footprint
 
-    def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
-        # A report on all the frames of a long mean would not fit in memory.
-        (first, last), size = self.source_range(start, stop), part_length(self.source)
-        parts = ((lo, min(lo + size, last)) for lo in range(first, last, size))
-        found = (self.source.first_loss(run, *part) for part in parts)
-        return next(filter(None, found), None)
-
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        start, stop, size = start + self.skip, stop + self.skip, self._sums.block
+        start = start + self.skip
+        stop = stop + self.skip
+        size = self._sums.block
         edges = [start, *range(start - start % size, stop, size)[1:], stop]
         found = (self._means(run, *each) for each in pairwise(edges))
         return _joined(found, 0, stop - start)
@@ -194,18 +239,22 @@ class Power(Step):
         else:
             power, lost, unfit = self._sums.chunk(run, start, stop)
             if lost is not None:
-                power = self._made_up(run, power, lost, start)
+                power = self._gaps_filled(run, power, lost, start)
         if power.shape[1] > self.nproduct:
             power = power[:, :1] + power[:, 1:]
         return Chunk(power if self.stokes is None else self.stokes @ power, lost, unfit)
 
-    def _made_up(
+    def _gaps_filled(
         self, run: Runner, sums: np.ndarray, lost: np.ndarray, first: int
     ) -> np.ndarray:
-        """Return the means, given the sums from number ``first`` on."""
-        kept, needed = kept_in(lost, sums.shape[1]), min(0.5, ENOUGH / self.average)
+        """Return the means of what was not ``lost``, given the sums from number ``first`` on.
+
+        Where too little is left, the trend makes up the rest. ``sums`` is ``(n, nproduct, nchan)``.
+        """
+        kept = kept_in(lost, sums.shape[1])
+        needed = min(0.5, ENOUGH_SPECTRA / self.average)
         # What a lost channel holds has leaked in from those that were not lost.
-        leaked = (kept < min(LITTLE, needed)) & (kept.max(2, keepdims=True) > 0.5)
+        leaked = (kept < min(LEAST_KEPT, needed)) & (kept.max(2, keepdims=True) > 0.5)
         power = sums / np.where(leaked, np.inf, np.maximum(kept, needed))
         kept[leaked] = 0
         rows = np.flatnonzero((kept < needed).any((1, 2)))
@@ -213,7 +262,7 @@ class Power(Step):
             shape = (len(rows), self.apart.description.ninput, sums.shape[2])
             lacking = np.broadcast_to((1 - kept[rows] / needed).clip(0), shape)
             level = lacking.reshape(len(rows), -1).copy()
-            step = max(means.SLAB // len(rows), 1)
+            step = max(means.SCREENED_CHANNELS // len(rows), 1)
             for lo in range(0, level.shape[1], step):
                 row, column = np.nonzero(slab := level[:, lo : lo + step])
                 if len(row):
@@ -228,7 +277,10 @@ class Power(Step):
 
 def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
     """Return ``count`` samples of adjoining chunks, after the first ``skip``."""
-    out, losses, done, given_up = np.empty(0), [], 0, np.zeros(count)
+    out = np.empty(0)
+    losses = []
+    done = 0
+    given_up = np.zeros(count)
     for samples, lost, unfit in chunks:  # One at a time, since they may be large.
         rows = slice(max(skip, 0), skip + count)
         skip -= len(samples)
@@ -263,6 +315,7 @@ def _count(average: int | str, length: int) -> int:
 
 
 def _require_feeds(spectra: Description, products: str) -> None:
+    """Raise unless the spectra have the inputs that these products need."""
     if not spectra.channelized:
         raise ValueError(
             f"{spectra.name}: power is written in channels, and this is a timestream. "
@@ -287,6 +340,7 @@ def _feeds(spectra: Description) -> str:
 
 
 def _names(spectra: Description, products: str) -> np.ndarray | None:
+    """Return the label of each product, such as XX; None for total power."""
     if products == "I":
         return None
     if products == "IQUV":

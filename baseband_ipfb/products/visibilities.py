@@ -12,14 +12,14 @@ from ..recording.description import Array, Description
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint, in_order
 from ..signals.delay import Delay
+from ..signals.losses import Detail, LossReport
 from ..signals.signal import BLOCK_BYTES, Signal
 from ..support import clock
 from ..support.values import derived
+from .means import SINGLE_PRECISION_TERMS
 
 #: Blocks of a station in one of ours, so that threads seldom wait for each other.
-PARTS = 32
-#: Most spectra that are summed in single precision.
-RUN = 1024
+STATION_BLOCKS = 32
 #: A mean with less weight than this holds mostly what leaks in from other times, and is zero.
 LEAST_WEIGHT = 0.01
 
@@ -28,8 +28,16 @@ class Visibilities(Signal):
     """Means of ``x[i] · conj(x[j])`` over ``average`` spectra, for all inputs i ≤ j.
 
     They are for the sky's voltages, by rising frequency. A mean is over the data that both
-    inputs have, and what it has lost is one less its weight. The means fill as much as
-    they can of ``stretch``, which is part of what is `shared`.
+    inputs have, and what it has lost is one less its weight.
+
+    Parameters
+    ----------
+    stations : sequence of Signal
+        Spectra with the same channels, on one grid of times.
+    delays : sequence of Delay
+        What was removed from each, for the record.
+    stretch : Description
+        Part of the `common_time`, of which the means fill as much as they can.
     """
 
     def __init__(
@@ -40,8 +48,10 @@ class Visibilities(Signal):
         average: int,
     ) -> None:
         given = [each.description for each in stations]
-        first, start = given[0], stretch.start
-        self.stations, self.average = stations, average
+        first = given[0]
+        start = stretch.start
+        self.stations = [each.unfilled for each in stations]
+        self.average = average
         #: Each station's first spectrum in the stretch.
         self.firsts = [int((start - each.start) * first.rate) for each in given]
         array = Array(tuple(given), tuple(each or None for each in delays))
@@ -69,13 +79,15 @@ class Visibilities(Signal):
     @derived
     def block(self) -> int:
         fitting = BLOCK_BYTES // self.description.sample_bytes
-        return max(1, min(PARTS * self.stations[0].block // self.average, fitting))
+        return max(
+            1, min(STATION_BLOCKS * self.stations[0].block // self.average, fitting)
+        )
 
     @derived
     def footprint(self) -> Footprint:
         size = self.description.sample_bytes
         part = (self.stations[0].block // self.average + 2) * size
-        return Footprint(3 * self.block * size, 2 * part, PARTS)
+        return Footprint(3 * self.block * size, 2 * part, STATION_BLOCKS)
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -83,20 +95,21 @@ class Visibilities(Signal):
         values, lost, _ = self.chunk(run, start, start + len(out))
         run.cache(self).remember("lost", start, [lost], 4)
         out[...] = values
+        if self.fill_value and lost is not None:
+            LossReport(lost).fill(out, self.fill_value)
 
     def _parts(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Cut the spectra under these means at the first station's blocks."""
-        first, last, size = (
-            start * self.average,
-            stop * self.average,
-            self.stations[0].block,
-        )
+        first = start * self.average
+        last = stop * self.average
+        size = self.stations[0].block
         seams = range(first - (first + self.firsts[0]) % size + size, last, size)
         return pairwise(chain([first], seams, [last]))
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         given = self.description
-        key, shape = f"{start}-{stop}", (stop - start, given.ninput, given.width)
+        key = f"{start}-{stop}"
+        shape = (stop - start, given.ninput, given.width)
         done, (sums, lost) = run.subtotals.load(
             key, np.zeros(shape, complex), np.zeros((stop - start, 1, 1))
         )
@@ -108,9 +121,9 @@ class Visibilities(Signal):
             return row, self._sums(run, *span), self._losses(run, *span)
 
         parts = islice(self._parts(start, stop), done, None)
-        for row, some, shares in in_order(part, parts, threads):
+        for row, some, fractions in in_order(part, parts, threads):
             sums[row : row + len(some)] += some
-            lost = _added(lost, row, shares)
+            lost = _added(lost, row, fractions)
             run.subtotals.offer(key, done := done + 1, sums, lost)
         # A fused multiplication leaves its rounding error in what should cancel.
         sums.imag[:, np.equal(*self.array.pairs.T)] = 0
@@ -119,19 +132,22 @@ class Visibilities(Signal):
             weight > LEAST_WEIGHT, 1 / self.average / weight.clip(LEAST_WEIGHT), 0
         )
         return Chunk(
-            sums.astype(np.complex64), self._shares(lost) if lost.any() else None
+            sums.astype(np.complex64), self._fractions(lost) if lost.any() else None
         )
 
-    def _shares(self, lost: np.ndarray) -> np.ndarray:
-        shares = (lost / self.average).astype(np.float32)
-        return np.where(shares < 1 - LEAST_WEIGHT, shares, np.float32(1))
+    def _fractions(self, lost: np.ndarray) -> np.ndarray:
+        """Return the fractions that means lack, given the numbers of spectra that they do."""
+        fractions = (lost / self.average).astype(np.float32)
+        return np.where(fractions < 1 - LEAST_WEIGHT, fractions, np.float32(1))
 
     def _sums(self, run: Runner, first: int, last: int) -> np.ndarray:
         """Return the sums over these spectra, for each mean that has any of them."""
         from ..kernels.correlate import DEEP, WIDE, correlate
 
-        given, average = self.description, self.average
-        row, rows = first // average, (last - 1) // average - first // average + 1
+        given = self.description
+        average = self.average
+        row = first // average
+        rows = (last - 1) // average - first // average + 1
         out = np.zeros((rows, given.ninput, given.width), np.complex64)
         x = np.empty((len(self.array.station), 2, DEEP, WIDE), np.float32)
         sums = np.empty((given.ninput, 2, WIDE), np.float32)
@@ -140,7 +156,7 @@ class Visibilities(Signal):
             hi = lo + len(tiles[0])
             ends = {
                 *range(lo - lo % average + average, hi, average),
-                *range(lo, hi, RUN),
+                *range(lo, hi, SINGLE_PRECISION_TERMS),
                 hi,
             }
             for a, b in pairwise(sorted(ends)):
@@ -168,9 +184,9 @@ class Visibilities(Signal):
             first += count
 
     def _losses(self, run: Runner, first: int, last: int) -> np.ndarray:
-        """Return the spectra that each of those sums lacks, ``(n, npair or 1, nchan or 1)``."""
+        """Return how many spectra each of the `_sums` lacks, ``(n, npair or 1, nchan or 1)``."""
         each = [
-            station.lost_by_channel(run, first + offset, last + offset)[
+            station.loss(run, first + offset, last + offset, Detail.CHANNEL).lost[
                 ..., :: station.description.sideband
             ]
             for station, offset in zip(self.stations, self.firsts, strict=True)
@@ -197,35 +213,31 @@ class Visibilities(Signal):
             out[:, pair] = np.add.reduceat(either, starts, dtype=float)
         return out
 
-    def lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
-        lost = np.zeros((last - first, 1, 1))
-        for index in range(first // self.block, -(-last // self.block)):
-            start = index * self.block
-            lo, hi = max(first, start), min(last, start + self.block)
-            if (known := run.cache(self).recall("lost", start)) is None:
+    def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
+        lost = np.zeros((stop - start, 1, 1))
+        for begin in range(start - start % self.block, stop, self.block):
+            lo, hi = max(start, begin), min(stop, begin + self.block)
+            if (known := run.cache(self).recall("lost", begin)) is None:
                 for span in self._parts(lo, hi):
-                    lost = _added(
-                        lost, span[0] // self.average - first, self._losses(run, *span)
-                    )
+                    row = span[0] // self.average - start
+                    lost = _added(lost, row, self._losses(run, *span))
             elif known[0] is not None:
-                lost = _added(
-                    lost, lo - first, self.average * known[0][lo - start : hi - start]
-                )
-        shape = (last - first, self.description.ninput, lost.shape[2])
-        return np.broadcast_to(self._shares(lost), shape)
+                fractions = known[0][lo - begin : hi - begin]
+                lost = _added(lost, lo - start, self.average * fractions)
+        lost = self._fractions(lost)
+        if detail in (Detail.INPUT, Detail.ERROR):
+            lost = lost.mean(2, keepdims=True)
+        shape = (stop - start, self.description.ninput, lost.shape[2])
+        return LossReport(np.broadcast_to(lost, shape))
 
-    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.lost_by_channel(run, first, last).mean(2)
-
-    def first_loss(self, run: Runner, start: int, stop: int) -> str | None:
-        if not self.lost(run, start, stop).any():
-            return None
-        found = (
-            station.first_loss(run, lo + offset, hi + offset)
-            for lo, hi in self._parts(start, stop)
-            for station, offset in zip(self.stations, self.firsts, strict=True)
-        )
-        return next(filter(None, found), None)
+    def origins(
+        self, run: Runner, start: int, stop: int
+    ) -> Iterator[tuple[Signal, int, int]]:
+        # Means that were just computed know their losses, and the stations may not.
+        if self.loss(run, start, stop, Detail.INPUT).lost.any():
+            for lo, hi in self._parts(start, stop):
+                for station, offset in zip(self.stations, self.firsts, strict=True):
+                    yield from station.origins(run, lo + offset, hi + offset)
 
     def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
         return {
@@ -235,7 +247,7 @@ class Visibilities(Signal):
         }
 
 
-def shared(stations: Sequence[Description]) -> Description:
+def common_time(stations: Sequence[Description]) -> Description:
     """Describe the first station's spectra in the time that all have."""
     late = max(stations, key=lambda each: each.start)
     early = min(stations, key=lambda each: each.stop)

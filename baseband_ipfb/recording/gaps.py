@@ -60,6 +60,6 @@ def gaps_along(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.nd
     rows, starts, stops = gaps_in(folded.recording, 0, length, inputs, columns)
     firsts = folded.firsts[rows // len(inputs)]
     ends = (starts + folded.origin - firsts) % length + [0 * starts, stops - starts]
-    # One that crosses a channel's seam is two.
+    # One that crosses the place where its channel wraps round is two.
     parts = (firsts + (ends - turn).clip(0, length) for turn in (0, length))
     return np.hstack([np.vstack([rows, part]) for part in parts])

@@ -5,19 +5,24 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from ..kernels.scratch import Scratch, aligned
+from ..support.forks import GATE
 from ..support.notes import Notes
 
 
 class BlockCache(Notes):
-    """Any thread may use it. Nothing on it can change a sample, only save work."""
+    """The last blocks of one signal, its work space and its notes.
+
+    Any thread may use it. Nothing in it can change a sample; it only saves work.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        #: The blocks to keep.
+        #: The number of blocks to keep.
         self.capacity = 1
         self._blocks: OrderedDict[int, Future] = OrderedDict()
         self._idle: list[Scratch] = []
@@ -26,7 +31,7 @@ class BlockCache(Notes):
     def __contains__(self, index: int) -> bool:
         return index in self._blocks
 
-    def block(self, index: int, make: Callable[[int], np.ndarray]) -> Future:
+    def block(self, index: int, make: Callable[[int], Any]) -> Future:
         """Return a block's future, computing it here unless another thread has begun."""
         with self._lock:
             if (future := self._blocks.get(index)) is not None:
@@ -43,6 +48,16 @@ class BlockCache(Notes):
             if not isinstance(error, Exception):
                 raise
         return future
+
+    def blocks(
+        self, make: Callable[[int], Any], capacity: int, indices: range
+    ) -> list[Any]:
+        """Return ``make(index)`` for each index, keeping the last ``capacity`` for all threads."""
+        self.capacity = capacity
+        # Start on every block before waiting for those that others have begun.
+        with GATE.working():
+            futures = [self.block(index, make) for index in indices]
+        return [future.result() for future in futures]
 
     def drop(self, index: int) -> None:
         """Forget a block."""

@@ -14,33 +14,36 @@ from .cache import BlockCache
 from .subtotals import Subtotals
 from .threads import Allowance, Budget, Footprint, allowance
 
-#: A `.signal.Signal`, which is built on this module.
+#: A `.signals.signal.Signal`, which is built on this module.
 Signal: TypeAlias = Any
 
 
 class Runner:
-    """It is never pickled, and starts afresh in a forked child.
+    """Computes the blocks of signals within a ``budget``, and caches the last few.
 
-    What it keeps is filed under the signal itself, which never changes, and so cannot go
-    stale. A runner shares its shelves with the one that it is made ``beside``.
+    Each cache belongs to a value that never changes, such as a signal, and so cannot go
+    stale. A runner shares its caches with the one that it is made ``beside``. It is never
+    pickled, and starts afresh in a forked child.
     """
 
     #: Where a long mean keeps its progress: nowhere, except in a job that can be resumed.
     subtotals = Subtotals()
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
-        self.budget, self._allowed = budget, budget.here()
-        self._caches: WeakKeyDictionary[Signal, BlockCache] = (
-            beside._caches if beside else WeakKeyDictionary()
+        self.budget = budget
+        self.caches: WeakKeyDictionary[object, BlockCache] = (
+            beside.caches if beside else WeakKeyDictionary()
         )
+        self._allowed = budget.here()
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: list[Future] = []
         _RUNNERS.add(self)
 
-    def cache(self, signal: Signal) -> BlockCache:
-        if signal not in self._caches:
-            self._caches.setdefault(signal, BlockCache())
-        return self._caches[signal]
+    def cache(self, owner: object, lasting: bool = False) -> BlockCache:
+        """Return the cache of a value. One that is ``lasting`` should outlive a Dask task."""
+        if owner not in self.caches:
+            self.caches.setdefault(owner, BlockCache())
+        return self.caches[owner]
 
     def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
@@ -58,23 +61,26 @@ class Runner:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
         self._pool = None
-        self._caches.pop(signal, None)
+        self.caches.pop(signal, None)
+
+    def restart(self) -> None:
+        """Forget all threads and their work, which a forked child does not inherit."""
+        self._pool = None
+        self._ahead = []
+        self.caches.clear()
 
     def pieces(self, signal: Signal, start: int, stop: int) -> list[np.ndarray]:
         """Return the parts of blocks that make up a range. They must not be changed."""
-        size, cache = signal.block, self.cache(signal)
+        size = signal.block
+        cache = self.cache(signal)
         blocks = range(start // size, -(-stop // size))
         # Each thread may be asking for the next such range.
         threads = self.allowance(signal).blocks
-        cache.capacity = max(cache.capacity, len(blocks) + threads - (threads == 1))
-        with GATE.working():
-            # Start on every block before waiting for those that others have begun.
-            futures = [
-                cache.block(index, partial(self._make, signal)) for index in blocks
-            ]
+        capacity = max(cache.capacity, len(blocks) + threads - (threads == 1))
+        found = cache.blocks(partial(self._make, signal), capacity, blocks)
         return [
-            future.result()[max(start - index * size, 0) : stop - index * size]
-            for index, future in zip(blocks, futures, strict=True)
+            block[max(start - index * size, 0) : stop - index * size]
+            for index, block in zip(blocks, found, strict=True)
         ]
 
     def fill(
@@ -92,7 +98,8 @@ class Runner:
         """
         blocks = range(start // signal.block, -(-stop // signal.block))
         deliver = partial(self._deliver, signal, start, stop, out)
-        workers, borrowed = self.allowance(signal).blocks, signal.description.borrowed
+        workers = self.allowance(signal).blocks
+        borrowed = signal.description.borrowed
         if workers == 1:
             for index in blocks:
                 deliver(index)
@@ -101,7 +108,8 @@ class Runner:
             future.cancel()
         # Only numpy's own arrays are sure to take slices from several threads.
         shared = blocks if type(out) is np.ndarray and len(blocks) > 1 else range(0)
-        ahead, futures = ahead and not borrowed, []
+        ahead = ahead and not borrowed
+        futures = []
         try:
             # A thread that took a block that is under way would only wait, so those go last.
             for index in sorted(shared, key=self.cache(signal).__contains__):
@@ -128,7 +136,8 @@ class Runner:
         self, signal: Signal, start: int, stop: int, out: np.ndarray, index: int
     ) -> None:
         """Put in ``out``, which is for ``start`` to ``stop``, what it needs of one block."""
-        given, cache = signal.description, self.cache(signal)
+        given = signal.description
+        cache = self.cache(signal)
         lo, hi = index * signal.block, min((index + 1) * signal.block, given.length)
         direct = (
             type(out) is np.ndarray and out.dtype == given.dtype and out.flags.carray
@@ -144,8 +153,9 @@ class Runner:
             cache.drop(index)  # Its memory will serve the next one.
 
     def _compute_ahead(self, signal: Signal, first: int, count: int) -> None:
-        """Have the pool put blocks on the cache. A fault shows when they are read."""
-        cache, total = self.cache(signal), -(-signal.description.length // signal.block)
+        """Have the pool cache ``count`` blocks from ``first`` on. Any fault shows on reading."""
+        cache = self.cache(signal)
+        total = -(-signal.description.length // signal.block)
         last = min(first + min(count, self.allowance(signal).kept - 1), total)
         self._ahead = [future for future in self._ahead if not future.done()]
         for index in range(first, last):
@@ -158,6 +168,7 @@ class Runner:
     def _make(
         self, signal: Signal, index: int, out: np.ndarray | None = None
     ) -> np.ndarray:
+        """Compute a block, into ``out`` or else into memory that the cache lends."""
         given = signal.description
         cache = self.cache(signal)
         start = index * signal.block
@@ -176,10 +187,8 @@ class Runner:
 
 
 def _after_fork() -> None:
-    """Forget all threads and their work, which a child process does not inherit."""
     for runner in _RUNNERS:
-        runner._pool, runner._ahead = None, []
-        runner._caches.clear()
+        runner.restart()
 
 
 _RUNNERS: WeakSet[Runner] = WeakSet()

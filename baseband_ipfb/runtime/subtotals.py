@@ -10,15 +10,15 @@ import numpy as np
 
 from ..support.atomic import flush
 
-#: The fewest seconds between saves, and the largest share of the time that they may take.
-INTERVAL, SHARE = 1.0, 0.05
+#: The fewest seconds between saves, and the largest fraction of the time that they may take.
+INTERVAL, SAVING_TIME = 1.0, 0.05
 
 
 class Subtotals:
     """Sums over the first parts of a mean, by a key that tells it from the job's others.
 
     ``place`` names the file for a key. Without it, nothing is kept. ``concerns`` gives
-    those of the work of this run, which are kept too.
+    the warnings that this run's work has earned, by topic, which are saved too.
     """
 
     def __init__(
@@ -26,12 +26,13 @@ class Subtotals:
         place: Callable[[str], Path] | None = None,
         concerns: Callable[[], dict[str, str]] = dict,
     ) -> None:
-        self._place, self._concerns = place, concerns
+        self._place = place
+        self._concerns = concerns
         self._earlier: dict[str, str] = {}
         self._due = time.monotonic() + INTERVAL
 
     def concerns(self) -> dict[str, str]:
-        """Return those of this run and of the ones that it went on from."""
+        """Return the warnings of this run, and of the runs that it went on from."""
         return self._earlier | self._concerns()
 
     def load(self, key: str, *zeros: np.ndarray) -> tuple[int, tuple[np.ndarray, ...]]:
@@ -54,4 +55,4 @@ class Subtotals:
             np.savez(file, json.dumps([done, self.concerns()]), *sums)
         flush(new)
         new.replace(self._place(key))
-        self._due = start + max(INTERVAL, (time.monotonic() - start) / SHARE)
+        self._due = start + max(INTERVAL, (time.monotonic() - start) / SAVING_TIME)

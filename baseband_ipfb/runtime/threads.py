@@ -28,6 +28,7 @@ class Budget(NamedTuple):
     def from_user(
         cls, workers: int | None, memory: u.Quantity | int | None = None
     ) -> Self:
+        """Check the options ``workers`` and ``memory``. By default each core has a thread."""
         if isinstance(memory, u.Quantity) and memory.unit.is_equivalent(u.byte):
             memory = int(memory.to_value(u.byte))
         return cls(
@@ -37,7 +38,8 @@ class Budget(NamedTuple):
 
     def here(self) -> "Budget":
         """Return the budget on this machine, where a tight limit stands in for the user's."""
-        limit, usual = self.memory is None and machine.memory(), _usual_memory()
+        limit = self.memory is None and machine.memory()
+        usual = _usual_memory()
         # By default each step of a job takes its own share, and the libraries come on top.
         if not limit or limit >= 4 * usual:
             return self
@@ -62,6 +64,7 @@ class Allowance(NamedTuple):
 
 
 def _usual_memory() -> int:
+    """Return the bytes for one step of a job by default: 128 MiB a core, and at least 1 GiB."""
     return max(8, machine.cores()) << 27
 
 
@@ -89,7 +92,8 @@ def in_order(
         for item in items:  # With map, a stray StopIteration would pass for the end.
             yield task(item)
         return
-    pool, pending = ThreadPoolExecutor(workers), deque[Future]()
+    pool = ThreadPoolExecutor(workers)
+    pending = deque[Future]()
     try:
         for item in items:
             pending.append(pool.submit(task, item))

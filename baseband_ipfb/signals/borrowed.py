@@ -1,5 +1,7 @@
 """Someone else's stream, as a signal of ours."""
 
+from typing import Self
+
 import numpy as np
 
 from ..kernels.scratch import Scratch
@@ -10,10 +12,17 @@ from .signal import Signal
 
 
 class Borrowed(Signal):
-    """Reads a stream without moving it. Its invalid frames become NaN."""
+    """The samples of the stream ``ih``, read without moving it. Invalid frames become NaN."""
+
+    fill_value = np.nan
 
     def __init__(self, ih: ForeignStream) -> None:
-        self.description, self.ih = foreign.describe(ih), ih
+        self.ih = ih
+        self.description = foreign.describe(ih)
+
+    @property
+    def unfilled(self) -> Self:
+        return self
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
 
 DelayModel: TypeAlias = u.Quantity | TimeDelta | Callable[[Time], u.Quantity]
-#: Turns, at the highest sky frequency, to which a function is followed.
-TOLERANCE = 1e-3
-#: The fewest and the most intervals in which it is tabulated.
+#: Turns, at the highest sky frequency, to which a function is followed: 0.4°.
+DELAY_TURNS = 1e-3
+#: The fewest and the most intervals in which a function is tabulated.
 INTERVALS = 16, 1 << 17
 
 
@@ -27,6 +27,13 @@ class Delay(Value):
     """How much later than at a reference point the signal of a timestream came.
 
     It is ``constant + change(instant)`` seconds, at an instant of the reference point.
+
+    Parameters
+    ----------
+    model : Quantity, function of Time, or None
+        The user's option.
+    given : Description
+        Of the timestream, over whose duration a function is tabulated.
 
     Attributes
     ----------
@@ -46,7 +53,8 @@ class Delay(Value):
             self.constant = clock.seconds(model, "delay")
             return
         first = _evaluated(model, given.start, np.zeros(1))[0]
-        self.constant, self._origin = Fraction(first), given.start - Fraction(first)
+        self.constant = Fraction(first)
+        self._origin = given.start - Fraction(first)
         spline = _tabulated(
             lambda seconds: _evaluated(model, self._origin, seconds) - first, given
         )
@@ -60,7 +68,7 @@ class Delay(Value):
         return bool(self.constant) or self.changes
 
     def __call__(self, instant: Fraction, later: np.ndarray) -> np.ndarray:
-        """Return the whole delay, so many seconds after an instant."""
+        """Return the whole delay in s, at ``later`` seconds after an instant."""
         return float(self.constant) + self.change(instant, later)
 
     @property
@@ -70,7 +78,10 @@ class Delay(Value):
     def change(
         self, instant: Fraction, later: np.ndarray | float = 0.0, order: int = 0
     ) -> np.ndarray:
-        """Return the part that changes, or a derivative, so many seconds after an instant."""
+        """Return the delay's changing part in s, or its derivative of this ``order``.
+
+        It is taken at ``later`` seconds after an instant.
+        """
         if self._spline is None:
             return np.zeros(np.shape(later))
         return self._spline(float(instant - self._origin) + later, order)
@@ -107,23 +118,22 @@ def _with_unit(found: object) -> u.Quantity:
 def _tabulated(
     change: Callable[[np.ndarray], np.ndarray], given: Description
 ) -> "CubicSpline":
-    """Halve the intervals of a spline until it foresees the values between its knots."""
+    """Fit a spline to ``change(seconds)``, halving intervals until it predicts their middles."""
     from scipy.interpolate import CubicSpline
 
     top = max(map(abs, given.extent()))
     knots = np.linspace(0, float(given.length / given.rate), INTERVALS[0] + 1)
     values = change(knots)
     while True:
-        middles, places = (knots[1:] + knots[:-1]) / 2, np.arange(1, len(knots))
+        middles = (knots[1:] + knots[:-1]) / 2
+        places = np.arange(1, len(knots))
         found = change(middles)
         error = abs(CubicSpline(knots, values)(middles) - found).max()
-        knots, values = (
-            np.insert(knots, places, middles),
-            np.insert(values, places, found),
-        )
-        if error * top < TOLERANCE or len(knots) > INTERVALS[1]:
+        knots = np.insert(knots, places, middles)
+        values = np.insert(values, places, found)
+        if error * top < DELAY_TURNS or len(knots) > INTERVALS[1]:
             break
-    if error * top >= TOLERANCE:
+    if error * top >= DELAY_TURNS:
         warnings.warn(
             f"{given.name}: delay is not smooth, and is followed only to {error:.2g} s. Work "
             "on each side of a jump apart, and take differences of Times before rounding them.",

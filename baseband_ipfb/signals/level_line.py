@@ -6,12 +6,13 @@ import numpy as np
 
 from ..support.statistics import column_median
 
-#: The nearest cells on a side, which define an outlier.
+#: The nearest cells on a side, whose median is what an outlier is measured from.
 NEAREST = 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
-OUTLYING = 6.3
-#: A line that misses a nearest cell by so many of those differences is first doubted, then dropped.
-STEP = 3, 4
+OUTLYING_CELL = 6.3
+#: A line that misses a nearest cell by so many times the median difference of neighbours is
+#: first doubted, then dropped. Noise alone seldom reaches the first.
+MISFIT = 3, 4
 
 
 class Line(NamedTuple):
@@ -28,7 +29,7 @@ class Line(NamedTuple):
 def level_line(
     times: np.ndarray, values: np.ndarray, weights: np.ndarray, ended: np.ndarray
 ) -> Line:
-    """Fit the cells around time 0.
+    """Fit a straight line to the cells around time 0, for each of n columns.
 
     Parameters
     ----------
@@ -37,13 +38,15 @@ def level_line(
     ended : bool ndarray, shape (2, n)
         Whether that side reaches an end of the signal, and so can have no more data.
     """
-    side, gap = len(times), times[0, 1] - times[0, 0]
+    side = len(times)
+    gap = times[0, 1] - times[0, 0]
     values[weights == 0] = np.nan
     usual = column_median(values[:NEAREST])
     around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
     usual = np.where(gap > 0, usual, column_median(around))
     # Neither a drift nor a step does much to the differences of neighbours.
-    steps, n = abs(np.diff(values, axis=0)), len(gap)
+    steps = abs(np.diff(values, axis=0))
+    n = len(gap)
     scatter = column_median(steps.reshape(-1, n))
     # Interference farther out has more noise, and must not excuse its own edge.
     near = column_median(steps[: NEAREST - 1].reshape(-1, n))
@@ -53,15 +56,17 @@ def level_line(
         np.fmin(usual.min(0), values[0].max(0)),
         np.fmax(usual.max(0), values[0].min(0)),
     )
-    nearest, sure = values[:2].clip(low, high), np.sqrt(weights[:2])
+    nearest = values[:2].clip(low, high)
+    sure = np.sqrt(weights[:2])
     weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
     # The error of a level counts for more, the more is lost. Time 0 may have some data.
     lost = np.where(gap > 0, gap, 1 - weights[0, 0])
     beyond = weights.sum(0) - np.where(gap > 0, 0, weights[0])
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
-    calm = abs(values - usual) <= OUTLYING * scatter
-    weights, values = weights * calm, np.where(calm, values, 0)
+    calm = abs(values - usual) <= OUTLYING_CELL * scatter
+    weights = weights * calm
+    values = np.where(calm, values, 0)
     total = weights.sum((0, 1))
     weights /= np.where(total > 0, total, np.nan)
     mean, middle = ((weights * each).sum((0, 1)) for each in (values, times))
@@ -75,7 +80,7 @@ def level_line(
     missed = np.nan_to_num((mean + slope * (times[:2] - middle) - nearest) * sure)
     # A peak shows in all four, and half their sum has the noise of one.
     worst = np.maximum(abs(missed).max((0, 1)), abs(missed.sum((0, 1))) / 2)
-    step = np.interp(worst / np.maximum(scatter, 1e-30, dtype=float), STEP, (0, 1))
+    step = np.interp(worst / np.maximum(scatter, 1e-30, dtype=float), MISFIT, (0, 1))
     return Line(
         line, nearest[0], np.array([low, high]), step * ((gap > 0) & usual.all(0))
     )

@@ -1,29 +1,99 @@
-"""Where losses fall once a recording's spectra are cut anew, in time or in frequency."""
+"""The one account of missing data, and how it is carried to new times and frequencies."""
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-#: ``report(first, last)`` gives shares of loss or error for those frames, time first.
+#: ``report(first, last)`` gives the fractions that those frames lack, with time first.
 Report = Callable[[int, int], np.ndarray]
-#: Frames under the windows that are averaged at a time.
+#: Frames under the windows that are averaged at a time, to bound the memory.
 MOST_WEIGHTS = 1 << 22
 #: Frames that are reported on at a time, perhaps for each of their channels.
 MOST_FRAMES = 1 << 13
+#: A value that lacks more than this fraction lacks everything, but for rounding.
+ALL_LOST = 1 - 1e-5
+
+
+class Detail(Enum):
+    """What a `LossReport` is to tell. The cheapest that serves should be asked for."""
+
+    #: The fraction of each input that is missing.
+    INPUT = auto()
+    #: That of each channel of each input. A timestream has its recording's channels.
+    CHANNEL = auto()
+    #: As `CHANNEL`, with the gains that correct the power of partly missing channels.
+    POWER = auto()
+    #: For each input, the error power that loss and the ends add, over the signal's power.
+    ERROR = auto()
+
+
+class LossReport(NamedTuple):
+    """The missing fractions of a range of samples, and gains for partly missing channels."""
+
+    #: The fraction that is missing or unfit, ``(nrow, ninput, nchan)``. It has one channel
+    #: if all are alike.
+    lost: np.ndarray
+    #: The number of samples that each row stands for, ``(nrow,)``; None for one each.
+    counts: np.ndarray | None = None
+    #: Some channels, and factors on their voltages, ``(any, ninput or 1, len(channels))``.
+    #: They leave each value with the fraction of its usual power that was not ``lost``.
+    channels: np.ndarray = np.zeros(0, int)
+    gains: np.ndarray = np.zeros((0, 1, 0), np.float32)
+    #: Each sample's row of ``gains``.
+    gain_rows: np.ndarray = np.zeros(0, int)
+    #: The part of ``lost`` that was recorded but is unfit, as a mean for each sample.
+    unfit: np.ndarray = np.zeros(0)
+
+    @classmethod
+    def of_frames(cls, lost: np.ndarray, frame: int, start: int, stop: int) -> Self:
+        """Return the report on a range of samples, given the rows of the frames that hold it."""
+        counts = np.full(len(lost), frame)
+        counts[:1] -= start % frame
+        counts[-1:] -= -stop % frame
+        return cls(lost, counts)
+
+    def by_sample(self) -> np.ndarray:
+        """Return ``lost`` with a row for each sample."""
+        if self.counts is None:
+            return self.lost
+        # Encoders of timestreams go through one input or band at a time.
+        return self.lost.T.repeat(self.counts, axis=2).T
+
+    def first_damaged(self) -> int | None:
+        """Return the first sample of the range that lacks anything, if one does."""
+        if not self.lost.any():
+            return None
+        row = int(self.lost.any((1, 2)).argmax())
+        return row if self.counts is None else int(self.counts[:row].sum())
+
+    def fill(self, samples: np.ndarray, value: float) -> None:
+        """Give ``value`` to what is wholly lost in spectra, ``(n, ninput, nchan)``."""
+        np.copyto(samples, value, where=self.lost > ALL_LOST)
 
 
 def in_ranges(
     lost: np.ndarray, centres: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """Average losses by bin, on the last axis, over each range from ``low`` to ``high``.
+    """Average the losses of channels over some ranges of frequency.
 
-    The ranges and the bins' ``centres`` are in units of a bin's width.
+    Parameters
+    ----------
+    lost : ndarray, shape (..., nchan)
+    centres : ndarray, shape (nchan,)
+        The channels' frequencies, in units of their width.
+    low, high : ndarray, shape (nrange,)
+        The edges of the ranges, in the same units.
+
+    Returns
+    -------
+    ndarray, shape (..., nrange)
     """
     from scipy.sparse import csr_array
 
@@ -49,10 +119,22 @@ def windowed(
     first: Fraction | int,
     last: Fraction | int,
 ) -> np.ndarray:
-    """Average a report on ``length`` frames over the window of each of these spectra.
+    """Average a report on frames over the windows of spectra, weighted by their energy.
 
-    Spectrum t, which need not be whole, begins at frame ``t·step``. ``window`` is
-    ``(ntap, any)``.
+    Parameters
+    ----------
+    length : int
+        The number of frames that ``report`` knows.
+    step : Fraction
+        Frames per spectrum. Spectrum t, which need not be whole, begins at ``t·step``.
+    window : ndarray, shape (ntap, any)
+    first, last : Fraction or int
+        The spectra, which are a whole number apart.
+
+    Returns
+    -------
+    ndarray
+        As ``report`` gives, with a row for each spectrum.
     """
     span = step * len(window)
     count = int(last - first)
@@ -82,21 +164,27 @@ def windowed(
 def _weights(
     start: float, step: float, window: np.ndarray, count: int, frames: int
 ) -> "csc_array":
-    """Return each frame's share in the energy of each window, ``(count, frames)``."""
+    """Return each frame's fraction of the energy of each window, ``(count, frames)``.
+
+    The first window begins at frame ``start``, and each next one ``step`` frames later.
+    """
     from scipy.sparse import csc_array
 
     span = step * len(window)
     starts = start + step * np.arange(count)[:, None]
     edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
-    shares = energy_between(window, (edges - starts) / step)
+    fractions = energy_between(window, (edges - starts) / step)
     columns = edges[:, :-1].clip(0, frames - 1)
     rows = np.arange(count).repeat(columns.shape[1])
-    entries = shares.ravel(), (rows, columns.ravel())
+    entries = fractions.ravel(), (rows, columns.ravel())
     return csc_array(entries, (count, frames))
 
 
 def energy_between(window: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return the shares of a window's energy between ``edges``, in taps, on their last axis."""
+    """Return the fractions of a window's energy between successive ``edges``.
+
+    These are in taps from the window's start, along their last axis.
+    """
     energy = np.cumsum(np.append(0, window**2))
     places = np.linspace(0, len(window), len(energy))
     return np.diff(np.interp(edges, places, energy / energy[-1])).astype(np.float32)

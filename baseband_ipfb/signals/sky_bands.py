@@ -15,17 +15,20 @@ from ..runtime.runner import Runner
 from ..support.arguments import choice
 from ..support.values import derived
 from .delay import Delay, DelayModel
-from .signal import Signal, Step
+from .losses import Detail, LossReport, in_ranges
+from .signal import Signal, Step, gather
 
-#: Share of the band, at either edge, over which the filter rises.
+#: Fraction of the band, at either edge, over which the filter rises. It costs a correlator
+#: less than 1% of the band.
 TRANSITION = 1 / 256
-#: Output samples by which that filter is followed to either side.
+#: Output samples by which the filter is followed to either side: four times its rise time.
 MARGIN = 2048
 #: Output samples by which a changing delay may move within a transform, to either side.
-DRIFT = 0.02
+#: That is at most 4° of phase at the band's far edge.
+DRIFT_SAMPLES = 0.02
 
 
-class Cut(NamedTuple):
+class BandCut(NamedTuple):
     """How one band is taken from the FFT of a block of the source."""
 
     number: int
@@ -36,7 +39,7 @@ class Cut(NamedTuple):
     signs: np.ndarray
 
 
-class SkyBands(Step):
+class SkyBands(Step, Signal):
     """Real samples of sky bands, ``(time, input, band)``, from a stretch of a timestream.
 
     Each band's mixer is at the edge that ``sideband`` puts at zero frequency, and its
@@ -50,8 +53,10 @@ class SkyBands(Step):
         By default what was recorded, in round numbers.
     sideband : {1, -1}
     delay : Quantity or function, optional
-        As for `~baseband_ipfb.Rechannelize`. Our times are then the reference point's.
+        As for `~baseband_ipfb.Rechannelize`. Times are then those of the reference point.
     """
+
+    source: Signal
 
     def __init__(
         self,
@@ -102,7 +107,7 @@ class SkyBands(Step):
         per_in, per_out = self.ratio.as_integer_ratio()
         spare = -(-2 * MARGIN // per_out)
         wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
-        wanted = int(min(wanted, 2 * DRIFT / max(self.delay.rate, 1e-15)))
+        wanted = int(min(wanted, 2 * DRIFT_SAMPLES / max(self.delay.rate, 1e-15)))
         periods = fast_length(max(wanted // per_out, 2 * spare))
         self.n_in, self.n_out = periods * per_in, periods * per_out
         #: Samples that each FFT gives.
@@ -121,18 +126,20 @@ class SkyBands(Step):
         return sent
 
     def _late(self, instant: Fraction) -> Fraction:
+        """Return the delay in s at an instant of the reference point."""
         return self.delay.constant + Fraction(float(self.delay.change(instant)))
 
     @derived
     def block(self) -> int:
-        """One takes about one of the source's."""
+        """The samples in a block, which take about one block of the source."""
         if self._signs is not None:
             return self.source.block
         return self.step * max(1, round(self.source.block / self.ratio / self.step))
 
     def _position(self, offset: int) -> Fraction:
         """Return where one of our samples lies among those of the source."""
-        source, instant = self.source.description, self.description.instant(offset)
+        source = self.source.description
+        instant = self.description.instant(offset)
         return (instant + self._late(instant) - source.start) * source.rate
 
     def source_range(self, start: int, stop: int) -> tuple[int, int]:
@@ -153,7 +160,7 @@ class SkyBands(Step):
 
     @derived
     def _signs(self) -> np.ndarray | None:
-        """If the one band is the source itself but for signs: those of two samples."""
+        """The signs of two successive samples, if the one band is the source but for them."""
         same = self.ratio == 1 and self._position(0).denominator == 1
         complex_data = self.source.description.complex_data
         if not same or self.delay or complex_data or len(self.bands) > 1:
@@ -164,11 +171,12 @@ class SkyBands(Step):
         return 1 - 2 * np.array(halves, np.float32)
 
     @derived
-    def _cuts(self) -> list[tuple[Fraction, list[Cut]]]:
+    def _cuts(self) -> list[tuple[Fraction, list[BandCut]]]:
         """The bands, grouped by the part of a bin that must be mixed away first."""
-        source, sideband = self.source.description, self.description.sideband
+        source = self.source.description
+        sideband = self.description.sideband
         steps = sideband * np.arange(self.n_out // 2 + 1)
-        groups: dict[Fraction, list[Cut]] = {}
+        groups: dict[Fraction, list[BandCut]] = {}
         for number, shift in enumerate(self._shifts):
             edge, rest = divmod(shift * self.n_in / source.rate, 1)
             # A lower sideband, of the source or of ours, is the conjugate of the sky.
@@ -179,7 +187,7 @@ class SkyBands(Step):
                 signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
                 bins = np.minimum(bins, self.n_in - bins)
             groups.setdefault(rest, []).append(
-                Cut(number, shift, bins.astype("u4"), signs)
+                BandCut(number, shift, bins.astype("u4"), signs)
             )
         if self.delay.changes:  # Then each has its own fringes to stop.
             return [(rest, [cut]) for rest, cuts in groups.items() for cut in cuts]
@@ -195,7 +203,7 @@ class SkyBands(Step):
         }
 
     def _gain(self, late: float) -> np.ndarray:
-        """Return the filter, which is ``late`` by part of a sample, at each bin of a band."""
+        """Return the filter at each bin of a band, shifted by ``late`` samples of the source."""
         from ..kernels.simd.real_fft import factors
 
         steps = np.arange(self.n_out // 2 + 1)
@@ -228,9 +236,11 @@ class SkyBands(Step):
     def _copy(
         self, run: Runner, start: int, out: np.ndarray, signs: np.ndarray
     ) -> None:
+        """Fill ``out`` with the source's own samples, times alternating ``signs``."""
         from ..kernels.resampling import alternate
 
-        first, done = int(self._position(start)), 0
+        first = int(self._position(start))
+        done = 0
         for piece in run.pieces(self.source, first, first + len(out)):
             piece = piece.reshape(len(piece), -1)
             alternate(piece, *np.roll(signs, first + done), out[..., 0].T, done)
@@ -239,19 +249,21 @@ class SkyBands(Step):
     def _resample(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
-        """Fill ``out``, which is at most one `step`."""
+        """Fill ``out``, ``(n, ninput, nband)``, from one FFT: at most `step` samples."""
         from ..kernels.resampling import cut_band
         from ..kernels.simd.fft import fft, rfft
         from ..kernels.simd.real_fft import twiddles
 
-        source, sideband = self.source.description, self.description.sideband
+        source = self.source.description
+        sideband = self.description.sideband
         middle = start + len(out) // 2
         first, late = divmod(
             self._position(middle) - (middle - start + MARGIN) * self.ratio, 1
         )
         gain = self._gain(float(late)) if self.delay.changes else self._steady_gain
         now = self.description.instant(middle)
-        delay, drift = self._late(now), self._drift(now, first)
+        delay = self._late(now)
+        drift = self._drift(now, first)
         packed, samples = scratch.array("band", (2, self.n_out // 2), np.complex64)
         twiddle = twiddles(self.n_out, +1)
         parts = scratch.array("parts", (16 * len(gain),), np.float32)
@@ -300,22 +312,26 @@ class SkyBands(Step):
 
         Returns our samples, counted from the margin's end, at which it held NaN.
         """
-        self.gather(run, first, x[None], slice(i, i + 1))
+        gather(self.source, run, first, x[None], slice(i, i + 1))
         if np.isfinite(x.view(np.float32).sum()):
             return np.zeros(0, int)
         missing = np.flatnonzero(~np.isfinite(x))
         x[missing] = 0
         return (missing / float(self.ratio)).astype(int) - MARGIN
 
-    def lost_by_sample(self, run: Runner, start: int, stop: int) -> np.ndarray | None:
-        lo, hi = self.source.frames(*self.source_range(start, stop))
-        lost = self.source.lost_in_bands(run, lo, hi, self.bands)
-        if not lost.any():
-            return None
-        offset = float(self._position(start) - lo * self.source.frame)
-        edges = (self.source.frame * np.arange(1, hi - lo) - offset) / float(self.ratio)
+    def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
+        """Report on each band, whatever the ``detail``, with a row for each recorded spectrum."""
+        frame = self.source.frame
+        first, last = self.source_range(start, stop)
+        first, last = first // frame * frame, -(-last // frame) * frame
+        lost = self.source.loss(run, first, last, Detail.CHANNEL).lost
+        if lost.shape[2] > 1:
+            centres, width = self.source.recorded_channels()
+            lost = in_ranges(lost, centres / width, *np.transpose(self.bands) / width)
+        offset = float(self._position(start) - first)
+        edges = (frame * np.arange(1, len(lost)) - offset) / float(self.ratio)
         counts = np.diff(np.r_[0, edges.round().clip(0, stop - start), stop - start])
-        return lost.T.repeat(counts.astype(int), axis=2).T
+        return LossReport(lost, counts.astype(int))
 
 
 def _stop_fringes(x: np.ndarray, hertz: float, delays: np.ndarray) -> None:
@@ -331,7 +347,7 @@ def _in_hertz(
 ) -> list[tuple[int, int]]:
     """Return the option ``bands``, checked, in whole Hz."""
     name = source.description.name
-    lowest, highest = source.recorded()
+    lowest, highest = source.recorded_band()
     found: list[tuple[float, float]]
     if bands is None:
         width = highest - lowest

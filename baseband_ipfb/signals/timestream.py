@@ -1,4 +1,4 @@
-"""The timestream under a recording, a block at a time."""
+"""The timestream that went into a recording's bank, recovered a block at a time."""
 
 import warnings
 from dataclasses import replace
@@ -14,17 +14,17 @@ from ..kernels.scratch import Scratch
 from ..recording.description import Backend
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
-from ..runtime.cache import BlockCache
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint, in_order
+from ..support.notes import Notes
 from ..support.values import derived
-from .losses import in_ranges
+from .losses import Detail, LossReport
 from .signal import BLOCK_BYTES, Signal
 
-#: Blocks whose losses are remembered.
-REMEMBERED = 4096
-#: Channels beyond a band that help to recover its outer ones.
-SKIRT = 8
+#: Blocks whose losses are remembered, to spare reading them again.
+REMEMBERED_BLOCKS = 4096
+#: Channels beyond a sky band that help to recover its outer ones.
+BAND_SKIRT = 8
 #: Bytes of the largest block, which many inputs or long kernels call for.
 LARGEST_BLOCK = 3 << 27
 #: Pairs of inputs that fill a cache line of the output.
@@ -34,16 +34,30 @@ GROUP = 8
 class Timestream(Signal):
     """The input of a bank, as ``strategy`` recovers it.
 
-    The recording's stamps precede the centre of the window by ``shift`` spectra.
+    Parameters
+    ----------
+    shift : Fraction
+        The spectra by which the recording's time stamps precede the centre of the window.
+    fill_value : float
+        Given to the frames that no recorded spectrum overlaps.
+
+    Notes
+    -----
+    What the solvers note and which blocks lack data are cached under the strategy, so that
+    new channels, which may never compute a timestream, add to them too.
     """
 
     def __init__(
         self, strategy: Strategy, shift: Fraction, fill_value: float = 0.0
     ) -> None:
-        self.strategy, self.shift, self.fill_value = strategy, shift, fill_value
+        self.strategy = strategy
+        self.shift = shift
+        self.fill_value = fill_value
         self.problem = problem = strategy.problem
-        recorded, band = problem.recording.description, problem.band
-        origin, labels = band.located.origin, recorded.polarization
+        recorded = problem.recording.description
+        band = problem.band
+        origin = band.located.origin
+        labels = recorded.polarization
         mixer = band.mixer(recorded.rate)
         self.frame = band.nfft
         self.description = replace(
@@ -61,27 +75,27 @@ class Timestream(Signal):
             backend=Backend(),
         )
 
-    def _channels(self) -> tuple[np.ndarray, float]:
-        """Return the channels' sky frequencies, or else ours, and their width, in Hz."""
-        band, rate = self.problem.band, self.problem.recording.description.rate
-        unknown = self.description.frequency is None
-        centres = band.located.sky(band.bins, rate) - unknown * float(
-            self.description.mixer
-        )
+    def recorded_channels(self) -> tuple[np.ndarray, float]:
+        band = self.problem.band
+        rate = self.problem.recording.description.rate
+        centres = band.located.sky(band.bins, rate)
+        if self.description.frequency is None:  # Then they count from our own zero.
+            centres = centres - float(self.description.mixer)
         return centres, float(rate)
 
-    def recorded(self) -> tuple[float, float]:
+    def recorded_band(self) -> tuple[float, float]:
         low, high = self.description.extent()
         if self.problem.band.complete:
             return low, high
-        centres, width = self._channels()
+        centres, width = self.recorded_channels()
         return max(low, centres.min() - width / 2), min(high, centres.max() + width / 2)
 
     def covering(self, bands: list[tuple[int, int]]) -> "Timestream":
-        problem, recorded = self.problem, self.problem.recording.description
+        problem = self.problem
+        recorded = self.problem.recording.description
         if not self.strategy.divisible or self.description.frequency is None:
             return self
-        centres, width = self._channels()
+        centres, width = self.recorded_channels()
         for low, high in bands:
             inside = np.count_nonzero(
                 abs(centres - (low + high) / 2) < (high - low + width) / 2
@@ -92,7 +106,10 @@ class Timestream(Signal):
                     f"{high / 1e6} MHz were recorded. The rest of that band is empty.",
                     stacklevel=2,
                 )
-        wanted = [np.min(bands) - SKIRT * width, np.max(bands) + SKIRT * width]
+        wanted = [
+            np.min(bands) - BAND_SKIRT * width,
+            np.max(bands) + BAND_SKIRT * width,
+        ]
         limits = np.clip(wanted, centres.min(), centres.max())
         if limits[0] <= centres.min() and limits[1] >= centres.max():
             return self
@@ -102,7 +119,8 @@ class Timestream(Signal):
 
     @derived
     def block(self) -> int:
-        given, solver = self.description, self.strategy.solvers[0]
+        given = self.description
+        solver = self.strategy.solvers[0]
         row = self.frame * max(given.ninput, 2) * given.dtype.itemsize
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
@@ -113,7 +131,8 @@ class Timestream(Signal):
 
     @derived
     def footprint(self) -> Footprint:
-        given, npair = self.description, len(self.problem.pairs)
+        given = self.description
+        npair = len(self.problem.pairs)
         frames = self.block // self.frame
         padded = frames + 2 * self.strategy.solvers[0].pad
         # A thread may hold a pair's spectra and their transforms, and a group's frames.
@@ -126,29 +145,30 @@ class Timestream(Signal):
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
     ) -> None:
         problem = self.problem
-        cache = run.cache(self)
+        notes = run.cache(self.strategy)
         pad = self.strategy.solvers[0].pad
         frames = out.reshape(-1, self.frame, self.description.ninput)
-        first, absurd = start // self.frame, list[Absurd]()
+        first = start // self.frame
+        absurd = list[Absurd]()
         span = (first - pad, first + len(frames) + pad)
         spectra = problem.recording.fetch(
             *span, problem.inputs, problem.band.columns, absurd=absurd
         )
         if len(problem.pairs) == 1:
-            around = self._solve(cache, spectra, first, 0, frames, scratch)
+            around = self._solve(notes, spectra, first, 0, frames, scratch)
         else:
-            solve = partial(self._solve_group, cache, spectra, first, frames)
+            solve = partial(self._solve_group, run, spectra, first, frames)
             groups = range(0, len(problem.pairs), GROUP)
             around = np.hstack(
                 list(in_order(solve, groups, run.allowance(self).threads))
             )
 
         lost = around[pad:-pad]
-        cache.remember(
-            "lost", start // self.block, lost if lost.any() else 0, REMEMBERED
+        notes.remember(
+            "lost", start // self.block, lost if lost.any() else 0, REMEMBERED_BLOCKS
         )
         if absurd:
-            cache.note(absurd=max(absurd))
+            notes.note(absurd=max(absurd))
         if self.fill_value and lost.any():
             half = problem.pfb.ntap // 2
             around = around[pad - half : pad + len(frames) + half]
@@ -157,41 +177,45 @@ class Timestream(Signal):
 
     def _solve(
         self,
-        cache: BlockCache,
+        notes: Notes,
         spectra: Fetched,
         first: int,
         n: int,
         out: np.ndarray,
         scratch: Scratch,
     ) -> np.ndarray:
-        """Fill ``out`` with the frames of pair n, and return the losses in and around them."""
+        """Fill ``out``, ``(count, nfft, 1 or 2)``, with pair n's frames from number ``first`` on.
+
+        Returns the fraction that each of their spectra lacks, padding included.
+        """
         from ..solvers.block import Block
 
         problem = self.problem
         solver = self.strategy.solvers[n]
         pair = self.problem.pairs[n]
         span = (first - solver.pad, first + len(out) + solver.pad)
-        length, weight = problem.recording.description.length, problem.weight[pair]
+        length = problem.recording.description.length
+        weight = problem.weight[pair]
         block = Block(
-            problem.bank, weight, spectra.only(pair), *span, length, scratch, cache
+            problem.bank, weight, spectra.only(pair), *span, length, scratch, notes
         )
         solver.solve(block, first, out)
         return block.lost
 
     def _solve_group(
-        self,
-        cache: BlockCache,
-        spectra: Fetched,
-        first: int,
-        frames: np.ndarray,
-        begin: int,
+        self, run: Runner, spectra: Fetched, first: int, frames: np.ndarray, begin: int
     ) -> np.ndarray:
-        """The same, for pairs from number ``begin`` on, which are then interleaved."""
+        """Solve a `GROUP` of pairs from number ``begin`` on, and interleave them in ``frames``.
+
+        Returns the losses of those inputs, as `_solve` does.
+        """
         from ..kernels.transpose import interleave
 
-        pairs, lost = self.problem.pairs[begin : begin + GROUP], []
+        pairs = self.problem.pairs[begin : begin + GROUP]
+        lost = []
         count, nfft, ninput = frames.shape
-        with cache.scratch() as scratch:
+        notes = run.cache(self.strategy)
+        with run.cache(self).scratch() as scratch:
             # Rows that are not a power of two apart do not collide in the cache.
             room = scratch.array(
                 "group", (len(pairs), 2 * count * nfft + 16), frames.dtype
@@ -199,74 +223,81 @@ class Timestream(Signal):
             for n, pair in enumerate(pairs):
                 width = len(range(ninput)[pair])
                 out = room[n, : width * count * nfft].reshape(count, nfft, width)
-                lost.append(self._solve(cache, spectra, first, begin + n, out, scratch))
+                lost.append(self._solve(notes, spectra, first, begin + n, out, scratch))
             lanes = frames.reshape(-1, ninput).view(np.float32)
             lane = pairs[0].start * lanes.shape[1] // ninput
             interleave(room.view(np.float32), self.problem.band.real, lanes, lane)
         return np.hstack(lost)
 
-    def note_whole(self, run: Runner, first: int, damaged: np.ndarray) -> None:
-        """Remember which blocks lack nothing, given the ``damaged`` spectra from ``first`` on."""
-        size, length = (
-            self.block // self.frame,
-            self.problem.recording.description.length,
-        )
-        for index in range(
-            max(-(-first // size), 0), (first + len(damaged)) // size + 1
-        ):
+    def note_complete(self, run: Runner, first: int, damaged: np.ndarray) -> None:
+        """Remember which blocks lack nothing, given which spectra from ``first`` on do."""
+        size = self.block // self.frame
+        length = self.problem.recording.description.length
+        stop = first + len(damaged)
+        for index in range(max(-(-first // size), 0), stop // size + 1):
             lo, hi = index * size - first, min(index * size + size, length) - first
             if lo < hi <= len(damaged) and not damaged[lo:hi].any():
-                run.cache(self).remember("lost", index, 0, REMEMBERED)
+                run.cache(self.strategy).remember("lost", index, 0, REMEMBERED_BLOCKS)
 
-    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
-        problem, out = self.problem, super().lost(run, first, last)
+    def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
+        first, last = start // self.frame, -(-stop // self.frame)
+        if detail is Detail.ERROR:
+            lost = self._excess_error(run, first, last)[..., None]
+        elif detail is Detail.INPUT:
+            lost = self._lost(run, first, last)[..., None]
+        else:
+            lost = self._lost_by_channel(run, first, last)
+        return LossReport.of_frames(lost, self.frame, start, stop)
+
+    def _lost(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return the fraction of channels that these spectra lack, ``(n, ninput)``."""
+        problem = self.problem
+        out = np.zeros((last - first, self.description.ninput), np.float32)
         size = self.block // self.frame
         for index in range(first // size, -(-last // size)):
-            lo, hi = max(first, index * size), min(last, index * size + size)
-            known = run.cache(self).recall("lost", index)
+            begin = index * size
+            lo, hi = max(first, begin), min(last, begin + size)
+            rows = out[lo - first : hi - first]
+            known = run.cache(self.strategy).recall("lost", index)
             if known is None:
-                lost = problem.recording.lost(
-                    lo, hi, problem.inputs, problem.band.columns
-                )
-                out[lo - first : hi - first] = lost
+                which = problem.inputs, problem.band.columns
+                rows[...] = problem.recording.lost(lo, hi, *which)
             elif np.ndim(known):
-                out[lo - first : hi - first] = known[
-                    lo - index * size : hi - index * size
-                ]
+                rows[...] = known[lo - begin : hi - begin]
         return out
 
-    def lost_in_bands(
-        self, run: Runner, first: int, last: int, bands: list[tuple[int, int]]
-    ) -> np.ndarray:
-        lost = self.lost(run, first, last)[..., None]
+    def _lost_by_channel(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return which channels these spectra lack, ``(n, ninput, nchan or 1)``."""
+        lost = self._lost(run, first, last)[..., None]
         partly = np.flatnonzero((lost % 1).any((1, 2)))
         if not len(partly):  # Then nothing is read again.
             return lost
-        problem, lo, hi = self.problem, partly[0], partly[-1] + 1
+        problem = self.problem
+        lo, hi = partly[0], partly[-1] + 1
         lost = lost.repeat(len(problem.band.bins), axis=2)
         which = problem.inputs, problem.band.columns
         tiles = problem.recording.tiles(first + lo, first + hi, *which)
         lost[lo:hi] = np.vstack([~np.isfinite(tile) for tile in tiles])
-        centres, width = self._channels()
-        return in_ranges(lost, centres / width, *np.transpose(bands) / width)
+        return lost
 
-    def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
-        wiener, length = self.strategy.wiener, self.problem.recording.description.length
-        out = super().lost(run, first, last)
+    def _excess_error(self, run: Runner, first: int, last: int) -> np.ndarray:
+        """Return the error power that loss and the ends add to these frames, ``(n, ninput)``."""
+        wiener = self.strategy.wiener
+        length = self.problem.recording.description.length
+        out = np.zeros((last - first, self.description.ninput), np.float32)
         size = self.block // self.frame
         for start in range(first - first % size, last, size):
             lo, hi = max(start - wiener.pad, 0), min(start + size + wiener.pad, length)
-            lost = self.lost(run, lo, hi)
+            lost = self._lost(run, lo, hi)
             if lost.any() or hi - lo < size + 2 * wiener.pad:
                 a, b = max(start, first), min(start + size, last)
                 out[a - first : b - first] = wiener.excess(lost)[a - lo : b - lo]
         return out
 
     def concerns(self, run: Runner, checked: bool) -> dict[str, str]:
-        worst = run.cache(self).worst
-        found = (self.strategy.misfits if checked else {}) | self.strategy.concerns(
-            worst
-        )
+        worst = run.cache(self.strategy).worst
+        misfits = self.strategy.misfits if checked else {}
+        found = misfits | self.strategy.concerns(worst)
         if absurd := worst.get("absurd"):
             found["absurd"] = absurd.in_words(self.problem.recording.description)
         return {

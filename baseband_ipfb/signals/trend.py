@@ -6,81 +6,82 @@ made longer until a few of them span it. If no line fits both sides, the level
 goes straight from the last data to the next, so that it has no peak and no jump.
 """
 
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any, cast
+from typing import Self
 
 import numpy as np
 
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
-from ..support.forks import GATE
 from ..support.values import Value, derived
 from .level_line import level_line
-from .signal import Signal, Step
+from .signal import Series
 
-#: Cells on each side that make a level.
+#: Cells on each side that make a level, which then adds a twentieth to one cell's variance.
 SIDE = 12
 #: Fewest spectra, or voltages, in a cell. With fewer, noise would pass for outliers.
 LEAST_CELL = 16
-#: How much longer the cells of each next try are, and the samples that are read of one.
-GROWTH, STRETCH = 4, 256
-#: A value with less than this share of its data holds mostly what leaks in from others.
-LITTLE = 0.1
-#: The spectra, and the weight, of a cell that can say how the data end at a gap.
-BRINK, SLIVER = 256, 0.25
-#: Places that are tried before a channel is taken never to have been recorded.
-PLACES = (1 / 2, 1 / 6, 5 / 6, 0, 1, 1 / 3, 2 / 3)
+#: How much longer the cells of each next try are, if a gap is too long for the last.
+GROWTH = 4
+#: The samples that are read of such a longer cell, for speed only.
+READ_OF_CELL = 256
+#: A value with less than this fraction of its data holds mostly what leaks in from others.
+LEAST_KEPT = 0.1
+#: The fewest spectra, and the least weight, of a cell that gives the level at a gap's edge.
+EDGE_SPECTRA, EDGE_WEIGHT = 256, 0.25
+#: Fractions of the recording at which a channel is sought, before it counts as never recorded.
+SOUGHT_AT = (1 / 2, 1 / 6, 5 / 6, 0, 1, 1 / 3, 2 / 3)
 #: Bytes that are kept of samples, or of cells of one length, to spare computing them again.
 KEPT_BYTES = 1 << 26
 #: Levels that are worked out, or spectra whose losses are looked up, at a time.
-BATCH = 1 << 13
-
-
-def shared(
-    run: Runner, owner: Value, make: Callable[[int], Any], indices: range, room: int
-) -> list[Any]:
-    """Return ``make(index)`` for each index. Threads share the last ``room`` of them."""
-    cache = run.cache(owner)
-    cache.capacity = room
-    with (
-        GATE.working()
-    ):  # Start on all before waiting for those that others have begun.
-        futures = [cache.block(index, make) for index in indices]
-    return [future.result() for future in futures]
+TREND_BATCH = 1 << 13
 
 
 class Trend(Value):
-    """The level of the power of ``source``, from cells of ``size`` samples.
+    """The level of the power of real voltages, for each column and at any time.
 
-    Its chunks must hold real voltages, or power to which lost data added nothing. A column
-    is one channel of one input or product. Only ``stretch`` samples of a cell are read,
-    and ``kept`` cells are kept beyond those that one level needs.
+    A column is one channel of one input, numbered as in a flattened sample.
+
+    Parameters
+    ----------
+    source : Series
+        It holds NaN, or reports a loss, where data are missing.
+    size : int
+        Samples in a cell.
+    side : int
+        Cells on each side that make a level.
+    kept : int
+        Cells that are cached beyond those that one level needs.
     """
 
     def __init__(
-        self,
-        source: Signal,
-        size: int,
-        stretch: int,
-        voltages: bool,
-        side: int = SIDE,
-        kept: int = 0,
+        self, source: Series, size: int, side: int = SIDE, kept: int = 0
     ) -> None:
-        given = source.description
-        self.source, self.size, self.stretch = source, size, stretch
-        self.voltages, self.ncolumn = voltages, given.ninput * given.width
-        self.count = -(-given.length // size)
-        #: Cells that are computed together.
-        self.group = max(source.block // size, 1)
-        self.side, self.kept = side, kept
+        self.source = source
+        self.size = size
+        #: The samples that are read of each cell.
+        self.stretch = size
+        self.side = side
+        self.kept = kept
+        self.ncolumn = source.description.ninput * source.description.width
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
+        return -(-self.source.description.length // self.size)
+
+    @property
+    def group(self) -> int:
+        """The number of cells that are computed together."""
+        return max(self.source.block // self.size, 1)
 
     @derived
-    def _coarser(self) -> "Trend":
+    def coarser(self) -> Self:
+        """The trend with the next longer cells."""
         size = GROWTH * self.size
-        stretch = min(size, max(self.stretch, STRETCH))
-        return Trend(self.source, size, stretch, self.voltages, self.side)
+        stretch = min(size, max(self.stretch, READ_OF_CELL))
+        return self.changed(size=size, stretch=stretch, kept=0)
 
     def at(
         self,
@@ -91,9 +92,12 @@ class Trend(Value):
     ) -> np.ndarray:
         """Return the level of each column at its time, in samples.
 
-        It is NaN where there are no data, and in gaps that cells of ``longest`` do not span.
+        ``times`` and ``columns`` are ``(n,)``, like the result. That is NaN where there are no
+        data, and in gaps that cells of at most ``longest`` samples do not span.
         """
-        found, trend, tried = self._levels(run, times, columns, []), self, []
+        found = self.levels(run, times, columns, [])
+        trend = self
+        tried: list[Trend] = []
         again = np.isnan(found)
         # The first of these computes no samples.
         for has_data in (self._reported, self._recorded):
@@ -103,8 +107,8 @@ class Trend(Value):
             again.any() and trend.count >= self.side and GROWTH * trend.size <= longest
         ):
             tried.append(trend)
-            trend = trend._coarser
-            found[again] = trend._levels(run, times[again], columns[again], tried)
+            trend = trend.coarser
+            found[again] = trend.levels(run, times[again], columns[again], tried)
             again &= np.isnan(found)
         return found
 
@@ -112,15 +116,16 @@ class Trend(Value):
         """Say which columns seem to have data anywhere."""
         return self._reported(run) & self._recorded(run)
 
-    def _levels(
+    def levels(
         self, run: Runner, times: np.ndarray, columns: np.ndarray, tried: list["Trend"]
     ) -> np.ndarray:
-        """Return the same from cells of our own length, or NaN if they are too short.
+        """Return what `at` does from cells of this length alone, or NaN if they are too short.
 
         ``tried`` are the trends whose cells were too short, from the shortest.
         """
         cells = (times // self.size).astype(int)
-        first, left = int(cells.min()), int(columns.min())
+        first = int(cells.min())
+        left = int(columns.min())
         places = cells - first, columns - left
         wanted = np.zeros((places[0].max() + 1, places[1].max() + 1), bool)
         wanted[places] = True
@@ -129,34 +134,18 @@ class Trend(Value):
 
     def _places(self) -> list[range]:
         """Return the blocks in which a channel is looked for."""
-        length, block = self.source.description.length, self.source.block
-        firsts = (round(place * ((length - 1) // block)) * block for place in PLACES)
+        length = self.source.description.length
+        block = self.source.block
+        firsts = (round(place * ((length - 1) // block)) * block for place in SOUGHT_AT)
         return [range(first, min(first + block, length)) for first in firsts]
 
     def _reported(self, run: Runner) -> np.ndarray:
-        """Say which columns are not reported as lost in all of those places."""
-        if self.voltages:
-            return np.ones(self.ncolumn, bool)
-        cache, sums = run.cache(self), cast(Step, self.source)
-        if (found := cache.recall("reported", None)) is None:
-            given, spectra = sums.description, sums.source
-            found = np.zeros((given.ninput, given.width), bool)
-            step = min(spectra.block, BATCH)
-            spans = dict.fromkeys(
-                sums.source_range(p.start, p.stop) for p in self._places()
-            )
-            for first, last in spans:
-                for lo in range(first, first if found.all() else last, step):
-                    lost = spectra.lost_by_channel(run, lo, min(lo + step, last))
-                    found |= (
-                        kept_in(lost.min(0, keepdims=True), given.ninput)[0] > LITTLE
-                    )
-            cache.remember("reported", None, found, 1)
-        return found.ravel()
+        """Say which columns may have data, as far as is known without computing samples."""
+        return np.ones(self.ncolumn, bool)
 
     def _recorded(self, run: Runner) -> np.ndarray:
-        """Say which columns seem to have data. To look for the others' would read it all."""
-        cache = run.cache(self)
+        """Say which columns are not empty in all `_places`. To be sure would mean reading all."""
+        cache = run.cache(self, lasting=True)
         if (found := cache.recall("recorded", None)) is None:
             found = ~self._reported(run)
             for place in self._places():
@@ -176,13 +165,15 @@ class Trend(Value):
     ) -> np.ndarray:
         """Return the level, and its change per cell, where ``wanted``, ``(ncell, ncolumn)``.
 
-        That begins at cell ``first`` and column ``left``. NaN says that cells are too short.
+        The mask begins at cell ``first`` and column ``left``, and the result is ``(2, ncell,
+        ncolumn)``. It is NaN in gaps that these cells do not span.
         """
-        side, out = self.side, np.full((2, *wanted.shape), np.nan, np.float32)
+        side = self.side
+        out = np.full((2, *wanted.shape), np.nan, np.float32)
         chosen = np.flatnonzero(wanted.any(0))
         cell, column = np.nonzero(wanted[:, chosen])
         lo, hi = first - side, first + len(wanted) + side
-        values, weights = self._cells(run, lo, hi, left + chosen)
+        values, weights = self.cells(run, lo, hi, left + chosen)
         # The nearest cells with data, before and after. The ends also bound a gap.
         number = np.arange(lo, hi, dtype=np.int32)[:, None]
         bounds = (weights > 0) | (number < 0) | (number >= self.count)
@@ -197,15 +188,20 @@ class Trend(Value):
         spanned = edges[1] - edges[0] <= side
         if not spanned.any():
             return out
-        cell, column, edges = cell[spanned], column[spanned], edges[:, spanned]
+        cell = cell[spanned]
+        column = column[spanned]
+        edges = edges[:, spanned]
         if edges.min() - side + 1 < lo or edges.max() + side > hi:
             lo, hi = edges.min() - side + 1, edges.max() + side
-            values, weights = self._cells(run, lo, hi, left + chosen)
+            values, weights = self.cells(run, lo, hi, left + chosen)
         outward = np.arange(side)[:, None, None] * [[-1], [1]]
-        averaged, finer = self.source.description.averaged, tried[-2:] * (side == SIDE)
-        fine = next((each for each in finer if each.stretch * averaged >= BRINK), self)
-        for start in range(0, len(cell), BATCH):
-            some = slice(start, start + BATCH)
+        averaged = self.source.description.averaged
+        finer = tried[-2:] * (side == SIDE)
+        fine = next(
+            (each for each in finer if each.stretch * averaged >= EDGE_SPECTRA), self
+        )
+        for start in range(0, len(cell), TREND_BATCH):
+            some = slice(start, start + TREND_BATCH)
             numbers = edges[:, some] + outward
             places = (numbers - lo) * len(chosen) + column[some]
             ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
@@ -235,14 +231,17 @@ class Trend(Value):
         ``edges``, ``(2, n)``, are our cells next to them, which also count the times. Since
         only a stretch of a cell is read, the data may go on into the next one.
         """
-        out, ratio = np.empty((2, *edges.shape)), self.size // fine.size
-        cache = run.cache(self)
+        out = np.empty((2, *edges.shape))
+        ratio = self.size // fine.size
+        cache = run.cache(self, lasting=True)
         for later, cells in enumerate(edges):
             for cell in np.unique(cells):
                 if (found := cache.recall("brinks", (later, cell))) is None:
-                    lo, everything = (cell - later) * ratio, np.arange(self.ncolumn)
-                    values, weights = fine._cells(run, lo, lo + 2 * ratio, everything)
-                    full, outward = weights > SLIVER, 1 if later else -1
+                    lo = (cell - later) * ratio
+                    everything = np.arange(self.ncolumn)
+                    values, weights = fine.cells(run, lo, lo + 2 * ratio, everything)
+                    full = weights > EDGE_WEIGHT
+                    outward = 1 if later else -1
                     nearest = np.arange(2 * ratio)[::outward][full[::outward].argmax(0)]
                     value = np.where(full.any(0), values[nearest, everything], np.nan)
                     found = np.array([(lo + nearest + 0.5) / ratio, value])
@@ -250,7 +249,7 @@ class Trend(Value):
                 out[:, later, cells == cell] = found[:, columns[cells == cell]]
         return out
 
-    def _cells(self, run: Runner, lo: int, hi: int, columns: np.ndarray) -> np.ndarray:
+    def cells(self, run: Runner, lo: int, hi: int, columns: np.ndarray) -> np.ndarray:
         """Return the means and weights of some cells, ``(2, hi − lo, len(columns))``."""
         out = np.zeros((2, hi - lo, len(columns)), np.float32)
         groups = range(max(lo, 0) // self.group, -(-min(hi, self.count) // self.group))
@@ -259,7 +258,9 @@ class Trend(Value):
             + (3 * self.side + self.kept) // self.group
             + 2
         )
-        cached = partial(shared, run, self, partial(self._group, run), room=room)
+        cached = partial(
+            run.cache(self, lasting=True).blocks, partial(self._group, run), room
+        )
         if self.stretch > 2 * self.source.block:  # Threads share each one.
             found = [cached(range(index, index + 1))[0] for index in groups]
         else:
@@ -274,7 +275,8 @@ class Trend(Value):
 
     def _group(self, run: Runner, index: int) -> np.ndarray:
         """Return the means and weights of a group of cells, ``(2, ncell, ncolumn)``."""
-        length, block = self.source.description.length, self.source.block
+        length = self.source.description.length
+        block = self.source.block
         cells = range(index * self.group, min((index + 1) * self.group, self.count))
         if self.stretch == self.size <= 2 * block:
             stop = min(cells.stop * self.size, length)
@@ -296,25 +298,34 @@ class Trend(Value):
         return np.array([mean, weight / self.stretch], np.float32)
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
-        """Return weighted sums and their weights, for each ``size`` samples from ``start``."""
+        """Return weighted sums and weights of the cells from ``start`` on, ``(2, n, ncolumn)``."""
         power, lost, _ = self.source.chunk(run, start, stop)
         kept = np.ones((len(power), 1, 1), np.float32)
         if lost is not None:
             kept = kept_in(lost, power.shape[1])
-            kept = np.where(kept > LITTLE, kept, 0)
-        if self.voltages:
-            power = np.square(power)
-            if not np.isfinite(power.max()):
-                kept = np.where(np.isfinite(power), kept, 0)
-                power[~np.isfinite(power)] = 0
+            kept = np.where(kept > LEAST_KEPT, kept, 0)
+        power, kept = self._power(power, kept)
         # A value stands for power / kept, and counts as kept², since the inverse blurs losses.
         total = _by_cell(power if kept.min() == 1 else power * kept, self.size)
         weight = _by_cell(np.square(kept), self.size)
         return np.reshape(np.broadcast_arrays(total, weight), (2, len(total), -1))
 
+    def _power(
+        self, samples: np.ndarray, kept: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the power of samples, and the fractions ``kept`` with 0 for any NaN."""
+        power = np.square(samples)
+        if not np.isfinite(power.max()):
+            kept = np.where(np.isfinite(power), kept, 0)
+            power[~np.isfinite(power)] = 0
+        return power, kept
+
 
 def kept_in(lost: np.ndarray, nproduct: int) -> np.ndarray:
-    """Return the share that is left of each input, and of their cross products, if any."""
+    """Return the fraction that is left of each input, and of their cross products, if any.
+
+    ``lost`` is ``(n, ninput or 1, nchan or 1)``. With four products, two inputs become four.
+    """
     if nproduct == 4 and lost.shape[1] == 2:
         either = lost.max(1, keepdims=True)
         lost = np.concatenate([lost, either, either], axis=1)

@@ -4,28 +4,39 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import astropy.units as u
 import numpy as np
 
 from ..channels.corrections import Corrections
-from ..channels.engines.choice import rechannelized
 from ..channels.new_channels import NewChannels
-from ..products.visibilities import Visibilities, shared
+from ..channels.rechannelized import Rechannelized
+from ..products.visibilities import Visibilities, common_time
 from ..signals.delay import Delay, DelayModel
+from ..signals.losses import Detail
 from ..signals.timestream import Timestream
 from ..support import clock
-from ..support.arguments import whole
+from ..support.arguments import choice, whole
+from .attributes import OpeningOption
 from .inverse import InversePFB
-from .stream import Offset, Stream, budget_over, exact_samples, span
+from .stream import Checks, Offset, Stream, exact_samples, span
 
 #: Seconds in a mean, by default.
-USUAL = 1
-ADVICE = (
+DEFAULT_SECONDS = 1
+VLBI_ADVICE = (
     "Write the same band from each as VDIF, with ipfb invert --band, and correlate those "
     "with DiFX or SFXC."
 )
+
+
+class Rounding(NamedTuple):
+    """How the time that was asked for was fitted to whole means, in seconds."""
+
+    #: By how much the start was moved to the grid.
+    moved: float
+    #: What is left out at the end.
+    left: float
 
 
 class Correlate(Stream[Visibilities]):
@@ -69,6 +80,8 @@ class Correlate(Stream[Visibilities]):
     ([[0, 0], [0, 1], [1, 1]], (2, 3, 4096))
     """
 
+    average = OpeningOption[int]()
+
     def __init__(
         self,
         stations: InversePFB | Sequence[InversePFB],
@@ -83,14 +96,7 @@ class Correlate(Stream[Visibilities]):
     ) -> None:
         self.stations = _stations(stations)
         sources = [each.signal for each in self.stations]
-        if any(source.fill_value for source in sources):
-            raise ValueError(
-                "Lost data are given no weight, so open the stations without a fill_value."
-            )
-        rate, budget = (
-            _width(sources, factor, resolution),
-            budget_over(self.stations[0], workers),
-        )
+        rate = _width(sources, factor, resolution)
         channels = _shared_channels(sources, rate)
         delays = [
             Delay(model, source.description)
@@ -104,25 +110,36 @@ class Correlate(Stream[Visibilities]):
             if sources[1:]
             else None
         )
-        memory = budget.memory and budget.memory // len(sources)
+        memory = self.stations[0].budget.memory
+        memory = memory and memory // len(sources)
         signals = [
-            rechannelized(source, each, Corrections(late, grid=grid), False, memory)
+            Rechannelized(source, each, Corrections(late, grid=grid), False, memory)
             for source, each, late in zip(sources, channels, delays, strict=True)
         ]
-        common = shared([each.description for each in signals])
+        common = common_time([each.description for each in signals])
         stretch = common.between(*span(common, start, duration))
         self.average = _spectra_in(average, rate, stretch.length)
-        super().__init__(
-            Visibilities(signals, delays, stretch, self.average),
-            budget._replace(memory=memory),
-        )
+        visibilities = Visibilities(signals, delays, stretch, self.average)
+        super().__init__(visibilities, workers, memory, self.stations[0])
+        self.checks = Checks()
+        self._verify: bool | str | None = None
         asked = common.instant(exact_samples(common, start, "start"))
-        #: Seconds by which the start was moved to the grid, and that fill no mean at the end.
-        self._moved = float(stretch.start - asked)
-        self._left = float(stretch.stop - self.description.stop)
+        self.rounding = Rounding(
+            float(stretch.start - asked), float(stretch.stop - self.description.stop)
+        )
         self.pairs = self.signal.array.pairs
+
+    @property
+    def verify(self) -> bool | str:
+        """What to do on missing data. Until it is set, the strictest of the stations'."""
+        if self._verify is not None:
+            return self._verify
         modes = {each.verify for each in self.stations}
-        self.verify = True in modes or ("fix" in modes and "fix")
+        return True in modes or ("fix" in modes and "fix")
+
+    @verify.setter
+    def verify(self, value: bool | str) -> None:
+        self._verify = choice("verify", value, ("fix", True, False))
 
     def require_open(self) -> None:
         super().require_open()
@@ -130,20 +147,21 @@ class Correlate(Stream[Visibilities]):
             station.require_open()
 
     def weights(self, count: int | None = None) -> np.ndarray:
-        """Return the share of its data that each of the next ``count`` values has.
+        """Return the fraction of its data that each of the next ``count`` values has.
 
-        The position does not move. Where the weight is zero, so is the value.
+        The position does not move. Where the weight is zero, the value is `fill_value`.
 
         Returns
         -------
         float32 ndarray, shape (count, npair, nchan)
         """
         start, stop = self._range(count)
-        lost = self.signal.lost_by_channel(self.runner, start, stop)
+        lost = self.signal.loss(self.runner, start, stop, Detail.CHANNEL).lost
         return 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
 
 
 def _stations(stations: Any) -> list[InversePFB]:
+    """Return the argument ``stations`` as a list, checked."""
     listed = list(stations) if isinstance(stations, list | tuple) else [stations]
     if not listed or not all(isinstance(each, InversePFB) for each in listed):
         kinds = ", ".join(type(each).__name__ for each in listed) or "nothing"
@@ -155,6 +173,7 @@ def _stations(stations: Any) -> list[InversePFB]:
 
 
 def _per_station(delay: Any, count: int) -> list:
+    """Return the option ``delay`` as a list with an entry for each of ``count`` stations."""
     if delay is None:
         return [None] * count
     listed = isinstance(delay, list | tuple) or np.ndim(delay) == 1
@@ -190,7 +209,7 @@ def _width(
         other = f"Use a factor that is a multiple of {step}. Or: " * (step <= 4096)
         raise ValueError(
             f"The stations' channels are {', '.join(f'{float(each):.10g}' for each in rates)} Hz "
-            f"wide, and have no common grid at that resolution. {other}{ADVICE}"
+            f"wide, and have no common grid at that resolution. {other}{VLBI_ADVICE}"
         )
     for source, rate in zip(sources, rates, strict=True):
         if (length := source.problem.recording.description.length) < 4 * rate / width:
@@ -225,7 +244,7 @@ def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChan
             raise ValueError(
                 f"{each.name}: its channels lie {float(apart * width):.6g} Hz beside those of "
                 f"{given[0].name}, so the two have no common grid at a resolution of "
-                f"{float(width):.6g} Hz. {ADVICE}"
+                f"{float(width):.6g} Hz. {VLBI_ADVICE}"
             )
         places.append(
             int(zero - zeros[0]) + each.sideband * channels.numbers.astype(int)
@@ -235,7 +254,7 @@ def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChan
         bands = (
             f"{each.description.name} from {low / 1e6:g} to {high / 1e6:g} MHz"
             for each in sources
-            for low, high in [each.recorded()]
+            for low, high in [each.recorded_band()]
         )
         raise ValueError(f"The stations have no channel in common: {'; '.join(bands)}.")
     return [
@@ -247,7 +266,7 @@ def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChan
 def _spectra_in(average: Any, rate: Fraction, length: int) -> int:
     """Return the option ``average`` as a number of spectra, of which there are ``length``."""
     if average is None:
-        return min(max(round(USUAL * rate), 1), length)
+        return min(max(round(DEFAULT_SECONDS * rate), 1), length)
     if isinstance(average, str) and average == "all":
         return length
     if isinstance(average, u.Quantity):

@@ -20,7 +20,7 @@ from .stream import Stream, as_stream
 if TYPE_CHECKING:
     from dask.array import Array
 
-
+#: The size of a chunk by default, as Dask advises.
 CHUNK_BYTES = 1 << 27
 
 
@@ -44,6 +44,7 @@ def revive(blob: bytes) -> Any:
 
 
 def _chunk(blob: bytes, start: int, stop: int) -> np.ndarray:
+    """Return a range of samples of a `pickled` stream. This is one Dask task."""
     stream: Stream = revive(blob)
     out = np.empty((stop - start, *stream.shape[1:]), stream.dtype)
     # Dask has the threads.
@@ -88,7 +89,8 @@ def to_dask(stream: Stream | ForeignStream, chunks: int | None = None) -> "Array
     array = extra("dask.array", "dask")
     stream = as_stream(stream)
     stream.require_open()
-    signal, given = stream.signal, stream.description
+    signal = stream.signal
+    given = stream.description
     if chunks is None:
         chunks = signal.block * math.ceil(
             CHUNK_BYTES / (signal.block * given.sample_bytes)

@@ -5,7 +5,8 @@ import numpy as np
 from ..bank.pfb import PFB, as_pfb
 from ..opening.foreign import ForeignStream
 from ..signals.channelized import Channelized
-from .stream import Stream, as_stream, budget_over
+from .attributes import OpeningOption
+from .stream import Stream, as_stream
 
 
 class ForwardPFB(Stream[Channelized]):
@@ -14,7 +15,7 @@ class ForwardPFB(Stream[Channelized]):
     The shape is ``(time, ..., channel)``, with ``nfft/2 + 1`` channels for real input
     and ``nfft``, in FFT order, for complex. There is a spectrum for each place where
     the whole window fits, stamped as the ``nfft`` samples at its centre. One whose
-    window holds missing data is NaN.
+    window holds NaN, or another reader's invalid frames, is NaN.
 
     Parameters
     ----------
@@ -32,6 +33,8 @@ class ForwardPFB(Stream[Channelized]):
     >>> spectra.read(10).shape
     (10, 2, 257)
     """
+
+    pfb = OpeningOption[PFB]()
 
     def __init__(
         self, ih: Stream | ForeignStream, pfb: PFB | str, *, workers: int | None = None
@@ -53,4 +56,4 @@ class ForwardPFB(Stream[Channelized]):
         if given.complex_data:
             bins = np.fft.ifftshift(np.arange(nfft) - nfft // 2)
         signal = Channelized(self.ih.signal, self.pfb, bins)
-        super().__init__(signal, budget_over(self.ih, workers), self.ih)
+        super().__init__(signal, workers, self.ih.budget.memory, self.ih)

@@ -43,7 +43,10 @@ class Unreadable(InfoBase):
     """Information on a file of ours that cannot be opened."""
 
     attr_names = ("format", "readable", "errors")
-    format, readable, closed = "ipfb", False, False
+    format = "ipfb"
+    readable = False
+    closed = False
 
     def __init__(self, error: Exception) -> None:
-        self._parent, self.errors = self, {"open": error}
+        self._parent = self
+        self.errors = {"open": error}

@@ -23,6 +23,7 @@ from ..signals.decoded import Decoded
 from ..signals.timestream import Timestream
 from ..support.arguments import choice, known
 from ..support.tables import Table
+from .attributes import OpeningOption
 from .spectra import READER_OPTIONS, Spectra, recording_of
 from .stream import Stream
 
@@ -105,6 +106,8 @@ class InversePFB(Stream[Timestream]):
     18.75 MHz
     """
 
+    pfb = OpeningOption[PFB]()
+
     def __init__(
         self,
         ih: object,
@@ -160,7 +163,7 @@ class InversePFB(Stream[Timestream]):
                     f"stamp, so stamp={stamp!r} would move it off true time. Leave it out."
                 )
             signal = Timestream(strategy, shift, float(fill_value))
-            super().__init__(signal, Budget.from_user(workers, memory))
+            super().__init__(signal, *Budget.from_user(workers, memory))
             self.verify = verify
         except Exception:
             if recording.close:
@@ -191,12 +194,14 @@ class InversePFB(Stream[Timestream]):
     @property
     def convergence(self) -> Convergence | None:
         """For CG, the most ``steps`` taken and largest ``residual`` left so far."""
-        return self.signal.strategy.convergence(self.runner.cache(self.signal).worst)
+        strategy = self.signal.strategy
+        return strategy.convergence(self.runner.cache(strategy).worst)
 
     @property
     def ih(self) -> Spectra:
         """The spectra that are inverted, by rising bin number."""
-        problem, band = self.signal.problem, self.signal.problem.band
+        problem = self.signal.problem
+        band = self.signal.problem.band
         stored = replace(
             problem.recording, description=problem.labelled, screened=False, close=None
         )

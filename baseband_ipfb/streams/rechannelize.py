@@ -11,13 +11,14 @@ from astropy.time import Time
 
 from ..bank.pfb import Taper
 from ..channels.corrections import Corrections
-from ..channels.engines.choice import Rechannelized, rechannelized
 from ..channels.new_channels import NewChannels, recorded_span
+from ..channels.rechannelized import Rechannelized
 from ..signals.delay import Delay, DelayModel
 from ..support import clock
 from ..support.arguments import in_unit, whole
+from .attributes import OpeningOption
 from .inverse import InversePFB
-from .stream import Stream, budget_over
+from .stream import Stream
 
 
 class Rechannelize(Stream[Rechannelized]):
@@ -81,6 +82,9 @@ class Rechannelize(Stream[Rechannelized]):
     6.25 MHz 796.875 MHz
     """
 
+    factor = OpeningOption[int | float]()
+    dm = OpeningOption[float]()
+
     def __init__(
         self,
         ih: InversePFB,
@@ -107,14 +111,19 @@ class Rechannelize(Stream[Rechannelized]):
             raise TypeError(
                 "Give either factor or resolution, such as 64 or 10 * u.kHz, or else nchan."
             )
-        source, recorded = ih.signal, ih.signal.problem.recording.description
+        source = ih.signal
+        recorded = ih.signal.problem.recording.description
         if resolution is not None:
             factor = math.ceil(recorded.rate / clock.rate_of("resolution", resolution))
         if factor is not None:
-            name, value, per_factor = "factor", whole("factor", factor), Fraction(1)
+            name = "factor"
+            value = whole("factor", factor)
+            per_factor = Fraction(1)
         elif nchan is not None:
             low, high = recorded_span(source.problem.band)
-            name, value, per_factor = "nchan", whole("nchan", nchan), high - low
+            name = "nchan"
+            value = whole("nchan", nchan)
+            per_factor = high - low
         most = math.floor(per_factor * recorded.length / whole("ntap", ntap))
         if value > most:
             raise ValueError(
@@ -122,7 +131,8 @@ class Rechannelize(Stream[Rechannelized]):
                 f"{recorded.length} spectra the most is {most}."
             )
         channels = NewChannels(source.strategy, value / per_factor, nchan, ntap, taper)
-        self.ih, self.dm = ih, _number("dm", dm, u.pc / u.cm**3, "pc/cm³")
+        self.ih = ih
+        self.dm = _number("dm", dm, u.pc / u.cm**3, "pc/cm³")
         corrections = Corrections(
             Delay(delay, source.description),
             self.dm,
@@ -142,11 +152,9 @@ class Rechannelize(Stream[Rechannelized]):
                 "missing for most of the time. Give one, to get just the data.",
                 stacklevel=2,
             )
-        budget = budget_over(ih, workers)
-        signal = rechannelized(
-            source, channels, corrections, bool(flatten), budget.memory
-        )
-        super().__init__(signal, budget, ih)
+        memory = ih.budget.memory
+        signal = Rechannelized(source, channels, corrections, bool(flatten), memory)
+        super().__init__(signal, workers, memory, ih)
 
     @property
     def flatten(self) -> bool:
@@ -160,7 +168,7 @@ class Rechannelize(Stream[Rechannelized]):
     @property
     def response(self) -> np.ndarray:
         """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return self.signal.channels.model(self.flatten)[0].astype(float)
+        return self.signal.response.model(self.flatten)[0].astype(float)
 
     @property
     def noise(self) -> np.ndarray:
@@ -169,7 +177,7 @@ class Rechannelize(Stream[Rechannelized]):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return self.signal.channels.model(self.flatten)[1].astype(float)
+        return self.signal.response.model(self.flatten)[1].astype(float)
 
 
 def _number(

@@ -10,7 +10,6 @@ from ..inverse.bins import locate_channels
 from ..opening.sources import is_name, open_recording
 from ..recording.picking import Subset, sample_index
 from ..recording.recording import Recording
-from ..runtime.threads import Budget
 from ..signals.decoded import Decoded
 from ..support.arguments import keywords, known
 from ..support.tables import Table
@@ -120,10 +119,9 @@ def open_spectra(
             "subset does not leave the same channels, along the last axis, for every "
             "input. Pick channels with a slice or a list."
         )
-    stream = Spectra(
-        Decoded(recording, index, float(fill_value)), Budget.from_user(workers)
-    )
-    stream.squeeze, stream.subset = squeeze, subset
+    stream = Spectra(Decoded(recording, index, float(fill_value)), workers)
+    stream.squeeze = squeeze
+    stream.subset = subset
     return stream
 
 

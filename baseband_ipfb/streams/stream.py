@@ -4,6 +4,7 @@ import math
 import operator
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -16,9 +17,11 @@ from ..recording.description import Description
 from ..runtime.runner import Runner
 from ..runtime.threads import Budget
 from ..signals.borrowed import Borrowed
-from ..signals.signal import Signal
+from ..signals.losses import Detail
+from ..signals.signal import Signal, first_loss, require_complete
 from ..support import clock
 from ..support.arguments import choice
+from .attributes import OpeningOption, frame_length
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -48,65 +51,101 @@ class MissingDataWarning(UserWarning):
 
 
 class Inputs(NamedTuple):
+    """The shape of a sample of a timestream."""
+
     ninput: int
 
 
 class Channels(NamedTuple):
+    """The shape of a sample of spectra."""
+
     ninput: int
     nchan: int
+
+
+@dataclass
+class Checks:
+    """What to do on missing data, and the topics that the user has been warned of."""
+
+    verify: bool | str = False
+    said: set[str] = field(default_factory=set)
 
 
 class Stream(Generic[S]):
     """A position in a signal, with all that baseband's stream readers have.
 
-    If the signal is a step from that of the stream ``under``, the two share their blocks,
-    their `verify` and their warnings.
+    Parameters
+    ----------
+    workers, memory : int, optional
+        The threads and the bytes that it may use.
+    under : Stream, optional
+        The stream whose signal this one's is made from. The two share their caches, their
+        `verify` and their warnings. `workers` and `fill_value` follow it until they are set.
     """
 
-    squeeze = False
-    subset: object = ()
+    squeeze = OpeningOption(False)
+    subset = OpeningOption[object](())
 
     def __init__(
-        self, signal: S, budget: Budget | None = None, under: "Stream | None" = None
+        self,
+        signal: S,
+        workers: int | None = None,
+        memory: int | None = None,
+        under: "Stream | None" = None,
     ) -> None:
-        self._signal, self._under = signal, under
-        self._budget = budget or Budget.from_user(None)
-        self._verify: bool | str = False
-        self._closed, self._said = False, set[str]()
-        self._start_runner()
+        self._signal = signal
+        self._under = under
+        self._fill_follows = True
+        self._memory = memory
+        self.workers = workers
+        self._runner: Runner | None = None
+        self.checks: Checks = under.checks if under else Checks()
         description = signal.description
         self.name = description.name
         self.shape = tuple(map(int, description.shape))
         self.dtype = description.dtype
         self.bps = description.bps
         self.header0 = description.header0
-        #: Small, and a divisor of the length, as baseband-tasks needs.
-        self.samples_per_frame = signal.frame
         self.offset = 0
-        self._resume = -1  # Where the last read ended.
-
-    def _start_runner(self) -> None:
-        self.runner: Runner = Runner(
-            self._budget, self._under.runner if self._under else None
-        )
+        self._closed = False
+        self._samples_per_frame: int | None = None
+        self._last_stop = -1
+        # The samples that were last searched for gaps, and whether they had none.
+        self._searched = range(0), True
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "runner"}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        self._start_runner()
+        return vars(self) | {"_runner": None}
 
     @property
     def signal(self) -> S:
         """What is read. Setting an attribute, here or underneath, makes a new one."""
-        if self._under and self._under.signal not in self._signal.sources:
-            self._signal = self._signal.changed(source=self._under.signal)
+        if self._under and self._fill_follows:
+            self._signal = self._signal.filled_with(self._under.fill_value)
         return self._signal
 
     @property
-    def _root(self) -> "Stream":
-        return self._under._root if self._under else self
+    def budget(self) -> Budget:
+        """The threads and the memory that the stream may use."""
+        return Budget(self.workers, self._memory)
+
+    @property
+    def runner(self) -> Runner:
+        """What computes and caches the signal's blocks."""
+        if self._runner is None or self._runner.budget != self.budget:
+            beside = self._runner or (self._under.runner if self._under else None)
+            self._runner = Runner(self.budget, beside)
+        return self._runner
+
+    @property
+    def samples_per_frame(self) -> int:
+        """How many samples baseband-tasks should read at a time. It changes no sample."""
+        if self._samples_per_frame is None:
+            self._samples_per_frame = frame_length(self.description, self.signal.frame)
+        return self._samples_per_frame
+
+    @samples_per_frame.setter
+    def samples_per_frame(self, value: int) -> None:
+        self._samples_per_frame = value
 
     @property
     def description(self) -> Description:
@@ -199,11 +238,11 @@ class Stream(Generic[S]):
     @property
     def verify(self) -> bool | str:
         """On reading missing data, ``'fix'`` warns once, True raises, False is silent."""
-        return self._root._verify
+        return self.checks.verify
 
     @verify.setter
     def verify(self, value: bool | str) -> None:
-        self._root._verify = choice("verify", value, ("fix", True, False))
+        self.checks.verify = choice("verify", value, ("fix", True, False))
 
     @property
     def fill_value(self) -> float:
@@ -212,17 +251,20 @@ class Stream(Generic[S]):
 
     @fill_value.setter
     def fill_value(self, value: float) -> None:
-        self._signal = self.signal.changed(fill_value=float(value))
+        self._signal = self._signal.filled_with(float(value))
+        self._fill_follows = False
 
     @property
     def workers(self) -> int:
         """Number of threads."""
-        return self._budget.workers
+        if self._workers is None and self._under:
+            return self._under.workers
+        return self._workers or 1
 
     @workers.setter
     def workers(self, value: int | None) -> None:
-        self._budget = Budget.from_user(value, self._budget.memory)
-        self.runner = Runner(self._budget, self.runner)
+        follows = value is None and self._under is not None
+        self._workers = None if follows else Budget.from_user(value).workers
 
     @property
     def closed(self) -> bool:
@@ -257,6 +299,7 @@ class Stream(Generic[S]):
         return self.offset
 
     def require_open(self) -> None:
+        """Raise if this stream, or one that it is made from, is closed."""
         if self._closed:
             raise ValueError(f"{self.name}: the stream is closed.")
         if self._under:
@@ -265,7 +308,8 @@ class Stream(Generic[S]):
     def _range(self, count: int | None) -> tuple[int, int]:
         """Return the samples that a read of ``count`` covers."""
         self.require_open()
-        start, length = self.offset, self.shape[0]
+        start = self.offset
+        length = self.shape[0]
         if count is None or operator.index(count) < 0:
             stop = max(length, start)
         else:
@@ -297,30 +341,55 @@ class Stream(Generic[S]):
         if out is None:
             out = np.empty((stop - start, *self.shape[1:]), self.dtype)
         if start < stop:
-            self.runner.fill(self.signal, start, stop, out, ahead=start == self._resume)
+            self.runner.fill(
+                self.signal, start, stop, out, ahead=start == self._last_stop
+            )
             for warning in self.unsaid(start, stop):
                 warnings.warn(warning, stacklevel=2)
-        self.offset = self._resume = stop
+        self.offset = self._last_stop = stop
         return out
 
     def unsaid(self, start: int, stop: int) -> list[Warning]:
-        """Return the new warnings, now that these samples have been computed; or raise."""
-        signal, run, said = self.signal, self.runner, self._root._said
-        if self.verify and self.verify != "fix":
-            signal.require_whole(run, start, stop)
+        """Return the warnings not yet given, now that these samples have been computed.
+
+        Raises ValueError if they lack data and `verify` is True.
+        """
+        signal = self.signal
+        run = self.runner
+        said = self.checks.said
+        strict = self.verify and self.verify != "fix"
+        watching = self.verify == "fix" and "missing" not in said
+        suspect = (strict or watching) and not self._known_complete(start, stop)
+        if strict and suspect:
+            require_complete(signal, run, start, stop)
         concerns = signal.concerns(run, bool(self.verify))
         found: dict[str, Warning] = {
             topic: UserWarning(text) for topic, text in concerns.items()
         }
-        watching = self.verify == "fix" and "missing" not in said
-        if watching and (loss := signal.first_loss(run, start, stop)):
+        if watching and suspect and (loss := first_loss(signal, run, start, stop)):
             advice = "Times are unaffected; excess_error() says which samples suffer."
             found["missing"] = MissingDataWarning(f"{loss} {advice}")
         new = [warning for topic, warning in found.items() if topic not in said]
         said.update(found)
         return new
 
+    def _known_complete(self, start: int, stop: int) -> bool:
+        """Say whether a short read lies in a block without gaps.
+
+        Reads that follow each other have their block searched once, and not a bit at a time.
+        """
+        searched, complete = self._searched
+        if start not in searched or stop > searched.stop:
+            block = self.signal.block
+            if start != self._last_stop or stop - start >= block:
+                return False
+            end = min(stop + -stop % block, self.shape[0])
+            complete = not first_loss(self.signal, self.runner, start, end)
+            self._searched = range(start, end), complete
+        return complete
+
     def _require_fit(self, out: np.ndarray) -> None:
+        """Raise unless ``out`` can hold this stream's samples."""
         if tuple(out.shape[1:]) != self.shape[1:]:
             raise ValueError(
                 f"out has shape {out.shape}; after its first axis it needs {self.shape[1:]}."
@@ -344,10 +413,8 @@ class Stream(Generic[S]):
             and near 1 where nothing is known. It broadcasts against a read.
         """
         start, stop = self._range(count)
-        signal, description = self.signal, self.description
-        excess = signal.per_sample(
-            signal.excess(self.runner, *signal.frames(start, stop)), start, stop
-        )
+        description = self.description
+        excess = self.signal.loss(self.runner, start, stop, Detail.ERROR).by_sample()
         channel = (1,) if description.channelized else ()
         return excess.reshape(stop - start, *description.input_shape, *channel)
 
@@ -382,13 +449,6 @@ class Stream(Generic[S]):
 def as_stream(ih: Stream | ForeignStream) -> Stream:
     """Return one of our streams, or a view of any other."""
     return ih if isinstance(ih, Stream) else Stream(Borrowed(ih))
-
-
-def budget_over(under: Stream, workers: int | None) -> Budget:
-    """Return the budget of a stream that is made from another."""
-    return Budget.from_user(
-        under.workers if workers is None else workers, under._budget.memory
-    )
 
 
 def span(

@@ -24,6 +24,7 @@ from fields import (
 from numpy.testing import assert_allclose, assert_array_equal
 from recorders.chime_frb import beamformed
 from reference import mismatch, noise, rounded
+from scenes import lost_by_channel
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize
@@ -97,7 +98,7 @@ def test_losses_move_with_the_delay(sky, steps):
     spectra[800:960] = np.nan
     fh = station(spectra, verify=False)
     fine = Rechannelize(fh, 16, delay=steps * 16 * NFFT / RATE * u.s)
-    lost = fine.signal.lost(fine.runner, 0, fine.shape[0])[:, 0]
+    lost = lost_by_channel(fine).mean(2)[:, 0]
     middles = seconds(fine.start_time) * RATE / NFFT + 16 * (np.arange(len(lost)) + 0.5)
     assert_allclose(lost.sum(), 10, rtol=1e-3)
     assert_allclose(middles @ lost / lost.sum(), 880 - 16 * steps, atol=1)
@@ -183,7 +184,7 @@ def test_losses_follow_the_sweep(sky):
     spectra, dm = record([Field(sky)], COUNT, bits=4), 2
     spectra[1000:1100] = np.nan
     fine = Rechannelize(station(spectra), 2, dm=dm, reference_frequency=600 * u.MHz)
-    lost = fine.signal.lost_by_channel(fine.runner, 0, fine.shape[0])[:, 0, 1:-1]
+    lost = lost_by_channel(fine)[:, 0, 1:-1]
     middles = seconds(fine.start_time) * RATE / NFFT + 2 * (np.arange(len(lost)) + 0.5)
     late = (
         K * dm * (fine.frequency.to_value(u.Hz)[1:-1] ** -2 - 600e6**-2) * RATE / NFFT

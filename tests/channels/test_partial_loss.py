@@ -12,6 +12,7 @@ from builders import START
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, noise, rounded
+from scenes import lost_by_channel
 
 import baseband_ipfb as ipfb
 from baseband_ipfb.channels.loss import recorded_levels
@@ -221,7 +222,7 @@ def test_shares_are_those_of_the_window_and_the_width(rng, nchan):
     lost[:, 9], lost[1500:1600] = True, True
     spectra[lost] = np.nan
     fine = rechannelized(spectra, nchan=nchan)
-    found = fine.signal.lost_by_channel(fine.runner, 0, fine.shape[0])[:, 0]
+    found = lost_by_channel(fine)[:, 0]
 
     factor, x = nchan / 16, (np.arange(4000) + 0.5) / 1000
     energy = (np.sinc(x - 2) * (0.54 - 0.46 * np.cos(np.pi * x / 2))) ** 2

@@ -10,7 +10,7 @@ from reference import noise, rounded
 from scipy import fft
 
 import baseband_ipfb as ipfb
-from baseband_ipfb.channels.ripple import evened
+from baseband_ipfb.channels.ripple import shows_frame_ripple
 from baseband_ipfb.solvers.block import Bank
 from baseband_ipfb.solvers.coloured import Sky, channel_gains
 from baseband_ipfb.solvers.response import covariance
@@ -70,7 +70,7 @@ def strongest_line(power, period):
 def test_no_period_is_printed(rng, tmp_path, bits, channels, inverse, options):
     spectra, bins = recorded(rng, bits)[..., channels], np.arange(33)[channels]
     fine = ipfb.Rechannelize(station(spectra, channels=bins, **inverse), **options)
-    period = fine.signal.channels.factor.denominator
+    period = fine.signal.plan.channels.factor.denominator
     plain = abs(fine.read()) ** 2
     ipfb.write(fine, tmp_path / "power.npy", products="I")
     power = np.load(tmp_path / "power.npy")
@@ -85,4 +85,4 @@ def test_no_period_is_printed(rng, tmp_path, bits, channels, inverse, options):
 )
 def test_channels_that_cannot_show_it_are_left_alone(rng, options):
     signal = ipfb.Rechannelize(station(recorded(rng, 4, 8000)), **options).signal
-    assert evened(signal) is signal
+    assert not shows_frame_ripple(signal.plan)

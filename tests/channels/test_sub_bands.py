@@ -10,12 +10,13 @@ import pytest
 import scipy.fft
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch, noise, rounded
+from scenes import lost_by_channel
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, Rechannelize
-from baseband_ipfb.channels.engines import sub_bands as by_sub_band
-from baseband_ipfb.channels.engines.banks import VeryFine
-from baseband_ipfb.channels.engines.sub_band_convolution import ConvolvedBands
+from baseband_ipfb.channels.engines import sub_bands
+from baseband_ipfb.channels.engines.banks import SubBandBank
+from baseband_ipfb.channels.engines.sub_band_convolution import SubBandConvolution
 from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
 
 pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
@@ -75,7 +76,7 @@ def by_timestream(monkeypatch):
 @pytest.fixture
 def narrow_parts(monkeypatch):
     """Cut the band into the narrowest sub-bands."""
-    return lambda: monkeypatch.setattr(by_sub_band, "ROWS", 1)
+    return lambda: monkeypatch.setattr(sub_bands, "ROWS_BYTES", 1)
 
 
 @pytest.mark.parametrize("bits", [1, 4, 8])
@@ -93,7 +94,7 @@ def test_the_error_is_that_of_the_timestream(rng, by_timestream, bits, factor, b
         cut = -(-600 // factor)
         found, wanted = fine.read()[cut:-cut, : len(bins)], truth[cut:-cut, bins]
         if not errors:
-            assert isinstance(fine.signal, ConvolvedBands | VeryFine)
+            assert isinstance(fine.signal.engine, SubBandConvolution | SubBandBank)
             middle = abs((bins / factor + 0.5) % 1 - 0.5) < 0.13
             a, b = found[:, middle], wanted[:, middle]
             gain = np.vdot(a, b).real / np.vdot(a, a).real
@@ -120,9 +121,7 @@ def test_gaps_gains_and_ends_are_as_in_the_timestream(
     assert_allclose(places(fine), places(expected), atol=1e-9)
     # Both err by 2%. Their difference must add next to nothing to that.
     assert mismatch(fine.read(), expected.read()) < 2e-4
-    lost = [
-        each.signal.lost(each.runner, 0, each.shape[0]) for each in (fine, expected)
-    ]
+    lost = [lost_by_channel(each).mean(2) for each in (fine, expected)]
     assert_allclose(*lost, atol=1e-3)
 
 
@@ -141,7 +140,7 @@ def test_a_carrier_near_an_edge_keeps_its_power_and_has_no_ghosts(
     fine = Rechannelize(stream, factor, flatten=True)
     near = abs(places(fine) - place) < drift + 3 / factor
     if seams:
-        assert len(fine.signal._parts) > 3
+        assert len(fine.signal.engine._parts) > 3
     # Noise alone reaches this with a chance of 1e-9 in each channel.
     limit = 1 + 6 / fine.shape[0] ** 0.5 + 12 / fine.shape[0]
     assert spectrum(fine)[~near].max() < limit
@@ -160,7 +159,7 @@ def test_seams_between_sub_bands_do_not_show(rng, narrow_parts, options):
     whole = Rechannelize(stream, **options).read()
     narrow_parts()
     fine = Rechannelize(stream, **options)
-    assert len(fine.signal._parts) > 6
+    assert len(fine.signal.engine._parts) > 6
     difference = (abs(fine.read() - whole) ** 2).mean(0) / np.mean(abs(whole) ** 2)
     assert (difference / (fine.noise + (1 - fine.response**0.5) ** 2)).max() < 0.05
 
@@ -192,7 +191,7 @@ def test_runs_far_apart_are_solved_alone(rng):
         bank(rng.standard_normal(1024 * 3000, np.float32), 1024)[:, channels]
     )
     both = Rechannelize(opened(spectra, 1024, channels=channels), 64)
-    assert [part.band.nrow for part, _ in both.signal._parts] == [12, 8]
+    assert [part.band.nrow for part, _ in both.signal.engine._parts] == [12, 8]
     alone = Rechannelize(opened(spectra[:, 10:], 1024, channels=channels[10:]), 64)
     # Only the mixer differs, and the level that each has measured.
     assert mismatch(both.read()[:, 640:], alone.read()) < 1e-4
@@ -200,12 +199,12 @@ def test_runs_far_apart_are_solved_alone(rng):
 
 @pytest.mark.parametrize("options", [{"factor": 256}, {"nchan": 16, "dm": 1}])
 def test_samples_depend_on_no_order_or_thread(rng, monkeypatch, options):
-    monkeypatch.setattr(by_sub_band, "WORTHWHILE", 1)
+    monkeypatch.setattr(sub_bands, "WORTHWHILE", 1)
     x = carrier(rng.standard_normal(32 * 9000), 32, 7.49, 0.4)
     spectra = np.stack([quantized(bank(x, 32)), quantized(bank(x[::-1], 32))], 1)
     spectra[5000:5010, 1] = np.nan
     whole = Rechannelize(opened(spectra, 32, workers=1), **options).read()
-    monkeypatch.setattr(by_sub_band, "ROOMY", 1)
+    monkeypatch.setattr(sub_bands, "UNSHARED_BYTES", 1)
     fine = Rechannelize(opened(spectra, 32, workers=3), **options)
     assert fine.signal.block < len(whole) / 2
     for stream in (fine, pickle.loads(pickle.dumps(fine))):
@@ -257,7 +256,7 @@ def test_asking_for_a_large_factor_makes_no_window():
 def test_a_long_window_is_interpolated_closely(rng, monkeypatch):
     stream = opened(quantized(bank(noise(rng, 32 * 3000), 32)), 32, method="wiener")
     exact = Rechannelize(stream, 512).read()
-    monkeypatch.setattr("baseband_ipfb.channels.engines.banks.EXACT", 4096)
+    monkeypatch.setattr("baseband_ipfb.channels.engines.banks.EXACT_POINTS", 4096)
     # The taper's ends move by one of the table's points.
     assert 0 < mismatch(Rechannelize(stream, 512).read(), exact) < 4096.0**-2
 
@@ -266,7 +265,7 @@ def test_very_fine_channels_lose_what_their_recorded_ones_do(rng):
     spectra = quantized(bank(noise(rng, 32 * 24579), 32))
     spectra[:, 5] = spectra[12288:, 9] = np.nan
     fine = Rechannelize(opened(spectra, 32), 4096)
-    lost = fine.signal.lost_by_channel(fine.runner, 0, 3)[:, 0]
+    lost = lost_by_channel(fine)[:3][:, 0]
     recorded = np.floor(places(fine) + 0.5 + 1e-6)
     assert_allclose(
         lost[:, recorded != 9], [recorded[recorded != 9] == 5] * 3, atol=1e-5
@@ -281,7 +280,7 @@ def test_channels_between_two_runs_are_empty(rng, narrow_parts, by_timestream):
     stream = opened(spectra, 256, channels=channels)
     narrow_parts()
     fine = Rechannelize(stream, nchan=58, dm=0.3)
-    assert not all(len(part.band.channels) for part, _ in fine.signal._parts)
+    assert not all(len(part.band.channels) for part, _ in fine.signal.engine._parts)
     expected = by_timestream(stream, nchan=58, dm=0.3).read()
     assert mismatch(fine.read(), expected) < 2e-4
 

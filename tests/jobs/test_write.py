@@ -39,7 +39,7 @@ def tone_and_pulse(found):
     offset = abs(offset) if np.isrealobj(data) else offset
     power = (abs(data) ** 2).sum(1)
     t = float(found.start) + (np.arange(len(data)) + 0.5) / found.rate
-    near = abs(t - PULSE) < 40e-6
+    near = abs(t - PULSE) < 30e-6  # Farther out there is only noise to add.
     time = np.average(t[near], weights=(power / np.mean(power[~near]) - 1)[near])
     return found.sky[channel] + found.sideband * offset, time
 

@@ -51,8 +51,8 @@ def values(rng, monkeypatch):
 def test_one_mean_is_over_the_data_that_exist(
     values, tmp_path, monkeypatch, lost, roomy
 ):
-    monkeypatch.setattr(means, "ROOMY", roomy)
-    monkeypatch.setattr(means, "SLAB", 3)
+    monkeypatch.setattr(means, "MOST_CHANNELS_APART", roomy)
+    monkeypatch.setattr(means, "SCREENED_CHANNELS", 3)
     values[lost] = np.nan
     with pytest.warns(MissingDataWarning, match="means are of what was recorded"):
         written = write(spectra_of(values), tmp_path / "a.h5", average="all", start=7)
@@ -150,7 +150,7 @@ class Steady(Signal):
 @pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
 @pytest.mark.parametrize("name", ["a.npy", "a.fil", "a.h5"])
 def test_a_long_mean_takes_few_bytes_a_channel(values, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(means, "ROOMY", 1)
+    monkeypatch.setattr(means, "MOST_CHANNELS_APART", 1)
     monkeypatch.setattr(hdf5, "SLAB", 3 << 12)
     small, nchan = spectra_of(values), 1 << 18
     stream = Stream(Steady(small.description, nchan))

@@ -19,6 +19,7 @@ import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, ForwardPFB, InversePFB, Rechannelize, write
 from baseband_ipfb.formats.npy import NpyEncoder
 from baseband_ipfb.jobs import records
+from baseband_ipfb.signals.timestream import Timestream
 from baseband_ipfb.solvers.wiener import Wiener
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -180,16 +181,16 @@ def test_a_users_stream_is_left_alone_once_a_read_returns(
 def test_a_fork_inherits_no_lock_that_our_threads_hold(monkeypatch):
     """The lock stands for Numba's, or for that on a module which is being imported."""
     expected = observed().read()
-    lock, held, solve = threading.Lock(), threading.Event(), Wiener.solve
+    lock, held, compute = threading.Lock(), threading.Event(), Timestream.compute
 
     def locking(*arguments):
         with lock:
             if threading.current_thread() is not threading.main_thread():
                 held.set()
                 time.sleep(0.05)
-            solve(*arguments)
+            compute(*arguments)
 
-    monkeypatch.setattr(Wiener, "solve", locking)
+    monkeypatch.setattr(Timestream, "compute", locking)
     fh = observed(workers=2)
     fh.read(1), fh.read(1)
     assert held.wait(60)

@@ -14,6 +14,7 @@ from scipy import fft
 import baseband_ipfb as ipfb
 from baseband_ipfb.bank.noise import quantized
 from baseband_ipfb.bank.quantizer import uniform
+from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
 from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.signals import timestream
@@ -113,11 +114,12 @@ def stokes(x):
     return np.sum(products, -1)
 
 
-@pytest.mark.parametrize(
-    "route", [{}, {"fill_value": 1}], ids=["sub-bands", "timestream"]
-)
-def test_a_dispersed_burst_keeps_its_fluence_and_polarization(rng, route):
+@pytest.mark.parametrize("by_sub_band", [True, False])
+def test_a_dispersed_burst_keeps_its_fluence_and_polarization(
+    rng, monkeypatch, by_sub_band
+):
     """It is smeared over 300 spectra of each channel, and has six times their noise."""
+    monkeypatch.setattr(AdaptiveStrategy, "by_sub_band", by_sub_band)
     count, dm = 11003 * NFFT, 28
     t, sky = np.arange(count) / RATE, 576e6 + fft.rfftfreq(count, 1 / RATE)
     envelope = 6**0.5 * np.exp(-(((t - t.mean()) / 5e-4) ** 2))
@@ -135,11 +137,11 @@ def test_a_dispersed_burst_keeps_its_fluence_and_polarization(rng, route):
         products = stokes(ipfb.Rechannelize(stream, nchan=8, dm=dm).read())
         return products.sum(1) - [products.shape[1] * usual, 0, 0, 0]
 
-    quiet = opened(spectra_of(noise(rng, (count // 4 // NFFT * NFFT, 2)), 2), **route)
+    quiet = opened(spectra_of(noise(rng, (count // 4 // NFFT * NFFT, 2)), 2))
     usual = stokes(ipfb.Rechannelize(quiet, nchan=8).read())[0].mean()
-    true = measured(127, **route)
+    true = measured(127)
     with pytest.warns(UserWarning, match=CLIPPED):
-        found = measured(7, **route)
+        found = measured(7)
     assert found[0] == pytest.approx(true[0], rel=0.05)
     assert_allclose(found / found[0], true / true[0], atol=0.03)
     assert measured(7, phi=0.14)[0] < 0.85 * true[0]  # A fixed filter leaves it alone.

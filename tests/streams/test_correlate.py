@@ -13,7 +13,7 @@ from reference import mismatch
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Correlate, Rechannelize
-from baseband_ipfb.channels.engines import sub_bands as by_sub_band
+from baseband_ipfb.channels.engines import sub_bands
 from baseband_ipfb.products import visibilities
 
 COUNT = 8192
@@ -70,8 +70,8 @@ def test_the_phase_of_a_delay_that_is_left(recorded):
 
 @pytest.mark.parametrize(("sideband", "average"), [(1, 7), (-1, 300)])
 def test_the_inputs_of_one_station(rng, monkeypatch, sideband, average):
-    monkeypatch.setattr(by_sub_band, "WORTHWHILE", 1)
-    monkeypatch.setattr(visibilities, "PARTS", 2)
+    monkeypatch.setattr(sub_bands, "WORTHWHILE", 1)
+    monkeypatch.setattr(visibilities, "STATION_BLOCKS", 2)
     spectra = rng.integers(-4, 5, (COUNT, 3, 66)).astype("f4").view("c8")
     fh = station(spectra, sideband, band=(577, 591) * u.MHz, verify=False)
     x = Rechannelize(fh, 10).read()[..., ::sideband]

@@ -1,7 +1,6 @@
-"""Each recorded channel, cut into a whole number of finer ones."""
+"""Engines that cut each recorded channel into a whole number of finer ones with a bank."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,160 +9,139 @@ from ...bank.pfb import PFB
 from ...kernels.scratch import Scratch
 from ...runtime.runner import Runner
 from ...runtime.threads import Footprint
-from ...signals.channelized import Channelized
-from ...signals.signal import LossReport, Signal, Step
-from ...signals.timestream import Timestream
+from ...signals.channelized import ForwardBank
+from ...signals.signal import Signal
 from ...support.values import derived
-from ..loss.channel_loss import ChannelLoss
-from ..new_channels import NewChannels
-from . import sub_bands as by_sub_band
-from .sub_bands import Part
+from ..plan import Plan
+from . import sub_bands
+from .engine import Engine, Inspected, Resources
+from .sub_bands import Part, Span
 
 if TYPE_CHECKING:
     from ...inverse.sub_bands import SpectraPiece
 
-#: The most bytes in a block of more than one spectrum.
-LARGEST_BLOCK = 1 << 28
-#: Points in a tap beyond which a window is interpolated.
-EXACT = 1 << 19
+#: The most bytes in a block of more than one spectrum, for memory only.
+BANK_BLOCK_BYTES = 1 << 28
+#: Points in a tap beyond which a window is interpolated, with an error far below single
+#: precision. Making one takes 40 bytes a point.
+EXACT_POINTS = 1 << 19
+#: Samples under the window of a bank on the timestream that are allowed in any memory.
+LONGEST_WINDOW = 1 << 28
 
 
-class Fine(Channelized):
-    """The spectra of ``channels``, as bins of one long bank on the timestream."""
+class TimestreamBank(ForwardBank, Engine):
+    """Makes channels as the bins of one long bank on the timestream ``source``."""
 
-    source: Timestream
-
-    def __init__(
-        self, source: Timestream, channels: NewChannels, flatten: bool
-    ) -> None:
-        self.description = channels.spectra_of(source.description)
-        self.source, self.channels, self.flatten = source, channels, flatten
-        self.ntap, self.nfft = channels.ntap, int(channels.factor) * source.frame
-        # It stands for a longer bank, whose window takes 40 bytes a point to make.
-        self.pfb = PFB(min(self.nfft, EXACT), self.ntap, taper=channels.taper)
-
-    @derived
-    def bins(self) -> np.ndarray:  # type: ignore[override]
-        return self.channels.numbers.astype(int)
-
-    @derived
-    def footprint(self) -> Footprint:
-        given, window = self.source.description, self.ntap * self.nfft
-        held = self.block * self.description.sample_bytes + window * given.sample_bytes
-        return Footprint(held, 2 * window * given.sample_bytes)
+    def __init__(self, plan: Plan, source: Signal) -> None:
+        self.plan = plan
+        self.source = source
+        self.ntap = plan.channels.ntap
+        self.nfft = int(plan.step)
 
     def window(self) -> np.ndarray:
-        table = self.channels.window_scale * self.pfb.window
-        return table if self.nfft <= EXACT else _stretched(table, self.nfft, 0)
+        channels = self.plan.channels
+        pfb = PFB(min(self.nfft, EXACT_POINTS), self.ntap, taper=channels.taper)
+        table = channels.window_scale * pfb.window
+        return table if pfb.nfft == self.nfft else _stretched(table, self.nfft, 0)
 
-    def finish(self, spectra: np.ndarray) -> None:
-        if self.flatten:
-            self.channels.flatten(spectra)
-
-    @derived
-    def _shares(self) -> ChannelLoss:
-        return ChannelLoss(self.source, self.channels)
-
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
-        return self._shares.remains(run, first, last - first, scaled)
-
-
-class VeryFine(Step):
-    """The same, from a bank on each recorded channel and then a solve across them.
-
-    That takes the recorded channels' response as constant over a new one, which holds
-    for large factors. The timestream is never computed, and only says what was lost.
-    """
-
-    source: Timestream
-
-    def __init__(
-        self, source: Timestream, channels: NewChannels, flatten: bool
-    ) -> None:
-        self.source, self.channels, self.flatten = source, channels, flatten
-        self.factor = int(channels.factor)
-        self.description = channels.spectra_of(source.description)
-
-    @property
-    def sources(self) -> Sequence[Signal]:
-        return ()
+    def bins(self) -> np.ndarray:
+        return self.plan.channels.numbers.astype(int)
 
     @derived
     def block(self) -> int:
-        spectra, ntap = self.description, self.channels.ntap
-        # Each block reads again all but one of the taps.
-        fitting = by_sub_band.ROWS // (8 * (spectra.width + 2 * self.factor)) - ntap + 1
-        count = max(
-            min(2 * ntap, fitting), ntap - 1, by_sub_band.WORTHWHILE // spectra.width
-        )
-        return max(1, min(count, LARGEST_BLOCK // spectra.sample_bytes, spectra.length))
-
-    @derived
-    def _parts(self) -> list[Part]:
-        length = (self.block + self.channels.ntap - 1) * self.factor
-        crowded = self.description.sample_bytes > LARGEST_BLOCK
-        return by_sub_band.divide(
-            self.channels, 0, lambda _: length, 0.4 if crowded else 1
-        )
+        return self.block_of(self.plan.description.sample_bytes)
 
     @derived
     def footprint(self) -> Footprint:
-        return by_sub_band.footprint(self._parts, self, self.flatten)
+        window = self.ntap * self.nfft * self.source.description.sample_bytes
+        block = self.block * self.plan.description.sample_bytes
+        return Footprint(block + window, 2 * window)
+
+    @property
+    def sources(self) -> Sequence[Signal]:
+        return (self.source,)
+
+    @property
+    def oversized(self) -> bool:
+        return self.ntap * self.nfft > LONGEST_WINDOW
+
+    def compute(self, resources: Resources, start: int, out: np.ndarray) -> None:
+        self.channelize(resources.run, start, out, resources.scratch)
+
+    def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray]:
+        return self.streamed(run, start, stop, self.block)
+
+
+class SubBandBank(Engine):
+    """Makes channels with a bank on each recorded channel, and then a solve across them.
+
+    That takes the recorded channels' response as constant over a new channel, which holds
+    for large factors.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.factor = int(plan.channels.factor)
+
+    @derived
+    def block(self) -> int:
+        spectra = self.plan.description
+        ntap = self.plan.channels.ntap
+        # Each block reads again all but one of the taps.
+        per_spectrum = 8 * (spectra.width + 2 * self.factor)
+        fitting = sub_bands.ROWS_BYTES // per_spectrum - ntap + 1
+        worthwhile = sub_bands.WORTHWHILE // spectra.width
+        count = max(min(2 * ntap, fitting), ntap - 1, worthwhile)
+        most = min(BANK_BLOCK_BYTES // spectra.sample_bytes, spectra.length)
+        return max(1, min(count, most))
+
+    @derived
+    def footprint(self) -> Footprint:
+        return sub_bands.footprint(self, self._parts)
+
+    def compute(
+        self, resources: Resources, start: int, out: np.ndarray
+    ) -> Inspected | None:
+        channels = self.plan.channels
+        first = start * self.factor
+        last = first + (len(out) + channels.ntap - 1) * self.factor
+        gain = channels.problem.pfb.nfft
+
+        def task(
+            part: Part, n: int, pieces: Iterable["SpectraPiece"], scratch: Scratch
+        ) -> np.ndarray:
+            into = out[:, n, part.channels]
+            number = int(channels.numbers[part.channels.start])
+            return part.band.spectra(
+                n, pieces, first, self._window, gain, into, number, scratch
+            )[1]
+
+        spans = [Span(part, first, last) for part in self._parts]
+        return sub_bands.each_part(self, resources, spans, task)
+
+    @derived
+    def _parts(self) -> list[Part]:
+        channels = self.plan.channels
+        length = (self.block + channels.ntap - 1) * self.factor
+        # Beside one huge spectrum there is less memory for rows.
+        huge = self.plan.description.sample_bytes > BANK_BLOCK_BYTES
+        return sub_bands.divide(channels, 0, lambda _: length, 0.4 if huge else 1)
 
     @derived
     def _window(self) -> np.ndarray:
-        """The new bank's window at the middle of each recorded spectrum."""
-        return _stretched(self.channels.prototype.window, self.factor, 0.5)
-
-    def source_range(self, start: int, stop: int) -> tuple[int, int]:
-        step = self.factor * self.source.frame
-        return start * step, (stop + self.channels.ntap - 1) * step
-
-    def compute(
-        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
-    ) -> None:
-        spectra = out.reshape(len(out), self.description.ninput, -1)
-        first, last = self.source.frames(*self.source_range(start, start + len(out)))
-        gain = self.source.problem.pfb.nfft
-
-        def task(
-            part: Part, n: int, fetches: Iterable["SpectraPiece"], scratch: Scratch
-        ) -> np.ndarray:
-            into = spectra[:, n, part.channels]
-            number = int(self.channels.numbers[part.channels.start])
-            return part.band.spectra(
-                n, fetches, first, self._window, gain, into, number, scratch
-            )[1]
-
-        if self.flatten:  # Making it takes room, which the rows are about to fill.
-            self.channels.flattening  # noqa: B018
-        spans = [(part, first, last) for part in self._parts]
-        by_sub_band.each_part(run, self, self.source, spans, task, scratch)
-        if self.flatten:
-            self.channels.flatten(spectra)
-
-    def lost(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.channels.windowed(partial(self.source.lost, run), first, last)
-
-    def excess(self, run: Runner, first: int, last: int) -> np.ndarray:
-        return self.channels.windowed(partial(self.source.excess, run), first, last)
-
-    @derived
-    def _shares(self) -> ChannelLoss:
-        return ChannelLoss(self.source, self.channels)
-
-    def remains(self, run: Runner, first: int, last: int, scaled: bool) -> LossReport:
-        return self._shares.remains(run, first, last - first, scaled)
+        """The new bank's window at the middle of each recorded spectrum, ``(ntap, factor)``."""
+        return _stretched(self.plan.channels.prototype.window, self.factor, 0.5)
 
 
 def _stretched(table: np.ndarray, length: int, offset: float) -> np.ndarray:
-    """Return a window with so many points in a tap, the first ``offset`` of one from its start."""
-    out, known = np.empty((len(table), length), np.float32), np.arange(table.size)
-    for lo in range(0, out.size, EXACT):
-        places = (
-            (np.arange(lo, min(lo + EXACT, out.size)) + offset)
-            * table.shape[1]
-            / length
-        )
-        out.flat[lo : lo + EXACT] = np.interp(places, known, table.ravel())
+    """Interpolate a window, ``(ntap, any)``, to ``(ntap, length)``.
+
+    The first new point lies ``offset`` of their spacing after the window's start.
+    """
+    out = np.empty((len(table), length), np.float32)
+    known = np.arange(table.size)
+    for lo in range(0, out.size, EXACT_POINTS):
+        points = np.arange(lo, min(lo + EXACT_POINTS, out.size)) + offset
+        places = points * table.shape[1] / length
+        out.flat[lo : lo + EXACT_POINTS] = np.interp(places, known, table.ravel())
     return out

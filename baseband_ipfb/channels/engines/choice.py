@@ -1,59 +1,59 @@
-"""Which way new channels are made, and whether there is memory for it."""
+"""Which engine makes new channels, and whether there is memory for it."""
 
 import warnings
+from collections.abc import Callable
 
+from ...runtime.threads import Footprint
 from ...signals.timestream import Timestream
-from ..corrections import Corrections
-from ..new_channels import NewChannels
-from .banks import Fine, VeryFine
-from .convolution import LARGEST, Convolved
-from .sub_band_convolution import ConvolvedBands
+from ..plan import Plan
+from .banks import SubBandBank, TimestreamBank
+from .convolution import TimestreamConvolution
+from .engine import Engine
+from .sub_band_convolution import SubBandConvolution
 
-Rechannelized = Fine | VeryFine | Convolved
-#: Samples under the window of a bank on the timestream that are allowed in any memory.
-LONGEST = 1 << 28
-#: Factors up to which a whole band is cut fastest from its timestream.
-SMALL = 64
+#: Factors up to which a whole band is cut fastest from its timestream (measured).
+SMALL_FACTOR = 64
+#: The inverse changes over about φ of a recorded channel. From this many new channels per
+#: tap in that width, it is constant over one to within the noise (measured).
+NARROW_ENOUGH = 6
 
 
-def rechannelized(
-    source: Timestream,
-    channels: NewChannels,
-    corrections: Corrections,
-    flatten: bool,
-    memory: int | None,
-) -> Rechannelized:
-    """Return the signal for these channels. The way does not depend on ``memory``, in bytes."""
-    plain, given = channels.whole and not corrections, source.description
-    signal: Rechannelized
-    fast = plain and channels.factor <= SMALL and source.problem.band.complete
-    if not fast and not source.fill_value and source.strategy.by_sub_band:
-        # The inverse changes over about φ of a channel, and a new one must be far narrower.
-        very = channels.factor * source.strategy.levels.phi >= 6 * channels.ntap
-        if plain and very:
-            signal = VeryFine(source, channels, flatten)
-        else:
-            signal = ConvolvedBands(source, channels, corrections, flatten)
-        large = False
-    elif plain:
-        signal = Fine(source, channels, flatten)
-        large = signal.ntap * signal.nfft > LONGEST
-    else:
-        signal = Convolved(source, channels, corrections, flatten)
-        stretch = 2 * signal.overlap()[0] * signal.unit * signal.step
-        large = stretch * given.sample_bytes > LARGEST
-    needed = signal.footprint.block + signal.footprint.work if memory or large else 0
+def engine_for(plan: Plan, timestream: Timestream) -> Engine:
+    """Return the fastest engine that can carry out a plan.
+
+    The choice depends on the options and the recording, and never on threads or memory.
+    """
+    channels = plan.channels
+    strategy = channels.strategy
+    small = channels.factor <= SMALL_FACTOR and channels.problem.band.complete
+    if (plan.plain and small) or not strategy.by_sub_band:
+        kind = TimestreamBank if plan.plain else TimestreamConvolution
+        return kind(plan, timestream)
+    narrow = channels.factor * strategy.levels.phi >= NARROW_ENOUGH * channels.ntap
+    return SubBandBank(plan) if plan.plain and narrow else SubBandConvolution(plan)
+
+
+def check_memory(
+    engine: Engine, footprint: Callable[[], Footprint], memory: int | None
+) -> None:
+    """Refuse an oversized engine unless ``memory``, in bytes, allows it. Warn of any other.
+
+    ``footprint`` gives that of the whole signal. It is costly, so is called only if needed.
+    """
+    if not (memory or engine.oversized):
+        return
+    name = engine.plan.description.name
+    needed = footprint().block + footprint().work
     cost = f"these channels take {needed / 1e9:.3g} GB"
-    if large and needed > (memory or 0):
+    if engine.oversized and needed > (memory or 0):
         raise ValueError(
-            f"{given.name}: {cost}, since this inverse makes them from the whole timestream. "
+            f"{name}: {cost}, since this inverse makes them from the whole timestream. "
             "Allow that with memory=, open a narrower band=(low, high), or use the default "
             "inverse, which works by sub-band."
         )
     if memory and needed > memory:
         warnings.warn(
-            f"{given.name}: {cost}, which is more than the "
+            f"{name}: {cost}, which is more than the "
             f"{memory / 1e9:.3g} GB of memory allowed. A narrower band=(low, high) needs less.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return signal

@@ -1,6 +1,6 @@
 """From one long transform of the sky to new channels, with every correction on the way.
 
-Each is a factor on the transform's bins, or on a channel's samples once they are cut.
+Each correction is a factor on the transform's bins, or on a channel's samples once they are cut.
 """
 
 import math
@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.scratch import Scratch, tile_rows
-from ..corrections import DISPERSION, ROTATION, turning
-from ..timing import Cut, Timing, Track
+from ..corrections import DISPERSION, ROTATION, feed_rotation
+from ..timing import DelayTrack, Placement, Timing
 
-#: Bins that are turned at a time.
-TURNED = 1 << 13
+#: Bins whose Faraday rotation is undone at a time, for speed only.
+ROTATED_BINS = 1 << 13
 
 
 class Bins(NamedTuple):
-    """The transforms of some inputs. Bin k is at ``k − origin``, modulo their length."""
+    """The transforms of some inputs, by their number. Bin k is at ``k − origin``, cyclically."""
 
     values: dict[int, np.ndarray]
     origin: int
@@ -35,29 +35,38 @@ class Cutter(NamedTuple):
     def cut(
         self,
         bins: Bins,
-        cut: Cut,
+        placement: Placement,
         some: slice,
         out: np.ndarray,
         scratch: Scratch,
         table: np.ndarray | None = None,
     ) -> None:
-        """Fill ``some`` channels of ``out``. A ``table`` holds the `gains` of all."""
+        """Fill ``some`` channels of ``out``, ``(n, ninput, nchan)``, for the inputs in ``bins``.
+
+        A ``table`` holds the `gains` of all channels, if they were worked out before.
+        """
         from ...kernels.fold import fold
         from ...kernels.simd.fft import fft
         from ...kernels.transpose import lay_out
 
-        timing, size = self.timing, cut.size
-        channels, width = timing.channels, timing.spectra.width
+        timing = self.timing
+        size = placement.size
+        channels = timing.channels
+        width = timing.spectra.width
         if timing.corrections.rm:
             self._derotate(bins, size, scratch)
         centres = size * channels.numbers[some].astype(int)
         centres += int(channels.origin * channels.factor * size)
-        track = Track(timing, cut, some) if timing.corrections.moved else None
+        track = (
+            DelayTrack(timing, placement, some) if timing.corrections.moved else None
+        )
         if track:
             centres += track.shift
-        gains = self.gains(cut, some, track) if table is None else None
-        target, times = out.reshape(len(out), -1).view(np.float32), np.arange(len(out))
-        first, step = some.indices(width)[0], tile_rows(8 * size, 8) // 8 * 8
+        gains = self.gains(placement, some, track) if table is None else None
+        target = out.reshape(len(out), -1).view(np.float32)
+        times = np.arange(len(out))
+        first = some.indices(width)[0]
+        step = tile_rows(8 * size, 8) // 8 * 8
         for lo in range(0, len(centres), step):
             rows = slice(lo, lo + step)
             shape = (2, len(centres[rows]), size)
@@ -75,17 +84,16 @@ class Cutter(NamedTuple):
         """Undo Faraday rotation in the bins of two feeds."""
         from ...kernels.fold import rotate
 
-        given, (a, b) = self.timing.timestream, bins.values.values()
+        given = self.timing.timestream
+        a, b = bins.values.values()
         step = given.sideband * float(self.timing.spectra.rate) / size
         strength = self.timing.corrections.rm * ROTATION / (2 * np.pi)
-        lowest, feeds = (
-            max(given.extent()[0], abs(step)),
-            np.array(turning(given), np.float32),
-        )
+        lowest = max(given.extent()[0], abs(step))
+        feeds = np.array(feed_rotation(given), np.float32)
         k, stop = bins.limits
         while k < stop:
             at = (k - bins.origin) % len(a)
-            count = min(stop - k, len(a) - at, TURNED)
+            count = min(stop - k, len(a) - at, ROTATED_BINS)
             pairs = (each[at : at + count].view(np.float32) for each in (a, b))
             first = float(given.require_sky("rm")) + k * step
             work = scratch.array("turns", (count,), np.float32)
@@ -93,30 +101,32 @@ class Cutter(NamedTuple):
             k += count
 
     def gains(
-        self, cut: Cut, some: slice, track: Track | None = None
+        self, placement: Placement, some: slice, track: DelayTrack | None = None
     ) -> Callable[[slice, Scratch], np.ndarray]:
-        """Return what gives, for rows among these channels, the gains about their centres.
+        """Return a function that gives the filter and chirp of rows among ``some`` channels.
 
-        Those are ``(nrow or 1, n)``, in the work space that is passed.
+        Its result is ``(nrow or 1, nbin)``, for the bins about each channel's centre, and lies
+        in the work space that is passed to it.
         """
         from ...kernels.fold import chirp
 
-        channels, spectra, size = self.timing.channels, self.timing.spectra, cut.size
-        dm, reference = self.timing.corrections.dm, self.timing.corrections.reference
+        channels = self.timing.channels
+        spectra = self.timing.spectra
+        size = placement.size
+        dm = self.timing.corrections.dm
+        reference = self.timing.corrections.reference
         reach = math.ceil(self.reach * size)
         offsets = np.arange(-reach, reach) / size
         response = channels.amplitude(offsets - (track.rest / size if track else 0))
         response *= channels.window_scale / size
-        lag = channels.ntap / 2 + cut.lag
+        lag = channels.ntap / 2 + placement.lag
         if not dm:
             window = (response * np.exp(2j * np.pi * lag * offsets)).astype(
                 np.complex64
             )
             return lambda *_: window[None]
-        sky, hertz = (
-            spectra.require_sky("dm")[some],
-            spectra.sideband * float(spectra.rate),
-        )
+        sky = spectra.require_sky("dm")[some]
+        hertz = spectra.sideband * float(spectra.rate)
         lines = np.stack(
             np.broadcast_arrays(sky, hertz, 1 / (reference or sky), lag), 1
         )
@@ -124,7 +134,8 @@ class Cutter(NamedTuple):
             lines[:, 0] += track.shift * hertz / size
             lines[:, :2] *= 1 + track.rate[:, None]
             lines[:, 3] += track.lag
-        window, work = response.astype(np.float32), np.empty(2 * reach, np.float32)
+        window = response.astype(np.float32)
+        work = np.empty(2 * reach, np.float32)
         law = self.timing.timestream.extent(), -spectra.sideband * DISPERSION * dm
 
         def gains(rows: slice, scratch: Scratch) -> np.ndarray:

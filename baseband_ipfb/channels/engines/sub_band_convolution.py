@@ -1,171 +1,204 @@
-"""Fast convolution whose transforms come from sub-bands, each as long as its smearing needs."""
+"""The engine of fast convolution whose transforms are solved straight from sub-bands."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...kernels.scratch import Scratch, fast_length
-from ...runtime.runner import Runner
 from ...runtime.threads import Footprint
-from ...signals.signal import Signal
 from ...support.values import derived
-from ..new_channels import FARTHEST, NEGLIGIBLE
-from . import sub_bands as by_sub_band
-from .convolution import ALL, SPARE, Convolved, Transform
+from ..new_channels import FARTHEST, NEGLECTED_POWER
+from ..plan import ALL, Plan
+from . import sub_bands
+from .convolution import RINGING, Convolution, Transform
 from .cutting import Bins
-from .sub_bands import Part
+from .engine import Inspected, Resources
+from .sub_bands import Part, Span
 
 if TYPE_CHECKING:
     from ...inverse.sub_bands import SpectraPiece
 
-#: The most bytes in a block.
-LARGEST_BLOCK = 1 << 29
-#: Channels to either side that must not wrap round into a dump's own time.
-CLOSE = 2
+#: The most bytes in a block, for memory only.
+CONVOLVED_BLOCK_BYTES = 1 << 29
+#: Recorded channels to either side whose data must not wrap round into a dump's own time.
+#: Farther ones have too little say in a channel to matter.
+DUMP_SKIRT = 2
 
 
-class ConvolvedBands(Convolved):
-    """The timestream is never computed, and only says what was lost."""
+class SubBandConvolution(Convolution):
+    """Makes channels by fast convolution of sub-band spectra, without a timestream.
 
-    @property
-    def sources(self) -> Sequence[Signal]:
-        return ()
+    Each sub-band has a transform as long as its own smearing needs. Along a sweep, each
+    recorded channel is read only for the time in which the sweep passes it.
+    """
 
-    @derived
-    def _forgetting(self) -> int:
-        """The recorded spectra in which the inverse forgets an end."""
-        return self.source.strategy.solvers[0].pad
-
-    @derived
-    def pad(self) -> int:  # type: ignore[override]
-        return math.ceil(self._forgetting / self.channels.factor)
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.strategy = plan.channels.strategy
 
     @property
     def reach(self) -> float:
         # What is cut off must be small beside the noise.
-        quiet = self.source.strategy.levels.phi**2 < 100 * NEGLIGIBLE
-        return FARTHEST if quiet and not self.corrections.dm else self.channels.reach
+        quiet = self.strategy.levels.phi**2 < 100 * NEGLECTED_POWER
+        return FARTHEST if quiet and not self.plan.corrections.dm else super().reach
 
     @property
     def unit(self) -> int:
-        return math.lcm(super().unit, self.channels.factor.denominator)
+        return math.lcm(super().unit, self.plan.channels.factor.denominator)
 
-    def _needed(self, some: slice, skirt: float | None = None) -> tuple[int, int]:
-        if not self.sweep:
-            return super()._needed(some)
-        from ...inverse.sub_bands import skirt_for
+    def margins(self, some: slice) -> tuple[int, int]:
+        if self.plan.sweep:
+            from ...inverse.sub_bands import skirt_for
 
-        # Each channel is read along the sweep, and for as long as its skirt needs it.
-        skirt = skirt or skirt_for(self.source.strategy.levels.phi)
-        spread = self.sweep.spread(some, skirt) / float(self.channels.factor)
-        needed = math.ceil(spread + self._splitting(some))
-        return needed, needed
+            margin = self._swept_margin(some, skirt_for(self.strategy.levels.phi))
+            return margin, margin
+        early, late = super().margins(some)
+        return early + self._padding, late + self._padding
+
+    @derived
+    def transform(self) -> Transform:
+        return self._transform_of(ALL)
 
     @derived
     def block(self) -> int:
-        spectra, unit, overlap = self._all, self.unit, self.overlap()[0]
-        least = max(by_sub_band.WORTHWHILE // spectra.width, 64) // unit
-        # Each block of a dump costs as much as all of it.
-        room = LARGEST_BLOCK * 3 // 2 if self._dump else LARGEST_BLOCK
-        most = min(room // spectra.sample_bytes // unit, self._longest)
-        # What is cut out along a sweep is mostly short.
-        size = 2 ** math.ceil(
-            math.log2(max((2 if self.sweep else 3.5) * overlap, least))
-        )
-        if self._dump:
-            size = overlap + -(-self.description.length // unit)
+        spectra = self.plan.description
+        unit = self.unit
+        overlap = self.overlap()[0]
+        room = CONVOLVED_BLOCK_BYTES
+        if self._is_dump:  # Each block of a dump costs as much as all of it.
+            room = room * 3 // 2
+            size = overlap + -(-spectra.length // unit)
+        else:
+            least = max(sub_bands.WORTHWHILE // spectra.width, 64) // unit
+            # What is cut out along a sweep is mostly short.
+            efficient = (2 if self.plan.sweep else 3.5) * overlap
+            size = 2 ** math.ceil(math.log2(max(efficient, least)))
+        most = min(room // spectra.sample_bytes // unit, self.most_units)
         return unit * max(min(size - overlap, most), 1)
 
-    @property
-    def _dump(self) -> bool:
-        return bool(self.sweep and self.sweep.covered)
+    @derived
+    def footprint(self) -> Footprint:
+        plan = self.plan
+        parts = [part for part, _ in self._parts]
+        found = sub_bands.footprint(self, parts, self.chirp_bytes)
+        # A second feed's bins, and the data along a sweep, are held beside the rows.
+        swept = bool(plan.sweep) * plan.description.ninput
+        return found._replace(work=(1 + bool(plan.corrections.rm) + swept) * found.work)
+
+    def compute(
+        self, resources: Resources, start: int, out: np.ndarray
+    ) -> Inspected | None:
+        spans = []
+        placed = {}
+        for part, transform in self._parts:
+            first, placement = self.place(transform, start, len(out))
+            spans.append(self._span(part, first, placement.size))
+            placed[part.channels.start] = spans[-1].start, placement
+
+        def task(
+            part: Part, n: int, pieces: Iterable["SpectraPiece"], scratch: Scratch
+        ) -> np.ndarray:
+            first, placement = placed[part.channels.start]
+            bins, lost = self._solved(part, n, pieces, first, scratch)
+            self.cut(bins, placement, part.channels, out, scratch)
+            return lost
+
+        together = bool(self.plan.corrections.rm)
+        return sub_bands.each_part(self, resources, spans, task, together)
+
+    def _span(self, part: Part, first: int, size: int) -> Span:
+        """Return what a part reads for a transform of ``size`` new spectra from ``first`` on."""
+        first = int(first * self.plan.channels.factor)
+        if not (sweep := self.plan.sweep):
+            return Span(part, first, first + part.length)
+        begin = float(first)
+        if sweep.covered and size >= self._dump_size(part.channels):
+            begin = (sum(sweep.covered) - part.length) / 2
+        band = part.band.along(sweep.folded(begin, first, part.length))
+        return Span(part._replace(band=band), 0, part.length)
+
+    def _solved(
+        self,
+        part: Part,
+        n: int,
+        pieces: Iterable["SpectraPiece"],
+        first: int,
+        scratch: Scratch,
+    ) -> tuple[Bins, np.ndarray]:
+        """Return the sky's transform in a part for input n, from recorded spectrum ``first``.
+
+        Also returns the fraction that each of the recorded spectra lacks.
+        """
+        from ...solvers.coloured import block_fade
+
+        _, band, length = part
+        if self.plan.sweep:  # Each channel wraps round at its own place, so none fades.
+            fade = np.full(length, 1 / length, np.float32)
+        else:
+            fade = block_fade(length, self._inverse_memory, length)
+        size = self.plan.channels.problem.band.nfft * length
+        (values,), lost = band.spectra(
+            n, pieces, first, fade[None], size, None, 0, scratch
+        )
+        origin = band.first * length
+        low, high = origin, origin + len(values)
+        # A plain bank hears aliases from beyond the band's ends; corrected channels do not.
+        if not self.plan.plain:
+            real = not self.plan.timestream.complex_data
+            low = max(low, 0 if real else -(size // 2))
+            high = min(high, size // 2 + real)
+        return Bins({n: values}, origin, (low, high)), lost
 
     @derived
-    def _transform(self) -> Transform:
-        return self._transform_of(ALL)
+    def _inverse_memory(self) -> int:
+        """The recorded spectra after which the inverse has forgotten an end."""
+        return self.strategy.solvers[0].pad
+
+    @derived
+    def _padding(self) -> int:
+        """The new spectra at either end of a transform that the inverse spoils."""
+        return math.ceil(self._inverse_memory / self.plan.channels.factor)
+
+    def _swept_margin(self, some: slice, skirt: float) -> int:
+        """Return the new spectra to add at either end, for so many channels of skirt."""
+        plan = self.plan
+        spread = plan.sweep.spread(some, skirt) if plan.sweep else 0
+        smearing = spread / float(plan.channels.factor) + plan.splitting(some)
+        return math.ceil(smearing) + RINGING + self._padding
+
+    @property
+    def _is_dump(self) -> bool:
+        """Whether the recording is a dump that follows a sweep, and is read along it."""
+        return bool(self.plan.sweep and self.plan.sweep.covered)
+
+    def _dump_size(self, some: slice) -> int:
+        """Return the size of a transform that holds all of a dump in these channels."""
+        margin = self._swept_margin(some, DUMP_SKIRT) + self.plan.channels.ntap
+        return self.plan.description.length + 2 * margin
 
     def _transform_of(self, some: slice) -> Transform:
         overlap, early = self.overlap(some)
         size = self.block // self.unit + overlap
-        if self._dump:
-            size = min(size, self._whole_dump(some) // self.unit + 1)
+        if self._is_dump:
+            size = min(size, self._dump_size(some) // self.unit + 1)
         return Transform(self.unit * _fast(size), early)
-
-    def _whole_dump(self, some: slice) -> int:
-        """Return the spectra that hold all of a dump. Far channels have no data to mix up."""
-        spare = self._needed(some, CLOSE)[0] + SPARE + self.pad + self.channels.ntap
-        return self.description.length + 2 * spare
 
     @derived
     def _parts(self) -> list[tuple[Part, Transform]]:
-        def length(some: slice) -> int:
-            return int(self._transform_of(some).size * self.channels.factor)
+        plan = self.plan
 
-        share = 0.5 if self.corrections.rm or self.sweep else 1
-        parts = by_sub_band.divide(self.channels, self.reach, length, share)
-        own, longest = (
-            [self._transform_of(part.channels) for part in parts],
-            self._transform,
-        )
-        if self.table_bytes:  # Those that use it must be placed alike.
+        def length(some: slice) -> int:
+            return int(self._transform_of(some).size * plan.channels.factor)
+
+        fraction = 0.5 if plan.corrections.rm or plan.sweep else 1
+        parts = sub_bands.divide(plan.channels, self.reach, length, fraction)
+        own = [self._transform_of(part.channels) for part in parts]
+        if self.chirp_bytes:  # Those that use the table of chirps must be placed alike.
+            longest = self.transform
             own = [longest if each.size == longest.size else each for each in own]
         return list(zip(parts, own, strict=True))
-
-    @derived
-    def footprint(self) -> Footprint:
-        parts = [part for part, _ in self._parts]
-        found = by_sub_band.footprint(parts, self, self.flatten, self.table_bytes)
-        # A second feed's bins, and the data along a sweep, are held beside the rows.
-        copies = 1 + bool(self.corrections.rm) + bool(self.sweep) * self._all.ninput
-        return found._replace(work=copies * found.work)
-
-    def compute(
-        self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
-    ) -> None:
-        from ...solvers.coloured import block_fade
-
-        frame, real = self.source.frame, not self.source.description.complex_data
-        spans, cuts = [], {}
-        for part, transform in self._parts:
-            own, cut = self._place(transform, start, len(out))
-            first = int(own * self.channels.factor)
-            if self.sweep:
-                begin = float(first)
-                if self.sweep.covered and cut.size >= self._whole_dump(part.channels):
-                    begin = (sum(self.sweep.covered) - part.length) / 2
-                folded = self.sweep.folded(begin, first, part.length)
-                part, first = part._replace(band=part.band.along(folded)), 0
-            spans.append((part, first, first + part.length))
-            cuts[part.channels.start] = first, cut
-
-        def task(
-            part: Part, n: int, fetches: Iterable["SpectraPiece"], scratch: Scratch
-        ) -> np.ndarray:
-            (some, band, length), (first, cut) = part, cuts[part.channels.start]
-            # Along a sweep, each channel has its seam at another place.
-            fade = (
-                np.full(length, 1 / length, "f4")
-                if self.sweep
-                else block_fade(length, self._forgetting, length)
-            )
-            (bins,), lost = band.spectra(
-                n, fetches, first, fade[None], frame * length, None, 0, scratch
-            )
-            origin, half = band.first * length, frame * length // 2
-            limits = origin, origin + len(bins)
-            if (
-                self.corrections or not self.channels.whole
-            ):  # Then nothing is beyond the band.
-                low, high = (0, half + 1) if real else (-half, half)
-                limits = max(limits[0], low), min(limits[1], high)
-            self._cut(Bins({n: bins}, origin, limits), cut, some, out, scratch)
-            return lost
-
-        together = bool(self.corrections.rm)
-        by_sub_band.each_part(run, self, self.source, spans, task, scratch, together)
-        self.finish(out)
 
 
 def _fast(least: int) -> int:

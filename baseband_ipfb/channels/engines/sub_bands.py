@@ -1,4 +1,4 @@
-"""What the signals share that make new channels straight from the recorded ones."""
+"""What the engines share that make new channels straight from the recorded ones."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
@@ -9,40 +9,58 @@ import numpy as np
 
 from ...kernels.scratch import Scratch
 from ...recording.screening import Absurd
-from ...runtime.runner import Runner
 from ...runtime.threads import Footprint, in_order
-from ...signals.signal import Signal
-from ...signals.timestream import Timestream
 from ..new_channels import NewChannels
+from .engine import Engine, Inspected, Resources
 
 if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
     from ...inverse.sub_bands import SpectraPiece, SubBand
 
 #: The most bytes in the rows of one sub-band, unless its skirts alone need more.
-ROWS = 200 << 20
+ROWS_BYTES = 200 << 20
 #: Values of one input that make a block worth its overheads.
 WORTHWHILE = 1 << 20
 #: Bytes up to which threads take a block each, and beyond which they share one.
-ROOMY = 768 << 20
+UNSHARED_BYTES = 768 << 20
 
 
 class Part(NamedTuple):
-    """Some new channels, their sub-band, and the recorded spectra that a block needs."""
+    """Some new channels, their sub-band, and how many recorded spectra a block needs."""
 
     channels: slice
     band: "SubBand"
     length: int
 
 
+class Span(NamedTuple):
+    """A part, and the recorded spectra that it reads for one block."""
+
+    part: Part
+    start: int
+    stop: int
+
+
+#: ``task(part, input, pieces, scratch)`` fills the part's channels for that input from the
+#: pieces of its span. It returns the fraction that each recorded spectrum lacks.
+Task = Callable[[Part, int, Iterable["SpectraPiece"], Scratch], np.ndarray]
+
+
 def divide(
     channels: NewChannels,
     reach: float,
     length: Callable[[slice], int],
-    share: float = 1,
+    fraction: float = 1,
 ) -> list[Part]:
-    """Cut channels into runs, and halve those until their rows fit this ``share`` of `ROWS`.
+    """Cut new channels into runs of adjacent ones, and halve those until they fit in memory.
 
-    Each hears the sky within ``reach`` of its own widths, over ``length`` recorded spectra.
+    Parameters
+    ----------
+    reach : float
+        How far from its centre a channel responds to the sky, in new channels.
+    length : callable
+        Gives the number of recorded spectra that a block of some channels needs.
+    fraction : float
+        How much of `ROWS_BYTES` a part may take.
     """
     margin = reach / float(channels.factor)
 
@@ -51,7 +69,8 @@ def divide(
         band = channels.strategy.sub_band(low - margin, high + margin + 1e-9)
         count = length(some)
         middle = (some.start + some.stop) // 2
-        if 8 * band.nrow * count <= share * ROWS or 4 * (high - low) < band.nrow:
+        mostly_skirt = 4 * (high - low) < band.nrow
+        if 8 * band.nrow * count <= fraction * ROWS_BYTES or mostly_skirt:
             yield Part(some, band, count)
         else:
             yield from parts(slice(some.start, middle))
@@ -60,69 +79,63 @@ def divide(
     return [part for run in channels.runs for part in parts(run)]
 
 
-def _shared(part: Part, block: int) -> int:
-    """Return the bytes of a part's file, if they are few enough to hold for all inputs."""
-    raw = part.length * part.band.recording.fetched_bytes(len(part.band.channels))
-    many = len(part.band.known) > 2  # For each of them it would be read again.
-    return raw if raw <= max(block * many, ROWS) else 0
-
-
-def footprint(
-    parts: list[Part], signal: Signal, flatten: bool, tables: int = 0
-) -> Footprint:
+def footprint(engine: Engine, parts: list[Part], tables: int = 0) -> Footprint:
     """Return the memory for a block from these parts, with any bytes of ``tables``."""
-    spectra, ninput = signal.description, signal.description.ninput
-    block = signal.block * spectra.sample_bytes
+    spectra = engine.plan.description
+    block = engine.block * spectra.sample_bytes
     work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
     # Each channel has a number and a frequency, and its power must go somewhere.
-    tables += spectra.width * (12 + 4 * ninput * flatten) + block // 4
-    held = block + tables + max(_shared(part, block) for part in parts)
-    return Footprint(held, work, ninput if 3 * held + 2 * work > ROOMY else 1)
-
-
-#: ``task(part, input, fetches, scratch)`` fills its channels, and returns what was lost.
-Task = Callable[[Part, int, Iterable["SpectraPiece"], Scratch], np.ndarray]
+    tables += 12 * spectra.width + block // 4
+    held = block + tables + max(_held_bytes(engine, part) for part in parts)
+    shared = 3 * held + 2 * work > UNSHARED_BYTES
+    return Footprint(held, work, spectra.ninput if shared else 1)
 
 
 def each_part(
-    run: Runner,
-    signal: Signal,
-    source: Timestream,
-    spans: list[tuple[Part, int, int]],
+    engine: Engine,
+    resources: Resources,
+    spans: list[Span],
     task: Task,
-    scratch: Scratch,
     together: bool = False,
-) -> None:
-    """Do a task for each input of each part, from the recorded spectra in its span.
+) -> Inspected | None:
+    """Do a task for each input of each part, on the threads that are allowed.
 
     If ``together``, a part's inputs come one after the other, with the same work space.
+    Returns what all parts saw of gaps, unless they read along a sweep.
     """
-    absurd, threads = list[Absurd](), run.allowance(signal).threads
-    inputs = range(signal.description.ninput)
+    channels = engine.plan.channels
+    notes = resources.run.cache(channels.strategy)
+    absurd = list[Absurd]()
+    inputs = range(engine.plan.description.ninput)
     groups = [list(inputs)] if together else [[n] for n in inputs]
-    inner = min(threads, len(groups))
+    inner = min(resources.threads, len(groups))
 
-    def one_part(span: tuple[Part, int, int]) -> np.ndarray:
+    def one_part(span: Span) -> np.ndarray:
         part, start, stop = span
-        shared = _shared(part, signal.block * signal.description.sample_bytes)
-        read = partial(part.band.fetches, start, stop, absurd, run.cache(source))
-        held = list(read()) if shared else []
+        read = partial(part.band.fetches, start, stop, absurd, notes)
+        held = list(read()) if _held_bytes(engine, part) else []
 
-        def work(group: list[int]) -> np.ndarray:
-            lent = run.cache(signal).scratch() if threads > 1 else nullcontext(scratch)
-            with lent as own:
-                fetches = (held or read() for _ in group)
-                found = map(partial(task, part), group, fetches, [own] * len(group))
-                return np.any(list(found), 0)
+        def one_group(group: list[int]) -> np.ndarray:
+            alone = resources.threads == 1
+            with nullcontext(resources.scratch) if alone else resources.lend() as own:
+                return np.any([task(part, n, held or read(), own) for n in group], 0)
 
-        return np.any(list(in_order(work, groups, inner)), 0)
+        return np.any(list(in_order(one_group, groups, inner)), 0)
 
-    first = max(span[1] for span in spans)
-    damaged = np.zeros(max(min(span[2] for span in spans) - first, 0), bool)
-    found = in_order(one_part, spans, threads // inner)
-    for (_, start, _), lost in zip(spans, found, strict=True):
-        damaged |= lost[first - start :][: len(damaged)]
-    if spans[0][0].band.recording is source.problem.recording:
-        source.note_whole(run, first, damaged)
+    first = max(span.start for span in spans)
+    damaged = np.zeros(max(min(span.stop for span in spans) - first, 0), bool)
+    found = in_order(one_part, spans, resources.threads // inner)
+    for span, lost in zip(spans, found, strict=True):
+        damaged |= lost[first - span.start :][: len(damaged)]
     if absurd:
-        run.cache(source).note(absurd=max(absurd))
+        notes.note(absurd=max(absurd))
+    return None if engine.plan.sweep else Inspected(first, damaged)
+
+
+def _held_bytes(engine: Engine, part: Part) -> int:
+    """Return the bytes of a part's file if they are held for all its inputs, and else 0."""
+    spectra = engine.plan.description
+    raw = part.length * part.band.recording.fetched_bytes(len(part.band.channels))
+    # With many inputs, reading the file again for each would cost more than the memory.
+    block = engine.block * spectra.sample_bytes * (spectra.ninput > 2)
+    return raw if raw <= max(block, ROWS_BYTES) else 0

@@ -1,6 +1,6 @@
-"""How what is left of a new channel can stand for all of it.
+"""The gains with which the power of a partly missing channel stands for all of it.
 
-Its power will be divided by the share of its width that was kept. That is right only if
+Its power will be divided by the fraction of its width that was kept. That is right only if
 the lost part was as strong as the rest, and interference or the channel's own response
 make it otherwise. So each piece is also weighted by its power, and a gain makes up the
 difference. That power is known only for whole recorded channels, which says too little of a
@@ -13,22 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .overlaps import ChannelOverlaps
-from .recorded_levels import Sky
+from .recorded_levels import LocalPowers
 
-#: A value is unfit if its power is in doubt by this share, or if what is left of it is
-#: so faint beside the whole that leaks from the lost part would rule it.
-DOUBTFUL, FAINT = 0.12, 0.5
+#: A value is unfit if its power is in doubt by this fraction, which a search could notice.
+DOUBTFUL = 0.12
+#: It is also unfit if what is left is fainter than this, beside the whole, since leaks from
+#: the lost part would then rule it.
+LEAST_REMAINDER = 0.5
 #: The doubt from a line that is kept, over that from one that is lost.
 SURER = 0.25
-#: Shares within this of 1 differ from it by rounding.
+#: Fractions within this of 1 differ from it by rounding.
 ROUNDING = 1e-5
 
 
 class LossAndGain(NamedTuple):
-    """Some kinds of channel. The other arrays are ``(nkind, npoint or 1)``."""
+    """The losses and gains of some ``kinds`` of channel. Each is ``(nkind, npoint or 1)``."""
 
     kinds: np.ndarray
-    #: The shares that are missing or unfit, and those that are unfit.
+    #: The fractions that are missing or unfit, and those that are unfit.
     lost: np.ndarray
     unfit: np.ndarray
     #: Factors on the voltages.
@@ -36,11 +38,12 @@ class LossAndGain(NamedTuple):
 
 
 def loss_and_gain(
-    pieces: ChannelOverlaps, some: np.ndarray, lost: np.ndarray, sky: Sky | None
+    pieces: ChannelOverlaps, some: np.ndarray, lost: np.ndarray, sky: LocalPowers | None
 ) -> LossAndGain:
-    """Add up ``some`` pieces, whose losses are ``(len(some), npoint or 1)``.
+    """Return the losses and gains of the channels that ``some`` pieces make up.
 
-    Without a ``sky``, it is taken to be white.
+    ``lost``, ``(len(some), npoint or 1)``, is the fraction that each piece lacks. ``sky`` is
+    the power in their recorded channels; without it, the sky is taken to be white.
     """
     from scipy.sparse import csr_array
 
@@ -49,7 +52,7 @@ def loss_and_gain(
         csr_array((weights, (own, np.arange(len(some)))))
         for weights in (pieces.width[some], pieces.power[some], pieces.doubt[some] ** 2)
     )
-    share = missing = by_width @ lost
+    fraction = missing = by_width @ lost
     missing[missing > 1 - ROUNDING] = 1
     kept = 1 - by_power @ lost
     if sky:
@@ -61,15 +64,15 @@ def loss_and_gain(
             for each in (sky.power / usual - 1, sky.rough / usual, sky.brief)
         )
         passing = brief * lost
-        faint = by_power @ (excess * passing) > (1 - FAINT) * kept
+        faint = by_power @ (excess * passing) > (1 - LEAST_REMAINDER) * kept
         kept = kept - by_power @ (excess * lost)
         # What all pieces lose alike is safe, whatever they hold.
         passing -= (by_power @ passing / (by_power @ brief).clip(ROUNDING))[own]
         doubt = by_doubt @ np.square(
             rough * brief * np.maximum(passing, -SURER * passing)
         )
-        share = np.where(
+        fraction = np.where(
             faint | (doubt > np.square(DOUBTFUL * kept)), np.float32(1), missing
         )
-    gains = np.sqrt((1 - share) / kept.clip(ROUNDING))
-    return LossAndGain(kinds, share, share - missing, gains)
+    gains = np.sqrt((1 - fraction) / kept.clip(ROUNDING))
+    return LossAndGain(kinds, fraction, fraction - missing, gains)

@@ -12,14 +12,14 @@ from ...signals.trend import Trend
 from ...support.values import Value
 
 #: Recorded spectra in a cell of the `.Trend`, which then knows a level to 1%.
-CELL = 512
+LEVEL_CELL = 512
 #: Cells that are kept.
-KEPT = 1024
+KEPT_CELLS = 1024
 #: The seconds in the longest cell for a brief gap, which so lasts up to a few seconds.
 BRIEF = 0.4
 
 
-class Sky(NamedTuple):
+class LocalPowers(NamedTuple):
     """The power of some channels, ``(nchan, ncell)``, with NaN where it is unknown."""
 
     power: np.ndarray
@@ -31,21 +31,26 @@ class Sky(NamedTuple):
     cells: np.ndarray
 
 
-class _Sizes(Decoded):
-    """The sizes of recorded values, with NaN for those that are lost."""
+class _Magnitudes(Decoded):
+    """The magnitudes of recorded values, with NaN for those that are lost."""
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        return Chunk(abs(self.recording.read(start, stop, *self._everything)), None)
+        return Chunk(abs(self.recording.read(start, stop, *self.everything)), None)
 
 
 class RecordedLevels(Value):
-    """The levels of the band's channels. Those with one number in ``groups`` are read together."""
+    """The power of the recorded channels against time, with clipping and gains undone.
+
+    Channels that have the same number in ``groups``, ``(nchan,)``, are read together.
+    """
 
     def __init__(self, levels: Levels, groups: np.ndarray) -> None:
-        self.levels, problem = levels, levels.problem
+        self.levels = levels
+        problem = levels.problem
         self._groups = np.unique(groups, return_inverse=True)[1]
         # Each channel, and those beside it, for which it stands in if they are absent.
-        numbers, rising = problem.band.bins, problem.band.rising
+        numbers = problem.band.bins
+        rising = problem.band.rising
         wanted = numbers + np.array([0, -2, -1, 1, 2])[:, None]
         found = rising[
             np.searchsorted(numbers[rising], wanted).clip(max=len(numbers) - 1)
@@ -55,8 +60,10 @@ class RecordedLevels(Value):
         self._trends: list[tuple[Trend, np.ndarray]] = []
         for group in range(self._groups.max() + 1):
             bins = np.flatnonzero(self._groups == group)
-            sizes = _Sizes(problem.recording, rows + problem.band.columns[bins], np.nan)
-            self._trends.append((Trend(sizes, CELL, CELL, True, kept=KEPT), bins))
+            sizes = _Magnitudes(
+                problem.recording, rows + problem.band.columns[bins], np.nan
+            )
+            self._trends.append((Trend(sizes, LEVEL_CELL, kept=KEPT_CELLS), bins))
 
     def alive(self, run: Runner, n: int, bins: np.ndarray) -> np.ndarray:
         """Say which of these channels of input n seem to be recorded at some time."""
@@ -67,14 +74,20 @@ class RecordedLevels(Value):
 
     def at(
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, lags: np.ndarray
-    ) -> Sky:
-        """Return the sky of these channels of input n, each so much later than ``times``."""
+    ) -> LocalPowers:
+        """Return the powers of the channels ``bins`` of input n, at ``times`` plus each one's lag.
+
+        Times, ``(ntime,)``, and lags, ``(len(bins),)``, are in recorded spectra.
+        """
         problem = self.levels.problem
         recorded = problem.recording.description
-        numbers, cells = np.unique(times // CELL, return_inverse=True)
-        times = ((numbers + 0.5) * CELL + lags[:, None]).clip(0, recorded.length - 1)
+        numbers, cells = np.unique(times // LEVEL_CELL, return_inverse=True)
+        times = ((numbers + 0.5) * LEVEL_CELL + lags[:, None]).clip(
+            0, recorded.length - 1
+        )
         around = np.broadcast_arrays(self._around[:, bins, None], times)
-        shape, (bins, times) = around[0].shape, map(np.ravel, around)
+        shape = around[0].shape
+        bins, times = map(np.ravel, around)
         power = self._power(run, n, bins, times, BRIEF * recorded.rate)
         brief = np.isfinite(power)
         power[~brief] = self._power(run, n, bins[~brief], times[~brief], np.inf)
@@ -85,11 +98,12 @@ class RecordedLevels(Value):
         # A channel that is masked, or holds zeros, says nothing of lines.
         beside = np.where(np.greater(others, 1e-6 * own), others, own).mean(0)
         rough = (own - beside) * (own > 1e-6 * beside)
-        return Sky(own, rough, brief.reshape(shape)[0], cells)
+        return LocalPowers(own, rough, brief.reshape(shape)[0], cells)
 
     def _power(
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, longest: float
     ) -> np.ndarray:
+        """Return the recorded power of each channel at its time, as `.Trend.at` does."""
         out = np.empty(len(bins), np.float32)
         for trend, some, columns in self._by_group(n, bins):
             out[some] = trend.at(run, times[some], columns, longest)
@@ -101,6 +115,7 @@ class RecordedLevels(Value):
         """Return each trend that these channels need, which they are, and their columns."""
         found = []
         for group in np.unique(self._groups[bins]):
-            (trend, own), some = self._trends[group], self._groups[bins] == group
+            trend, own = self._trends[group]
+            some = self._groups[bins] == group
             found.append((trend, some, n * len(own) + np.searchsorted(own, bins[some])))
         return found
