@@ -65,10 +65,10 @@ class ChannelLoss(Value):
             return LossReport(found.lost.mean(2, keepdims=True)) if by_input else found
         if by_input:
             report = by_frame(self.source, run, detail)
-            return LossReport(self._smeared(report, start, stop, by_channel=False))
+            return LossReport(self._smeared(report, start, stop, detail))
         with suppress(_PartlyLostError):
             report = partial(self._whole_spectra, run)
-            return LossReport(self._smeared(report, start, stop, by_channel=True))
+            return LossReport(self._smeared(report, start, stop, Detail.CHANNEL))
         return self._by_piece(run, start, stop, detail is Detail.POWER)
 
     def _whole_spectra(self, run: Runner, first: int, last: int) -> np.ndarray:
@@ -79,31 +79,33 @@ class ChannelLoss(Value):
         return lost
 
     def _smeared(
-        self, report: Report, start: int, stop: int, by_channel: bool
+        self, report: Report, start: int, stop: int, detail: Detail
     ) -> np.ndarray:
         """Carry a report on recorded spectra to new ones, through their windows and smearing.
 
-        Returns ``(n, ninput, nchan or 1)``. Unless ``by_channel``, channels are averaged.
+        Returns ``(n, ninput, nchan or 1)``. Unless ``detail`` is by channel, they are averaged.
         """
         early, late = self._smearing
         first = self.plan.position(start) - early
         last = first + early + stop - start + late
         length = self.problem.recording.description.length
         factor = self.channels.factor
-        values = windowed(report, length, factor, self._bank.window, first, last)
+        bank = self._bank if detail is Detail.ERROR else self.channels.prototype
+        values = windowed(report, length, factor, bank.window, first, last)
         if self.plan.timing.mixes:
             values = np.broadcast_to(values.mean(1, keepdims=True), values.shape)
         if not (early or late) or not values.any():
             return values[: stop - start]
         from scipy.signal import fftconvolve
 
+        by_channel = detail is Detail.CHANNEL
         kernel = self._spread if by_channel else self._spread.mean(1, keepdims=True)
         spread = fftconvolve(values, kernel[::-1, None], "valid", axes=0)
         return np.where(spread > 1e-5, spread, 0)
 
     @derived
     def _bank(self) -> PFB:
-        """The new bank as it would be on the whole band, or the prototype of a long one."""
+        """The bank that weights the errors of samples: exact if short, else the prototype."""
         channels = self.channels
         nfft = int(channels.factor * self.problem.pfb.nfft)
         if not self.plan.plain or nfft >= PROTOTYPE:
