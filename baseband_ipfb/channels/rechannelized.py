@@ -1,10 +1,12 @@
 """New channels as a signal. What they mean is settled here; an engine only computes them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..kernels.scratch import Scratch
+from ..recording.description import Description
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint
 from ..signals.losses import Detail, LossReport
@@ -51,11 +53,17 @@ class Rechannelized(Step, Signal):
         self.fill_value = source.fill_value
         self.flatten = flatten
         self.plan = Plan(source.description, channels, corrections)
-        self.description = self.plan.description
         self.response = ChannelResponse(channels)
         self.engine = engine_for(self.plan, self.source)
         self._losses = ChannelLoss(self.source, self.plan)
         check_memory(self.engine, lambda: self.footprint, memory)
+
+    @derived
+    def description(self) -> Description:  # type: ignore[override]
+        planned = self.plan.description
+        flattened = self.flatten or planned.processing.flattened
+        processing = replace(planned.processing, flattened=flattened)
+        return replace(planned, processing=processing)
 
     @derived
     def block(self) -> int:

@@ -55,7 +55,14 @@ class Timing(Value):
         self._grid = own.start if corrections.grid is None else corrections.grid
         due = own.start - corrections.delay.constant
         self._lag = (self._grid - due) * own.rate % 1
-        self.spectra = replace(own, start=due + self._lag / own.rate, dm=corrections.dm)
+        processing = own.processing.removing(
+            dm=corrections.dm,
+            reference=corrections.reference,
+            rm=corrections.rm,
+            delay=corrections.delay or None,
+        )
+        start = due + self._lag / own.rate
+        self.spectra = replace(own, start=start, processing=processing)
 
     def lag(self, spectrum: float) -> float:
         """Return the spectra by which the grid and the delay move the window of a spectrum."""

@@ -47,7 +47,9 @@ class HDF5Encoder(FloatEncoder):
     def begin(self, path: Path) -> int:
         from astropy.io.misc import yaml
 
-        written, text = self.written, yaml.dump(self._keys() | self._labels()).encode()
+        written = self.written
+        record = {key.lower(): v for key, v in written.processing_cards().items()}
+        text = yaml.dump(self._keys() | self._labels() | record).encode()
         # PyYAML takes a second for each megabyte, so the one long value is put in by hand.
         sky = np.empty(0)
         if written.channelized and written.frequency is not None:
@@ -57,6 +59,7 @@ class HDF5Encoder(FloatEncoder):
             size = len(text) + 4 * -(-8 * len(sky) // 3)
             header = reserve(file, "header", (), f"S{size}")
             payload = reserve(file, "payload", self.shape, written.dtype)
+            file.attrs.update(record)
             self._add_axes(file)
             if written.array:
                 self._add_array(file, written.array)
@@ -174,7 +177,7 @@ class HDF5Encoder(FloatEncoder):
             "source": labels.source,
             "telescope": labels.telescope,
             "basis": self.given.basis,
-            "dm": self.given.dm,
+            "dm": self.given.processing.dm,
             "x_is_east": labels.x_is_east,
         }
         cards = labels.site_cards()

@@ -30,6 +30,7 @@ class FloatEncoder(Encoder):
 
 class NpyEncoder(FloatEncoder):
     labelled = False
+    records_processing = False
     visibilities = True
 
     def header(self) -> bytes:

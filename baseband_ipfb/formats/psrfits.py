@@ -1,5 +1,6 @@
 """Search-mode PSRFITS: a table whose rows hold spectra, with scales, offsets and weights."""
 
+import io
 from functools import cached_property
 from pathlib import Path
 
@@ -69,6 +70,8 @@ class PSRFITSEncoder(SearchEncoder):
                 ("DAT_OFFS", ">f4", (nproduct * nchan,)),
                 ("DAT_SCL", ">f4", (nproduct * nchan,)),
                 ("DATA", self.dtype, (self.per_record, nproduct, nchan)),
+                # It is last, so that the other columns keep their numbers.
+                *([("AUX_RM", ">f8")] if given.processing.rm else []),
             ]
         )
         self.record_bytes = self.row.itemsize
@@ -86,7 +89,8 @@ class PSRFITSEncoder(SearchEncoder):
         primary = fits.PrimaryHDU().header
         primary.update(self._observation())
         units = {name: unit for name, (_, unit) in SCALARS.items()} | {
-            "DAT_FREQ": "MHz"
+            "DAT_FREQ": "MHz",
+            "AUX_RM": "RAD M-2",
         }
         nproduct, nchan = self.zero.shape
         columns = [
@@ -108,8 +112,62 @@ class PSRFITSEncoder(SearchEncoder):
         offset = super().begin(path)
         size = offset + self.count * self.record_bytes
         with path.open("r+b") as file:
-            file.truncate(size + -size % FITS_BLOCK)
+            file.truncate(file.seek(size + -size % FITS_BLOCK))
+            file.write(self._history())
         return offset
+
+    def _history(self) -> bytes:
+        """Return the table from which PSRCHIVE learns of a DM or RM, if any was removed.
+
+        It follows SUBINT, which some programs expect to come first.
+
+        The reference frequency is here alone, since PSRCHIVE and dspsr take SUBINT's
+        ``REFFREQ`` for the band's centre. The RM is the auxiliary one, which like ours is to
+        infinite frequency. dspsr would keep a value in ``RM`` but clear ``RM_CORR``, and
+        PSRCHIVE would then remove it again.
+        """
+        from astropy.io import fits
+
+        written, done = self.written, self.given.processing
+        if not (done.dm or done.rm):
+            return b""
+        cards = written.processing_cards()
+        row = {
+            "DATE_PRO": ("24A", "UNSET"),  # The same job must give the same bytes.
+            "PROC_CMD": ("256A", " ".join(f"{k}={v}" for k, v in cards.items())),
+            "SCALE": ("8A", "FluxDen"),
+            "POL_TYPE": ("8A", POL_TYPES[written.ninput]),
+            "NSUB": ("1J", self.count),
+            "NPOL": ("1I", written.ninput),
+            "NBIN": ("1I", 0),
+            "NBIN_PRD": ("1I", 0),
+            "TBIN": ("1D", float(1 / written.rate)),
+            "CTR_FREQ": ("1D", self.sky.mean()),
+            "NCHAN": ("1J", written.width),
+            "CHAN_BW": ("1D", -self.spacing / 1e6),
+            "REF_FREQ": ("1D", (done.reference or 0) / 1e6),
+            "DM": ("1D", done.dm),
+            "RM": ("1D", 0),
+            **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR"], ("1I", 0)),
+            "RM_CORR": ("1I", int(bool(done.rm))),
+            "DEDISP": ("1I", int(bool(done.reference))),
+            "DDS_MTHD": ("32A", "COHERENT" if done.dm else "NONE"),
+            "SC_MTHD": ("32A", "NONE"),
+            "CAL_MTHD": ("32A", "NONE"),
+            "CAL_FILE": ("256A", "NONE"),
+            "RFI_MTHD": ("32A", "NONE"),
+            "RM_MODEL": ("32A", f"RM={done.rm}" if done.rm else "NONE"),
+            "AUX_RM_C": ("1I", int(bool(done.rm))),
+            "DM_MODEL": ("32A", "NONE"),
+            "AUX_DM_C": ("1I", 0),
+        }
+        columns = [
+            fits.Column(name, form, array=[value])
+            for name, (form, value) in row.items()
+        ]
+        table = fits.BinTableHDU.from_columns(columns, name="HISTORY")
+        table.writeto(file := io.BytesIO())
+        return file.getvalue()[FITS_BLOCK:]  # Astropy puts an empty header before it.
 
     def _observation(self) -> dict[str, str | int | float]:
         written, labels = self.written, self.given.labels
@@ -138,7 +196,7 @@ class PSRFITSEncoder(SearchEncoder):
             "OBSFREQ": float(self.sky.mean()),
             "OBSBW": -self.spacing * written.width / 1e6,
             "OBSNCHAN": written.width,
-            "CHAN_DM": written.dm,
+            "CHAN_DM": written.processing.dm,
             "SRC_NAME": header_word(labels.source),
             "COORD_MD": "J2000",
             "EQUINOX": 2000.0,
@@ -155,6 +213,7 @@ class PSRFITSEncoder(SearchEncoder):
             "STT_IMJD": day,
             "STT_SMJD": second,
             "STT_OFFS": float(fraction),
+            **written.processing_cards(),
         }
 
     def _table(self) -> dict[str, str | int | float]:
@@ -189,6 +248,8 @@ class PSRFITSEncoder(SearchEncoder):
             "TSUBINT": float(self.per_record / self.given.rate),
             "DAT_FREQ": self.sky,
         }
+        if rm := self.given.processing.rm:
+            constants["AUX_RM"] = rm
         if position := self.given.labels.position:
             galactic = position.to_skycoord().galactic
             constants |= {"RA_SUB": position.ra, "DEC_SUB": position.dec}

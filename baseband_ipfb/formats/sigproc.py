@@ -21,6 +21,8 @@ DTYPES = {8: "u1", 16: "<u2", 32: "<f4"}
 class SigprocEncoder(SearchEncoder):
     """Power in the order time, product, channel, with no record of its scale."""
 
+    records_processing = False
+
     def __init__(
         self, given: Description, *, bps: int = 32, scale: ArrayLike | None = None
     ) -> None:

@@ -261,6 +261,7 @@ class UVH5Encoder(HDF5Encoder):
                 flex_spw_id_array=self.windows,
                 polarization_array=[name.lower() for name in self.baselines.products],
                 phase_center_catalog={0: centre},
+                extra_keywords=given.processing_cards(),
                 check_kw={"run_check_acceptability": False},
             )
         made.history = _ascii(self._history())

@@ -17,8 +17,8 @@ import numpy as np
 from ..formats.reading.cards import Cards
 from ..recording.arrays import from_rows
 from ..recording.description import Description
-from ..recording.labels import Labels
 from ..recording.picking import picked, sample_index
+from ..recording.processing import Processing
 from ..recording.recording import FormatError, Recording
 from ..support import clock
 
@@ -183,23 +183,29 @@ def _common(ih: ForeignStream, rate: Fraction | None) -> dict[str, Any]:
     """Return the fields of a description that do not depend on the axes."""
     require_stream(ih)
     rate = rate or clock.rate_of("sample_rate", ih.sample_rate)
+    start = clock.from_time(ih.start_time, rate)
     *_, bottom = chain(ih)
     if isinstance(bottom, Described):
         paths, labels = bottom.description.paths, bottom.description.labels
+        processing = bottom.description.processing
     else:
         paths = tuple(path.absolute() for path in files_of(bottom))
-        labels = _labels(getattr(bottom, "header0", None))
+        cards = _cards(getattr(bottom, "header0", None))
+        labels = cards.labels()
+        processing = Processing.from_cards(cards, start)
     return {
         "name": name_of(ih),
         "format": "stream",
         "borrowed": True,
         "length": int(ih.shape[0]),
         "rate": rate,
-        "start": clock.from_time(ih.start_time, rate),
+        "start": start,
         "bps": getattr(ih, "bps", 32),
         "header0": getattr(ih, "header0", None),
         "paths": paths,
         "labels": labels,
+        "processing": processing,
+        "notes": processing.notes(),
     }
 
 
@@ -210,11 +216,11 @@ def chain(ih: ForeignStream) -> Iterator[ForeignStream]:
         yield from chain(ih.ih)
 
 
-def _labels(header: Any) -> Labels:
-    """Read the labels from a DADA, GUPPI or HDF5 header, as baseband holds it."""
+def _cards(header: Any) -> Cards:
+    """Return the cards of a DADA, GUPPI or HDF5 header, and none for any other."""
     if not isinstance(header, Mapping) and not hasattr(header, "cards"):
-        return Labels()
-    return cards_of(header).labels()
+        return Cards()
+    return cards_of(header)
 
 
 def cards_of(header: Any) -> Cards:
@@ -243,7 +249,7 @@ def _polarization(ih: ForeignStream, index: np.ndarray) -> np.ndarray | None:
     labels = getattr(ih, "polarization", None)
     if baseband_format(ih) in ("dada", "guppi"):  # Their headers tell the feeds.
         npol, nchan = full_shape(ih)
-        if feeds := _labels(ih.header0).feeds(npol):
+        if feeds := _cards(ih.header0).labels().feeds(npol):
             chosen = sample_index((npol, nchan), ih.squeeze, ih.subset)
             labels = np.array(feeds)[chosen // nchan]
     return None if labels is None else _spread(ih, labels, index.ravel())

@@ -11,7 +11,6 @@ from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint, in_order
-from ..signals.delay import Delay
 from ..signals.losses import Detail, LossReport
 from ..signals.signal import BLOCK_BYTES, Signal
 from ..support import clock
@@ -34,8 +33,6 @@ class Visibilities(Signal):
     ----------
     stations : sequence of Signal
         Spectra with the same channels, on one grid of times.
-    delays : sequence of Delay
-        What was removed from each, for the record.
     stretch : Description
         Part of the `common_time`, of which the means fill as much as they can.
     """
@@ -43,7 +40,6 @@ class Visibilities(Signal):
     def __init__(
         self,
         stations: Sequence[Signal],
-        delays: Sequence[Delay],
         stretch: Description,
         average: int,
     ) -> None:
@@ -54,7 +50,10 @@ class Visibilities(Signal):
         self.average = average
         #: Each station's first spectrum in the stretch.
         self.firsts = [int((start - each.start) * first.rate) for each in given]
-        array = Array(tuple(given), tuple(each or None for each in delays))
+        array = Array(tuple(given))
+        inverse = "+".join(
+            dict.fromkeys(str(each.processing.inverse) for each in given)
+        )
         self.description = Description(
             name=stretch.name,
             format=first.format,
@@ -68,6 +67,7 @@ class Visibilities(Signal):
             labels=replace(first.labels, telescope=None, site=None),
             paths=tuple(path for each in given for path in each.paths),
             borrowed=any(each.borrowed for each in given),
+            processing=replace(first.processing, inverse=inverse, delay=None),
             array=array,
         )
         self.array = array

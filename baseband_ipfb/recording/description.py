@@ -1,7 +1,6 @@
 """The one value that says what samples are, from reader to stream to encoder."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
 from .labels import FEEDS, Labels
+from .processing import DelayFunction, Processing
 from .telescopes import antenna_field
 
 #: The IAU's name for a feed, by its label's first letter, or by its direction as at CHIME.
@@ -64,8 +64,7 @@ class Description:
     complex_data: bool = True
     #: For detected power, the spectra in each mean.
     averaged: int = 1
-    #: The DM, in pc/cm³, whose smearing has been removed within each channel.
-    dm: float = 0.0
+    processing: Processing = field(default_factory=Processing)
 
     #: Sky frequency of zero FFT frequency in Hz, with shape ``(nchan,)`` or ``()``.
     frequency: np.ndarray | None = None
@@ -184,6 +183,10 @@ class Description:
         shape = (*self.input_shape, 1) if self.channelized else self.input_shape
         return np.reshape(np.asarray(self.polarization), shape)
 
+    def processing_cards(self) -> dict[str, str | float]:
+        """Return the cards that record the `processing`, for a file of just these samples."""
+        return self.processing.to_cards(self.start, self.stop)
+
     def between(self, first: int, last: int) -> Self:
         """Describe a stretch of these samples."""
         return replace(self, start=self.instant(first), length=last - first)
@@ -203,9 +206,11 @@ class Array:
     """The spectra of stations whose inputs are counted in order."""
 
     stations: tuple[Description, ...]
-    #: For each, None or the seconds of delay that were removed, given an instant and an
-    #: array of seconds after it.
-    delays: tuple[Callable[[Fraction, np.ndarray], np.ndarray] | None, ...]
+
+    @property
+    def delays(self) -> list[DelayFunction | None]:
+        """The delay that was removed from each station, if any."""
+        return [each.processing.delay for each in self.stations]
 
     @cached_property
     def names(self) -> list[str]:

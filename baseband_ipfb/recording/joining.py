@@ -273,6 +273,7 @@ def _check_labels(descriptions: Sequence[Description]) -> tuple[str, ...]:
     """Warn of a file from another observation."""
     labels = [
         f"{each.labels.source} at {each.labels.telescope}, with feeds {each.feeds[:2] or None}"
+        + "".join(f", less {what}" for what in each.processing.removed())
         for each in descriptions
     ]
     usual, odd = odd_one_out(labels)

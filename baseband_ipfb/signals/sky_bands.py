@@ -99,6 +99,7 @@ class SkyBands(Step, Signal):
             frequency=np.array(self.bands, float)[:, 0 if sideband > 0 else 1],
             sideband=sideband,
             mixer=Fraction(0),
+            processing=given.processing.removing(delay=self.delay or None),
         )
         self.source = source.covering(self.bands)
 

@@ -73,6 +73,7 @@ class Timestream(Signal):
             mixer=mixer,
             polarization=None if labels is None else labels[problem.inputs],
             backend=Backend(),
+            processing=replace(recorded.processing, inverse=_header_word(strategy)),
         )
 
     def recorded_channels(self) -> tuple[np.ndarray, float]:
@@ -303,3 +304,11 @@ class Timestream(Signal):
         return {
             topic: f"{self.description.name}: {text}" for topic, text in found.items()
         }
+
+
+def _header_word(strategy: Strategy) -> str:
+    """Name a strategy and its bank for the headers of files, without reading any data."""
+    kind = type(strategy).__name__.removesuffix("Strategy").lower()
+    method = "custom" if callable(strategy.method) else strategy.method
+    pfb = strategy.problem.pfb
+    return f"{kind}-{method}:{pfb.instrument.name or 'custom'}:{pfb.nfft}x{pfb.ntap}"

@@ -119,7 +119,7 @@ class Correlate(Stream[Visibilities]):
         common = common_time([each.description for each in signals])
         stretch = common.between(*span(common, start, duration))
         self.average = _spectra_in(average, rate, stretch.length)
-        visibilities = Visibilities(signals, delays, stretch, self.average)
+        visibilities = Visibilities(signals, stretch, self.average)
         super().__init__(visibilities, workers, memory, self.stations[0])
         self.checks = Checks()
         self._verify: bool | str | None = None

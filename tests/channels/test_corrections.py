@@ -159,6 +159,7 @@ def test_a_cut_reads_only_what_is_under_it(rng, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
+@pytest.mark.filterwarnings("ignore:.*cannot record")
 def test_a_dead_channel_makes_a_cut_solve_nothing_far_from_it(
     rng, monkeypatch, tmp_path
 ):
@@ -199,6 +200,7 @@ def test_losses_follow_the_sweep(sky):
 @pytest.mark.parametrize(
     ("sideband", "labels"), [(1, "XY"), (-1, "YX"), (1, "RL"), (-1, "LR")]
 )
+@pytest.mark.filterwarnings("ignore:.*cannot record")
 def test_faraday_rotation_within_wide_channels(sky, tmp_path, route, sideband, labels):
     """The angle turns by 10 radians across each of the channels."""
     rm, angle = 3000, 0.4
@@ -263,7 +265,10 @@ def test_vdif_with_a_delay(sky, tmp_path, sideband, written, terms):
         "bps": 8,
         "samples_per_frame": 4000,
     }
-    ipfb.write(fh, tmp_path / "a.vdif", start=START + 1 * u.ms, delay=model, **options)
+    with pytest.warns(UserWarning, match="cannot record"):
+        ipfb.write(
+            fh, tmp_path / "a.vdif", start=START + 1 * u.ms, delay=model, **options
+        )
     with baseband.open(tmp_path / "a.vdif", "rs", sample_rate=16 * u.MHz) as file:
         assert abs(seconds(file.start_time) - 1e-3) < 1e-10
         found = np.fft.rfft(file.read(1 << 15) * np.hanning(1 << 15))[2000:-2000]

@@ -110,6 +110,7 @@ def assert_no_pulse(found, whole):
         ("a line on an edge", {"nchan": 2}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot record")
 def test_a_lost_packet_is_no_pulse(tmp_path, sky, options):
     spectra = recorded(sky)
     whole, found = (

@@ -67,6 +67,7 @@ def strongest_line(power, period):
         (8, np.r_[4:9, 10:14, 15:24], {}, {"nchan": 3}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot record")
 def test_no_period_is_printed(rng, tmp_path, bits, channels, inverse, options):
     spectra, bins = recorded(rng, bits)[..., channels], np.arange(33)[channels]
     fine = ipfb.Rechannelize(station(spectra, channels=bins, **inverse), **options)

@@ -71,6 +71,7 @@ class DadaEncoder(Int8Encoder):
             "TSAMP": float(10**6 / given.rate),
             **self.layout.to_cards(),
             **self.label_cards(),
+            **self.written.processing_cards(),
         }
         if given.basis:
             cards["BASIS"] = given.basis.title()

@@ -12,6 +12,7 @@ from ...bank.quantizer import uniform
 from ...recording.description import Backend, Description
 from ...recording.joining import in_band, readable
 from ...recording.picking import picked, sample_index
+from ...recording.processing import Processing
 from ...recording.recording import Decoder, Fetch, FormatError, Recording
 from ..guppi.blocks import Blocks
 from ..guppi.layout import GuppiLayout
@@ -57,6 +58,8 @@ def _read_file(path: Path, hints: Hints) -> list[Recording]:
     if dialect.from_meerkat(cards):
         labels = replace(labels, basis=labels.basis or "linear")
     feeds = labels.feeds(layout.npol)
+    processing = Processing.from_cards(cards, epoch)
+    notes += processing.notes()
     template = Description(
         name=str(path),
         format="dada",
@@ -69,6 +72,7 @@ def _read_file(path: Path, hints: Hints) -> list[Recording]:
         sideband=tuning.sideband,
         polarization=None if feeds is None else np.array(feeds),
         labels=labels,
+        processing=processing,
         paths=(path.absolute(),),
         bps=layout.bps,
         header0=frames[0].cards,

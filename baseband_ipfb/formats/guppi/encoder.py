@@ -75,13 +75,14 @@ class GuppiEncoder(Int8Encoder):
             "OBSFREQ": self.centre,
             "OBSBW": self.width,
             "CHAN_BW": self.sideband * float(given.rate) / 1e6,
-            "CHAN_DM": given.dm,
+            "CHAN_DM": given.processing.dm,
             "TBIN": float(1 / given.rate),
             "STT_IMJD": day,
             "STT_SMJD": second,
             "STT_OFFS": float(fraction),
             **self.layout.to_cards(),
             **self.label_cards(),
+            **self.written.processing_cards(),
         }
 
     def _block_header(self, block: int) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from ...bank.quantizer import Quantizer, uniform
 from ...recording.description import Backend, Description
 from ...recording.joining import in_band, readable
+from ...recording.processing import Processing
 from ...recording.recording import FormatError, Recording, caution
 from ..lofar import PER_PACKET
 from ..reading.cards import Cards
@@ -110,6 +111,8 @@ def _read_file(
     blocks, spectra = placed(path, blocks, firsts, usual.stride)
     notes += (*tuning.notes, *left_out(path, blocks), *_check_packets(cards, blocks))
 
+    processing = Processing.from_cards(cards, zero)
+    notes += processing.notes()
     labels = cards.labels()
     feeds = labels.feeds(npol)
     preset, why = dialect.preset(cards, tuning.rate)
@@ -137,6 +140,7 @@ def _read_file(
             sideband=tuning.sideband,
             polarization=None if feeds is None else np.tile(feeds, layout.nants),
             labels=labels,
+            processing=processing,
             paths=(frames.path,),
             bps=layout.bps,
             header0=blocks[0].cards,

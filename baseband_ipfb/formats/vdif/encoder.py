@@ -39,6 +39,7 @@ class VDIFEncoder(Encoder):
 
     takes = "bands"
     labelled = False
+    records_processing = False
     holes = "frames that lack over a tenth are flagged invalid"
 
     def __init__(
@@ -101,7 +102,7 @@ class VDIFEncoder(Encoder):
         )
 
     def cautions(self) -> list[str]:
-        found = self.layout.objections()
+        found = super().cautions() + self.layout.objections()
         if self.shortened:
             found.append(
                 f"the data do not fill one usual frame, so frames have {self.frame_bytes} "

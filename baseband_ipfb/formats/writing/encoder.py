@@ -61,6 +61,8 @@ class Encoder:
     )
     #: Whether it has room for source, telescope and position.
     labelled: ClassVar[bool] = True
+    #: Whether it has room for the record of what was done to the samples.
+    records_processing: ClassVar[bool] = True
     #: Whether it can hold visibilities.
     visibilities: ClassVar[bool] = False
     #: What becomes of missing data.
@@ -102,7 +104,15 @@ class Encoder:
 
     def cautions(self) -> list[str]:
         """Return what will go wrong in the programs that read such a file."""
-        return []
+        given = self.given
+        parts = given.array.stations if given.array else [given]
+        shifts = dict.fromkeys(s for part in parts for s in part.processing.shifts())
+        if not shifts or self.records_processing:
+            return []
+        return [
+            f"its format cannot record what was removed ({', '.join(shifts)}), so keep a "
+            "note of that, and do not remove it again. HDF5 records it."
+        ]
 
     def header(self) -> bytes:
         """Return what precedes the first record."""

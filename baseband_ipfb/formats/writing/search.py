@@ -156,12 +156,13 @@ class SearchEncoder(Encoder):
         return min(tally.saturated, int(bright[~steady].sum()))
 
     def cautions(self) -> list[str]:
-        if self.given.labels.position is not None:
-            return []
-        return [
-            "it has no position, so times at the barycentre will be minutes out. Give "
-            "coordinates."
-        ]
+        found = super().cautions()
+        if self.given.labels.position is None:
+            found.append(
+                "it has no position, so times at the barycentre will be minutes out. Give "
+                "coordinates."
+            )
+        return found
 
 
 def _as_they_lie(frequency: np.ndarray, spacing: float) -> slice | None:
