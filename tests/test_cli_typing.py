@@ -5,10 +5,11 @@ import re
 import shlex
 from pathlib import Path
 
+import astropy.units as u
 import h5py
 import numpy as np
 import pytest
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 from builders import UNIX, albatros, save, seconds
 from reference import forward, four_bit, noise
 
@@ -109,7 +110,8 @@ def test_arguments_become_flags_and_nothing_else_does(python, command):
 
 def test_no_message_of_the_library_is_left_with_an_arguments_name():
     flags = FLAGS | flags_of(cli.ipfb.commands["correlate"])
-    python = "|".join(name if "_" in name else f"{name}=" for name in flags)
+    names = "|".join(name if "_" in name else f"{name}=" for name in flags)
+    python = re.compile(rf"\b({names})\b")
     messages = [
         text.value
         for path in Path(ipfb.__file__).parent.rglob("*.py")
@@ -119,9 +121,10 @@ def test_no_message_of_the_library_is_left_with_an_arguments_name():
         for text in getattr(argument, "values", [argument])
         if isinstance(text, ast.Constant) and " " in str(text.value).strip()
     ]
-    assert len(messages) > 300
-    for message in messages:
-        assert not re.search(rf"\b({python})\b", in_flags(str(message), flags)), message
+    named = list(filter(python.search, map(str, messages)))
+    assert len(named) > 30
+    for message in named:
+        assert not python.search(in_flags(message, flags)), message
 
 
 @pytest.mark.parametrize(
@@ -139,3 +142,74 @@ def test_no_message_of_the_library_is_left_with_an_arguments_name():
 )
 def test_an_error_names_the_flag(run, line, message):
     assert re.search(message, run(f"rechannelize FILE {line} -o a.h5", 1).err)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--rm 1e9 --polarization X,Y", r"--rm is 1e\+09, which parts the two hands"),
+        ("--rm 1e300 --polarization X,Y", "--rm is"),
+        ("--dm 1e9", "--dm is"),
+        ("--dm -1e300", "--dm is"),
+        ("--dm 1 --reference-frequency 1Hz", "--reference-frequency is"),
+        ("--delay 1e12s", "--delay is"),
+        ("--delay-rate -1s/s", "--delay has a rate of -1 s/s"),
+        ("--average 1ns", "--average is 1.0 ns, but one spectrum lasts"),
+        ("--average 1h", "--average is 1.0 h.*--average all"),
+        ("--bps 8", "--bps is for fil, psrfits, vdif, and not for hdf5"),
+    ],
+)
+def test_a_value_out_of_range_is_named(run, line, message):
+    assert re.search(
+        message, run(f"rechannelize FILE --factor 4 {line} -o a.h5", 1).err
+    )
+
+
+def test_a_flag_of_another_format(run):
+    said = run("correlate FILE --factor 4 --position 79,-90,190 -o a.h5", 1).err
+    assert "a.h5: --position is for uvh5, and not for hdf5" in said
+
+
+def test_average_as_a_duration(run, recording):
+    """A millisecond is 61.04 spectra."""
+    run("rechannelize FILE --factor 1 --average 1ms -o a.npy")
+    fine = ipfb.Rechannelize(ipfb.InversePFB(recording), 1)
+    ipfb.write(fine, "b.npy", average=TimeDelta(1 * u.ms))
+    ipfb.write(fine, "c.npy", average=61)
+    assert len({Path(f"{name}.npy").read_bytes() for name in "abc"}) == 1
+
+
+def test_start_and_seek_take_text_in_python(recording, tmp_path):
+    fh = ipfb.InversePFB(recording)
+    start = "2024-03-01T13:00:00.05+01:00"
+    written = ipfb.write(fh, tmp_path / "a.npy", start=start, duration=10)
+    assert seconds(written.start_time) == pytest.approx(0.05, abs=1e-6)
+    assert fh.seek(start, "end") == fh.seek(50 * u.ms)
+
+
+def test_an_offset_that_a_sweep_moves_gives_the_time_to_use(run):
+    job = (
+        "rechannelize FILE --factor 1 --dm 10 --reference-frequency 111MHz --overwrite"
+    )
+    said = run(f"{job} --start 140ms --duration 20ms -o a.h5").err
+    # The top of the band, 110.443 MHz, comes this long after the reference frequency.
+    late = 10 / 2.41e-4 * ((1809.5 * RATE / 1e6) ** -2 - 111**-2)
+    assert seconds(start_of("a.h5")) == pytest.approx(0.14 - late, abs=3 / RATE)
+    told, flag = re.search(r"--start .* is (\S+) s before.*pass (.*)\.", said).groups()
+    assert float(told) == pytest.approx(late, abs=3 / RATE)
+    assert not run(f"{job} {flag} --duration 20ms -o a.h5").err
+    assert seconds(start_of("a.h5")) == pytest.approx(0.14, abs=1 / RATE)
+
+
+@pytest.mark.parametrize(
+    ("line", "warned"),
+    [
+        ("rechannelize FILE --factor 16 --start 50ms --duration 1ms", False),
+        ("rechannelize FILE --factor 1 --dm 10 --start 0s --duration 1ms", False),
+        ("rechannelize FILE --factor 1 --dm 10 --start 50ms --duration 0.2s", False),
+        ("rechannelize FILE --factor 1 --dm 10 --start 50ms --duration 5ms", True),
+        ("correlate FILE --factor 1 --delay 20ms --start 50ms --duration 5ms", True),
+    ],
+)
+def test_an_offset_is_warned_of_only_if_it_matters(run, line, warned):
+    assert ("--start is counted" in run(f"{line} -q -o a.h5").err) == warned

@@ -142,12 +142,19 @@ class Plan(Value):
         seconds = float(self.timestream.length / self.timestream.rate)
         cause = f"it lasts only {seconds:.3g} s"
         width = f"{float(spectra.rate) / 1e3:.4g} kHz"
+        smearing = sum(self._edge_smearing) / float(spectra.rate)
+        splitting = 2 * self.splitting(ALL) / float(spectra.rate)
+        if splitting > max(smearing, seconds) / 2:
+            return (
+                f"{spectra.name}: rm is {self.corrections.rm:g}, which parts the two hands of "
+                f"polarization by {splitting:.3g} s, but {cause}. Use a smaller rm, or a higher "
+                "band."
+            )
         if not (dm := self.corrections.dm):
             return (
                 f"{spectra.name}: it cannot be cut into channels of {width}: {cause}. "
                 "Use fewer channels or taps."
             )
-        smearing = sum(self._edge_smearing) / float(spectra.rate)
         if self.sweep:
             return (
                 f"{spectra.name}: dm is {dm:g}, whose sweep across the band takes "

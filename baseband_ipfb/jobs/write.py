@@ -29,11 +29,13 @@ from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.signal import Excerpt, Series, Signal
 from ..signals.sky_bands import SkyBands
+from ..streams.rechannelize import Rechannelize
 from ..streams.stream import (
     MissingDataWarning,
     Offset,
     Stream,
     as_stream,
+    check_offset,
     exact_samples,
     span,
 )
@@ -51,6 +53,8 @@ STAGES: dict[str, Callable[..., Any]] = {
     "voltages": Excerpt,
     "power": Power,
     "bands": SkyBands,
+    "either": Power,
+    "band": Excerpt,
 }
 #: A stretch of fewer records than this keeps its own ends, and is not taken for a piece.
 LEAST_PIECE = 8
@@ -85,8 +89,9 @@ def write(
         PSRFITS, and ``.h5`` is HDF5.
     overwrite : bool
         Whether to replace an existing file. An input is never replaced.
-    start : int, `~astropy.units.Quantity` or `~astropy.time.Time`
-        Where to begin: in samples or time from the stream's start, or at a time.
+    start : int, `~astropy.units.Quantity`, `~astropy.time.Time` or str
+        Where to begin: in samples or time from the stream's start, or at a time. Text is a
+        date and time, in UTC unless it has an offset, or an MJD.
     duration : int or `~astropy.units.Quantity`, optional
         How much to write; by default all the rest.
     scheduler : optional
@@ -102,9 +107,9 @@ def write(
 
     Other Parameters
     ----------------
-    average : int or 'all'
-        Spectra in each mean of the power; 1 by default. HDF5 and ``.npy`` hold voltages
-        unless this or ``products`` is given.
+    average : int, `~astropy.units.Quantity` or 'all'
+        Spectra in each mean of the power, 1 by default; or its duration, which is rounded to
+        whole spectra. HDF5 and ``.npy`` hold voltages unless this or ``products`` is given.
     products : {'I', 'AABB', 'IQUV'}
         Total power, which is the default, that of each feed, or the Stokes parameters.
     bps : int
@@ -149,12 +154,17 @@ def write(
     stream.require_open()
     format, kind = _encoder_for(name, format)
     given = stream.description
+    if isinstance(stream, Rechannelize):
+        average = options.get("average", 1)
+        each = 1 if isinstance(average, str) else clock.spectra_in(average, given.rate)
+        check_offset(given, stream.ih.description.start, start, duration, each)
     first, last = span(given, start, duration)
     stretch: tuple[Any, Any] = first, last
     begin, end = map(given.instant, stretch)
     lo, hi = exact_samples(given, start, "start"), Fraction(given.length)
     if duration is not None:
         hi = lo + exact_samples(given, duration, "duration")
+    _check_options(name, format, kind, options)
     stage = _stage(kind, options)
     if given.array and not (kind.visibilities and stage is Excerpt):
         raise ValueError(
@@ -222,16 +232,39 @@ def _encoder_for(
     return encoders[choice(label, key, sorted(encoders))]
 
 
-def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Any]:
-    """Check the options' names, and return what makes the signal that the encoder takes."""
-    stage = (STAGES | {"either": Power, "band": Excerpt})[kind.takes]
+def _options_of(kind: type[Encoder]) -> list[str]:
+    """Return the options that a format takes: its encoder's, and those of the steps before."""
     others = [*keywords(Labels.overruled)] if kind.labelled else []
     others += {
         "power": ["rescale"],
         "bands": ["rescale"],
         "band": ["bands", "delay"],
     }.get(kind.takes, [])
-    known(kind, options, (*keywords(stage), *others))
+    return [*keywords(kind), *keywords(STAGES[kind.takes]), *others]
+
+
+def _check_options(
+    name: object, format: str, kind: type[Encoder], options: dict[str, Any]
+) -> None:
+    """Raise if an option is unknown, or is only for other formats."""
+    own = _options_of(kind)
+    for option in sorted(options.keys() - own):
+        takers = {
+            other
+            for other, each in table.encoders().values()
+            if option in _options_of(each)
+        }
+        if takers:
+            raise TypeError(
+                f"{name}: {option} is for {', '.join(sorted(takers))}, and not for {format}. "
+                "Leave it out, or change the output's format."
+            )
+    known(write, options, own)
+
+
+def _stage(kind: type[Encoder], options: dict[str, Any]) -> Callable[..., Any]:
+    """Return what makes the signal that an encoder takes."""
+    stage = STAGES[kind.takes]
     if kind.takes == "band" and any(
         options.get(k) is not None for k in ("bands", "delay")
     ):

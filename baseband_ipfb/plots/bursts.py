@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ def burst(
     *,
     start: Offset = 0,
     duration: Offset | None = None,
-    average: int | None = None,
+    average: int | u.Quantity | None = None,
     products: str | None = None,
     figure: Figure | None = None,
 ) -> Figure:
@@ -44,8 +45,8 @@ def burst(
     start, duration
         What to draw, as for `write`. Without ``duration``, the brightest burst after
         ``start`` is found and framed. Up to 2²⁹ of the stream's values are searched.
-    average : int, optional
-        Spectra in each bin of time. By default it suits the burst's width and S/N.
+    average : int or `~astropy.units.Quantity`, optional
+        Spectra in each bin of time, or its duration. By default it suits the burst's width and S/N.
     products : {'I', 'AABB', 'IQUV'}, optional
         ``'AABB'`` adds each feed's power. ``'IQUV'``, the default for two labelled feeds,
         adds V, the linear polarization L less its bias, and L's angle where it is over 4σ.

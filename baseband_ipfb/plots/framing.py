@@ -3,12 +3,13 @@
 import warnings
 from typing import NamedTuple
 
+import astropy.units as u
 import numpy as np
 
 from ..channels.corrections import Corrections
 from ..streams.rechannelize import Rechannelize
-from ..streams.stream import Offset, span
-from ..support.arguments import whole
+from ..streams.stream import Offset, check_offset, span
+from ..support import clock
 from .boxcars import SIGNIFICANT
 from .waterfall import Peak, Waterfall
 
@@ -37,7 +38,7 @@ def framed(
     stream: Rechannelize,
     start: Offset = 0,
     duration: Offset | None = None,
-    average: int | None = None,
+    average: int | u.Quantity | None = None,
     products: str | None = None,
 ) -> Frame:
     """Find the brightest burst, and read it as finely as its S/N deserves."""
@@ -45,7 +46,8 @@ def framed(
     given = stream.description
     if products is None:
         products = "IQUV" if given.ninput == 2 and given.basis else "I"
-    average = None if average is None else whole("average", average)
+    average = None if average is None else clock.spectra_in(average, given.rate)
+    check_offset(given, stream.ih.description.start, start, duration, average or 1)
     most = int(np.clip(HELD // given.width, *TIMES))
     lo, hi = first, last = _searched(stream, start, duration)
 

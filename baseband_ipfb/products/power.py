@@ -6,6 +6,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Literal, Self
 
+import astropy.units as u
 import numpy as np
 
 from ..recording.chunk import Chunk
@@ -24,7 +25,8 @@ from ..signals.trend import (
     Trend,
     kept_in,
 )
-from ..support.arguments import choice, whole
+from ..support import clock
+from ..support.arguments import choice
 from ..support.values import derived
 from . import means
 from .means import detected, part_length
@@ -151,13 +153,13 @@ class Power(Step):
         first: int,
         last: int,
         *,
-        average: int | Literal["all"] = 1,
+        average: int | u.Quantity | Literal["all"] = 1,
         products: str = "I",
     ) -> None:
         spectra = source.description.between(first, last)
         self.source = source.unfilled
         self.first = first
-        self.average = _count(average, spectra.length)
+        self.average = _count(average, spectra)
         self.nproduct = PRODUCTS[choice("products", products, PRODUCTS)]
         _require_feeds(spectra, products)
         self.stokes = stokes_matrix(spectra) if products == "IQUV" else None
@@ -303,15 +305,21 @@ def _joined(chunks: Iterable[Chunk], skip: int, count: int) -> Chunk:
     return Chunk(out, lost if lost.any() else None, given_up)
 
 
-def _count(average: int | str, length: int) -> int:
+def _count(average: int | u.Quantity | str, spectra: Description) -> int:
     """Return the option ``average`` as a number of spectra."""
-    if not isinstance(average, str):
-        return whole("average", average)
-    if average != "all":
-        raise TypeError(
-            f"average is {average!r}; it must be a whole number, 1 or more, or 'all'."
+    if isinstance(average, str):
+        if average != "all":
+            raise TypeError(
+                f"average is {average!r}; it must be a whole number, a duration, or 'all'."
+            )
+        return spectra.length
+    if (count := clock.spectra_in(average, spectra.rate)) > spectra.length:
+        raise ValueError(
+            f"{spectra.name}: average is {average}, but the {spectra.length} spectra that are "
+            f"chosen last {float(spectra.length / spectra.rate):.6g} s, and do not fill one "
+            "record. Use less, or average='all'."
         )
-    return length
+    return count
 
 
 def _require_feeds(spectra: Description, products: str) -> None:

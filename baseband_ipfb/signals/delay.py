@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 DelayModel: TypeAlias = u.Quantity | TimeDelta | Callable[[Time], u.Quantity]
 #: Turns, at the highest sky frequency, to which a function is followed: 0.4°.
 DELAY_TURNS = 1e-3
+#: A delay that changes this fast, in s/s, is mistyped. At 1, time would stand still.
+FASTEST = 0.5
 #: The fewest and the most intervals in which a function is tabulated.
 INTERVALS = 16, 1 << 17
 
@@ -51,6 +53,7 @@ class Delay(Value):
         given.require_sky("delay")
         if not callable(model):
             self.constant = clock.seconds(model, "delay")
+            _require_possible(float(self.constant))
             return
         first = _evaluated(model, given.start, np.zeros(1))[0]
         self.constant = Fraction(first)
@@ -102,7 +105,16 @@ def _evaluated(
             f"delay gave {found!r:.100} for {len(times)} times from {times[0].isot} to "
             f"{times[-1].isot}; it must give one finite delay for each."
         )
+    _require_possible(abs(values).max())
     return np.broadcast_to(values, seconds.shape).astype(float)
+
+
+def _require_possible(seconds: float) -> None:
+    if abs(seconds) > clock.LONGEST_SHIFT:
+        raise ValueError(
+            f"delay is {seconds:.3g} s, which moves the data out of the years 1972 to 2199. "
+            "Check its unit."
+        )
 
 
 def _with_unit(found: object) -> u.Quantity:
@@ -124,6 +136,11 @@ def _tabulated(
     top = max(map(abs, given.extent()))
     knots = np.linspace(0, float(given.length / given.rate), INTERVALS[0] + 1)
     values = change(knots)
+    if abs(rate := values[-1] / knots[-1]) >= FASTEST:
+        raise ValueError(
+            f"{given.name}: delay has a rate of {rate:.3g} s/s, as for that fraction of the "
+            "speed of light. Check its unit."
+        )
     while True:
         middles = (knots[1:] + knots[:-1]) / 2
         places = np.arange(1, len(knots))

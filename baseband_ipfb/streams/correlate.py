@@ -20,7 +20,7 @@ from ..support import clock
 from ..support.arguments import choice, whole
 from .attributes import OpeningOption
 from .inverse import InversePFB
-from .stream import Checks, Offset, Stream, exact_samples, span
+from .stream import Checks, Offset, Stream, check_offset, exact_samples, span
 
 #: Seconds in a mean, by default.
 DEFAULT_SECONDS = 1
@@ -117,6 +117,8 @@ class Correlate(Stream[Visibilities]):
             for source, each, late in zip(sources, channels, delays, strict=True)
         ]
         common = common_time([each.description for each in signals])
+        latest = max(source.description.start for source in sources)
+        check_offset(common, latest, start, duration)
         stretch = common.between(*span(common, start, duration))
         self.average = _spectra_in(average, rate, stretch.length)
         visibilities = Visibilities(signals, stretch, self.average)
@@ -269,9 +271,7 @@ def _spectra_in(average: Any, rate: Fraction, length: int) -> int:
         return min(max(round(DEFAULT_SECONDS * rate), 1), length)
     if isinstance(average, str) and average == "all":
         return length
-    if isinstance(average, u.Quantity):
-        average = round(clock.seconds(average, "average") * rate)
-    if (count := whole("average, in spectra,", average)) > length:
+    if (count := clock.spectra_in(average, rate)) > length:
         raise ValueError(
             f"average is {count} spectra, but in the chosen time the stations share only "
             f"{length}, which last "

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.time import Time
 
 from ..bank.pfb import Taper
-from ..channels.corrections import Corrections
+from ..channels.corrections import DISPERSION, Corrections
 from ..channels.new_channels import NewChannels, recorded_span
 from ..channels.rechannelized import Rechannelized
 from ..signals.delay import Delay, DelayModel
@@ -19,6 +19,9 @@ from ..support.arguments import in_unit, whole
 from .attributes import OpeningOption
 from .inverse import InversePFB
 from .stream import Stream
+
+#: Far more than any DM or RM that is known (about 10⁴ and 10⁶), and too little to overflow.
+LARGEST_MEASURE = 1e12
 
 
 class Rechannelize(Stream[Rechannelized]):
@@ -136,7 +139,7 @@ class Rechannelize(Stream[Rechannelized]):
         corrections = Corrections(
             Delay(delay, source.description),
             self.dm,
-            _reference(reference_frequency, dm),
+            _reference(reference_frequency, None if dm is None else self.dm),
             _number("rm", rm, u.rad / u.m**2, "rad/m²"),
             None if grid is None else clock.from_time(grid, recorded.rate, "grid"),
         )
@@ -186,14 +189,16 @@ def _number(
     """Return an option that is in this unit unless it has its own, and by default zero."""
     if value is None:
         return 0.0
-    if isinstance(value, Real) and math.isfinite(value):
-        return float(value)
-    if isinstance(value, u.Quantity):
-        return in_unit(name, value, unit)
-    raise ValueError(f"{name} is {value!r}; it must be a finite number, in {in_words}.")
+    number = in_unit(name, value, unit) if isinstance(value, u.Quantity) else value
+    if isinstance(number, Real) and abs(float(number)) < LARGEST_MEASURE:
+        return float(number)
+    raise ValueError(
+        f"{name} is {value!r}; it must be a finite number, in {in_words}, of less than "
+        f"{LARGEST_MEASURE:.0e}."
+    )
 
 
-def _reference(frequency: u.Quantity | None, dm: object) -> float | None:
+def _reference(frequency: u.Quantity | None, dm: float | None) -> float | None:
     """Return the option ``reference_frequency`` in Hz."""
     if frequency is None:
         return None
@@ -203,4 +208,10 @@ def _reference(frequency: u.Quantity | None, dm: object) -> float | None:
         )
     if isinstance(frequency, u.Quantity) and np.all(frequency == np.inf * u.Hz):
         return math.inf
-    return float(clock.rate_of("reference_frequency", frequency))
+    hertz = float(clock.rate_of("reference_frequency", frequency))
+    if DISPERSION * abs(dm) > clock.LONGEST_SHIFT * hertz * hertz:
+        raise ValueError(
+            f"reference_frequency is {frequency} and dm is {dm:g}, which moves the times of "
+            "arrival out of the years 1972 to 2199. Check their units."
+        )
+    return hertz

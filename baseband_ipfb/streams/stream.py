@@ -5,12 +5,13 @@ import operator
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from fractions import Fraction
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import astropy.units as u
 import numpy as np
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
@@ -30,7 +31,14 @@ if TYPE_CHECKING:
 
 
 #: A count of samples, a duration, or a time.
-Offset: TypeAlias = int | u.Quantity | Time
+Offset: TypeAlias = int | u.Quantity | Time | str | datetime | np.datetime64
+#: The types of offset that are a time, and so are counted from nothing.
+TIMES = (Time, str, datetime, np.datetime64)
+#: It matters that an offset is not counted from the recording's start if that moves it by
+#: over so many samples, which the usual window and a grid cannot, and by over this part of
+#: the duration, which is less than is commonly left before a burst.
+NOTABLE_SAMPLES = 3
+NOTABLE_PART = 0.05
 
 
 S = TypeVar("S", bound=Signal)
@@ -293,7 +301,7 @@ class Stream(Generic[S]):
         places = (0, self.offset, self.shape[0]) * 2
         origins = dict(zip((0, 1, 2, "start", "current", "end"), places, strict=True))
         origin = 0
-        if not isinstance(offset, Time):
+        if not isinstance(offset, TIMES):
             origin = origins[choice("whence", whence, origins)]
         self.offset = origin + round(exact_samples(self.description, offset, "offset"))
         return self.offset
@@ -476,15 +484,44 @@ def span(
     return first, last
 
 
+def check_offset(
+    description: Description,
+    recorded: Fraction,
+    start: Offset,
+    duration: Offset | None,
+    average: int = 1,
+) -> None:
+    """Warn if ``start`` is a duration, and would mean much else if counted from ``recorded``.
+
+    Search programs count from the recording's start, and new channels begin at another time.
+    ``average`` is the number of samples that the user takes as one.
+    """
+    if not isinstance(start, u.Quantity | TimeDelta):
+        return
+    offset = clock.seconds(start, "start")
+    shift = description.start - recorded
+    length = 0 if duration is None else exact_samples(description, duration, "duration")
+    notable = max(NOTABLE_SAMPLES * average, NOTABLE_PART * length)
+    if 0 < offset < clock.LONGEST_SHIFT and abs(shift) * description.rate > notable:
+        warnings.warn(
+            f"{description.name}: start is counted from the first new spectrum, which is "
+            f"{abs(float(shift)):.6g} s {'after' if shift > 0 else 'before'} the recording's "
+            f"start. To begin {float(offset):.9g} s into the recording, pass "
+            f"start={clock.to_time(recorded + offset).isot!r}.",
+            stacklevel=3,
+        )
+
+
 def exact_samples(description: Description, value: Offset, name: str) -> Fraction:
     """Convert a count, a duration, or a time since the start, to samples."""
-    if isinstance(value, Time):
-        return (clock.from_time(value) - description.start) * description.rate
+    if isinstance(value, TIMES):
+        instant = clock.from_time(value, name=name)
+        return (instant - description.start) * description.rate
     with suppress(TypeError):
         return Fraction(operator.index(value))
     if not hasattr(value, "to_value"):  # A Quantity, or a TimeDelta.
         raise TypeError(
             f"{name} is {value!r}; it must be a whole number of samples, a "
-            "duration with units, or a Time."
+            "duration with units, or a time: a Time, or text with a date or an MJD."
         )
     return clock.seconds(value, name) * description.rate

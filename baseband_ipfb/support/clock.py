@@ -15,7 +15,7 @@ from functools import cache, lru_cache
 import astropy.units as u
 from astropy.time import Time, TimeDelta
 
-from .arguments import in_unit
+from .arguments import in_unit, whole
 from .times import TimeLike, as_time
 
 DAY = 86400
@@ -23,6 +23,8 @@ EPOCH_JD = Fraction(4903089, 2)
 EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
 #: The instants of 1972 and 2200, to within the leap seconds yet to come.
 DATES = -10227 * DAY - 22, 73049 * DAY
+#: Seconds by which no correction can move one of those dates to another.
+LONGEST_SHIFT = DATES[1] - DATES[0]
 
 
 @cache
@@ -129,6 +131,18 @@ def seconds(value: u.Quantity | TimeDelta, name: str) -> Fraction:
     if isinstance(value, TimeDelta):
         return (Fraction(float(value.jd1)) + Fraction(float(value.jd2))) * DAY
     return Fraction(in_unit(name, value, u.s))
+
+
+def spectra_in(average: int | u.Quantity | TimeDelta, rate: Fraction) -> int:
+    """Return the option ``average``, a count or a duration, in whole spectra at ``rate``."""
+    if not isinstance(average, u.Quantity | TimeDelta):
+        return whole("average", average)
+    if (count := round(seconds(average, "average") * rate)) < 1:
+        raise ValueError(
+            f"average is {average}, but one spectrum lasts {float(1 / rate):.6g} s. Give at "
+            "least that, or use wider channels."
+        )
+    return count
 
 
 def from_text(text: str) -> Fraction:

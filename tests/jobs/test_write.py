@@ -250,7 +250,11 @@ def test_a_fault_midway_leaves_nothing_behind(
     [
         ("a.sdf", {}, "a.sdf.*'sdf'.*'dada', 'fil'"),
         ("a.fil", {}, "Rechannelize it first"),
-        ("a.dada", {"rescale": 1 * u.ms}, "no option 'rescale'.*scale"),
+        (
+            "a.dada",
+            {"rescale": 1 * u.ms},
+            "rescale is for fil, psrfits, vdif, and not for dada",
+        ),
         ("a.dada", {"bands": [(600, 604), (604, 608)] * u.MHz}, "only VDIF holds"),
         ("a.vdif", {"rescale": 2}, "rescale is 2.*with units"),
         ("a.vdif", {"rescale": 1 * u.us}, "at least 0.006 ms"),

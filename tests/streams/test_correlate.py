@@ -158,7 +158,12 @@ def other(rate=RATE / NFFT, edge=576e6, first=0.0, channels=range(33)):
         ({}, {"factor": 500}, ValueError, "wider channels"),
         ({}, {"factor": 4, "delay": 1 * u.us}, ValueError, "one for each of the 2"),
         ({}, {"factor": 4, "average": 1 * u.s}, ValueError, "share only"),
-        ({}, {"factor": 4, "average": 1 * u.ns}, ValueError, "1 or more"),
+        (
+            {},
+            {"factor": 4, "average": 1 * u.ns},
+            ValueError,
+            "one spectrum lasts 8e-06 s",
+        ),
     ],
 )
 def test_refusals(second, options, error, words):
