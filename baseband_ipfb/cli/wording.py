@@ -6,7 +6,7 @@ as ``name=value``; as the subject of a clause, ``name is ...``; or in advice, ``
 
 import re
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import click
 
@@ -27,7 +27,7 @@ ALIASES = {"bands": "band"}
 #: Arguments, besides those with an underscore, that are not also words.
 NOT_WORDS = {"pfb", "nfft", "ntap", "nchan", "bps", "phi", "dm", "rm", "subset"}
 #: Python that is not a matter of one argument and one flag.
-IDIOMS = {
+IDIOMS: dict[str, str | Callable[[re.Match], str]] = {
     r"Pass verify='fix'": "Leave out --strict",
     r"band='full'": "--full-band",
     r"(gain=check\(\.\.\.\)\.gain|with Correlate), or ": "",  # The command's way follows.

@@ -285,7 +285,7 @@ class Stream(Generic[S]):
 
         return StreamInfo(self)
 
-    def tell(self, unit: u.UnitBase | str | None = None) -> Offset:
+    def tell(self, unit: u.UnitBase | str | None = None) -> int | u.Quantity | Time:
         """Return the position in samples, in a unit of time, or as a ``'time'``."""
         if unit is None:
             return self.offset
