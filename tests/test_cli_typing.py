@@ -15,7 +15,7 @@ from reference import forward, four_bit, noise
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import cli
-from baseband_ipfb.cli import options
+from baseband_ipfb.cli import parameter_types
 from baseband_ipfb.cli.wording import flags_of, in_flags
 
 #: ALBATROS's spectra per second, and the bins that are recorded.
@@ -80,7 +80,7 @@ def test_start_in_any_form(run, typed):
     ],
 )
 def test_any_taper_can_be_typed(typed, taper):
-    found = options.Taper().convert(typed, None, None)
+    found = parameter_types.Taper().convert(typed, None, None)
     assert ipfb.PFB(16, taper=found) == ipfb.PFB(16, taper=taper)
 
 

@@ -9,6 +9,7 @@ from . import corrections
 from . import options as shared
 from .headings import command
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
+from .parameter_types import Quantity, Taper
 
 option = click.option
 output = shared.group(
@@ -26,7 +27,7 @@ output = shared.group(
     ),
     option(
         "--rescale",
-        type=shared.Quantity("duration", "2ms"),
+        type=Quantity("duration", "2ms"),
         help="For VDIF, .fil and PSRFITS: follow the data's level on this time scale.",
     ),
     option(
@@ -168,7 +169,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
 @option(
     "--fine-taper",
-    type=shared.Taper(),
+    type=Taper(),
     help="Taper of the new bank. [default: hamming]",
 )
 @option("--flatten", is_flag=True, help="Level out the dips at the old channel edges.")

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .options import FREQUENCY, Quantity, group, option
+from .options import FREQUENCY, group, option
+from .parameter_types import Quantity
 
 if TYPE_CHECKING:
     import astropy.units as u

@@ -13,6 +13,7 @@ from . import options as shared
 from .headings import command
 from .inspect import picture
 from .options import FREQUENCY, band, describe, given, option, recording, solver
+from .parameter_types import Place
 
 if TYPE_CHECKING:
     from ..jobs.written import Written
@@ -42,30 +43,6 @@ class OrDefault(click.ParamType):
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         return None if value == DEFAULT else self.kind.convert(value, param, ctx)
-
-
-class Place(click.ParamType):
-    """Latitude, longitude and height, or geocentric metres."""
-
-    name = "lat,lon,height"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        from astropy.coordinates import EarthLocation
-
-        from ..recording.telescopes import as_site, from_geodetic
-
-        try:
-            numbers = [float(each) for each in value.split(",")]
-        except ValueError:
-            numbers = []
-        if len(numbers) == 3 and (site := as_site(*numbers) or from_geodetic(*numbers)):
-            return EarthLocation.from_geocentric(*site, unit="m")
-        self.fail(
-            f"{value!r} is neither degrees north, degrees east and metres, like "
-            "79.415,-90.747,190, nor geocentric x,y,z in metres.",
-            param,
-            ctx,
-        )
 
 
 def _for_each(callback: Any, ctx: click.Context, param: Any, values: tuple) -> list:
