@@ -28,6 +28,19 @@ class Instrument(NamedTuple):
     bps: int | None = None
 
 
+class Formula(NamedTuple):
+    """The arguments of `PFB` that give its window."""
+
+    ntap: int
+    taper: Taper
+    sinc_scale: float
+    sinc_offset: float
+
+    def bank(self, nfft: int) -> "PFB":
+        """Return the bank of ``nfft`` points that has this window."""
+        return PFB(nfft, **self._asdict())
+
+
 class PFB:
     r"""Immutable description of a critically sampled polyphase filter bank.
 
@@ -96,7 +109,7 @@ class PFB:
             )
         position = (np.arange(ntap * nfft) + sinc_offset) / nfft - ntap / 2
         sinc = np.sinc(non_negative("sinc_scale", sinc_scale) * position)
-        window = (_taper(taper, ntap * nfft) * sinc).reshape(ntap, nfft)
+        window = (taper_values(taper, ntap * nfft) * sinc).reshape(ntap, nfft)
         self._describe(window, complex_input, frequency, sideband)
         vars(self)["_formula"] = {
             "taper": taper,
@@ -285,9 +298,22 @@ def as_pfb(pfb: PFB | str | None) -> PFB:
     return pfb
 
 
-def _taper(taper: Taper, length: int) -> np.ndarray:
+def formula_of(pfb: PFB) -> Formula | None:
+    """Return the formula of a bank's window, or None if that is a table."""
+    return None if pfb._formula is None else Formula(pfb.ntap, **pfb._formula)
+
+
+def with_window(pfb: PFB, source: PFB) -> PFB:
+    """Return a bank with the window of ``source``, and all else as in ``pfb``."""
+    changed = object.__new__(PFB)
+    vars(changed).update(vars(pfb), window=source.window, _formula=source._formula)
+    return changed
+
+
+def taper_values(taper: Taper, length: int) -> np.ndarray:
+    """Return ``length`` values of a taper, which is named as for `PFB`."""
     if isinstance(taper, str) and taper.endswith("_periodic"):
-        return _taper(taper.removesuffix("_periodic"), length + 1)[:-1]
+        return taper_values(taper.removesuffix("_periodic"), length + 1)[:-1]
     # The common ones spare the half second that scipy.signal takes to import.
     common: dict[Taper, Callable] = {
         "hamming": np.hamming,

@@ -151,7 +151,8 @@ def check(
 ) -> None:
     """Test whether a recording fits the bank.
 
-    The exit status is 3 if its window or its neighbours do not.
+    The exit status is 3 if its window or its neighbours do not. If another window fits
+    clearly better, the report gives the flags for it.
 
     \b
     Examples:
