@@ -24,9 +24,9 @@ from ..recording.recording import (
 )
 from ..recording.zeros import LONG, in_zero_run
 from ..support import clock
-from ..support.arguments import extra
 from .format import Format
 from .reading.files import Source, read_at
+from .reading.hdf5 import open_to_read
 from .reading.hints import Hints
 from .reading.spool import Spool, Store
 
@@ -103,9 +103,8 @@ def _on_one_clock(files: list[BeamFile]) -> list[Recording]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator["h5py.File"]:
-    library = extra("h5py", "hdf5")
     try:
-        with library.File(path, "r") as file:
+        with open_to_read(path) as file:
             yield file
     except FormatError:
         raise
