@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import corrections
+from . import corrections, wording
 from . import options as shared
 from .headings import command
 from .options import band, describe, given, recording, solver, span
@@ -163,7 +163,10 @@ def check(
 
     files, pfb, arguments = describe(options)
     found = examine(files, pfb, **arguments)
-    click.echo(json.dumps(asdict(found), indent=2, default=str) if as_json else found)
+    if as_json:
+        click.echo(json.dumps(asdict(found), indent=2, default=str))
+    else:
+        wording.echo(found)
     if save_gain is not None:
         _save_gain(found.gain, save_gain, overwrite, files)
     if False in (found.window_fits, found.neighbours):

@@ -19,7 +19,7 @@ OVERDRIVEN_SHARE = 0.08
 #: input by this margin, and by more than the usual windows make them, which is under 0.2.
 REPEAT_MARGIN = 0.1
 USUAL_REPEAT = 0.2
-#: No window makes them more correlated than this: a sinc scale of 0.5 gives 0.64.
+#: No likely window makes them more correlated than this: 16 taps of sinc scale 0.5 give 0.68.
 LARGEST_REPEAT = 0.7
 #: A channel is pulsed if the brightest fiftieth of its values has half of its power, where
 #: Gaussian noise has a tenth. That is judged from so many spectra on.

@@ -25,7 +25,7 @@ WINDOW_LAGS = 16
 #: Further lags of a channel with itself, which show a longer window and the level of noise.
 SPARE_LAGS = 8
 #: A window does not fit if its χ² is this many standard deviations too high, after allowing
-#: this share of its signal for a sky that is not white. LOFAR's needs 0.001.
+#: this share of its signal for a sky that is not white. LOFAR's needs under 0.001.
 WINDOW_SIGMAS = 5
 SKY_TOLERANCE = 0.005
 #: The squared signal-to-noise ratio without which a window is not said to fit. Below it,
@@ -150,7 +150,7 @@ class Diagnosis:
             rows["window"] += ", but another is better" * self.window_fits
             rows["best fit"] = words
             rows["to use it"] = f"describe the bank with {self.pfb_flags}"
-            rows["in Python"] = "pass pfb=check(...).pfb"
+            rows["in Python"] = "pass on the .pfb of this result"
         if self.alike:
             rows["alike"] = f"this noise cannot tell it from {'; '.join(self.alike)}"
         if self.added_noise:

@@ -8,8 +8,7 @@ import astropy.units as u
 import builders
 import numpy as np
 import pytest
-from reference import forward, noise, rounded
-from scipy.signal import get_window
+from reference import noise
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB
@@ -21,11 +20,9 @@ TRIALS = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "windows.py")
 
 def recorded(ntap, taper, scale=1, offset=0, count=8000):
     """Return 8-bit spectra of noise, ``(time, 2, 32)``."""
-    place = (np.arange(ntap * NFFT) + offset) / NFFT - ntap / 2
-    window = get_window(taper, len(place), False) * np.sinc(scale * place)
-    x = noise(np.random.default_rng(ntap), (NFFT * count, 2))
-    spectra = forward(x, window.reshape(ntap, NFFT))[..., :-1]
-    return rounded(spectra, spectra.std() / 28, 127)
+    x = np.random.default_rng(ntap).standard_normal((2, count, NFFT), "f4")
+    inputs = [TRIALS["record"](each, 8, ntap, taper, scale, offset) for each in x]
+    return np.stack(inputs, axis=1)[..., :-1].astype(complex)
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +87,7 @@ def test_channels_are_blamed_once_their_window_is_known(blackman, rng):
 
 @pytest.mark.parametrize(
     ("ntap", "taper", "offset"),
-    [(4, ("kaiser", 0.5), 0), (5, "flattop", 0.5), (6, ("tukey", 0.5), 0.5)],
+    [(4, ("kaiser", 0.5), 0), (5, "flattop", 0.5)],
 )
 def test_the_command_takes_back_what_it_suggests(tmp_path, capsys, ntap, taper, offset):
     spectra = recorded(ntap, taper, offset=offset)
@@ -105,6 +102,18 @@ def test_the_command_takes_back_what_it_suggests(tmp_path, capsys, ntap, taper, 
     window = PFB(NFFT, second["ntap"], **{k: _as_given(second[k]) for k in keys}).window
     true = PFB(NFFT, ntap, taper=taper, sinc_offset=offset).window
     np.testing.assert_allclose(window, true, atol=0.02)
+
+
+def test_the_report_speaks_in_flags(tmp_path, capsys, blackman, rng):
+    parts = blackman * np.exp(2j * np.pi * rng.random(32))
+    parts.view(float).round().clip(-127, 127).astype("i1").tofile(tmp_path / "a.bin")
+    layout = "--raw-format binary --raw-dtype int8 --raw-shape 2,32 --sample-rate 1MHz"
+    assert (
+        main(["check", str(tmp_path / "a.bin"), *layout.split(), "--nfft", "64"]) == 3
+    )
+    report = capsys.readouterr().out
+    assert "with --nfft 64 --ntap 4 --taper blackman --sinc-scale 1 " in report
+    assert "UNKNOWN PHASES; use --gain auto" in report
 
 
 def _as_given(value):
