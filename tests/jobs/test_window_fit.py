@@ -112,7 +112,9 @@ def test_the_report_speaks_in_flags(tmp_path, capsys, blackman, rng):
         main(["check", str(tmp_path / "a.bin"), *layout.split(), "--nfft", "64"]) == 3
     )
     report = capsys.readouterr().out
-    assert "with --nfft 64 --ntap 4 --taper blackman --sinc-scale 1 " in report
+    assert "with --nfft 64 --ntap 4 --taper " in report
+    # Without the neighbours' phases, Kaiser's taper may be best and the true one alike.
+    assert "4 taps, blackman, sinc scale 1" in report
     assert "UNKNOWN PHASES; use --gain auto" in report
 
 
