@@ -3,11 +3,12 @@
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
 from ..bank.pfb import PFB, Taper
-from ..inverse.bins import Band
+from ..inverse.bins import Band, Limits, band_limits
 from ..inverse.strategy import Strategy
 from ..recording.description import Backend, Description
 from ..support.values import Value, derived
@@ -19,6 +20,8 @@ DENSITY = 1024
 #: A channel's shape is followed until this fraction of its power is left, which is below the
 #: noise of 8 bits, but for no more than so many channels.
 NEGLECTED_POWER, FARTHEST = 1e-5, 4
+#: Channels by which rounding may put a centre that is meant for a band's edge below it.
+CENTRE_ROUNDING = 1e-4
 
 
 class NewChannels(Value):
@@ -83,6 +86,33 @@ class NewChannels(Value):
             len(self.numbers),
         ]
         return [slice(int(lo), int(hi)) for lo, hi in pairwise(edges)]
+
+    def within(self, timestream: Description, band: Limits) -> Self:
+        """Return the channels whose centres lie in a sky band, or in any of a list of them.
+
+        A band includes its low edge and not its high one, so adjoining bands share no channel.
+        """
+        numbers = self.numbers
+        chosen = self.problem.band
+        if self.whole and not self.factor % 2 and not chosen.complete:
+            # The channel on the edge to the next recorded one counts as that one's. If that
+            # was not opened, this band may yet be the only one to ask for it.
+            followed = np.isin(chosen.bins + 1, chosen.located.bins)
+            last = (self.recorded[followed] + 0.5) * int(self.factor)
+            numbers = np.union1d(numbers, last.astype(numbers.dtype))
+        timestream.require_sky("band")
+        spectra = self.changed(numbers=numbers).spectra_of(timestream)
+        sky = spectra.require_sky("band") + CENTRE_ROUNDING * float(spectra.rate)
+        limits = band_limits(band)
+        kept = np.any([(low <= sky) & (sky < high) for low, high in limits], axis=0)
+        if not kept.any():
+            asked = " or ".join(f"{a / 1e6:.10g} to {b / 1e6:.10g}" for a, b in limits)
+            raise ValueError(
+                f"{spectra.name}: no new channel has its centre in the band from {asked} MHz. "
+                f"They lie from {sky.min() / 1e6:.10g} to {sky.max() / 1e6:.10g} MHz, "
+                f"{float(spectra.rate):.6g} Hz apart."
+            )
+        return self.changed(numbers=numbers[kept])
 
     def spectra_of(self, timestream: Description) -> Description:
         """Describe all the spectra that the timestream has room for."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..recording.description import Description
 from ..support.values import Value, derived
 from .corrections import Corrections, feed_rotation
+from .equalizer import Equalizer
 from .new_channels import NewChannels
 from .sweep import Sweep
 from .timing import Timing
@@ -27,6 +28,8 @@ class Plan(Value):
     ----------
     timestream : Description
         Of the inverted recording.
+    flatten : bool
+        Whether a white sky is to have a flat spectrum.
 
     Attributes
     ----------
@@ -36,12 +39,19 @@ class Plan(Value):
         The number, among ``timing.spectra``, of the first of them.
     step : Fraction
         Samples of the timestream for each spectrum.
+    equalizer : Equalizer or None
+        If flattening needs more than one factor for each channel, as the old edges lie at
+        no fixed place among the new channels.
     sweep : Sweep or None
         If the delays between channels are removed.
     """
 
     def __init__(
-        self, timestream: Description, channels: NewChannels, corrections: Corrections
+        self,
+        timestream: Description,
+        channels: NewChannels,
+        corrections: Corrections,
+        flatten: bool = False,
     ) -> None:
         for name in ("dm", "rm"):
             if getattr(corrections, name):
@@ -51,6 +61,9 @@ class Plan(Value):
         self.timestream = timestream
         self.channels = channels
         self.corrections = corrections
+        self.flatten = flatten
+        within = flatten and (corrections.delay.changes or not channels.whole)
+        self.equalizer = Equalizer(channels) if within else None
         self.step = channels.problem.band.nfft * channels.factor
         self.timing = timing = Timing(channels, timestream, corrections)
         self.sweep = Sweep(timing) if corrections.swept else None

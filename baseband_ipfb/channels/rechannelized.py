@@ -51,9 +51,8 @@ class Rechannelized(Step, Signal):
     ) -> None:
         self.source = source.unfilled
         self.fill_value = source.fill_value
-        self.flatten = flatten
-        self.plan = Plan(source.description, channels, corrections)
-        self.response = ChannelResponse(channels)
+        self.plan = Plan(source.description, channels, corrections, flatten)
+        self.response = ChannelResponse(self.plan)
         self.engine = engine_for(self.plan, self.source)
         self._losses = ChannelLoss(self.source, self.plan)
         check_memory(self.engine, lambda: self.footprint, memory)
@@ -61,7 +60,7 @@ class Rechannelized(Step, Signal):
     @derived
     def description(self) -> Description:  # type: ignore[override]
         planned = self.plan.description
-        flattened = self.flatten or planned.processing.flattened
+        flattened = self.plan.flatten or planned.processing.flattened
         processing = replace(planned.processing, flattened=flattened)
         return replace(planned, processing=processing)
 
@@ -73,7 +72,7 @@ class Rechannelized(Step, Signal):
     def footprint(self) -> Footprint:
         spectra = self.description
         found = self.engine.footprint
-        gains = 4 * spectra.ninput * spectra.width * self.flatten
+        gains = 4 * spectra.ninput * spectra.width * self.plan.flatten
         return found._replace(block=found.block + gains)
 
     @property
@@ -88,14 +87,14 @@ class Rechannelized(Step, Signal):
     ) -> None:
         spectra = out.reshape(len(out), self.description.ninput, -1)
         if (
-            self.flatten
+            self.plan.flatten
         ):  # Making the gains takes memory that the engine is about to fill.
             self.response.flattening  # noqa: B018
         threads = run.allowance(self).threads
         resources = Resources(run, threads, scratch, run.cache(self).scratch)
         if inspected := self.engine.compute(resources, start, spectra):
             self.source.note_complete(run, *inspected)
-        if self.flatten:
+        if self.plan.flatten:
             self.response.flatten(spectra)
         if self.fill_value:
             report = self.loss(run, start, start + len(out), Detail.CHANNEL)
@@ -107,7 +106,7 @@ class Rechannelized(Step, Signal):
             yield from super().tiles(run, start, stop)
             return
         for tile in streamed:
-            if self.flatten:
+            if self.plan.flatten:
                 self.response.flatten(tile)
             yield tile
 

@@ -91,8 +91,8 @@ class FrameRippleCorrection(Value):
         spectra = self.plan.description
         skies = map(strategy.sky, range(spectra.ninput))
         each = [
-            self._harmonics(sky) if sky else np.ones((1, spectra.width))
-            for sky in skies
+            self._harmonics(n, sky) if sky else np.ones((1, spectra.width))
+            for n, sky in enumerate(skies)
         ]
         count = GAIN_PLACES * max(max(map(len, each)) - 1, 1)
         power = [np.fft.irfft(c.astype("c8"), count, 0, norm="forward") for c in each]
@@ -100,8 +100,8 @@ class FrameRippleCorrection(Value):
             np.hstack(power).clip(1 - DEEPEST_DIP).astype(np.float32, order="C") ** -0.5
         )
 
-    def _harmonics(self, sky: "Sky") -> np.ndarray:
-        """Return the Fourier series of each channel's power over its mean, ``(n, nchan)``."""
+    def _harmonics(self, n: int, sky: "Sky") -> np.ndarray:
+        """Return the Fourier series of input n's power over its mean, ``(any, nchan)``."""
         from ..solvers.response import covariance
 
         channels = self.plan.channels
@@ -121,6 +121,8 @@ class FrameRippleCorrection(Value):
         f = below + nu
         inside = (f > (0 if bank.real else -bank.nfft / 2)) & (f < bank.nfft / 2)
         heard = channels.amplitude((f - centres) * factor) * inside * boost[rows]
+        if equalizer := self.plan.equalizer:
+            heard *= equalizer.gains(n, f)
         mean = (heard**2 * (signal - error)[rows] * width).sum((1, 2)).clip(1e-30)
         turns, late = self._dispersion(f)
         heard = heard * np.exp(2j * np.pi * (turns % 1))

@@ -238,6 +238,11 @@ def choose_band(
     return Band(located, columns, centre, nfft, real, bool(complete))
 
 
+def band_limits(band: Limits) -> list[tuple[float, float]]:
+    """Return the low and high edge, in Hz, of one sky band or of each in a list."""
+    return [edges(each) for each in _listed(band)]
+
+
 def _listed(band: Limits) -> list[Limits]:
     """Return one band or several as a list. `edges` refuses whatever is neither."""
     several = (

@@ -11,7 +11,7 @@ from ..opening import foreign
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
 from ..signals.signal import BLOCK_BYTES
-from ..streams.stream import Offset, span
+from ..streams.pieces import Offset, span
 from ..support import clock
 from .container import LabelledContainerWriter
 

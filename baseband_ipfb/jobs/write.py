@@ -11,7 +11,6 @@ from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -25,20 +24,14 @@ from ..formats.writing.encoder import Encoder, Tally
 from ..opening.foreign import ForeignStream
 from ..products.power import Power
 from ..products.rescaled import RescaledPower, RescaledVoltages
+from ..recording.description import Description
 from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.signal import Excerpt, Series, Signal
 from ..signals.sky_bands import SkyBands
+from ..streams.pieces import Offset, Piece, check_offset, exact_samples, span
 from ..streams.rechannelize import Rechannelize
-from ..streams.stream import (
-    MissingDataWarning,
-    Offset,
-    Stream,
-    as_stream,
-    check_offset,
-    exact_samples,
-    span,
-)
+from ..streams.stream import MissingDataWarning, Stream, as_stream
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.atomic import Draft
@@ -48,7 +41,8 @@ from .output import Output, Resumable
 from .records import Job, store_all, take
 from .written import Written
 
-#: What turns a stretch of a signal into that which an encoder `takes`.
+#: What turns a stretch of a signal into that which an encoder `takes`. Each also describes
+#: the ``whole`` that the entire signal would give, and can be moved ``between`` its samples.
 STAGES: dict[str, Callable[..., Any]] = {
     "voltages": Excerpt,
     "power": Power,
@@ -56,12 +50,8 @@ STAGES: dict[str, Callable[..., Any]] = {
     "either": Power,
     "band": Excerpt,
 }
-#: A stretch of fewer records than this keeps its own ends, and is not taken for a piece.
-LEAST_PIECE = 8
 #: Fraction of two-bit data whose level may be off without a warning.
 ASTRAY = 0.02
-#: Seconds by which rounding may put a time that is meant for a frame's edge beside it.
-EDGE_ROUNDING = Fraction(1, 10**10)
 
 
 def write(
@@ -127,7 +117,7 @@ def write(
     delay : `~astropy.units.Quantity` or function
         For VDIF and DADA: a delay to remove, as in `Rechannelize`.
     samples_per_frame : int
-        Length of a VDIF frame or a PSRFITS row.
+        Length of a VDIF frame, a GUPPI block or a PSRFITS row.
     station : str or int
         For VDIF: the station's two letters, or its number.
     positions : list of `~astropy.coordinates.EarthLocation`
@@ -173,9 +163,8 @@ def write(
         )
     if stage is SkyBands:  # They are resampled, and so can begin between samples.
         begin, end = given.instant(lo), given.instant(hi)
-        stretch = lo - EDGE_ROUNDING * given.rate, hi + EDGE_ROUNDING * given.rate
-    counted = isinstance(duration, Integral) or (isinstance(start, Integral) and start)
-    piece = (lo, hi) if kind.takes == "power" and not counted else None
+        stretch = lo, hi
+    piece = Piece.asked(given, start, duration)
     draft = Draft(name, overwrite, given.paths)
     staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
     if not encoder.count:
@@ -184,7 +173,7 @@ def write(
             f"{name}: {last - first} samples do not fill one record of {format}, which "
             f"takes {needed}. Write a longer stretch."
         )
-    output = Output(draft, encoder, lambda name: getattr(stream, name, None))
+    output = Output(draft, encoder, partial(stream.table, first, last))
     if resume:
         job = fingerprint(staged, encoder, stream.verify)
         output = Resumable(draft, encoder, output.lookup, job)
@@ -279,7 +268,7 @@ def _assemble(
     stage: Callable[..., Any],
     signal: Signal,
     stretch: tuple[Any, Any],
-    piece: tuple[Fraction, Fraction] | None,
+    piece: Piece | None,
     options: dict[str, Any],
 ) -> tuple[Series, Encoder]:
     """Return the series that an encoder of this ``kind`` is fed, and the encoder.
@@ -290,8 +279,8 @@ def _assemble(
         Makes that series from ``signal``, ``stretch`` and its own options.
     stretch : pair
         The first and last sample to write.
-    piece : pair or None
-        The exact samples that were asked for, if they may be moved to whole records.
+    piece : Piece or None
+        The times that were asked for, if they may be moved to whole records.
     options : dict
         The user's. Those that are not the encoder's are taken out.
     """
@@ -315,44 +304,27 @@ def _assemble(
         options["sideband"] = options.get("sideband") or spectra.sideband
     staged = stage(signal, *stretch, **taken(keywords(stage)))
     taken(["bands", "delay"])
+
+    def encoder_of(given: Description) -> Encoder:
+        if one_band:
+            if given.width > 1:
+                raise ValueError(
+                    f"There are {given.width} bands; only VDIF holds several."
+                )
+            given = replace(given, nchan=None, frequency=given.require_sky("bands")[0])
+        return kind(replace(given, labels=given.labels.overruled(**labels)), **options)
+
     if piece and staged.description.length > 1:
-        staged = _as_piece(kind, staged, piece, options)
+        whole = encoder_of(staged.whole)
+        # Sky bands never begin before the time that was asked for.
+        if moved := piece.records(whole.written, whole.per_record, stage is SkyBands):
+            staged = staged.between(*(whole.skip + sample for sample in moved))
+            if "samples_per_frame" in keywords(kind):
+                options["samples_per_frame"] = whole.per_record
     if rescale is not None:
         rescaled = RescaledPower if kind.takes == "power" else RescaledVoltages
         staged = rescaled(staged, rescale)
-    given = staged.description
-    if one_band:
-        if given.width > 1:
-            raise ValueError(f"There are {given.width} bands; only VDIF holds several.")
-        given = replace(given, nchan=None, frequency=given.require_sky("bands")[0])
-    given = replace(given, labels=given.labels.overruled(**labels))
-    return staged, kind(given, **options)
-
-
-def _as_piece(
-    kind: type[Encoder],
-    power: Power,
-    piece: tuple[Fraction, Fraction],
-    options: dict[str, Any],
-) -> Power:
-    """Move a stretch's ends to the nearest records of the file of the whole stream.
-
-    Adjoining stretches then give files that join. ``options`` gains the records' length.
-    """
-    length = power.source.description.length
-    whole = kind(power.between(0, length).description, **options)
-    size = whole.per_record * power.average
-    # A time that is meant for half way must go the same way as an end and as a start.
-    first, last = (
-        min(math.floor(each / size + Fraction(500_001, 10**6)), whole.count)
-        for each in piece
-    )
-    final = first < last == whole.count >= LEAST_PIECE
-    if piece[1] - piece[0] < LEAST_PIECE * size and not final:
-        return power
-    if "samples_per_frame" in keywords(kind):
-        options["samples_per_frame"] = whole.per_record
-    return power.between(first * size, last * size)
+    return staged, encoder_of(staged.description)
 
 
 def _fill(

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..streams.pieces import Offset
 from ..streams.rechannelize import Rechannelize
-from ..streams.stream import Offset
 from ..support import clock
 from .boxcars import SIGNIFICANT, weighted_mean
 from .framing import Frame, corrections_of, framed

@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 
 from ..channels.corrections import Corrections
+from ..streams.pieces import Offset, check_offset, span
 from ..streams.rechannelize import Rechannelize
-from ..streams.stream import Offset, check_offset, span
 from ..support import clock
 from .boxcars import SIGNIFICANT
 from .waterfall import Peak, Waterfall

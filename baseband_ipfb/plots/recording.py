@@ -13,8 +13,9 @@ from ..inverse.bins import runs
 from ..products.means import detected
 from ..recording.description import Description
 from ..streams.inverse import InversePFB
+from ..streams.pieces import Offset, span
 from ..streams.rechannelize import Rechannelize
-from ..streams.stream import Offset, Stream, span
+from ..streams.stream import Stream
 from ..support import clock
 
 #: Values of a recording that are drawn, by default.

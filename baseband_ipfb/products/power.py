@@ -175,12 +175,17 @@ class Power(Step):
         )
         self.block = max(1, source.block // self.average)
 
+    @property
+    def whole(self) -> Description:
+        """The description of such means of all the source's spectra."""
+        spectra = self.source.description
+        length = spectra.length // self.average
+        return replace(self.description, start=spectra.start, length=length)
+
     def between(self, first: int, last: int) -> Self:
-        """Return the same products of another stretch of the source."""
-        start = self.source.description.instant(first)
-        length = last - first
-        given = replace(self.description, start=start, length=length // self.average)
-        return self.changed(first=first, description=given)
+        """Return a range of the means that `whole` describes."""
+        given = self.whole.between(first, last)
+        return self.changed(first=first * self.average, description=given)
 
     def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start * self.average, self.first + stop * self.average

@@ -6,6 +6,8 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from ..channels.loss.joint import StationLoss, lost_by_pair
+from ..channels.rechannelized import Rechannelized
 from ..kernels.scratch import Scratch
 from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
@@ -31,7 +33,7 @@ class Visibilities(Signal):
 
     Parameters
     ----------
-    stations : sequence of Signal
+    stations : sequence of Rechannelized
         Spectra with the same channels, on one grid of times.
     stretch : Description
         Part of the `common_time`, of which the means fill as much as they can.
@@ -39,7 +41,7 @@ class Visibilities(Signal):
 
     def __init__(
         self,
-        stations: Sequence[Signal],
+        stations: Sequence[Rechannelized],
         stretch: Description,
         average: int,
     ) -> None:
@@ -185,33 +187,18 @@ class Visibilities(Signal):
 
     def _losses(self, run: Runner, first: int, last: int) -> np.ndarray:
         """Return how many spectra each of the `_sums` lacks, ``(n, npair or 1, nchan or 1)``."""
-        each = [
-            station.loss(run, first + offset, last + offset, Detail.CHANNEL).lost[
-                ..., :: station.description.sideband
-            ]
+        stations = [
+            StationLoss(run, station, first + offset, last - first)
             for station, offset in zip(self.stations, self.firsts, strict=True)
         ]
         starts = np.unique(np.arange(first, last) // self.average, return_index=True)[1]
-        if not any(lost.any() for lost in each):
+        if not any(each.lost.any() for each in stations):
             return np.zeros((len(starts), 1, 1))
-        lost = [
-            lost[:, n]
-            for lost, given in zip(each, self.array.stations, strict=True)
-            for n in range(given.ninput)
+        sums = [
+            np.add.reduceat(either, starts, dtype=float)
+            for either in lost_by_pair(stations, self.array.pairs)
         ]
-        out = np.empty(
-            (len(starts), self.description.ninput, max(one.shape[1] for one in lost))
-        )
-        for pair, (i, j) in enumerate(self.array.pairs):
-            # One station loses its inputs together, and two lose theirs by chance.
-            apart = self.array.station[i] != self.array.station[j]
-            either = (
-                lost[i] + lost[j] - lost[i] * lost[j]
-                if apart
-                else np.maximum(lost[i], lost[j])
-            )
-            out[:, pair] = np.add.reduceat(either, starts, dtype=float)
-        return out
+        return np.stack(np.broadcast_arrays(*sums), axis=1)
 
     def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
         lost = np.zeros((stop - start, 1, 1))

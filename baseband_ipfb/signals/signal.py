@@ -174,6 +174,15 @@ class Excerpt(Step):
         self.block = source.block
         self.lead = first % source.block
 
+    @property
+    def whole(self) -> Description:
+        """The description of all the source's samples."""
+        return self.source.description
+
+    def between(self, first: int, last: int) -> "Excerpt":
+        """Return another range of the source."""
+        return Excerpt(self.source, first, last)
+
     def source_range(self, start: int, stop: int) -> tuple[int, int]:
         return self.first + start, self.first + stop
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
@@ -13,6 +13,7 @@ from ..inverse.bins import edges
 from ..kernels.scratch import Scratch, fast_length
 from ..runtime.runner import Runner
 from ..support.arguments import choice
+from ..support.clock import EDGE_ROUNDING
 from ..support.values import derived
 from .delay import Delay, DelayModel
 from .losses import Detail, LossReport, in_ranges
@@ -82,42 +83,44 @@ class SkyBands(Step, Signal):
         self.delay = Delay(delay, given)
         # The stretch is in our own times, unless it reaches the source's ends.
         low_end, high_end = self._sent(given.start), self._sent(given.stop)
-        since = max(given.instant(first), low_end) if first > 0 else low_end
-        until = min(given.instant(last), high_end) if last < given.length else high_end
-        begin = math.ceil((since + min(first, Fraction(0)) / given.rate) * rate)
-        end = math.floor(
-            (until + max(last - given.length, Fraction(0)) / given.rate) * rate
-        )
-        self.description = replace(
+        earliest = math.ceil((low_end - EDGE_ROUNDING) * rate)
+        latest = math.floor((high_end + EDGE_ROUNDING) * rate)
+        begin = math.ceil((given.instant(first) - EDGE_ROUNDING) * rate)
+        end = math.floor((given.instant(last) + EDGE_ROUNDING) * rate)
+        begin = max(begin, earliest) if first > 0 else earliest
+        end = min(end, latest) if last < given.length else latest
+        #: The description of these bands for as long as the source lasts.
+        self.whole = replace(
             given,
-            length=max(end - begin, 0),
+            length=max(latest - earliest, 0),
             input_shape=(given.ninput,),
             nchan=len(self.bands),
             rate=rate,
-            start=begin / rate,
+            start=earliest / rate,
             complex_data=False,
             frequency=np.array(self.bands, float)[:, 0 if sideband > 0 else 1],
             sideband=sideband,
             mixer=Fraction(0),
             processing=given.processing.removing(delay=self.delay or None),
         )
+        self.description = self.whole.between(
+            begin - earliest, max(begin, end) - earliest
+        )
         self.source = source.covering(self.bands)
 
         #: Samples of the source for each of ours.
         self.ratio = self.source.description.rate / rate
-        per_in, per_out = self.ratio.as_integer_ratio()
-        spare = -(-2 * MARGIN // per_out)
-        wanted = int(np.clip(2**17 / float(self.ratio), 16 * MARGIN, 32 * MARGIN))
-        wanted = int(min(wanted, 2 * DRIFT_SAMPLES / max(self.delay.rate, 1e-15)))
-        periods = fast_length(max(wanted // per_out, 2 * spare))
-        self.n_in, self.n_out = periods * per_in, periods * per_out
-        #: Samples that each FFT gives.
-        self.step = (periods - spare) * per_out
+        #: Points in the FFT of the source and in that of a band, and the samples that it gives.
+        self.n_in, self.n_out, self.step = _transform_sizes(self.ratio, self.delay.rate)
         if max(self.n_in, self.n_out) > 1 << 25:
             raise ValueError(
                 f"{given.name}: resampling {float(self.ratio * rate)} samples a second to {rate} "
                 f"needs the ratio {self.ratio}, which is too fine. Choose a wider or rounder band."
             )
+
+    def between(self, first: int, last: int) -> Self:
+        """Return a range of the samples that `whole` describes."""
+        return self.changed(description=self.whole.between(first, last))
 
     def _sent(self, instant: Fraction) -> Fraction:
         """Return the instant at the reference point for one of the source's."""
@@ -259,7 +262,9 @@ class SkyBands(Step, Signal):
         sideband = self.description.sideband
         middle = start + len(out) // 2
         first, late = divmod(
-            self._position(middle) - (middle - start + MARGIN) * self.ratio, 1
+            self._position(middle)
+            - (middle - start + MARGIN) * Fraction(self.n_in, self.n_out),
+            1,
         )
         gain = self._gain(float(late)) if self.delay.changes else self._steady_gain
         now = self.description.instant(middle)
@@ -333,6 +338,26 @@ class SkyBands(Step, Signal):
         edges = (frame * np.arange(1, len(lost)) - offset) / float(self.ratio)
         counts = np.diff(np.r_[0, edges.round().clip(0, stop - start), stop - start])
         return LossReport(lost, counts.astype(int))
+
+
+def _transform_sizes(ratio: Fraction, delay_rate: float) -> tuple[int, int, int]:
+    """Return the sizes of the two FFTs that resample by a ratio, and the samples they give.
+
+    The sizes are in that very ratio, unless a changing delay needs shorter transforms than it
+    allows. Then they are in a simpler one, whose error is one more drift that each transform
+    takes out anew.
+    """
+    drift = max(delay_rate, 1e-15)
+    if ratio.denominator > DRIFT_SAMPLES / drift:
+        simpler = ratio.limit_denominator(16 * MARGIN)
+        drift += abs(float(simpler / ratio - 1))
+        ratio = simpler
+    most = max(int(2 * DRIFT_SAMPLES / drift), 1)
+    per_in, per_out = ratio.as_integer_ratio()
+    spare = -(-2 * MARGIN // per_out)
+    efficient = int(np.clip(2**17 / float(ratio), 16 * MARGIN, 32 * MARGIN))
+    periods = fast_length(max(min(efficient, most) // per_out, 2 * spare))
+    return periods * per_in, periods * per_out, min((periods - spare) * per_out, most)
 
 
 def _stop_fringes(x: np.ndarray, hertz: float, delays: np.ndarray) -> None:

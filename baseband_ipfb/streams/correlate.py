@@ -12,6 +12,7 @@ import numpy as np
 from ..channels.corrections import Corrections
 from ..channels.new_channels import NewChannels
 from ..channels.rechannelized import Rechannelized
+from ..inverse.bins import Limits
 from ..products.visibilities import Visibilities, common_time
 from ..signals.delay import Delay, DelayModel
 from ..signals.losses import Detail
@@ -20,7 +21,8 @@ from ..support import clock
 from ..support.arguments import choice, whole
 from .attributes import OpeningOption
 from .inverse import InversePFB
-from .stream import Checks, Offset, Stream, check_offset, exact_samples, span
+from .pieces import Offset, Piece, check_offset, exact_samples, span
+from .stream import Checks, Stream
 
 #: Seconds in a mean, by default.
 DEFAULT_SECONDS = 1
@@ -62,7 +64,12 @@ class Correlate(Stream[Visibilities]):
         Where the first mean begins: in new spectra or in time from the start of what the
         stations share, or at a time.
     duration : int or `~astropy.units.Quantity`, optional
-        How much to use; by default all the rest. What fills no mean is left out.
+        How much to use; by default all the rest. What fills no mean is left out. If it
+        and ``start`` are times and span 8 means or more, both ends move to the nearest
+        boundary between the means of the whole job, so that adjoining pieces join.
+    band : (low, high), or a list of such pairs, optional
+        Keeps only the new channels whose centres lie from ``low`` up to, but not at, ``high``,
+        so that adjoining bands join. Open the stations with the same ``band`` to save work.
     workers : int, optional
         Number of threads; by default as for the first station.
 
@@ -92,12 +99,13 @@ class Correlate(Stream[Visibilities]):
         delay: Sequence[DelayModel | None] | None = None,
         start: Offset = 0,
         duration: Offset | None = None,
+        band: Limits | None = None,
         workers: int | None = None,
     ) -> None:
         self.stations = _stations(stations)
         sources = [each.signal for each in self.stations]
         rate = _width(sources, factor, resolution)
-        channels = _shared_channels(sources, rate)
+        channels = _shared_channels(sources, rate, band)
         delays = [
             Delay(model, source.description)
             for model, source in zip(
@@ -121,6 +129,10 @@ class Correlate(Stream[Visibilities]):
         check_offset(common, latest, start, duration)
         stretch = common.between(*span(common, start, duration))
         self.average = _spectra_in(average, rate, stretch.length)
+        piece = Piece.asked(common, start, duration)
+        if piece and self.average < stretch.length:
+            moved = piece.records(common, self.average)
+            stretch = common.between(*moved) if moved else stretch
         visibilities = Visibilities(signals, stretch, self.average)
         super().__init__(visibilities, workers, memory, self.stations[0])
         self.checks = Checks()
@@ -222,8 +234,10 @@ def _width(
     return width
 
 
-def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChannels]:
-    """Return each station's channels of this width that all the others have too."""
+def _shared_channels(
+    sources: list[Timestream], width: Fraction, band: Limits | None
+) -> list[NewChannels]:
+    """Return each station's channels of this width in Hz, and in any band, that all have."""
     every = [
         NewChannels(
             each.strategy,
@@ -234,6 +248,9 @@ def _shared_channels(sources: list[Timestream], width: Fraction) -> list[NewChan
         )
         for each in sources
     ]
+    if band is not None:
+        both = zip(every, sources, strict=True)
+        every = [channels.within(each.description, band) for channels, each in both]
     if len(sources) == 1:
         return every
     given = [source.description for source in sources]

@@ -13,6 +13,7 @@ from ..bank.pfb import Taper
 from ..channels.corrections import DISPERSION, Corrections
 from ..channels.new_channels import NewChannels, recorded_span
 from ..channels.rechannelized import Rechannelized
+from ..inverse.bins import Limits
 from ..signals.delay import Delay, DelayModel
 from ..support import clock
 from ..support.arguments import in_unit, whole
@@ -63,7 +64,11 @@ class Rechannelize(Stream[Rechannelized]):
     ntap, taper
         The number of taps and the taper of the new bank, as for `PFB`.
     flatten : bool
-        Whether to scale the channels so that a white sky has a flat spectrum.
+        Whether to scale the channels so that a white sky has a flat spectrum, within a
+        wide channel too.
+    band : (low, high), or a list of such pairs, optional
+        Keeps only the new channels whose centres lie from ``low`` up to, but not at, ``high``,
+        so that adjoining bands join. Open the recording with the same ``band`` to save work.
     workers : int, optional
         Number of threads; by default as for ``ih``.
 
@@ -103,6 +108,7 @@ class Rechannelize(Stream[Rechannelized]):
         ntap: int = 4,
         taper: Taper = "hamming",
         flatten: bool = False,
+        band: Limits | None = None,
         workers: int | None = None,
     ) -> None:
         if not isinstance(ih, InversePFB):
@@ -134,6 +140,8 @@ class Rechannelize(Stream[Rechannelized]):
                 f"{recorded.length} spectra the most is {most}."
             )
         channels = NewChannels(source.strategy, value / per_factor, nchan, ntap, taper)
+        if band is not None:
+            channels = channels.within(source.description, band)
         self.ih = ih
         self.dm = _number("dm", dm, u.pc / u.cm**3, "pc/cm³")
         corrections = Corrections(
@@ -162,16 +170,22 @@ class Rechannelize(Stream[Rechannelized]):
     @property
     def flatten(self) -> bool:
         """Whether the channels are scaled so that a white sky has a flat spectrum."""
-        return self.signal.flatten
+        return self.signal.plan.flatten
 
     @flatten.setter
     def flatten(self, value: bool) -> None:
-        self._signal = self.signal.changed(flatten=bool(value))
+        old = self.signal
+        options = old.plan.channels, old.plan.corrections, bool(value)
+        new = Rechannelized(old.source, *options, self.budget.memory)
+        self._signal = new.filled_with(old.fill_value)
 
     @property
     def response(self) -> np.ndarray:
-        """Each channel's power response to the sky at its own frequency; ideally 1."""
-        return self.signal.response.model(self.flatten)[0].astype(float)
+        """Each channel's power response to the sky at its own frequency; ideally 1.
+
+        If a changing ``delay`` shifts the channels, it is the mean over the stream.
+        """
+        return self.signal.response.model[0].astype(float)
 
     @property
     def noise(self) -> np.ndarray:
@@ -180,7 +194,18 @@ class Rechannelize(Stream[Rechannelized]):
         ``response + noise`` is the spectrum of a white sky, and ``response / noise``
         is a weight.
         """
-        return self.signal.response.model(self.flatten)[1].astype(float)
+        return self.signal.response.model[1].astype(float)
+
+    def table(self, first: int, last: int, name: str) -> object:
+        """Return an attribute as it holds for a range of spectra; None if there is none.
+
+        :meta private:
+        """
+        if name not in (names := ("response", "noise")):
+            return super().table(first, last, name)
+        return self.signal.response.between(first, last)[names.index(name)].astype(
+            float
+        )
 
 
 def _number(

@@ -3,15 +3,12 @@
 import math
 import operator
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime
-from fractions import Fraction
-from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import astropy.units as u
 import numpy as np
-from astropy.time import Time, TimeDelta
+from astropy.time import Time
 
 from ..opening.foreign import ForeignStream
 from ..recording.description import Description
@@ -23,22 +20,12 @@ from ..signals.signal import Signal, first_loss, require_complete
 from ..support import clock
 from ..support.arguments import choice
 from .attributes import OpeningOption, frame_length
+from .pieces import TIMES, Offset, exact_samples
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
     from .info import StreamInfo
-
-
-#: A count of samples, a duration, or a time.
-Offset: TypeAlias = int | u.Quantity | Time | str | datetime | np.datetime64
-#: The types of offset that are a time, and so are counted from nothing.
-TIMES = (Time, str, datetime, np.datetime64)
-#: It matters that an offset is not counted from the recording's start if that moves it by
-#: over so many samples, which the usual window and a grid cannot, and by over this part of
-#: the duration, which is less than is commonly left before a burst.
-NOTABLE_SAMPLES = 3
-NOTABLE_PART = 0.05
 
 
 S = TypeVar("S", bound=Signal)
@@ -426,6 +413,13 @@ class Stream(Generic[S]):
         channel = (1,) if description.channelized else ()
         return excess.reshape(stop - start, *description.input_shape, *channel)
 
+    def table(self, first: int, last: int, name: str) -> object:
+        """Return an attribute as it holds for a range of samples; None if there is none.
+
+        :meta private:
+        """
+        return getattr(self, name, None)
+
     def readable(self) -> bool:
         return not self.closed
 
@@ -457,71 +451,3 @@ class Stream(Generic[S]):
 def as_stream(ih: Stream | ForeignStream) -> Stream:
     """Return one of our streams, or a view of any other."""
     return ih if isinstance(ih, Stream) else Stream(Borrowed(ih))
-
-
-def span(
-    description: Description, start: Offset, duration: Offset | None
-) -> tuple[int, int]:
-    """Return the samples that the options ``start`` and ``duration`` choose."""
-    first = round(exact_samples(description, start, "start"))
-    last = length = description.length
-    if duration is not None:
-        last = first + round(exact_samples(description, duration, "duration"))
-    if not 0 <= first < last <= length:
-        begin, end, whole = (
-            f"{float(n / description.rate):.9g}" for n in (first, last, length)
-        )
-        asked = f"from {begin} s on" if duration is None else f"{begin} to {end} s"
-        shorter = (
-            " New channels are shorter than their recording, by a window's length."
-        )
-        raise ValueError(
-            f"{description.name}: start and duration choose {asked}, from sample {first}. It "
-            f"has 0 to {length}: {whole} s from {clock.to_time(description.start).isot}."
-            + shorter
-            * description.channelized
-        )
-    return first, last
-
-
-def check_offset(
-    description: Description,
-    recorded: Fraction,
-    start: Offset,
-    duration: Offset | None,
-    average: int = 1,
-) -> None:
-    """Warn if ``start`` is a duration, and would mean much else if counted from ``recorded``.
-
-    Search programs count from the recording's start, and new channels begin at another time.
-    ``average`` is the number of samples that the user takes as one.
-    """
-    if not isinstance(start, u.Quantity | TimeDelta):
-        return
-    offset = clock.seconds(start, "start")
-    shift = description.start - recorded
-    length = 0 if duration is None else exact_samples(description, duration, "duration")
-    notable = max(NOTABLE_SAMPLES * average, NOTABLE_PART * length)
-    if 0 < offset < clock.LONGEST_SHIFT and abs(shift) * description.rate > notable:
-        warnings.warn(
-            f"{description.name}: start is counted from the first new spectrum, which is "
-            f"{abs(float(shift)):.6g} s {'after' if shift > 0 else 'before'} the recording's "
-            f"start. To begin {float(offset):.9g} s into the recording, pass "
-            f"start={clock.to_time(recorded + offset).isot!r}.",
-            stacklevel=3,
-        )
-
-
-def exact_samples(description: Description, value: Offset, name: str) -> Fraction:
-    """Convert a count, a duration, or a time since the start, to samples."""
-    if isinstance(value, TIMES):
-        instant = clock.from_time(value, name=name)
-        return (instant - description.start) * description.rate
-    with suppress(TypeError):
-        return Fraction(operator.index(value))
-    if not hasattr(value, "to_value"):  # A Quantity, or a TimeDelta.
-        raise TypeError(
-            f"{name} is {value!r}; it must be a whole number of samples, a "
-            "duration with units, or a time: a Time, or text with a date or an MJD."
-        )
-    return clock.seconds(value, name) * description.rate

@@ -25,6 +25,8 @@ EPOCH_TAI = 32  # TAI − UTC at the epoch, in seconds.
 DATES = -10227 * DAY - 22, 73049 * DAY
 #: Seconds by which no correction can move one of those dates to another.
 LONGEST_SHIFT = DATES[1] - DATES[0]
+#: Seconds by which rounding may put a time that is meant for a sample's edge beside it.
+EDGE_ROUNDING = Fraction(1, 10**10)
 
 
 @cache

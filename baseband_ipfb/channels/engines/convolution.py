@@ -117,6 +117,11 @@ class Convolution(Engine):
 
         Undoing Faraday rotation takes both feeds, so the first then waits in ``scratch``.
         """
+        if equalizer := self.plan.equalizer:
+            spacing = 1 / float(placement.size * self.plan.channels.factor)
+            for n, values in bins.values.items():
+                for number, rows in bins.runs():
+                    equalizer.apply(n, values[rows], number, spacing)
         if self.plan.corrections.rm:
             ((n, values),) = bins.values.items()
             first = scratch.array("first feed", values.shape, np.complex64)
@@ -143,6 +148,16 @@ class TimestreamConvolution(Convolution):
     def __init__(self, plan: Plan, source: Signal) -> None:
         self.plan = plan
         self.source = source
+
+    def margins(self, some: slice) -> tuple[int, int]:
+        early, late = super().margins(some)
+        if not self.plan.equalizer:
+            return early, late
+        channels = (
+            self.plan.channels
+        )  # An equalizer rings for as long as the inverse does.
+        ringing = math.ceil(channels.strategy.wiener.pad / channels.factor)
+        return early + ringing, late + ringing
 
     @derived
     def transform(self) -> Transform:

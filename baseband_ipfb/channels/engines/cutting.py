@@ -4,7 +4,7 @@ Each correction is a factor on the transform's bins, or on a channel's samples o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,16 @@ class Bins(NamedTuple):
     origin: int
     #: Bins beyond these count as zero.
     limits: tuple[int, int]
+
+    def runs(self, most: int | None = None) -> Iterator[tuple[int, slice]]:
+        """Yield the bins within the limits in runs: the first's number, and where they lie."""
+        length = len(next(iter(self.values.values())))
+        k, stop = self.limits
+        while k < stop:
+            at = (k - self.origin) % length
+            count = min(stop - k, length - at, most or length)
+            yield k, slice(at, at + count)
+            k += count
 
 
 class Cutter(NamedTuple):
@@ -90,15 +100,11 @@ class Cutter(NamedTuple):
         strength = self.timing.corrections.rm * ROTATION / (2 * np.pi)
         lowest = max(given.extent()[0], abs(step))
         feeds = np.array(feed_rotation(given), np.float32)
-        k, stop = bins.limits
-        while k < stop:
-            at = (k - bins.origin) % len(a)
-            count = min(stop - k, len(a) - at, ROTATED_BINS)
-            pairs = (each[at : at + count].view(np.float32) for each in (a, b))
+        for k, rows in bins.runs(ROTATED_BINS):
+            pairs = (each[rows].view(np.float32) for each in (a, b))
             first = float(given.require_sky("rm")) + k * step
-            work = scratch.array("turns", (count,), np.float32)
+            work = scratch.array("turns", (rows.stop - rows.start,), np.float32)
             rotate(*pairs, first, step, lowest, strength, *feeds, work)
-            k += count
 
     def gains(
         self, placement: Placement, some: slice, track: DelayTrack | None = None

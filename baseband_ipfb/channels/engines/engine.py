@@ -34,7 +34,7 @@ class Inspected(NamedTuple):
 
 
 class Engine(Value):
-    """Computes the spectra that ``plan`` describes, unflattened and without a fill value.
+    """Computes the spectra that ``plan`` describes, without a fill value or a gain for each.
 
     A subclass defines `block`, `footprint` and `compute`.
     """

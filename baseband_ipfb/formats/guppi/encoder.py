@@ -9,6 +9,7 @@ from ...recording.labels import header_word
 from ...recording.position import sexagesimal
 from ...recording.telescopes import tempo2_name
 from ...support import clock
+from ...support.arguments import whole
 from ..writing.encoder import Tally, record_length
 from ..writing.int8 import Int8Encoder
 from .layout import CARD, GuppiLayout
@@ -32,6 +33,7 @@ class GuppiEncoder(Int8Encoder):
         *,
         scale: ArrayLike | None = None,
         sideband: int | None = None,
+        samples_per_frame: int | None = None,
     ) -> None:
         if not given.channelized:
             raise ValueError(
@@ -43,7 +45,14 @@ class GuppiEncoder(Int8Encoder):
         spectrum_bytes = 2 * given.ninput * given.width
         most = min(max(LARGEST_BLOCK // spectrum_bytes, 8), given.length // 2)
         least = 2 if spectrum_bytes % 4 else 1  # Whole words, for baseband.
-        self.per_record = record_length(given.length, most, least)
+        if samples_per_frame is None:
+            samples_per_frame = record_length(given.length, most, least)
+        self.per_record = whole("samples_per_frame", samples_per_frame)
+        if self.per_record % least:
+            raise ValueError(
+                f"samples_per_frame is {samples_per_frame}; with spectra of {spectrum_bytes} "
+                "bytes it must be even, so that a block holds whole words."
+            )
         self.layout = GuppiLayout(given.width, given.ninput, self.per_record)
         self._fixed = "".join(_card(*item) for item in self._cards().items())
         self.record_bytes = len(self._block_header(0)) + self.layout.block_bytes
