@@ -34,10 +34,13 @@ class Search:
     """
 
     def __init__(self, sky: np.ndarray, width: float, count: int, step: float) -> None:
-        self.sky, self.width, self.step = sky, width, step
+        self.sky = sky
+        self.width = width
+        self.step = step
         self.times = (np.arange(count) - (count - 1) / 2) * step
         self.places = np.rint((sky - sky[0]) / width).astype(int)
-        span, top = int(self.places[-1]) + 1, sky[-1] + width / 2
+        span = int(self.places[-1]) + 1
+        top = sky[-1] + width / 2
         self.resolution = 1 / np.array([span * width, top * count * step])
         self.cells = span * count
         self.delays = fft.fftfreq(fft.next_fast_len(2 * span), width)
@@ -75,16 +78,15 @@ class Search:
         """Climb from a `coarse` peak to the top."""
         from scipy.optimize import minimize
 
-        start, offsets = np.array(near[:2]), self.sky - self.sky.mean()
+        start = np.array(near[:2])
+        offsets = self.sky - self.sky.mean()
 
         def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
             turned = self.turned(values, *(start + steps * self.resolution))
             spectrum = turned.sum(0, dtype=complex) / near.height
             moment = np.einsum("t,tc->c", self.times, turned) / near.height
-            total, slopes = (
-                spectrum.sum(),
-                np.array([spectrum @ offsets, moment @ self.sky]),
-            )
+            total = spectrum.sum()
+            slopes = np.array([spectrum @ offsets, moment @ self.sky])
             gradient = 4 * np.pi * (total.conj() * slopes).imag * self.resolution
             return -(abs(total) ** 2), -gradient
 
@@ -93,6 +95,15 @@ class Search:
         best = minimize(depth, [0, 0], jac=True, bounds=[(-0.5, 0.5)] * 2, options=stop)
         delay, rate = start + best.x * self.resolution
         return FringePeak(delay, rate, near.height * float(-best.fun) ** 0.5)
+
+    def peak(self, values: np.ndarray, about: float = 0.0) -> FringePeak:
+        """Return the top of the highest peak, among `rates` that are moved by ``about``."""
+        if about:
+            values = self.turned(values, 0, about)
+        found = self.coarse(values)
+        if found.height:
+            found = self.refined(values, found)
+        return found._replace(rate=found.rate + about)
 
     def profile(self, spectrum: np.ndarray) -> np.ndarray:
         """Return the size of the sum over channels at each of `delays`."""
