@@ -166,7 +166,7 @@ def test_a_clock_beyond_the_window(run):
     line = f"a b {LOW} --inputs 0 --average all --duration 60ms --delay - --delay 2.4ms"
     line += " --delay-rate - --delay-rate 200ns/s"
     text = run(line).out
-    assert not printed(text) and "use a larger factor" in text
+    assert not printed(text) and "use a larger --factor" in text
     text = run(line.replace("--factor 16", "--factor 512")).out
     assert abs(u.Quantity(printed(text)["0 x 1"][1]) + 2382.654 * u.us) < 50 * u.ns
     assert "in doubt: or +6005.9" in text
