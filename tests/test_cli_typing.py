@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.time import Time, TimeDelta
 from builders import UNIX, albatros, save, seconds
+from numpy.testing import assert_allclose
 from reference import forward, four_bit, noise
 
 import baseband_ipfb as ipfb
@@ -213,3 +214,31 @@ def test_an_offset_that_a_sweep_moves_gives_the_time_to_use(run):
 )
 def test_an_offset_is_warned_of_only_if_it_matters(run, line, warned):
     assert ("--start is counted" in run(f"{line} -q -o a.h5").err) == warned
+
+
+#: The band's middle is the centre of a new channel, which belongs to the upper half.
+LOW, MIDDLE, HIGH = (f"{each * RATE}Hz" for each in (1800.7, 1804.25, 1807.9))
+BANDS = {"low": f"{LOW} {MIDDLE}", "high": f"{MIDDLE} {HIGH}", "all": f"{LOW} {HIGH}"}
+CENTRES = np.arange(4 * 1800 + 3, 4 * 1808) * RATE / 4
+
+
+def test_exact_bands_of_new_channels_join(run):
+    found = {}
+    for name, band in BANDS.items():
+        run(f"rechannelize FILE --factor 4 --band {band} --exact-band -o {name}.h5")
+        with h5py.File(f"{name}.h5") as file:
+            found[name] = file["frequency"][:].ravel()
+    assert_allclose(found["all"], CENTRES)
+    assert_allclose(found["low"], CENTRES[:14])
+    assert_allclose(found["high"], CENTRES[14:])
+    assert "needs --band" in run("rechannelize FILE --exact-band -o a.h5", 2).err
+
+
+@pytest.mark.filterwarnings("ignore")  # Of pyuvdata's, about coordinates.
+def test_exact_bands_of_visibilities_join_in_pyuvdata(run):
+    pyuvdata = pytest.importorskip("pyuvdata")
+    job = "correlate FILE --factor 4 --average 0.1s --polarization X,Y --position 79,-90,190"
+    for name in ("low", "high"):
+        run(f"{job} --band {BANDS[name]} --exact-band -q -o {name}.uvh5")
+    joined = pyuvdata.UVData.from_file(["low.uvh5", "high.uvh5"])
+    assert_allclose(joined.freq_array, CENTRES)

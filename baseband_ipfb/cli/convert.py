@@ -152,6 +152,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
 @recording
 @solver
 @band
+@shared.exact_band
 @option("--factor", type=int, help="Cut each recorded channel into this many.")
 @option(
     "--resolution",
@@ -200,4 +201,5 @@ def rechannelize(fine_ntap: int | None, fine_taper: Any, **options: Any) -> None
         "grid",
         *corrections.DISPERSION,
     )
+    fine |= shared.kept_band(options)
     _convert(options, {}, fine | given({"ntap": fine_ntap, "taper": fine_taper}))

@@ -121,6 +121,7 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
 @recording
 @solver
 @band
+@shared.exact_band
 @option(
     "--factor",
     type=int,
@@ -184,6 +185,7 @@ def correlate(
     from ..support.arguments import choice
 
     how = given(options, "factor", "resolution", "average", "start", "duration")
+    how |= shared.kept_band(options)
     extra = given(
         options,
         "format",

@@ -269,6 +269,12 @@ band = option(
     metavar="LOW HIGH",
     help="Use only this range of sky frequencies. May be repeated.",
 )
+exact_band = option(
+    "--exact-band",
+    is_flag=True,
+    help="Keep only the new channels whose centres lie in --band, LOW included and HIGH not, "
+    "so that adjoining bands join.",
+)
 span = group(
     option(
         "--start",
@@ -288,6 +294,15 @@ def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Take these options, or else all, out of ``options``; keep those that were given."""
     taken = {name: options.pop(name, None) for name in names or list(options)}
     return {name: value for name, value in taken.items() if value is not None}
+
+
+def kept_band(options: dict[str, Any]) -> dict[str, Any]:
+    """Use up ``--exact-band``, and return any ``band`` that it sets for new channels."""
+    if not options.pop("exact_band"):
+        return {}
+    if not options["band"]:
+        raise click.UsageError("--exact-band needs --band.")
+    return {"band": options["band"]}
 
 
 def as_bank(options: dict[str, Any], own: Callable[[], Any] = lambda: None) -> Any:
