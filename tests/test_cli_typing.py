@@ -180,6 +180,11 @@ def test_average_as_a_duration(run, recording):
     assert len({Path(f"{name}.npy").read_bytes() for name in "abc"}) == 1
 
 
+def test_average_as_a_duration_in_a_plot(run):
+    said = run("plot FILE --average 1ms --duration 0.1s --products I -o a.png").out
+    assert "--average 61" in said
+
+
 def test_start_and_seek_take_text_in_python(recording, tmp_path):
     fh = ipfb.InversePFB(recording)
     start = "2024-03-01T13:00:00.05+01:00"
@@ -227,7 +232,7 @@ def test_exact_bands_of_new_channels_join(run):
     for name, band in BANDS.items():
         run(f"rechannelize FILE --factor 4 --band {band} --exact-band -o {name}.h5")
         with h5py.File(f"{name}.h5") as file:
-            found[name] = file["frequency"][:].ravel()
+            found[name] = 1e6 * file["frequency"][:].ravel()
     assert_allclose(found["all"], CENTRES)
     assert_allclose(found["low"], CENTRES[:14])
     assert_allclose(found["high"], CENTRES[14:])

@@ -230,7 +230,7 @@ def correlate(
         elif plot or not quiet:
             fringes = find_fringes(stream, written, progress=not quiet)
             if not quiet:
-                wording.echo(fringes)
+                click.echo(wording.worded(fringes))
             if plot:
                 import matplotlib.pyplot as plt
 

@@ -66,8 +66,8 @@ def info(as_json: bool, **options: Any) -> None:
             "source": source.labels.source,
             "telescope": source.labels.telescope,
             "coordinates": position and " ".join(sexagesimal(position)),
-            "notes": list(source.notes),
-            "pfb_reason": reason,
+            "notes": list(map(wording.worded, source.notes)),
+            "pfb_reason": wording.worded(reason),
         }
         if inverse is not None:
             zero = inverse.description.frequency
@@ -166,7 +166,7 @@ def check(
     if as_json:
         click.echo(json.dumps(asdict(found), indent=2, default=str))
     else:
-        wording.echo(found)
+        click.echo(wording.worded(found))
     if save_gain is not None:
         _save_gain(found.gain, save_gain, overwrite, files)
     if False in (found.window_fits, found.neighbours):
@@ -206,10 +206,9 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
 )
 @click.option("--nchan", type=int, help="For a burst: or how many span the band.")
 @corrections.dispersion
-@click.option(
-    "--average",
-    type=int,
-    help="For a burst: spectra in each bin of time. [default: to suit it]",
+@shared.average(
+    "For a burst: spectra in each bin of time, or its duration. [default: to suit it]",
+    "N|TIME",
 )
 @click.option(
     "--products",

@@ -58,9 +58,9 @@ def _average(context: click.Context, param: Any, text: str | None) -> Any:
     return kind.convert(text, param, context)
 
 
-def average(text: str) -> Callable:
+def average(text: str, metavar: str = "N|TIME|all") -> Callable:
     """Return the option ``--average``, with this help."""
-    return option("--average", metavar="N|TIME|all", callback=_average, help=text)
+    return option("--average", metavar=metavar, callback=_average, help=text)
 
 
 def warn_of_repeats(names: Iterable[str]) -> None:

@@ -84,10 +84,10 @@ def in_flags(message: str, flags: Mapping[str, str], files: Iterable[str] = ()) 
     return re.sub(pattern, lambda match: _replaced(match, flags), message)
 
 
-def echo(report: object) -> None:
-    """Print one of the library's reports, in the words of the command that is running."""
+def worded(report: object) -> str:
+    """Return one of the library's reports, in the words of the command that is running."""
     state = click.get_current_context().obj
-    click.echo(in_flags(str(report), state["flags"], state.get("files", ())))
+    return in_flags(str(report), state["flags"], state.get("files", ()))
 
 
 def _replaced(match: re.Match, flags: Mapping[str, str]) -> str:
