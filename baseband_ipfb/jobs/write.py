@@ -204,6 +204,7 @@ def write(
         _moved=float(held.start - given.instant(lo))
         if lo and stage is not SkyBands
         else 0.0,
+        _loss_in_words=given.processing.loss_in_words,
         _layout=layout,
         _path=Path(name).absolute(),
     )
@@ -403,7 +404,8 @@ def _warn(
         )
         warnings.warn(
             f"{written.name}: {100 * written.missing:.3g}% of the data from "
-            f"{encoder.given.name} are missing; {encoder.holes}{flagged}.{unfit}",
+            f"{encoder.given.name} are {encoder.given.processing.loss_in_words}; "
+            f"{encoder.holes}{flagged}.{unfit}",
             MissingDataWarning,
             stacklevel=3,
         )

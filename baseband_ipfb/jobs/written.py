@@ -29,7 +29,7 @@ class Written:
     scale: np.ndarray | None
     #: Share of values that were clipped.
     clipped: float
-    #: Share of the recorded data under the file that is missing.
+    #: Share of the recorded data under the file that is missing, or was excised.
     missing: float
     #: For VDIF, the low and high edge of each band.
     bands: u.Quantity | None
@@ -38,6 +38,7 @@ class Written:
     saturated: int = 0
     # Seconds by which the start was moved to the grid of samples.
     _moved: float = field(default=0.0, repr=False)
+    _loss_in_words: str = field(default="missing", repr=False)
     _layout: ThreadLayout | None = field(default=None, repr=False)
     _path: Path = field(default=Path(), repr=False)
 
@@ -73,7 +74,7 @@ class Written:
         summary = (
             f"{self.name}: {self.format}, shape {self.shape}, {self.sample_rate:.12g} from "
             f"{self.start_time.isot}; trimmed {head:.6g} + {tail:.6g} us, "
-            f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} missing"
+            f"{self.clipped:.3%} clipped{saturated}, {self.missing:.3%} {self._loss_in_words}"
         )
         if abs(self._moved) > NOTABLE_MOVE_SECONDS:
             summary += (

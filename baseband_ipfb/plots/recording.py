@@ -7,12 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from ..inverse.bins import runs
 from ..products.means import detected
 from ..recording.description import Description
-from ..streams.inverse import InversePFB
+from ..recording.excision import unexcised
+from ..streams.inverse import InversePFB, spectra_of
 from ..streams.pieces import Offset, span
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import Stream
@@ -20,6 +22,8 @@ from ..support import clock
 
 #: Values of a recording that are drawn, by default.
 DRAWN = 1 << 23
+#: The colours of what is excised. A pixel of which little is must still show.
+EXCISED = LinearSegmentedColormap.from_list("excised", [(1, 0, 0, 0.3), (1, 0, 0, 0.7)])
 
 
 def before_and_after(
@@ -35,7 +39,8 @@ def before_and_after(
     Parameters
     ----------
     stream : InversePFB
-        Open it with ``band=(low, high)`` to zoom in.
+        Open it with ``band=(low, high)`` to zoom in. With ``excise=True``, the recorded
+        channels keep their interference, and what is taken out of the finer ones is red.
     factor : int
     start, duration
         As for `write`, in the stream's samples or in time. By default a short stretch.
@@ -58,8 +63,10 @@ def before_and_after(
         )
     figure = figure or plt.figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(1, 2))
+    whole = unexcised(stream.signal.problem.recording)
+    recorded = spectra_of(stream.signal.problem, whole) if whole else stream.ih
     columns: dict[str, tuple[Stream, np.ndarray]] = {
-        "Recorded channels": (stream.ih, np.sort(band.bins)),
+        "Recorded channels": (recorded, np.sort(band.bins)),
         f"Rechannelized, {factor} times finer": (
             fine,
             fine.signal.plan.channels.centres + (band.centre or 0),
@@ -71,7 +78,8 @@ def before_and_after(
         size = int(given.rate / shown.description.rate)
         length = shown.description.length
         lo = min(first // size, length - 1)
-        drawn, power = _waterfall(shown, lo, min(max(last // size, lo + 1), length))
+        hi = min(max(last // size, lo + 1), length)
+        drawn, power, lost = _waterfall(shown, lo, hi)
         place, step, label = (
             bins,
             float(shown.description.rate * band.nfft / given.rate),
@@ -84,6 +92,19 @@ def before_and_after(
         rows = np.arange(drawn.length + 1) / float(drawn.rate)
         times = (float(drawn.start - given.instant(first)) + rows) * u.s
         mesh = _draw(top, bottom, place, step, times, power)
+        if whole and shown is recorded:
+            share = _waterfall(stream.ih, lo, hi)[2] - lost
+            edges, taken = _columns(place, step, np.where(share > 0, share, np.nan))
+            bottom.pcolormesh(
+                edges,
+                times.to_value(u.ms),
+                taken,
+                cmap=EXCISED,
+                vmin=0,
+                vmax=1,
+                rasterized=True,
+            )
+            title += f", with {share.mean():.2%} excised (red)"
         figure.colorbar(
             mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
         )
@@ -95,18 +116,22 @@ def before_and_after(
     return figure
 
 
-def _waterfall(stream: Stream, first: int, last: int) -> tuple[Description, np.ndarray]:
-    """Return power, summed over inputs, in at most 256 rows, and what those are."""
+def _waterfall(
+    stream: Stream, first: int, last: int
+) -> tuple[Description, np.ndarray, np.ndarray]:
+    """Return at most 256 rows: what they are, their power over all inputs, and their loss."""
     rows = min(256, max(16, DRAWN // stream.description.width))
     average = -(-(last - first) // rows)
     stop = last - (last - first) % average
     power, lost, _ = detected(stream.runner, stream.signal, first, stop, average, 1)
     power = power.sum(1)
-    if lost is not None:  # What is mostly missing is left empty.
-        kept = 1 - lost.mean(1)
-        power /= np.where(kept > 0.25, kept, np.nan)
+    lost = np.broadcast_to(0 if lost is None else lost.mean(1), power.shape)
+    power /= np.where(
+        lost < 0.75, 1 - lost, np.nan
+    )  # What is mostly missing is left empty.
     spectra = stream.description.between(first, last)
-    return replace(spectra, length=len(power), rate=spectra.rate / average), power
+    drawn = replace(spectra, length=len(power), rate=spectra.rate / average)
+    return drawn, power, lost
 
 
 def _draw(
@@ -133,19 +158,27 @@ def _draw(
     alone = [run.start + n for n, run in enumerate(parts) if run.stop - run.start == 1]
     top.plot(x, 10 * np.log10(y), lw=0.7, marker="." if alone else "", markevery=alone)
 
-    group = -(-len(place) // 2048)  # More columns than pixels only cost time.
-    edges, columns = [], []
-    for run in parts:
-        starts = np.arange(0, run.stop - run.start, group)
-        edges += [place[run][starts] - step / 2, place[run][-1:] + step / 2]
-        columns += [np.fmax.reduceat(power[:, run], starts, 1), power[:, :1] * np.nan]
-    shown = 10 * np.log10(np.hstack(columns[:-1]))
+    edges, power = _columns(place, step, power)
+    shown = 10 * np.log10(power)
     low, high = np.nanpercentile(shown, (5, 99.9)) if seen.any() else (0, 1)
     return bottom.pcolormesh(
-        np.concatenate(edges),
+        edges,
         times.to_value(u.ms),
         shown,
         vmin=low,
         vmax=high,
         rasterized=True,
     )
+
+
+def _columns(
+    place: np.ndarray, step: float, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and the values of a waterfall's columns, with NaN between its runs."""
+    group = -(-len(place) // 2048)  # More columns than pixels only cost time.
+    edges, columns = [], []
+    for run in runs(place, abs(step)):
+        starts = np.arange(0, run.stop - run.start, group)
+        edges += [place[run][starts] - step / 2, place[run][-1:] + step / 2]
+        columns += [np.fmax.reduceat(values[:, run], starts, 1), values[:, :1] * np.nan]
+    return np.concatenate(edges), np.hstack(columns[:-1])

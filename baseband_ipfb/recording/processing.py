@@ -36,6 +36,8 @@ class Processing:
     delay: DelayFunction | None = None
     #: Whether channels were scaled so that a white sky has a flat spectrum.
     flattened: bool = False
+    #: The threshold, in standard deviations, if interference was made missing data.
+    excised: float = 0.0
 
     def removing(
         self,
@@ -80,6 +82,11 @@ class Processing:
             return [f"the smearing of DM {self.dm:g} within channels", *self.shifts()]
         return self.shifts()
 
+    @property
+    def loss_in_words(self) -> str:
+        """What messages say of data that are lost."""
+        return "missing or excised" if self.excised else "missing"
+
     def notes(self) -> tuple[str, ...]:
         """Return what the reader of a file must know, so as not to correct it twice."""
         removed = self.removed()
@@ -97,6 +104,7 @@ class Processing:
             "IPFB_REF": (self.reference or 0) / 1e6,
             "IPFB_RM": self.rm,
             "IPFB_FLT": int(self.flattened),
+            "IPFB_EXC": self.excised,
         }
         if self.reference == math.inf:  # A FITS header has no such number.
             cards["IPFB_REF"] = "inf"
@@ -108,9 +116,9 @@ class Processing:
     @classmethod
     def from_cards(cls, cards: Mapping[str, str], start: Fraction) -> Self:
         """Read the record of a file that begins at an instant. Its delay is a straight line."""
-        dm, rm, delay, rate, flattened = (
+        dm, rm, delay, rate, flattened, excised = (
             _finite(cards.get(f"IPFB_{key}"))
-            for key in ("DM", "RM", "DLY", "RAT", "FLT")
+            for key in ("DM", "RM", "DLY", "RAT", "FLT", "EXC")
         )
         stated = cards.get("IPFB_REF")
         reference = math.inf if stated == "inf" else 1e6 * _finite(stated)
@@ -121,6 +129,7 @@ class Processing:
             rm=rm,
             delay=partial(_line, start, delay, rate) if delay or rate else None,
             flattened=bool(flattened),
+            excised=excised,
         )
 
 

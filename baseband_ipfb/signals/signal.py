@@ -206,7 +206,8 @@ def first_loss(series: Series, run: Runner, start: int, stop: int) -> str | None
             if offset is not None:
                 given = signal.description
                 time = clock.to_time(given.instant(span[0] + offset))
-                return f"{given.name}: data are missing at {time.isot}."
+                lost = given.processing.loss_in_words
+                return f"{given.name}: data are {lost} at {time.isot}."
     return None
 
 

@@ -17,11 +17,13 @@ from ..inverse.options import CG_OPTIONS, strategy_for
 from ..inverse.problem import Problem
 from ..inverse.strategy import Convergence
 from ..opening.sources import is_name
+from ..recording.excision import DEFAULT_SIGMA, LEAST_SIGMA, excised
 from ..recording.picking import Subset, sample_index
+from ..recording.recording import Recording
 from ..runtime.threads import Budget
 from ..signals.decoded import Decoded
 from ..signals.timestream import Timestream
-from ..support.arguments import choice, known
+from ..support.arguments import choice, known, non_negative
 from ..support.tables import Table
 from .attributes import OpeningOption
 from .spectra import READER_OPTIONS, Spectra, recording_of
@@ -71,6 +73,11 @@ class InversePFB(Stream[Timestream]):
     spectrum : 'white', 'auto', array_like or path, optional
         The sky's power in each channel: all alike, measured in each block, or
         as given, in any units.
+    excise : bool
+        Whether to treat broadband impulses, and narrow signals that come and go, as
+        missing data; see :doc:`/interference`.
+    excise_sigma : float, optional
+        The threshold for that, in standard deviations of the noise; 5 by default.
     conjugate : bool, optional
         See `open_spectra`.
     workers : int, optional
@@ -121,6 +128,8 @@ class InversePFB(Stream[Timestream]):
         band: str | Limits = "recorded",
         gain: Table | None = None,
         spectrum: Table | None = None,
+        excise: bool = False,
+        excise_sigma: float | None = None,
         conjugate: bool | None = None,
         workers: int | None = None,
         memory: u.Quantity | int | None = None,
@@ -134,6 +143,12 @@ class InversePFB(Stream[Timestream]):
         known(InversePFB, options, (*READER_OPTIONS, *CG_OPTIONS))
         cg = {key: options.pop(key) for key in CG_OPTIONS if key in options}
         pfb = None if pfb is None else as_pfb(pfb)
+        sigma = _threshold(excise, excise_sigma)
+        if sigma and verify and verify != "fix":
+            raise ValueError(
+                "excise=True makes missing data, and verify=True would stop at the first. "
+                "Leave one of them out."
+            )
         self.squeeze = is_name(ih) if squeeze is None else squeeze
         self.subset = subset
         recording = recording_of(
@@ -151,6 +166,8 @@ class InversePFB(Stream[Timestream]):
             chosen = choose_band(
                 recorded, pfb, locate_channels(recorded, pfb, channels), band
             )
+            if sigma:
+                recording = excised(recording, chosen.located.bins, sigma)
             inputs = sample_index(recorded.input_shape, self.squeeze, subset)
             auto = isinstance(gain, str) and gain == "auto"
             problem = Problem(recording, pfb, chosen, inputs, None if auto else gain)
@@ -199,15 +216,9 @@ class InversePFB(Stream[Timestream]):
 
     @property
     def ih(self) -> Spectra:
-        """The spectra that are inverted, by rising bin number."""
+        """The spectra that are inverted, by rising bin number. What is excised is NaN."""
         problem = self.signal.problem
-        band = self.signal.problem.band
-        stored = replace(
-            problem.recording, description=problem.labelled, screened=False, close=None
-        )
-        inputs = problem.inputs.reshape(*problem.input_shape, 1)
-        index = inputs * stored.description.width + band.columns[band.rising]
-        return Spectra(Decoded(stored, index, np.nan))
+        return spectra_of(problem, problem.recording)
 
     fh_raw = ih
 
@@ -215,6 +226,35 @@ class InversePFB(Stream[Timestream]):
         super().close()
         if close := self.signal.problem.recording.close:
             close()
+
+
+def spectra_of(problem: Problem, recording: Recording) -> Spectra:
+    """Return a problem's inputs and channels of a recording like its own, by rising bin."""
+    band = problem.band
+    stored = replace(
+        recording, description=problem.labelled, screened=False, close=None
+    )
+    inputs = problem.inputs.reshape(*problem.input_shape, 1)
+    index = inputs * stored.description.width + band.columns[band.rising]
+    return Spectra(Decoded(stored, index, np.nan))
+
+
+def _threshold(excise: bool, sigma: float | None) -> float | None:
+    """Return the threshold that the options for excision ask for; None if it is off."""
+    if not isinstance(excise, bool | np.bool_):
+        raise TypeError(
+            f"excise is {excise!r}; it must be True or False. The threshold is excise_sigma."
+        )
+    if sigma is None:
+        return DEFAULT_SIGMA if excise else None
+    if not excise:
+        raise ValueError("excise_sigma is given, so pass excise=True as well.")
+    if (sigma := non_negative("excise_sigma", sigma)) < LEAST_SIGMA:
+        raise ValueError(
+            f"excise_sigma is {sigma:g}, at which much of the noise would be taken. It must "
+            f"be {LEAST_SIGMA:g} or more."
+        )
+    return sigma
 
 
 def invert(

@@ -1,0 +1,371 @@
+"""A recording in which interference is missing data.
+
+The mask is found for one input, one *group* of bins and one *page* of time at once. Groups are
+fixed by bin number and pages in absolute time, and a page's mask depends only on the pages
+near it. So any part of a job has the mask that it has in the whole.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.packed import Packed
+from ..support.forks import GATE
+from ..support.notes import Notes
+from ..support.values import Value, derived
+from .interference import Cells, impulses_in, narrow_signals_in
+from .recording import ALL, MISSING, Decoder, Recording
+
+#: The default threshold, in standard deviations. Noise passes it in 3 of 10⁷ tests.
+DEFAULT_SIGMA = 5.0
+#: The lowest threshold. At it, clean noise already loses a few per cent.
+LEAST_SIGMA = 3.0
+#: Bins in a group. Recorders mostly share a band out in multiples of this.
+GROUP_BINS = 32
+#: Spectra in a step: about as many as an impulse is spread over by a bank's window.
+STEP = 8
+#: A cell has the power of two of spectra that is nearest to this many seconds, within
+#: `CELL_RANGE`. The fewest know a power to 6%, and the most bound a page's memory.
+CELL_SECONDS = 6.5e-4
+CELL_RANGE = 256, 4096
+#: Cells in a page, and the pages on either side that show a channel's usual power. A narrow
+#: signal is found if it fills less than half of them all, which is 0.1 s.
+PAGE_CELLS, SIDE_PAGES = 64, 2
+#: A start is rounded to the grid of spectra at this fraction, which no instrument's is near.
+GRID_ROUNDING = Fraction(2, 7)
+#: Bytes that are decoded at a time, and that the steps of a page may take; for speed only.
+TILE_BYTES, STEPS_BYTES = 1 << 19, 1 << 25
+#: Pages that are kept for all inputs and groups, or else results in all; for speed only.
+KEPT_PAGES, KEPT_RESULTS = 12, 2048
+#: Pages that threads can measure at once.
+LOCKS = 64
+
+
+def excised(recording: Recording, bins: np.ndarray, sigma: float) -> Recording:
+    """Return a recording without its interference, given each channel's bin number."""
+    processing = replace(recording.description.processing, excised=sigma)
+    return replace(
+        recording.described(processing=processing),
+        fetch_stored=Excision(recording, bins, sigma),
+    )
+
+
+def unexcised(recording: Recording) -> Recording | None:
+    """Return the recording that `excised` made this one from, if it did."""
+    if not isinstance(fetch := recording.fetch_stored, Excision):
+        return None
+    return replace(fetch.whole, conjugate=recording.conjugate)
+
+
+class Measured(NamedTuple):
+    """One page of one input's group: its steps with impulses, and the cells of the rest."""
+
+    impulses: np.ndarray
+    cells: Cells
+
+
+class Mask(NamedTuple):
+    """What is flagged in some inputs and channels."""
+
+    #: The spectrum at which both arrays begin, and the spectra in a cell.
+    first: int
+    cell: int
+    #: Steps with impulses, ``(nstep, ninput, ngroup)``, and each channel's group.
+    impulses: np.ndarray
+    groups: np.ndarray
+    #: Cells with narrow signals, ``(ncell, ninput, nchan)``.
+    narrow: np.ndarray
+
+    def blank(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        """Set what is flagged to NaN in spectra from t on, as a `.Decoder` gives them."""
+        t -= self.first
+        for rows, flags in _flagged_rows(self.impulses[:, which], STEP, t, len(out)):
+            out[rows, flags[:, self.groups]] = MISSING
+        for rows, flags in _flagged_rows(self.narrow[:, which], self.cell, t, len(out)):
+            out[rows, flags] = MISSING
+
+    def whole_spectra(self, t: int, count: int) -> np.ndarray | None:
+        """Say which spectra are flagged, ``(count, ninput)``, unless any is only in part."""
+        some = self.impulses.any(2)
+        if self.narrow.any() or (some != self.impulses.all(2)).any():
+            return None
+        return some.repeat(STEP, 0)[t - self.first :][:count]
+
+
+def _flagged_rows(
+    flags: np.ndarray, size: int, start: int, count: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield the runs of ``count`` rows that have the same flags, if any, and those flags.
+
+    Each of ``flags`` stands for ``size`` rows, of which the first ``start`` are skipped.
+    """
+    first = start // size
+    flags = flags[first : -(-(start + count) // size)]
+    if not flags.any():
+        return
+    changes = 1 + np.flatnonzero((flags[1:] != flags[:-1]).any((1, 2)))
+    for lo, hi in zip([0, *changes], [*changes, len(flags)], strict=True):
+        if flags[lo].any():
+            begin, end = ((first + n) * size - start for n in (lo, hi))
+            yield slice(max(begin, 0), end), flags[lo]
+
+
+class Excision(Value):
+    """The `.Fetch` of the recording ``whole``, with NaN in place of its interference.
+
+    Parameters
+    ----------
+    bins : ndarray, shape (nchan,)
+        The bin number of each channel.
+    sigma : float
+        The threshold of each test, in standard deviations.
+    """
+
+    def __init__(self, whole: Recording, bins: np.ndarray, sigma: float) -> None:
+        recorded = whole.description
+        self.whole = replace(whole, conjugate=False, screened=False, close=None)
+        self.bins = bins
+        self.sigma = sigma
+        cell = 2.0 ** round(math.log2(CELL_SECONDS * recorded.rate))
+        #: The spectra in a cell and in a page.
+        self.cell = int(np.clip(cell, *CELL_RANGE))
+        self.page = PAGE_CELLS * self.cell
+        #: The spectra by which page 0 begins before the recording.
+        self.lead = (
+            math.floor(recorded.start * recorded.rate + GRID_ROUNDING) % self.page
+        )
+
+    def __call__(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Decoder:
+        mask = self.mask(start, stop, inputs, columns)
+        inner = self.whole.fetch_stored(start, stop, inputs, columns)
+        if isinstance(
+            inner, Packed
+        ):  # Solvers decode it faster, so keep it if possible.
+            inner = inner.between(start, stop)
+            lost = mask.whole_spectra(inner.first, len(inner.starts))
+            if lost is not None:
+                return inner._replace(starts=np.where(lost, -1, inner.starts))
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            inner(t, out, which)
+            mask.blank(t, out, which)
+
+        return decode
+
+    def mask(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Mask:
+        """Return the mask of a range of spectra, for some inputs and channels."""
+        first = (start + self.lead) // self.cell
+        last = -(-(stop + self.lead) // self.cell)
+        bins = self.bins[columns]
+        own, groups = np.unique(bins // GROUP_BINS, return_inverse=True)
+        # A narrow signal also shows, perhaps too faintly to be found, in the next channel.
+        beside = bins + np.array([[-1], [0], [1]])
+        near = np.unique(beside // GROUP_BINS)
+        recorded = [group for group in near.tolist() if group in self._members]
+        steps = self.cell // STEP
+        impulses = np.zeros(((last - first) * steps, len(inputs), len(near)), bool)
+        narrow = np.zeros((last - first, len(inputs), len(near), GROUP_BINS), bool)
+        for page in range(first // PAGE_CELLS, -(-last // PAGE_CELLS)):
+            begin = page * PAGE_CELLS
+            lo, hi = max(first, begin), min(last, begin + PAGE_CELLS)
+            found = self._flags(page, inputs.tolist(), recorded)
+            for (n, i), (g, group) in product(enumerate(inputs), enumerate(near)):
+                if flags := found.get((i, group)):
+                    rows = slice((lo - first) * steps, (hi - first) * steps)
+                    impulses[rows, n, g] = flags[0][lo - begin : hi - begin].ravel()
+                    narrow[lo - first : hi - first, n, g] = flags[1][
+                        lo - begin : hi - begin
+                    ]
+        places = np.searchsorted(near, beside // GROUP_BINS), beside % GROUP_BINS
+        return Mask(
+            first * self.cell - self.lead,
+            self.cell,
+            impulses[..., np.searchsorted(near, own)],
+            groups,
+            narrow[:, :, *places].any(2),
+        )
+
+    @derived
+    def _members(self) -> dict[int, np.ndarray]:
+        """The recording's channels in each group, by rising bin."""
+        order = np.argsort(self.bins)
+        groups, firsts = np.unique(self.bins[order] // GROUP_BINS, return_index=True)
+        return dict(zip(groups.tolist(), np.split(order, firsts[1:]), strict=True))
+
+    @derived
+    def _notes(self) -> Notes:
+        """The results for recent pages. They only save work, and are not pickled."""
+        return Notes()
+
+    @derived
+    def _locks(self) -> list[threading.Lock]:
+        """Locks by which threads that need the same page measure it once."""
+        return [threading.Lock() for _ in range(LOCKS)]
+
+    def _remember(self, topic: str, key: tuple[int, int, int], value: object) -> None:
+        each_page = self.whole.description.ninput * len(self._members)
+        most = max(KEPT_PAGES * each_page, KEPT_RESULTS)
+        self._notes.remember(topic, key, value, most)
+
+    def _recalled(
+        self, topic: str, page: int, inputs: list[int], groups: list[int]
+    ) -> tuple[dict, list[int], list[int]]:
+        """Return a page's results by input and group, and the inputs and groups that lack any."""
+        found = {
+            key: self._notes.recall(topic, (page, *key))
+            for key in product(inputs, groups)
+        }
+        lacking = [key for key, value in found.items() if value is None]
+        return found, *(sorted({key[n] for key in lacking}) for n in (0, 1))  # type: ignore[return-value]
+
+    def _flags(
+        self, page: int, inputs: list[int], groups: list[int]
+    ) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """Return a page's impulses and narrow signals, by input and group.
+
+        Their shapes are ``(PAGE_CELLS, steps in a cell)`` and ``(PAGE_CELLS, GROUP_BINS)``.
+        """
+        found, inputs, groups = self._recalled("flags", page, inputs, groups)
+        if not inputs:
+            return found
+        final = (self.lead + self.whole.description.length - 1) // self.page
+        pages = range(max(page - SIDE_PAGES, 0), min(page + SIDE_PAGES, final) + 1)
+        around = [self._measured(each, inputs, groups) for each in pages]
+        own = pages.index(page)
+        for key in product(inputs, groups):
+            with np.errstate(all="ignore"):  # NaN stands for what is unknown.
+                cells = Cells.joined([each[key].cells for each in around])
+                flags = narrow_signals_in(cells, self.sigma)
+            narrow = np.zeros((PAGE_CELLS, GROUP_BINS), bool)
+            places = self.bins[self._members[key[1]]] % GROUP_BINS
+            narrow[:, places] = flags[own * PAGE_CELLS :][:PAGE_CELLS]
+            found[key] = around[own][key].impulses, narrow
+            self._remember("flags", (page, *key), found[key])
+        return found
+
+    def _measured(
+        self, page: int, inputs: list[int], groups: list[int]
+    ) -> dict[tuple[int, int], Measured]:
+        """Return what a page holds, by input and group."""
+        with GATE.working(), self._locks[page % LOCKS], np.errstate(all="ignore"):
+            found, inputs, groups = self._recalled("measured", page, inputs, groups)
+            # Sums and counts take 8 bytes for each step and channel.
+            most = max(STEPS_BYTES // (8 * self.page // STEP * GROUP_BINS), 1)
+            ninput = max(most // max(len(groups), 1), 1)
+            for n, g in product(
+                range(0, len(inputs), ninput), range(0, len(groups), most)
+            ):
+                some = inputs[n : n + ninput], groups[g : g + most]
+                for key, measured in self._measure(page, *some):
+                    found[key] = measured
+                    self._remember("measured", (page, *key), measured)
+        return found
+
+    def _measure(
+        self, page: int, inputs: list[int], groups: list[int]
+    ) -> Iterator[tuple[tuple[int, int], Measured]]:
+        """Read a page, with a cell on either side, and yield each input and group's result."""
+        members = [self._members[group] for group in groups]
+        edges = np.cumsum([0, *map(len, members)])
+        first = page * self.page - self.lead - self.cell
+        where = first, first + self.page + 2 * self.cell
+        which = np.array(inputs), np.concatenate(members)
+        all_sums, all_counts = _step_powers(self.whole, *where, *which)
+        lagged = None
+        for (n, i), (g, group) in product(enumerate(inputs), enumerate(groups)):
+            own = np.s_[:, n, edges[g] : edges[g + 1]]
+            shape = PAGE_CELLS + 2, self.cell // STEP, -1
+            sums = all_sums[own].reshape(shape).copy()
+            counts = all_counts[own].reshape(shape).copy()
+            cells = Cells.of_steps(sums, counts)
+            impulses = np.zeros(shape[:2], bool)
+            if cells.constant:
+                if lagged is None:
+                    lagged = _lagged_products(self.whole, *where, *which, self.cell)
+                cells = Cells.of_lagged(lagged[own], cells)
+            elif (impulses := impulses_in(sums, counts, cells, self.sigma)).any():
+                sums[impulses] = counts[impulses] = 0
+                cells = Cells.of_steps(sums, counts)
+            cells = Cells(cells.power[1:-1], cells.counts[1:-1], cells.variance)
+            yield (i, group), Measured(impulses[1:-1], cells)
+
+
+def _tiles(
+    recording: Recording,
+    start: int,
+    stop: int,
+    inputs: np.ndarray,
+    columns: np.ndarray,
+    multiple: int,
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the spectra of a range that lie near the recording, in tiles that fit the cache.
+
+    Each has a ``multiple`` of spectra, comes with its offset from ``start``, and is valid
+    until the next.
+    """
+    size = 8 * len(inputs) * len(columns)
+    rows = max(TILE_BYTES // size // multiple, 1) * multiple
+    read = (
+        max(STEPS_BYTES // 4 // recording.fetched_bytes(len(columns)) // rows, 1) * rows
+    )
+    room = np.empty((rows, len(inputs), len(columns)), np.complex64)
+    first = max(start, start % -multiple)
+    last = min(stop, recording.description.length)
+    for lo in range(first, last, read):
+        hi = min(lo + read, stop)
+        decode = recording.fetch(lo, hi, inputs, columns)
+        for t in range(lo, min(hi, last), rows):
+            decode(t, tile := room[: hi - t])
+            yield t - start, tile
+
+
+def _step_powers(
+    recording: Recording, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each step's summed power and its number of values, ``(nstep, ninput, nchan)``."""
+    shape = len(inputs), len(columns)
+    sums = np.zeros(((stop - start) // STEP, *shape), np.float32)
+    counts = np.zeros_like(sums)
+    for offset, tile in _tiles(recording, start, stop, inputs, columns, STEP):
+        steps = slice(offset // STEP, (offset + len(tile)) // STEP)
+        squares = tile.view(np.float32).reshape(-1, STEP, *shape, 2)
+        parts = np.square(squares, out=squares).sum(1)
+        np.add(parts[..., 0], parts[..., 1], out=sums[steps])
+        counts[steps] = STEP
+        if not np.isfinite(sums[steps].max()):
+            power = squares[..., 0] + squares[..., 1]
+            present = np.isfinite(power)
+            whole = present.all(1)
+            # Whole steps keep their sums, which must not depend on the rest of the tile.
+            np.copyto(sums[steps], np.where(present, power, 0).sum(1), where=~whole)
+            counts[steps] = present.sum(1)
+    return sums, counts
+
+
+def _lagged_products(
+    recording: Recording,
+    start: int,
+    stop: int,
+    inputs: np.ndarray,
+    columns: np.ndarray,
+    cell: int,
+) -> np.ndarray:
+    """Return each cell's sum of ``x[t]·conj(x[t − 1])``, ``(ncell, ninput, nchan)``."""
+    shape = len(inputs), len(columns)
+    sums = np.zeros(((stop - start) // cell, *shape), np.complex64)
+    for offset, tile in _tiles(recording, start, stop, inputs, columns, cell):
+        tile[~np.isfinite(tile)] = 0
+        cells = tile.reshape(-1, cell, *shape)
+        products = cells[:, 1:] * cells[:, :-1].conj()
+        sums[offset // cell :][: len(cells)] = products.sum(1)
+    return sums
