@@ -44,15 +44,15 @@ class OpeningOption(Generic[T]):
         )
 
 
-def frame_length(given: Description, unit: int) -> int:
-    """Return a number of samples, a multiple of ``unit``, for baseband-tasks to read at a time.
+def frame_length(given: Description) -> int:
+    """Return a number of samples for baseband-tasks to read at a time.
 
     Its tasks drop a last frame that is not whole, so this is a divisor of the length. If no
     divisor is of a good size, it leaves out as little as can be, and warns of that.
     It is at most half the length, since tasks that pad their frames round them up.
     """
-    count = given.length // unit
-    size = unit * given.sample_bytes
+    count = given.length
+    size = given.sample_bytes
     least, best, most = (-(-n // size) for n in (LEAST_FRAME, BEST_FRAME, MOST_FRAME))
     small = np.arange(1, math.isqrt(count) + 1)
     small = small[count % small == 0]
@@ -60,13 +60,13 @@ def frame_length(given: Description, unit: int) -> int:
     divisors = divisors[divisors <= max(min(count // 2, most), 1)]
     good = divisors[divisors >= min(least, count / FEW_FRAMES)]
     if len(good):
-        return unit * int(good[abs(np.log(good / best)).argmin()])
+        return int(good[abs(np.log(good / best)).argmin()])
     lengths = np.arange(min(best, count // 2), min(least, count // 4) - 1, -1)
     chosen = int(lengths[(count % lengths).argmin()])
     warnings.warn(
         f"{given.name}: no good samples_per_frame divides its {given.length} samples, so "
-        f"baseband-tasks may leave out the last {unit * (count % chosen)}. To keep them, at a "
-        f"cost in speed, set samples_per_frame = {unit * int(divisors.max())}.",
+        f"baseband-tasks may leave out the last {count % chosen}. To keep them, at a "
+        f"cost in speed, set samples_per_frame = {divisors.max()}.",
         stacklevel=3,
     )
-    return unit * chosen
+    return chosen

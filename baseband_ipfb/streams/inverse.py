@@ -182,6 +182,8 @@ class InversePFB(Stream[Timestream]):
             signal = Timestream(strategy, shift, float(fill_value))
             super().__init__(signal, *Budget.from_user(workers, memory))
             self.verify = verify
+            # Programs take this for the samples that one recorded spectrum gives.
+            self.samples_per_frame = signal.frame
         except Exception:
             if recording.close:
                 recording.close()

@@ -77,7 +77,7 @@ class Piece(NamedTuple):
         count = whole.length // size
         places = [(instant - whole.start) * whole.rate / size for instant in self]
         # A time that is meant for an edge, or for half way, must go one way as start and end.
-        slack = min(max(clock.EDGE_ROUNDING * whole.rate / size, 1e-6), 0.25)
+        slack = min(max(float(clock.EDGE_ROUNDING * whole.rate / size), 1e-6), 0.25)
         shift = Fraction(1 - slack if later else 0.5 + slack)
         first, last = (min(max(math.floor(x + shift), 0), count) for x in places)
         final = last == count >= LEAST_PIECE

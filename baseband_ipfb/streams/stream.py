@@ -135,7 +135,7 @@ class Stream(Generic[S]):
     def samples_per_frame(self) -> int:
         """How many samples baseband-tasks should read at a time. It changes no sample."""
         if self._samples_per_frame is None:
-            self._samples_per_frame = frame_length(self.description, self.signal.frame)
+            self._samples_per_frame = frame_length(self.description)
         return self._samples_per_frame
 
     @samples_per_frame.setter

@@ -72,7 +72,7 @@ def test_64_albatros_channels_are_as_good_as_the_whole_band(rng):
     found, stream = invert(
         levels * step, pfb, channels=range(500, 564), method="wiener", full_output=True
     )
-    width = len(found) // len(levels)
+    width = stream.samples_per_frame
     centre = round((stream.frequency / (250 * u.MHz / 4096)).to_value(u.one))
     truth, inner = (
         mixed_down(stamped(x, pfb.window), 4096, centre, width),
