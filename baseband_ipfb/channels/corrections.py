@@ -24,6 +24,8 @@ class Corrections(NamedTuple):
     rm: float = 0.0
     #: An instant at which a spectrum is stamped, and to which phases are referred.
     grid: Fraction | None = None
+    #: Whether to keep the times whose sweep was recorded in only some channels.
+    partial_sweep: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.dm or self.rm or self.moved)

@@ -22,7 +22,8 @@ class Plan(Value):
     """Which new spectra there are, and which stretch of the timestream each comes from.
 
     Spectra are left out at either end for as long as dispersion would draw them out beyond
-    the timestream. A dump that follows a sweep keeps every time that any channel covers.
+    the timestream. With ``partial_sweep``, or for a dump that follows a sweep, every time is
+    kept that any channel covers.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ class Plan(Value):
         self.step = channels.problem.band.nfft * channels.factor
         self.timing = timing = Timing(channels, timestream, corrections)
         self.sweep = Sweep(timing) if corrections.swept else None
-        if self.sweep and self.sweep.covered:
+        if self.sweep and self.sweep.partial:
             first, last = np.divide(self.sweep.covered, float(channels.factor))
             last -= channels.ntap - 1
         else:
@@ -171,7 +172,8 @@ class Plan(Value):
         if self.sweep:
             return (
                 f"{spectra.name}: dm is {dm:g}, whose sweep across the band takes "
-                f"{smearing:.3g} s, but {cause}. Open more files, or a narrower or higher band."
+                f"{smearing:.3g} s, but {cause}. Open more files, or a narrower or higher band, "
+                "or pass partial_sweep=True to use the channels that have each time."
             )
         return (
             f"{spectra.name}: dm is {dm:g}, which smears a channel of {width} over "

@@ -56,21 +56,30 @@ class Sweep(Value):
         near = near.clip(places.min() - 1, places.max() + 1)
         return float(abs(np.diff(self.lag(near))).max())
 
+    @property
+    def partial(self) -> bool:
+        """Whether times are kept for which only some of the channels were recorded."""
+        return self.of_dump or self.timing.corrections.partial_sweep
+
+    @property
+    def of_dump(self) -> bool:
+        """Whether the recording is a dump, in which each channel has its own short stretch."""
+        return self.problem.recording.spans is not None
+
     @derived
-    def covered(self) -> tuple[float, float] | None:
-        """For a dump that follows a sweep, the times at which any of its channels has data."""
-        if (spans := self.problem.recording.spans) is None:
-            return None
+    def covered(self) -> tuple[float, float]:
+        """The times between which any of the channels has data."""
         columns = self.problem.band.columns
-        times = spans[columns] - self.lag(self._places[columns])[:, None]
+        spans = self.problem.recording.stored[columns]
+        times = spans - self.lag(self._places[columns])[:, None]
         return float(times.min()), float(times.max())
 
     def inner(self, places: np.ndarray) -> np.ndarray:
-        """Return the times, ``(2, n)``, between which a dump has whole channels at these places."""
-        band = self.problem.band
-        spans = self.problem.recording.spans
-        if spans is None:
+        """Return the times, ``(2, n)``, between which channels at these places are whole."""
+        if not self.partial:
             return np.outer([-np.inf, np.inf], np.ones(len(places)))
+        band = self.problem.band
+        spans = self.problem.recording.stored
         columns = band.columns[band.rising]
         own = self._places[columns]
         lags = np.sort(self.lag(own[:, None] + [-0.5, 0.5]))
@@ -86,14 +95,14 @@ class Sweep(Value):
 
     def gaps(self, first: float, last: float) -> Gaps:
         """Return what is missing from each channel while it passes between these times."""
-        if self.covered and self._whole[0] <= first and last <= self._whole[1]:
+        if self.of_dump and self._whole[0] <= first and last <= self._whole[1]:
             return self._dumps_gaps
         return self._gaps(first, last)
 
     @derived
     def _whole(self) -> tuple[float, float]:
         """The times of a dump, with room for the windows at its ends."""
-        first, last = self.covered or (0, 0)
+        first, last = self.covered
         channels = self.timing.channels
         room = (channels.ntap + 2) * float(channels.factor)
         return first - room, last + room
@@ -121,7 +130,7 @@ class Sweep(Value):
                 gaps_along(self.folded(first - margin, 0, length), inputs, columns)
             )
         gaps = np.hstack(found)
-        # Only the faint ends of windows reach beyond a recording that is no dump.
-        if not self.covered:
+        # Only the faint ends of windows reach beyond a recording that has the whole sweep.
+        if not self.partial:
             gaps[1:] = gaps[1:].clip(0, self.problem.recording.description.length)
         return Gaps(gaps)

@@ -51,6 +51,9 @@ class Rechannelize(Stream[Rechannelized]):
         With ``dm``, the delays between channels are removed too, and times are those of
         arrival at this frequency, which may be infinite. The stream spans the times for
         which the whole sweep was recorded or, for a dump that follows the sweep, any of it.
+    partial_sweep : bool
+        With ``reference_frequency``: whether to give all the times that any channel covers,
+        as for a dump. A channel is missing data where its sweep runs off the recording.
     rm : float or `~astropy.units.Quantity`, optional
         In rad/m². Faraday rotation is undone coherently, to infinite frequency. It needs
         two labelled feeds.
@@ -102,6 +105,7 @@ class Rechannelize(Stream[Rechannelized]):
         nchan: int | None = None,
         dm: float | u.Quantity | None = None,
         reference_frequency: u.Quantity | None = None,
+        partial_sweep: bool = False,
         rm: float | u.Quantity | None = None,
         grid: Time | str | None = None,
         delay: DelayModel | None = None,
@@ -119,6 +123,10 @@ class Rechannelize(Stream[Rechannelized]):
         if [factor is None, resolution is None, nchan is None].count(False) != 1:
             raise TypeError(
                 "Give either factor or resolution, such as 64 or 10 * u.kHz, or else nchan."
+            )
+        if partial_sweep and reference_frequency is None:
+            raise TypeError(
+                "partial_sweep needs a sweep to follow; give dm and reference_frequency too."
             )
         source = ih.signal
         recorded = ih.signal.problem.recording.description
@@ -150,6 +158,7 @@ class Rechannelize(Stream[Rechannelized]):
             _reference(reference_frequency, None if dm is None else self.dm),
             _number("rm", rm, u.rad / u.m**2, "rad/m²"),
             None if grid is None else clock.from_time(grid, recorded.rate, "grid"),
+            partial_sweep=bool(partial_sweep),
         )
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)

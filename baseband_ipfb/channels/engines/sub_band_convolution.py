@@ -114,7 +114,7 @@ class SubBandConvolution(Convolution):
         if not (sweep := self.plan.sweep):
             return Span(part, first, first + part.length)
         begin = float(first)
-        if sweep.covered and size >= self._dump_size(part.channels):
+        if sweep.of_dump and size >= self._dump_size(part.channels):
             begin = (sum(sweep.covered) - part.length) / 2
         band = part.band.along(sweep.folded(begin, first, part.length))
         return Span(part._replace(band=band), 0, part.length)
@@ -171,7 +171,7 @@ class SubBandConvolution(Convolution):
     @property
     def _is_dump(self) -> bool:
         """Whether the recording is a dump that follows a sweep, and is read along it."""
-        return bool(self.plan.sweep and self.plan.sweep.covered)
+        return bool(self.plan.sweep and self.plan.sweep.of_dump)
 
     def _dump_size(self, some: slice) -> int:
         """Return the size of a transform that holds all of a dump in these channels."""
