@@ -1,14 +1,16 @@
 """Options that commands share, and the step from them to a stream."""
 
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from typing import Any
 
 import click
 
+from ..support.pipes import is_pipe
 from ..support.progress import QUIET
 from .parameter_types import Numbers, Quantity, Shape, Taper
 
@@ -34,9 +36,16 @@ def output(text: str, **kind: Any) -> Callable:
     """Return the options ``-o``, which is required unless ``kind`` says, and ``--overwrite``."""
     kind = kind or {"required": True}
     return group(
-        option("-o", "--output", metavar="FILE", help=text, **kind),
+        option("-o", "--output", metavar="FILE", help=text, callback=_divert, **kind),
         option("--overwrite", is_flag=True, help="Replace the output if it exists."),
     )
+
+
+def _divert(context: click.Context, _: Any, name: str | None) -> str | None:
+    """Send the command's messages to standard error, if its output goes down a pipe."""
+    if name and is_pipe(name):
+        context.find_root().with_resource(redirect_stdout(sys.stderr))
+    return name
 
 
 def _remember(context: click.Context, _: Any, files: tuple[str, ...]) -> Any:

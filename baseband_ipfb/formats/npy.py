@@ -32,6 +32,7 @@ class NpyEncoder(FloatEncoder):
     labelled = False
     records_processing = False
     visibilities = True
+    sequential = True
 
     def header(self) -> bytes:
         keys = {

@@ -2,7 +2,6 @@
 
 import io
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -108,13 +107,8 @@ class PSRFITSEncoder(SearchEncoder):
         table.update(self._table(), NAXIS2=self.count)
         return (primary.tostring() + table.tostring()).encode()
 
-    def begin(self, path: Path) -> int:
-        offset = super().begin(path)
-        size = offset + self.count * self.record_bytes
-        with path.open("r+b") as file:
-            file.truncate(file.seek(size + -size % FITS_BLOCK))
-            file.write(self._history())
-        return offset
+    def trailer(self) -> bytes:
+        return bytes(-self.count * self.record_bytes % FITS_BLOCK) + self._history()
 
     def _history(self) -> bytes:
         """Return the table from which PSRCHIVE learns of a DM or RM, if any was removed.

@@ -1,11 +1,11 @@
-"""The file that `write` is filling with records, and how far it has got."""
+"""The file or pipe that `write` is filling with records, and how far it has got."""
 
 import errno
 import os
 import shutil
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import reduce
@@ -15,6 +15,7 @@ from typing import Any
 
 from ..formats.writing.encoder import Encoder, Losses, Tally
 from ..support.atomic import Draft, flush, flush_names
+from ..support.pipes import Pipe, is_pipe
 from ..support.termination import removing
 from .fingerprint import Fingerprint
 from .journal import Journal, first_entry
@@ -31,6 +32,60 @@ DIFFERENCES = (
     "other input files, or they have been modified since",
     "other options or arrays",
 )
+
+
+def destination(
+    name: str | os.PathLike,
+    kind: type[Encoder],
+    overwrite: bool,
+    resume: bool,
+    inputs: Iterable[Path],
+) -> Draft | Pipe:
+    """Return where a job's output goes, or say why a pipe cannot take it."""
+    if is_pipe(name):
+        if kind.sequential and not resume:
+            return Pipe(name, inputs)
+        # If the shell has sent standard output to a file, that file can be replaced.
+        if not Path(name).is_file():
+            why = (
+                "a job cannot be resumed from what it sent there. Name a file, or do not "
+                "pass resume."
+                if kind.sequential
+                else "this format is not written from start to end. Name a file, or change "
+                "the output's format."
+            )
+            raise ValueError(f"{name}: it is a pipe, and {why}")
+    return Draft(name, overwrite, inputs)
+
+
+class Piped:
+    """Output that goes down a pipe as it is made. It is used as an `Output` is."""
+
+    resumable = False
+    path = None
+
+    def __init__(self, pipe: Pipe, encoder: Encoder) -> None:
+        self.pipe = pipe
+        self.encoder = encoder
+        #: The work so far, without its records.
+        self.done = Report()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Open the pipe, and end the output if the ``with`` block succeeds."""
+        with self.pipe.opened() as self._file:
+            yield
+            self._file.write(self.encoder.trailer())
+
+    def begin(self) -> int:
+        """Write the header, and return its size."""
+        return self._file.write(self.encoder.header())
+
+    def add(self, report: Report) -> None:
+        """Write the next records."""
+        self._file.writelines(report.encoded)
+        self._file.flush()
+        self.done = self.done.then(report._replace(encoded=()))
 
 
 class Output:
@@ -56,6 +111,11 @@ class Output:
         self.lookup = lookup
         #: The work so far, from the first block on, without its losses.
         self.done = Report()
+
+    @property
+    def path(self) -> Path:
+        """The unfinished file."""
+        return self.draft.path
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -228,7 +288,7 @@ class Resumable(Output):
                 self._interrupted = True
             # Without locks, two runs may have shared the journal. Count no block twice.
             elif entry[0] == due:
-                blocks, records, tally, concerns, losses = entry[1:]
+                blocks, records, tally, concerns, losses, _ = entry[1:]
                 losses = [Losses(*each) for each in losses]
                 due += blocks
                 yield Report(blocks, records, Tally(*tally), concerns, losses)

@@ -34,6 +34,8 @@ class Report(NamedTuple):
     tally: Tally = Tally()
     concerns: Mapping[str, str] = {}
     losses: Sequence[Losses] = ()
+    #: The records themselves, in order, if there is no file to put them in.
+    encoded: Sequence[bytes] = ()
 
     def then(self, later: "Report") -> "Report":
         """Return the report on this work and that which follows it."""
@@ -43,16 +45,20 @@ class Report(NamedTuple):
             Tally(*map(operator.add, self.tally, later.tally)),
             {**self.concerns, **later.concerns},
             [*self.losses, *later.losses],
+            [*self.encoded, *later.encoded],
         )
 
 
 @dataclass(frozen=True)
 class Job:
-    """The work of encoding ``signal`` as records, which go to ``path`` from byte ``offset`` on."""
+    """The work of encoding ``signal`` as records, which go to ``path`` from byte ``offset`` on.
+
+    Without a path they are handed back in the reports, for a pipe.
+    """
 
     signal: Series
     encoder: Encoder
-    path: Path
+    path: Path | None
     offset: int
     #: The stream's option: True makes missing data an error.
     verify: bool | str
@@ -73,11 +79,9 @@ class Job:
 
     def store(self, run: Runner, blocks: range) -> Report:
         """Write the records that end in these blocks."""
-        tallies = [Tally()]
-        count = 0
-        losses = list[Losses]()
+        done = Report(len(blocks))
         concerns = partial(self.signal.concerns, run, bool(self.verify))
-        if self.resumable and self.signal.description.length == 1:
+        if self.path and self.resumable and self.signal.description.length == 1:
             run = Runner(run.budget, run)
             run.subtotals = Subtotals(partial(subtotal_path, self.path), concerns)
         for block in blocks:
@@ -87,18 +91,14 @@ class Job:
             )
             # One that began in the last block is done apart, so that the rest need no copy.
             apart = int(begin < block * self.signal.block)
-            tallies += [
-                self._store(run, part, losses)
-                for part in (records[apart:], records[:apart])
-                if part
-            ]
-            count += len(records)
-        total = Tally(*map(sum, zip(*tallies, strict=True)))
-        found = run.subtotals.concerns() | concerns()
-        return Report(len(blocks), count, total, found, losses)
+            rest = self._store(run, records[apart:])
+            done = done.then(self._store(run, records[:apart])).then(rest)
+        return done._replace(concerns=run.subtotals.concerns() | concerns())
 
-    def _store(self, run: Runner, batch: range, losses: list[Losses]) -> Tally:
-        """Write some records, and add to ``losses`` any that the format keeps."""
+    def _store(self, run: Runner, batch: range) -> Report:
+        """Write some records, and report on them with any losses that the format keeps."""
+        if not batch:
+            return Report()
         samples = self.encoder.samples(batch.start, batch.stop)
         chunk = take(run, self.signal, self.verify, *samples)
         records, tally = self.encoder.encode(batch.start, chunk)
@@ -106,13 +106,16 @@ class Job:
             raise RuntimeError(
                 f"{len(batch)} records were encoded as {records.nbytes} bytes."
             )
+        tally = tally._replace(unfit=chunk.count_unfit())
+        report = Report(records=len(batch), tally=tally)
+        if self.path is None:
+            return report._replace(encoded=[records.tobytes()])
         # This mode never creates the file, should the job be abandoned.
         with self.path.open("r+b") as file:
             file.seek(self.offset + batch.start * self.encoder.record_bytes)
             file.write(np.ascontiguousarray(records).data)
-        if found := self.encoder.losses(batch.start, chunk):
-            losses.append(found)
-        return tally._replace(unfit=chunk.count_unfit())
+        losses = self.encoder.losses(batch.start, chunk)
+        return report._replace(losses=[losses] if losses else [])
 
 
 def subtotal_path(path: Path, key: str) -> Path:
@@ -146,7 +149,11 @@ def store_all(
     if not isinstance(scheduler, str) or ":" in scheduler:
         with cluster.connected(scheduler) as client:
             blob = pickled((job, budget))
-            yield from cluster.in_order(client, _remote_task, blob, pieces)
+            if job.path:
+                yield from cluster.in_order(client, _remote_task, blob, pieces)
+            else:  # Records wait in memory for a slow reader, so few must be made ahead.
+                ahead = max(sum(client.nthreads().values()), 1) + 1
+                yield from cluster.in_order(client, _task, blob, pieces, ahead)
         return
     names = ("processes", "threads", "synchronous")
     choice("scheduler, which is no address like tcp://host:8786,", scheduler, names)
@@ -157,7 +164,8 @@ def store_all(
     blob = pickled((job, share))
     if scheduler == "processes":
         with cluster.local(count) as client:
-            yield from cluster.in_order(client, _task, blob, pieces, 4 * count)
+            ahead = 4 * count if job.path else count + 1
+            yield from cluster.in_order(client, _task, blob, pieces, ahead)
     else:
         yield from in_order(partial(_task, blob), pieces, count)
 

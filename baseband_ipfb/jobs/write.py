@@ -34,10 +34,10 @@ from ..streams.rechannelize import Rechannelize
 from ..streams.stream import MissingDataWarning, Stream, as_stream
 from ..support import clock
 from ..support.arguments import choice, keywords, known
-from ..support.atomic import Draft
+from ..support.pipes import Pipe, is_pipe
 from .cluster import Scheduler, leave_if_importing
 from .fingerprint import fingerprint
-from .output import Output, Resumable
+from .output import Output, Piped, Resumable, destination
 from .records import Job, store_all, take
 from .written import Written
 
@@ -74,6 +74,8 @@ def write(
     stream : stream
         Its position is neither used nor moved.
     name : path
+        It may be a named pipe or ``/dev/stdout``, for any format but HDF5 and UVH5. If the
+        reader goes away, `BrokenPipeError` is raised.
     format : {'vdif', 'dada', 'guppi', 'fil', 'psrfits', 'hdf5', 'uvh5', 'npy'}, optional
         By default from the extension; ``.raw`` is GUPPI, ``.fits`` and ``.sf`` are
         PSRFITS, and ``.h5`` is HDF5.
@@ -165,7 +167,7 @@ def write(
         begin, end = given.instant(lo), given.instant(hi)
         stretch = lo, hi
     piece = Piece.asked(given, start, duration)
-    draft = Draft(name, overwrite, given.paths)
+    target = destination(name, kind, overwrite, resume, given.paths)
     staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
     if not encoder.count:
         needed = math.ceil(encoder.per_record * given.rate / encoder.given.rate)
@@ -173,10 +175,15 @@ def write(
             f"{name}: {last - first} samples do not fill one record of {format}, which "
             f"takes {needed}. Write a longer stretch."
         )
-    output = Output(draft, encoder, partial(stream.table, first, last))
-    if resume:
+    output: Output | Piped
+    lookup = partial(stream.table, first, last)
+    if isinstance(target, Pipe):
+        output = Piped(target, encoder)
+    elif resume:
         job = fingerprint(staged, encoder, stream.verify)
-        output = Resumable(draft, encoder, output.lookup, job)
+        output = Resumable(target, encoder, lookup, job)
+    else:
+        output = Output(target, encoder, lookup)
     with output.writing():
         for caution in encoder.cautions():  # While there is still time to stop.
             warnings.warn(f"{name}: {caution}", stacklevel=2)
@@ -217,6 +224,10 @@ def _encoder_for(
 ) -> tuple[str, type[Encoder]]:
     """Return the format's usual name and its encoder, by the option or else the extension."""
     key = str(format or Path(name).suffix[1:]).lower()
+    if not key and is_pipe(name):
+        raise ValueError(
+            f"{name}: it is a pipe, with no extension to go by. Pass format, such as fil or vdif."
+        )
     label = f"{name}: format" if format else f"{name}: without format, the extension"
     encoders = table.encoders()
     return encoders[choice(label, key, sorted(encoders))]
@@ -329,14 +340,18 @@ def _assemble(
 
 
 def _fill(
-    stream: Stream, signal: Series, output: Output, scheduler: Scheduler, title: str
+    stream: Stream,
+    signal: Series,
+    output: Output | Piped,
+    scheduler: Scheduler,
+    title: str,
 ) -> None:
     """Write the records that are not yet there. A title asks for a progress bar."""
     encoder = output.encoder
-    path = output.draft.path
+    path = output.path
     done = output.done
     size, written = (n * encoder.record_bytes for n in (encoder.count, done.records))
-    if size - written > (free := shutil.disk_usage(path).free):
+    if path and size - written > (free := shutil.disk_usage(path).free):
         cause = f"It needs {size - written} bytes, and {free} are free"
         raise OSError(errno.ENOSPC, cause)
     if title and done.records:  # A batch job's log has no bar.

@@ -30,6 +30,7 @@ from ..recording.zeros import without_zeros
 from ..support import clock
 from ..support.arguments import choice
 from ..support.names import Named, expand, together
+from ..support.pipes import NO_PIPED_INPUT
 from ..support.tables import is_path
 from . import foreign, wrappers
 from .readers import from_stream, of_unknown_origin, read_files, refuse_header, wrapped
@@ -236,6 +237,8 @@ def _named(name: object) -> Named:
         name = name.name if is_path(name.name) else name
     if is_path(name):
         return expand(name)
+    if isinstance(name, io.IOBase) and not name.closed and not name.seekable():
+        raise ValueError(f"{getattr(name, 'name', 'The file')}: {NO_PIPED_INPUT}")
     if hasattr(name, "read"):
         return Named([], [])
     if isinstance(name, Iterator):  # Such as Path.glob gives.

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from .pipes import cannot_seek, require_unread
 from .termination import removing
 
 
@@ -23,19 +24,18 @@ class Draft:
     ) -> None:
         self.name, self.overwrite = name, overwrite
         self.target = target = Path(os.path.realpath(name))
-        if target.exists():
-            if any(path.exists() and path.samefile(target) for path in inputs):
-                raise ValueError(
-                    f"{name}: it is being read. Give the output another name."
-                )
-            if not target.is_file():
-                raise ValueError(
-                    f"{name}: it is not a regular file. Give another name."
-                )
+        require_unread(name, inputs)
+        if cannot_seek(name):
+            raise ValueError(
+                f"{name}: it is a pipe, and this kind of output is only written to a file. "
+                "Name one."
+            )
+        if target.exists() and not target.is_file():
+            raise ValueError(f"{name}: it is not a regular file. Give another name.")
         if os.fspath(name) == "-":
             warnings.warn(
                 "'-' is taken as the name of a file, and nothing goes to standard output. "
-                "Write ./- if that is meant.",
+                "For that, write /dev/stdout; for a file, ./-.",
                 stacklevel=3,
             )
         self._keep_existing()

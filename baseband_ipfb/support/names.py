@@ -7,6 +7,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from .pipes import NO_PIPED_INPUT, cannot_seek
+
 #: What lies beside recordings and is never one, though it may look like it.
 BESIDE = (".part", ".metafits", ".fits")
 
@@ -25,6 +27,8 @@ def expand(name: str | os.PathLike, listed: bool = False) -> Named:
         if not (found := _in_folder(path)):
             _nothing(text, "There are no files in it, or in numbered folders in it")
         return Named([], found)
+    if cannot_seek(path):
+        raise ValueError(f"{text}: {NO_PIPED_INPUT}")
     if os.path.lexists(path):
         return Named([path], [])
     if text.startswith("@") and not listed:

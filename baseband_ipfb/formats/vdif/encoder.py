@@ -38,6 +38,7 @@ class VDIFEncoder(Encoder):
     """Sets of frames. Thread ``b·ninput + i`` holds input i of band b."""
 
     takes = "bands"
+    sequential = True
     labelled = False
     records_processing = False
     holes = "frames that lack over a tenth are flagged invalid"

@@ -65,6 +65,8 @@ class Encoder:
     records_processing: ClassVar[bool] = True
     #: Whether it can hold visibilities.
     visibilities: ClassVar[bool] = False
+    #: Whether a file is just its `header`, records and `trailer`, and so suits a pipe.
+    sequential: ClassVar[bool] = False
     #: What becomes of missing data.
     holes = "they hold the best estimate, or zero"
 
@@ -118,9 +120,18 @@ class Encoder:
         """Return what precedes the first record."""
         return b""
 
+    def trailer(self) -> bytes:
+        """Return what follows the last record."""
+        return b""
+
     def begin(self, path: Path) -> int:
-        """Write the header, and return the position of the first record."""
-        return path.write_bytes(self.header())
+        """Write the header and the trailer, and return the position of the first record."""
+        with path.open("wb") as file:
+            offset = file.write(self.header())
+            if trailer := self.trailer():
+                file.seek(offset + self.count * self.record_bytes)
+                file.write(trailer)
+        return offset
 
     def add_tables(self, path: Path, lookup: Callable[[str], ArrayLike | None]) -> None:
         """Store any attributes of the stream that there is room for, after `begin`."""

@@ -35,6 +35,8 @@ class Int8Encoder(Encoder):
         The file's; by default the stream's.
     """
 
+    sequential = True
+
     def __init__(
         self,
         given: Description,

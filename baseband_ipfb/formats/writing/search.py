@@ -44,6 +44,7 @@ class SearchEncoder(Encoder):
     """
 
     takes = "power"
+    sequential = True
     holes = POWER_HOLES
 
     def __init__(
