@@ -12,12 +12,14 @@ from typing import Any
 import click
 
 from ..support.termination import ending_by
-from . import channelize, convert, correlate, demo, inspect
+from . import channelize, convert, correlate, demo, inspect, plot
 from .options import warn_of_repeats
 from .wording import flags_of, in_flags
 
 #: Seconds that the command may take to exit after a signal.
 PATIENCE = 10
+#: The exit status if the output's reader goes away: a shell's for a program ended by SIGPIPE.
+READER_GONE = 141
 #: Values that a shell parts: a pattern for the first piece, what joins them, and the second.
 SPLIT_VALUES = [
     (r"[-+.\deE]*\d\.?", "", "[kMG]?Hz|[MG]i?B|[pnuµm]?s(/s)?|min|h"),
@@ -35,7 +37,8 @@ class Commands(click.Group):
         if command is not None:
             ctx.ensure_object(dict)["flags"] = flags_of(command)
             lenient = click.Context(command, ctx, resilient_parsing=True)
-            *_, given = command.make_parser(lenient).parse_args(list(rest))
+            typed, _, given = command.make_parser(lenient).parse_args(list(rest))
+            ctx.obj["typed"] = typed
             warn_of_repeats(
                 "/".join([max(each.opts, key=len), *each.secondary_opts])
                 for each in given
@@ -44,6 +47,14 @@ class Commands(click.Group):
                 and (each.secondary_opts or not each.is_flag)
             )
         return name, command, rest
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError as error:
+            if not error.filename:  # Click tidies up after a message that nobody reads.
+                raise
+            ctx.exit(READER_GONE)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -64,7 +75,7 @@ def ipfb() -> None:
 
 
 for command in (
-    *(inspect.info, inspect.check, inspect.plot),
+    *(inspect.info, inspect.check, plot.plot),
     *(convert.invert, convert.rechannelize, correlate.correlate),
     channelize.channelize,
     *(demo.simulate, demo.demo),

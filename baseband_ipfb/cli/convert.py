@@ -13,7 +13,9 @@ from .parameter_types import Quantity, Taper
 
 option = click.option
 output = shared.group(
-    shared.output("The file to write. Its extension sets the format."),
+    shared.output(
+        "The file to write. Its extension sets the format. /dev/stdout needs --format."
+    ),
     option(
         "--format",
         help="dada, hdf5 or npy; vdif for a timestream; guppi, fil or psrfits for channels.",
@@ -58,7 +60,7 @@ OUTPUT_OF_FORMAT = (
 def _convert(
     options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
 ) -> None:
-    from .. import InversePFB, Rechannelize, write
+    from .. import InversePFB, write
     from ..formats.vdif.difx import require_one_station
     from ..support.atomic import Draft
 
@@ -67,7 +69,10 @@ def _convert(
     if len({Path(each).resolve() for each in (name, *texts.values())}) <= len(texts):
         raise click.UsageError("Give -o, --vex and --v2d a different file each.")
     if name == "-" and not options["format"]:
-        raise click.UsageError("-o - cannot be used: output goes to a file. Name one.")
+        raise click.UsageError(
+            "-o - cannot be used: output goes to a file of that name. For standard output, give "
+            "-o /dev/stdout and --format."
+        )
     extra |= given(options, *OUTPUT, *OUTPUT_OF_FORMAT, *shared.LABELS)
     extra |= given({"sideband": options.pop("output_sideband")})
     line = options.pop("delay"), options.pop("delay_rate")
@@ -91,7 +96,9 @@ def _convert(
             draft.try_out()
         delay = given({"delay": corrections.as_delay(*line, inverse.start_time)})
         (extra if fine is None else fine).update(delay)
-        stream = inverse if fine is None else Rechannelize(inverse, **fine)
+        stream = (
+            inverse if fine is None else corrections.rechannelized(inverse, fine, extra)
+        )
         written = write(stream, name, progress=not quiet, **extra)
         for kind, draft in drafts.items():
             with draft as path:
@@ -148,7 +155,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
     _convert(options, extra, None)
 
 
-@command("output pfb factor nchan average dm band start duration")
+@command("output pfb factor nchan average dm band start duration partial-sweep")
 @recording
 @solver
 @band

@@ -9,16 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import corrections, wording
-from . import options as shared
+from . import wording
 from .headings import command
-from .options import band, describe, given, recording, solver, span
+from .options import band, describe, recording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..recording.description import Description
-    from ..streams.inverse import InversePFB
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -192,100 +190,6 @@ def _save_gain(gain: list | None, name: str, overwrite: bool, files: list[str]) 
         path.open("wb") as file,
     ):
         np.save(file, gain)
-
-
-@command("output pfb factor band dm rm nchan start duration")
-@recording
-@solver
-@band
-@span
-@click.option(
-    "--factor",
-    type=int,
-    help="Fine channels per recorded one. [default: 16, or 1 for a burst]",
-)
-@click.option("--nchan", type=int, help="For a burst: or how many span the band.")
-@corrections.dispersion
-@shared.average(
-    "For a burst: spectra in each bin of time, or its duration. [default: to suit it]",
-    "N|TIME",
-)
-@click.option(
-    "--products",
-    type=click.Choice(["I", "AABB", "IQUV"], case_sensitive=False),
-    metavar="I|AABB|IQUV",
-    help="For a burst: what to draw. [default: IQUV for two labelled feeds, else I]",
-)
-@shared.output("Picture to save. [default: show it]", default=None)
-def plot(output: str | None, overwrite: bool, **options: Any) -> None:
-    """Draw a recording before and after rechannelizing, or a burst in it.
-
-    With --dm, or any option for a burst, it draws the dedispersed waterfall with its
-    profile, spectrum and polarization. It finds and frames the brightest burst after
-    --start, unless you give --duration. The reference frequency is by default that of
-    the highest channel.
-
-    \b
-    Examples:
-      ipfb plot aro.vdif --pfb chime --band 600MHz 604MHz --factor 32 -o aro.png
-      ipfb plot dump.h5 --dm 500 --rm 100 -o burst.png
-    """
-    import matplotlib.pyplot as plt
-
-    from .. import InversePFB, plots
-
-    size = given(options, "factor")
-    channels = given(options, "nchan", *corrections.DISPERSION)
-    detection = given(options, "average", "products")
-    stretch = given(options, "start", "duration")
-    files, pfb, arguments = describe(options)
-    with InversePFB(files, pfb, **arguments) as stream:
-        if channels or detection:
-            figure = _burst(stream, size | channels, stretch | detection)
-        else:
-            figure = plots.before_and_after(stream, **size, **stretch)
-    try:
-        if output is not None:
-            save(figure, output, overwrite, stream.description.paths)
-        elif figure.canvas.required_interactive_framework is None:
-            raise click.UsageError(
-                "There is no display to draw on. Save it with -o FILE.png."
-            )
-        else:
-            plt.show()
-    finally:
-        plt.close(figure)
-
-
-def _burst(
-    inverse: "InversePFB", channels: dict[str, Any], framing: dict[str, Any]
-) -> "Figure":
-    import astropy.units as u
-
-    from .. import Rechannelize
-    from ..plots import bursts
-    from ..support import clock
-
-    if "nchan" not in channels:
-        channels.setdefault("factor", 1)
-    if "dm" in channels:
-        top = inverse.ih.description.require_sky("dm").max()
-        channels.setdefault("reference_frequency", top / 1e6 * u.MHz)
-    with Rechannelize(inverse, **channels) as stream:
-        frame = bursts.framed(stream, **framing)
-        shown, made = frame.shown, stream.description
-        seconds = (min(shown.last, made.length) - shown.first) / made.rate
-        flags = channels | {
-            "start": clock.to_time(made.instant(shown.first)).isot,
-            "duration": f"{float(1000 * seconds):.9g}ms",
-            "average": shown.average,
-        }
-        words = (
-            f"--{name.replace('_', '-')} {str(value).replace(' ', '')}"
-            for name, value in flags.items()
-        )
-        click.echo(f"{bursts.title(frame)}.\nDrawn: {' '.join(words)}")
-        return bursts.draw(frame)
 
 
 def save(

@@ -1,6 +1,8 @@
 """A picture of a burst: its waterfall, profile, spectrum and polarization."""
 
+import os
 from fractions import Fraction
+from pathlib import Path
 
 import astropy.units as u
 import matplotlib.pyplot as plt
@@ -8,11 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..formats.cutouts import open_cutout
 from ..streams.pieces import Offset
 from ..streams.rechannelize import Rechannelize
 from ..support import clock
 from .boxcars import SIGNIFICANT, weighted_mean
-from .framing import Frame, corrections_of, framed
+from .framing import Frame, decimals_for, framed
+from .sources import SavedSource, Source, StreamSource
 from .waterfall import Waterfall, total_of
 
 #: Linear polarization has its angle drawn from so many σ on.
@@ -23,12 +27,13 @@ COLOURS = {"I": "k", "L": "C3", "V": "C0", "AA": "C1", "BB": "C2"}
 
 
 def burst(
-    stream: Rechannelize,
+    stream: Rechannelize | str | os.PathLike,
     *,
     start: Offset = 0,
     duration: Offset | None = None,
     average: int | u.Quantity | None = None,
     products: str | None = None,
+    dm_range: float | None = None,
     figure: Figure | None = None,
 ) -> Figure:
     """Draw a burst's waterfall, with its profile above and its spectrum beside it.
@@ -39,9 +44,10 @@ def burst(
 
     Parameters
     ----------
-    stream : Rechannelize
-        If it has a ``dm``, it needs a ``reference_frequency``. Its channels are added in
-        16 to 256 rows, by the burst's S/N.
+    stream : Rechannelize or path
+        If it has a ``dm``, it needs a ``reference_frequency``. A path is that of channels which
+        `write` saved as HDF5, PSRFITS or ``.fil``. Channels are added in 16 to 256 rows, by
+        the burst's S/N.
     start, duration
         What to draw, as for `write`. Without ``duration``, the brightest burst after
         ``start`` is found and framed. Up to 2²⁹ of the stream's values are searched.
@@ -50,6 +56,9 @@ def burst(
     products : {'I', 'AABB', 'IQUV'}, optional
         ``'AABB'`` adds each feed's power. ``'IQUV'``, the default for two labelled feeds,
         adds V, the linear polarization L less its bias, and L's angle where it is over 4σ.
+    dm_range : float, optional
+        Also try DMs within so many pc/cm³ of the stream's, and draw the burst at the one that
+        fits it best. The title gives that DM and its error.
     figure : `~matplotlib.figure.Figure`, optional
 
     Examples
@@ -60,13 +69,23 @@ def burst(
     >>> stream = Rechannelize(fh, 1, dm=0.5, reference_frequency=616 * u.MHz)
     >>> plots.burst(stream).savefig('burst.png')
     """
-    return draw(framed(stream, start, duration, average, products), figure)
+    options = start, duration, average, products, dm_range
+    if isinstance(stream, Rechannelize):
+        return draw(framed(StreamSource(stream), *options), figure)
+    if not isinstance(stream, str | os.PathLike):
+        raise TypeError(
+            f"stream is a {type(stream).__name__}; it must be a Rechannelize, such as "
+            "Rechannelize(stream, 1, dm=500, reference_frequency=800 * u.MHz), or a file's name."
+        )
+    with open_cutout(Path(stream)) as cutout:
+        return draw(framed(SavedSource(cutout), *options), figure)
 
 
 def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     """Draw a frame, on axes that are labelled waterfall, profile, spectrum and angle."""
-    stream, peak, shown, on, rows = frame
-    given, polarized = stream.description, shown.polarized
+    source, peak, shown, on, rows, _ = frame
+    given = source.description
+    polarized = shown.polarized
     figure = figure or plt.figure(figsize=(7.5, 7.5), layout="constrained")
     panels = [["angle", "."], ["profile", "."], ["waterfall", "spectrum"]]
     skip = 0 if polarized else 1
@@ -79,13 +98,13 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
     origin = middle if peak.snr >= SIGNIFICANT else shown.first
     step, unit = _time_unit(shown.last - shown.first, given.rate)
     times = (np.arange(shown.first, shown.last + 1, shown.average) - origin) * step
-    row, edges, places = _rows(stream, rows)
+    row, edges, places = _rows(source, rows)
 
     ax = axes["waterfall"]
     _image(ax, times, edges, shown, row)
     for place in places[list(shown.masked)]:
         ax.axhline(place, 0, 0.02, color="r", lw=1)
-    reference = corrections_of(stream).reference
+    reference = source.reference
     at = f", at {reference / 1e6:g} MHz" if reference else ""
     ax.set(
         xlabel=f"Time from {clock.to_time(given.instant(origin)).isot}{at} ({unit})",
@@ -137,13 +156,18 @@ def draw(frame: Frame, figure: Figure | None = None) -> Figure:
 
 def title(frame: Frame) -> str:
     """Say what was found, and what was undone."""
-    stream, peak = frame.stream, frame.peak
-    step, unit = _time_unit(peak.last - peak.first, stream.description.rate)
+    source = frame.source
+    peak = frame.peak
+    step, unit = _time_unit(peak.last - peak.first, source.description.rate)
     found = f"S/N {peak.snr:.0f} in {(peak.last - peak.first) * step:.3g} {unit}"
     if peak.snr < SIGNIFICANT:
         found = f"No burst: the best peak has {found}"
-    undone = {"DM": stream.dm, "RM": corrections_of(stream).rm}
-    return ", ".join([found, *(f"{k} {v:g}" for k, v in undone.items() if v)])
+    if error := frame.dm_error:
+        places = decimals_for(error)
+        found += f", DM {source.dm:.{places}f} ± {error:.{places}f}"
+    elif source.dm:
+        found += f", DM {source.dm:g}"
+    return f"{found}, RM {source.rm:g}" if source.rm else found
 
 
 def _time_unit(count: int, rate: Fraction) -> tuple[float, str]:
@@ -152,15 +176,13 @@ def _time_unit(count: int, rate: Fraction) -> tuple[float, str]:
     return per_second / float(rate), unit
 
 
-def _rows(stream: Rechannelize, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rows(source: Source, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each channel's row, the rows' edges, and the channels' centres, in MHz if known."""
-    given, numbers = stream.description, stream.signal.plan.channels.numbers
-    numbers = numbers - numbers[0]
+    sky = source.description.frequency
+    numbers = source.numbers - source.numbers[0]
     size = -(-(int(numbers[-1]) + 1) // most)
     edges = np.r_[0 : numbers[-1] + 1 : size, numbers[-1] + 1] - 0.5
-    zero, step = 0.0, 1.0
-    if given.frequency is not None:
-        zero, step = given.frequency[0] / 1e6, given.sideband * float(given.rate) / 1e6
+    zero, step = (0.0, 1.0) if sky is None else (sky[0] / 1e6, source.spacing / 1e6)
     return numbers // size, zero + step * edges, zero + step * numbers
 
 

@@ -1,16 +1,19 @@
 """Which stretch of a stream shows a burst, and in what bins."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 
-from ..channels.corrections import Corrections
+from ..recording.description import Description
 from ..streams.pieces import Offset, check_offset, span
-from ..streams.rechannelize import Rechannelize
 from ..support import clock
+from ..support.arguments import non_negative
 from .boxcars import SIGNIFICANT
+from .dm_search import Fit, best_dm
+from .sources import Source
 from .waterfall import Peak, Waterfall
 
 #: Values of a stream that are searched by default: 0.69 s of CHIME's two feeds.
@@ -21,55 +24,133 @@ HELD, TIMES = 1 << 22, (1 << 9, 1 << 14)
 WIDTHS, COLUMNS = 6, (64, 512)
 #: The fewest and the most bins of frequency.
 ROWS = 16, 256
+#: At its best DM, a burst is read again for so many widths on either side. That holds the
+#: picture of a faint one, and the margins in which the noise is measured.
+NEAR_WIDTHS = 32
 
 
 class Frame(NamedTuple):
     """What is drawn: the burst or else the best peak, its surroundings, and how many rows."""
 
-    stream: Rechannelize
+    source: Source
     peak: Peak
     shown: Waterfall
     #: The means that the peak is made of.
     on: Waterfall
     rows: int
+    #: The error of the source's DM, if that was fitted to a burst.
+    dm_error: float | None = None
 
 
 def framed(
-    stream: Rechannelize,
+    source: Source,
     start: Offset = 0,
     duration: Offset | None = None,
     average: int | u.Quantity | None = None,
     products: str | None = None,
+    dm_range: float | None = None,
 ) -> Frame:
-    """Find the brightest burst, and read it as finely as its S/N deserves."""
-    _require_drawable(stream)
-    given = stream.description
-    if products is None:
-        products = "IQUV" if given.ninput == 2 and given.basis else "I"
+    """Find the brightest burst, and read it as finely as its S/N deserves.
+
+    The options are those of `~baseband_ipfb.plots.burst`.
+    """
+    given = source.description
+    if given.width > (most := 4 * HELD // TIMES[0]):
+        raise ValueError(
+            f"{given.name}: it has {given.width} channels, and a burst is drawn from "
+            f"{most} at most. Use fewer, or a narrower band."
+        )
+    products = products or source.products
     average = None if average is None else clock.spectra_in(average, given.rate)
-    check_offset(given, stream.ih.description.start, start, duration, average or 1)
-    most = int(np.clip(HELD // given.width, *TIMES))
-    lo, hi = first, last = _searched(stream, start, duration)
+    check_offset(given, source.began, start, duration, average or 1)
+    first, last = _searched(given, start, duration)
+    fixed = duration is not None
+    fit = None
+    if dm_range is not None and (reach := non_negative("dm_range", dm_range)):
+        fit = _fit(source, first, last, reach, fixed)
+    if fit is None:
+        return _frame(source, first, last, fixed, average, products)
+    if not fixed:
+        margin = max(NEAR_WIDTHS * (fit.peak.last - fit.peak.first), 2 * COLUMNS[0])
+        first = max(first, fit.peak.first - margin)
+        last = min(last, fit.peak.last + margin)
+    best = source.at(round(source.dm + fit.excess, decimals_for(fit.error)))
+    shift = round((source.start_at_top() - best.start_at_top()) * given.rate)
+    first, last = np.clip([first + shift, last + shift], 0, best.description.length)
+    frame = _frame(best, int(first), int(last), fixed, average, products)
+    return frame._replace(dm_error=fit.error if frame.peak.snr >= SIGNIFICANT else None)
+
+
+def decimals_for(error: float) -> int:
+    """Return the decimal places that give an error two digits."""
+    return max(1 - math.floor(math.log10(error)), 0)
+
+
+def _fit(
+    source: Source, first: int, last: int, reach: float, fixed: bool
+) -> Fit | None:
+    """Seek a burst between these spectra, at DMs within ``reach`` of the source's."""
+    given = source.description
+    lags = source.lags()
+    sweep = math.ceil(reach * lags.max())
+    if not sweep:
+        raise ValueError(
+            f"{given.name}: dm_range needs several channels to move, and it has one."
+        )
+    if sweep > given.length:
+        raise ValueError(
+            f"{given.name}: dm_range is {reach:g}, whose sweep takes "
+            f"{float(sweep / given.rate):.3g} s, but the channels last only "
+            f"{float(given.length / given.rate):.3g} s. Give a smaller one."
+        )
+    begin, end = _with_margins(first, last, 1) if fixed else (first, last)
+    begin = max(begin - sweep, 0)
+    end = min(end + sweep, given.length)
+    size = _power_of_two((end - begin) / _most_times(given))
+    # A stretch that is shorter than a mean would hold the start of none.
+    first -= (first - begin) % size
+    fit = best_dm(source.read(begin, end, size, "I"), lags, reach, first, last)
+    if fit and abs(fit.excess) + fit.error > reach:
+        warnings.warn(
+            f"{given.name}: the best DM is within its error of an end of those tried, and "
+            "the true one may lie beyond. Give a larger dm_range.",
+            stacklevel=4,
+        )
+    return fit
+
+
+def _frame(
+    source: Source,
+    first: int,
+    last: int,
+    fixed: bool,
+    average: int | None,
+    products: str,
+) -> Frame:
+    """Frame the brightest burst between these spectra or, if ``fixed``, all of them."""
+    given = source.description
+    most = _most_times(given)
+    lo, hi = first, last
 
     def read(size: int | None) -> Waterfall:
         size = size or _power_of_two(3 * (hi - lo) / most)
         if not 0 < (hi - lo) // size <= most:
             raise ValueError(
-                f"{stream.name}: average is {size}, but to draw {hi - lo} spectra it must be "
+                f"{given.name}: average is {size}, but to draw {hi - lo} spectra it must be "
                 f"from {-(-(hi - lo) // most)} to {hi - lo}. Change it, or the duration."
             )
         begin, end = _with_margins(lo, hi, size)
         begin += max(-(begin // size), 0) * size
-        return Waterfall.read(stream, begin, min(end, given.length), size, products)
+        return source.read(begin, min(end, given.length), size, products)
 
-    if duration is None:
+    if not fixed:
         size = _power_of_two((last - first) / most)
-        power = Waterfall.read(stream, first, last, size, products)
+        power = source.read(first, last, size, products)
     else:
         power = read(average)
     peak = power.normalised().brightest(first, last)
     while True:  # A burst that is narrower than the means is read again.
-        if duration is None and peak.snr >= SIGNIFICANT:
+        if not fixed and peak.snr >= SIGNIFICANT:
             lo, hi = _around(peak, average or _size(peak), most // 3)
             lo, hi = max(lo, first), min(hi, last)
         size = average or _size(peak, hi - lo)
@@ -84,33 +165,32 @@ def framed(
     shown = data.between(lo, hi).binned(max(size // data.average, 1))
     if not shown.weights.any():
         raise ValueError(
-            f"{stream.name}: all the data from spectrum {lo} to {hi} are missing. Choose "
+            f"{given.name}: all the data from spectrum {lo} to {hi} are missing. Choose "
             "another start or duration."
         )
-    for concern in stream.signal.concerns(stream.runner, bool(stream.verify)).values():
-        warnings.warn(concern, stacklevel=3)
+    for concern in source.concerns():
+        warnings.warn(concern, stacklevel=4)
     peak = data.brightest(lo, hi)
     # A pixel of the burst should be worth about 1σ.
     across = max((peak.last - peak.first) / shown.average, 1)
     rows = int(np.clip(peak.snr**2 / across, *ROWS))
-    return Frame(stream, peak, shown, data.between(peak.first, peak.last), rows)
+    return Frame(source, peak, shown, data.between(peak.first, peak.last), rows)
 
 
-def corrections_of(stream: Rechannelize) -> Corrections:
-    """Return what a stream undoes."""
-    return stream.signal.plan.corrections
+def _most_times(given: Description) -> int:
+    """Return the most means that a waterfall of these channels may have."""
+    return int(np.clip(HELD // given.width, *TIMES))
 
 
 def _searched(
-    stream: Rechannelize, start: Offset, duration: Offset | None
+    given: Description, start: Offset, duration: Offset | None
 ) -> tuple[int, int]:
-    given = stream.description
     first, last = span(given, start, duration)
     most = SEARCHED // (given.ninput * given.width)
     if duration is not None or last - first <= most:
         return first, last
     warnings.warn(
-        f"{stream.name}: only {float(most / given.rate):.3g} s are searched for a burst. "
+        f"{given.name}: only {float(most / given.rate):.3g} s are searched for a burst. "
         "Give a start just before it, or a duration.",
         stacklevel=4,
     )
@@ -121,25 +201,6 @@ def _with_margins(first: int, last: int, size: int) -> tuple[int, int]:
     """Add as much again on either side, in whole bins, in which to measure the noise."""
     margin = max((last - first) // size, COLUMNS[0]) * size
     return first - margin, last + margin
-
-
-def _require_drawable(stream: Rechannelize) -> None:
-    if not isinstance(stream, Rechannelize):
-        raise TypeError(
-            f"stream is a {type(stream).__name__}; it must be a Rechannelize, such as "
-            "Rechannelize(stream, 1, dm=500, reference_frequency=800 * u.MHz)."
-        )
-    stream.require_open()
-    if stream.dm and not corrections_of(stream).swept:
-        raise ValueError(
-            f"{stream.name}: it has a dm, but the delays between its channels remain. Give "
-            "Rechannelize a reference_frequency too."
-        )
-    if stream.shape[-1] > (most := 4 * HELD // TIMES[0]):
-        raise ValueError(
-            f"{stream.name}: it has {stream.shape[-1]} channels, and a burst is drawn from "
-            f"{most} at most. Use fewer, or a narrower band."
-        )
 
 
 def _power_of_two(least: float) -> int:

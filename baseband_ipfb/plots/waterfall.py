@@ -6,11 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..products.means import detected
-from ..products.power import Power
-from ..signals.signal import require_complete
-from ..signals.trend import kept_in
-from ..streams.rechannelize import Rechannelize
 from ..support.statistics import column_median
 from .boxcars import (
     MAD,
@@ -51,33 +46,10 @@ class Waterfall:
     #: The channels that were left out for their interference.
     masked: tuple[int, ...] = ()
 
-    @classmethod
-    def read(
-        cls, stream: Rechannelize, first: int, last: int, average: int, products: str
-    ) -> Self:
-        """Return the means of what was recorded, where that is over half."""
-        signal = stream.signal
-        stage = Power(signal, first, last, average=average, products=products)
-        stretch = stage.source_range(0, stage.description.length)
-        if stream.verify and stream.verify != "fix":
-            require_complete(signal, stream.runner, *stretch)
-        count = stage.apart.description.ninput
-        power, lost, _ = detected(stream.runner, stage.source, *stretch, average, count)
-        weights = _usable(stream, np.arange(*stretch, average), average).astype("f4")
-        if lost is not None:
-            kept = kept_in(lost, count)
-            power /= np.maximum(kept, 0.5)
-            weights *= np.where(kept.min(1) > 0.5, kept.min(1), 0)
-        if stage.stokes is not None:
-            power = stage.stokes @ power
-        elif products == "I":
-            power = power.sum(1, keepdims=True)
-        return cls(first, average, products, power, weights)
-
     def normalised(self) -> Self:
         """Return the power beyond the noise's, over the noise's total, without interference."""
         # Bursts must be known to find interference, which must not pass for a burst.
-        clear = clear_of_bursts(self._tamed(), self.weights)
+        clear = clear_of_bursts(self.tamed(), self.weights)
         quiet = self.weights * clear[:, None]
         noise = weighted_mean(self.total, quiet, 0)
         values = self.values - weighted_mean(self.values, quiet[:, None], 0).astype(
@@ -129,7 +101,7 @@ class Waterfall:
 
     def binned(self, count: int) -> Self:
         """Return means of ``count`` of these, without any that are left over."""
-        sums, weights = _binned(self.values, self.weights[:, None], count)
+        sums, weights = binned_sums(self.values, self.weights[:, None], count)
         return replace(
             self,
             average=self.average * count,
@@ -138,12 +110,22 @@ class Waterfall:
             sigma=(self.sigma[0] / count**0.5, self.sigma[1] / count**0.5),
         )
 
+    def shifted(self, shifts: np.ndarray) -> Self:
+        """Move each channel earlier by so many means. What comes from beyond has no weight."""
+        rows = np.arange(len(self.values))[:, None] + shifts
+        inside = rows.clip(0, len(self.values) - 1)
+        return replace(
+            self,
+            values=np.take_along_axis(self.values, inside[:, None], 0),
+            weights=np.take_along_axis(self.weights, inside, 0) * (rows == inside),
+        )
+
     def brightest(self, first: int, last: int) -> Peak:
         """Return the times of the best burst between these spectra, once normalised."""
         starts = self.first + self.average * np.arange(len(self.values))
         allowed = (starts >= first) & (starts < last)
         # A channel that flares once, with nothing in the others, is not the burst.
-        _, lo, hi = best(self._tamed(), self.weights, allowed)
+        _, lo, hi = best(self.tamed(), self.weights, allowed)
         near = allowed.copy()
         near[: max(2 * lo - hi, 0)] = near[2 * hi - lo :] = False
         above, lo, hi = best(self.total, self.weights, near)
@@ -156,7 +138,7 @@ class Waterfall:
         snr = min(snr, 1.5 * above)
         return Peak(snr, self.first + self.average * lo, self.first + self.average * hi)
 
-    def _tamed(self) -> np.ndarray:
+    def tamed(self) -> np.ndarray:
         """Return the total power in each channel's σ about its middle, within `LIMIT`."""
         power = np.where(self.weights > 0, self.total, np.nan)
         power -= column_median(power)
@@ -173,23 +155,7 @@ def total_of(values: np.ndarray, products: str) -> np.ndarray:
     return values.sum(1) if products == "AABB" else values[:, 0]
 
 
-def _usable(stream: Rechannelize, starts: np.ndarray, average: int) -> np.ndarray:
-    """Say which means, ``(time, channel)``, lie in the recorded band and within a dump."""
-    plan = stream.signal.plan
-    given = stream.description
-    usable = stream.response.reshape(-1, given.width).max(0) > 0.25
-    usable = np.tile(usable, (len(starts), 1))
-    if plan.sweep:
-        # Where a channel's smearing crosses its end, the power is up to a tenth too high.
-        recorded = plan.channels.problem.recording.description
-        origin = float((given.start - recorded.start) * recorded.rate)
-        ends = plan.sweep.inner(plan.channels.centres) - origin
-        first, last = ends / stream.factor
-        usable &= (starts[:, None] >= first) & (starts[:, None] + average <= last)
-    return usable
-
-
-def _binned(
+def binned_sums(
     values: np.ndarray, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weighted sums of each ``count`` rows, and their weights."""
@@ -205,7 +171,7 @@ def _noisy(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Say which channels vary far more than the others, on any time scale."""
     noisy, count = np.zeros(values.shape[1], bool), 1
     while len(values) >= 16 * count:
-        sums, weight = _binned(values, weights, count)
+        sums, weight = binned_sums(values, weights, count)
         number = np.count_nonzero(weight, axis=0)
         if not (some := number > 1).any():
             break
