@@ -1,6 +1,7 @@
 """Interference becomes missing data, and what users look for does not."""
 
 import pickle
+import re
 from functools import cache
 
 import astropy.units as u
@@ -15,6 +16,7 @@ from scipy.stats import median_abs_deviation
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import plots
+from baseband_ipfb.cli import main
 from baseband_ipfb.recording import interference
 
 #: Most tests have so many spectra, with sparks and one burst of a carrier.
@@ -240,3 +242,18 @@ def test_the_plot_shows_what_was_excised(recording):
 def test_bad_options(options, error, text):
     with pytest.raises(error, match=text):
         opened(clean()[:64], **options)
+
+
+def test_the_command(recording, tmp_path, capsys):
+    (path,) = recording().description.paths
+    command = (
+        f"rechannelize {path} --pfb chime --raw-format binary --raw-dtype int4 --raw-shape "
+        f"2,32 --channels 512..543 --start-time {START.isot} --factor 16 --average 8 "
+        f"--excise -o {tmp_path / 'x.fil'}"
+    ).split()
+    assert main([*command, "--strict"])
+    assert "--excise makes missing data, and --strict would" in capsys.readouterr().err
+    assert not main([*command, "--excise-sigma", "6"])
+    share = np.isnan(recording(excise=True, excise_sigma=6).ih.read()).mean()
+    said = re.search(r"([\d.]+)% missing or excised", capsys.readouterr().out)
+    assert float(said[1]) == pytest.approx(100 * share, rel=0.1)

@@ -259,6 +259,17 @@ solver = group(
     ),
     option("--tolerance", type=float, help="For cg: the residual at which to stop."),
     option("--max-steps", type=int, help="For cg: the most steps to take."),
+    option(
+        "--excise",
+        is_flag=True,
+        default=None,
+        help="Treat impulses, and narrow signals that come and go, as missing data.",
+    ),
+    option(
+        "--excise-sigma",
+        type=float,
+        help="The threshold for that, in standard deviations. [default: 5]",
+    ),
     option("--strict", is_flag=True, help="Stop at missing data."),
     option(
         "--workers", type=int, help="Threads. [default: one per core that is allowed]"

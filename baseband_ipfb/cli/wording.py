@@ -29,6 +29,7 @@ NOT_WORDS = {"pfb", "nfft", "ntap", "nchan", "bps", "phi", "dm", "rm", "subset"}
 #: Python that is not a matter of one argument and one flag.
 IDIOMS: dict[str, str | Callable[[re.Match], str]] = {
     r"Pass verify='fix'": "Leave out --strict",
+    r"verify=True": "--strict",
     r"band='full'": "--full-band",
     r"(gain=check\(\.\.\.\)\.gain|with Correlate), or ": "",  # The command's way follows.
     r"a PFB or one of": "--nfft, with any --ntap and --taper, or --pfb with one of",
