@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -43,6 +43,8 @@ GRID_ROUNDING = Fraction(2, 7)
 TILE_BYTES, STEPS_BYTES = 1 << 19, 1 << 25
 #: Pages that are kept for all inputs and groups, or else results in all; for speed only.
 KEPT_PAGES, KEPT_RESULTS = 12, 2048
+#: Choices of channels whose layouts are kept; for speed only.
+KEPT_LAYOUTS = 64
 #: Pages that threads can measure at once.
 LOCKS = 64
 
@@ -68,6 +70,28 @@ class Measured(NamedTuple):
 
     impulses: np.ndarray
     cells: Cells
+
+
+class Layout(NamedTuple):
+    """Where some channels lie among the groups that have a say in them."""
+
+    #: The numbers of those groups, and which of them hold any of the channels.
+    near: list[int]
+    own: np.ndarray
+    #: Each channel's place in ``own``.
+    groups: np.ndarray
+    #: The places of its bin and those beside it, among all the bins of ``near``, ``(3, nchan)``.
+    #: A narrow signal also shows in the next channel, perhaps too faintly to be found.
+    beside: np.ndarray
+
+    @classmethod
+    def of(cls, bins: np.ndarray) -> Self:
+        """Return the layout of the channels that have these bin numbers."""
+        numbers, places = np.divmod(bins + np.array([[-1], [0], [1]]), GROUP_BINS)
+        near = np.unique(numbers)
+        which = np.searchsorted(near, numbers)
+        own, groups = np.unique(which[1], return_inverse=True)
+        return cls(near.tolist(), own, groups, which * GROUP_BINS + places)
 
 
 class Mask(NamedTuple):
@@ -166,34 +190,38 @@ class Excision(Value):
         """Return the mask of a range of spectra, for some inputs and channels."""
         first = (start + self.lead) // self.cell
         last = -(-(stop + self.lead) // self.cell)
-        bins = self.bins[columns]
-        own, groups = np.unique(bins // GROUP_BINS, return_inverse=True)
-        # A narrow signal also shows, perhaps too faintly to be found, in the next channel.
-        beside = bins + np.array([[-1], [0], [1]])
-        near = np.unique(beside // GROUP_BINS)
-        recorded = [group for group in near.tolist() if group in self._members]
-        steps = self.cell // STEP
-        impulses = np.zeros(((last - first) * steps, len(inputs), len(near)), bool)
-        narrow = np.zeros((last - first, len(inputs), len(near), GROUP_BINS), bool)
+        layout = self._layout(columns)
+        shape = last - first, len(inputs), len(layout.near)
+        impulses = np.zeros((shape[0], self.cell // STEP, *shape[1:]), bool)
+        narrow = np.zeros((*shape, GROUP_BINS), bool)
+        numbers = inputs.tolist()
+        recorded = [group for group in layout.near if group in self._members]
         for page in range(first // PAGE_CELLS, -(-last // PAGE_CELLS)):
             begin = page * PAGE_CELLS
             lo, hi = max(first, begin), min(last, begin + PAGE_CELLS)
-            found = self._flags(page, inputs.tolist(), recorded)
-            for (n, i), (g, group) in product(enumerate(inputs), enumerate(near)):
+            cells, own = slice(lo - first, hi - first), slice(lo - begin, hi - begin)
+            found = self._flags(page, numbers, recorded)
+            for (n, i), (g, group) in product(
+                enumerate(numbers), enumerate(layout.near)
+            ):
                 if flags := found.get((i, group)):
-                    rows = slice((lo - first) * steps, (hi - first) * steps)
-                    impulses[rows, n, g] = flags[0][lo - begin : hi - begin].ravel()
-                    narrow[lo - first : hi - first, n, g] = flags[1][
-                        lo - begin : hi - begin
-                    ]
-        places = np.searchsorted(near, beside // GROUP_BINS), beside % GROUP_BINS
+                    impulses[cells, :, n, g] = flags[0][own]
+                    narrow[cells, n, g] = flags[1][own]
         return Mask(
             first * self.cell - self.lead,
             self.cell,
-            impulses[..., np.searchsorted(near, own)],
-            groups,
-            narrow[:, :, *places].any(2),
+            impulses.reshape(-1, *shape[1:]).take(layout.own, 2),
+            layout.groups,
+            narrow.reshape(*shape[:2], -1).take(layout.beside, 2).any(2),
         )
+
+    def _layout(self, columns: np.ndarray) -> Layout:
+        """Return the groups that have a say in these channels."""
+        key = columns.dtype, columns.tobytes()
+        if (found := self._notes.recall("layout", key)) is None:
+            found = Layout.of(self.bins[columns])
+            self._notes.remember("layout", key, found, KEPT_LAYOUTS)
+        return found
 
     @derived
     def _members(self) -> dict[int, np.ndarray]:

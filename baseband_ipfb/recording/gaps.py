@@ -10,7 +10,7 @@ class Gaps:
     """Gaps in some rows, from each one's row, start and stop, ``(3, ngap)``."""
 
     def __init__(self, found: np.ndarray) -> None:
-        found = found[:, found[1] < found[2]]
+        self._found = found = found[:, found[1] < found[2]]
         rows, *ends = found if found.size else np.zeros((3, 1), int)
         # The rows are laid end to end, so that one table serves all.
         self._origin, self._span = np.min(ends), np.ptp(ends)
@@ -18,6 +18,23 @@ class Gaps:
         after = np.cumsum(stops - starts)
         self._knots = np.ravel([starts, stops], "F").astype(float)
         self._totals = np.ravel([after - stops + starts, after], "F").astype(float)
+
+    def changes(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Say whether a gap of any row begins or ends from ``first`` to ``last``."""
+        times = np.sort(self._found[1:].ravel())
+        return np.searchsorted(times, first) < np.searchsorted(times, last, "right")
+
+    def alike(self, rows: np.ndarray) -> np.ndarray:
+        """Return for each of these rows the first of them that has the very same gaps."""
+        found = self._found[:, np.argsort(self._found[0], kind="stable")]
+        unique, which = np.unique(rows, return_inverse=True)
+        ends = (np.searchsorted(found[0], unique, side) for side in ("left", "right"))
+        seen: dict[bytes, int] = {}
+        firsts = [
+            seen.setdefault(found[1:, lo:hi].tobytes(), row)
+            for row, lo, hi in zip(unique, *ends, strict=True)
+        ]
+        return np.array(firsts, int)[which]
 
     def share(
         self, rows: np.ndarray, first: np.ndarray, last: np.ndarray

@@ -20,7 +20,7 @@ from ..plan import Plan
 from ..sweep import Sweep
 from .gains import LossAndGain, loss_and_gain
 from .overlaps import ChannelOverlaps
-from .recorded_levels import RecordedLevels
+from .recorded_levels import LEVEL_CELL, RecordedLevels
 
 #: Steps in which a tap of the window is followed, without and with dispersion, which blurs it.
 TAP_STEPS, DISPERSED_TAP_STEPS = 64, 2
@@ -136,8 +136,8 @@ class ChannelLoss(Value):
         points = np.arange(numbers[0] // every, numbers[-1] // every + 1)
         middle = float(first % 1) + (every - 1 + self.channels.ntap) / 2
         times = (points * every + middle) * float(self.channels.factor)
-        lost, _, channels, gains, _, unfit = self._at(run, times, scaled)
-        rows = (numbers // every - points[0]) * (len(lost) > 1)
+        lost, _, channels, gains, rows, unfit = self._at(run, times, scaled)
+        rows = rows[numbers // every - points[0]]
         if self.plan.timing.mixes:
             lost = lost.mean(1, keepdims=True)
             gains = np.linalg.norm(gains, axis=1, keepdims=True) / 2**0.5
@@ -187,7 +187,10 @@ class ChannelLoss(Value):
         return Gaps(gaps_in(problem.recording, *span, *which))
 
     def _at(self, run: Runner, times: np.ndarray, scaled: bool) -> LossReport:
-        """Report on each kind of channel at these points, or in one row if all are alike."""
+        """Report on each kind of channel at these points.
+
+        Points that must be alike share a row, and ``gain_rows`` gives that of each.
+        """
         pieces = self._pieces
         ninput = len(self.problem.inputs)
         half = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
@@ -205,7 +208,17 @@ class ChannelLoss(Value):
                 gone &= (pieces.summed(~gone) > 0)[pieces.kind]
                 passing[n, gone] = levels.alive(run, n, pieces.bin[gone])
 
-        count = len(times) if passing.any() else 1
+        # Between the edges of gaps, only the levels change.
+        new = np.zeros(len(times), bool)
+        if passing.any():
+            reach = half + self.step
+            new = gaps.changes(
+                times - reach + self._lags.min(), times + reach + self._lags.max()
+            )
+            new[1:] |= new[:-1] | (np.diff(times // LEVEL_CELL) > 0)
+        new[0] = True
+        points = np.flatnonzero(new)
+        count = len(points)
         touched = pieces.summed(overall.max(0)) > 0
         needing = np.flatnonzero(pieces.divided & touched & scaled)
         lost = np.zeros((count, ninput, len(pieces.heads)), np.float32)
@@ -213,13 +226,14 @@ class ChannelLoss(Value):
         unfit = np.zeros(count)
         for n in range(ninput):
             for found in self._damaged(
-                run, levels, n, gaps, times, overall[n], passing[n]
+                run, levels, n, gaps, times, points, overall[n], passing[n]
             ):
                 _, places, own = np.intersect1d(needing, found.kinds, True, True)
                 lost[:, n, found.kinds] = found.lost.T
                 gains[:, n, places] = found.gains[own].T
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
-        return LossReport(lost, None, pieces.heads[needing], gains, unfit=unfit)
+        rows = np.cumsum(new) - 1
+        return LossReport(lost, None, pieces.heads[needing], gains, rows, unfit)
 
     def _damaged(
         self,
@@ -228,6 +242,7 @@ class ChannelLoss(Value):
         n: int,
         gaps: Gaps,
         times: np.ndarray,
+        points: np.ndarray,
         overall: np.ndarray,
         passing: np.ndarray,
     ) -> Iterator[LossAndGain]:
@@ -235,7 +250,10 @@ class ChannelLoss(Value):
 
         Parameters
         ----------
-        times : ndarray, shape (npoint,)
+        times : ndarray
+            Those of consecutive points.
+        points : int ndarray, shape (npoint,)
+            Which of them are wanted.
         overall : ndarray, shape (npiece,)
             The fraction of all that time which each piece lacks.
         passing : bool ndarray, shape (npiece,)
@@ -245,14 +263,14 @@ class ChannelLoss(Value):
         changing = pieces.summed(passing) > 0
         for some in pieces.of((pieces.summed(overall) > 0) & ~changing, LOSS_BATCH):
             yield loss_and_gain(pieces, some, overall[some, None], None)
-        for some in pieces.of(changing, LOSS_BATCH // (len(times) * self._window[0])):
-            lost = overall[some, None].astype(np.float32).repeat(len(times), 1)
+        for some in pieces.of(changing, LOSS_BATCH // (len(points) * self._window[0])):
+            lost = overall[some, None].astype(np.float32).repeat(len(points), 1)
             partly = overall[some] % 1 > 0
             sky = None
-            lost[partly] = self._series(gaps, n, some[partly], times)
+            lost[partly] = self._series(gaps, n, some[partly], times[0], points)
             if levels and pieces.mixed[pieces.kind[some]].any():
                 lags = self._lags[:, some].mean(0)
-                sky = levels.at(run, n, pieces.bin[some], times, lags)
+                sky = levels.at(run, n, pieces.bin[some], times[points], lags)
             yield loss_and_gain(pieces, some, lost, sky)
 
     @derived
@@ -274,14 +292,23 @@ class ChannelLoss(Value):
         )
 
     def _series(
-        self, gaps: Gaps, n: int, some: np.ndarray, times: np.ndarray
+        self, gaps: Gaps, n: int, some: np.ndarray, first: float, points: np.ndarray
     ) -> np.ndarray:
-        """Return the fraction that ``some`` pieces lack at each point, ``(len(some), npoint)``."""
+        """Return the fraction that ``some`` pieces lack at some points, ``(len(some), npoint)``.
+
+        The points count from that at the time ``first``.
+        """
         steps, window = self._window
-        least, most = self._lags[:, some, None]
-        starts = np.arange((len(times) - 1) * steps + len(window)) - len(window) / 2
-        starts = times[0] + starts * self.step / steps
-        rows = self._rows[some, None] + n
+        # Most channels lose only whole spectra, and so all lose the same.
+        rows = gaps.alike(self._rows[some] + n)
+        distinct, which = np.unique(
+            [rows, *self._lags[:, some]], axis=1, return_inverse=True
+        )
+        rows, least, most = distinct[..., None]
+        covered = np.unique(points[:, None] + np.arange(-(-len(window) // steps)))
+        starts = (covered[:, None] * steps + np.arange(steps)).ravel() - len(window) / 2
+        starts = first + starts * self.step / steps
         width = self.step / steps
         fractions = gaps.share(rows, starts + least, starts + (most + width))
-        return sliding_window_view(fractions, len(window), 1)[:, ::steps] @ window
+        lost = sliding_window_view(fractions, len(window), 1)[:, ::steps] @ window
+        return lost[np.ix_(which.ravel(), np.searchsorted(covered, points))]
