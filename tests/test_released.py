@@ -142,9 +142,10 @@ def test_saved_samples_give_the_same_samples(folder, values):
     assert mismatch(baseband.open(folder / "saved.ipfb").read(), values["cg"]) < 1e-10
 
 
-def default_inverse(counts, band="recorded"):
+def default_inverse(counts, bins=slice(None)):
     bank = ipfb.PFB(32, frequency=600 * u.MHz, sideband=-1)
-    return ipfb.InversePFB(counts, bank, sample_rate=1 * u.MHz, band=band, verify=False)
+    options = {"sample_rate": 1 * u.MHz, "channels": range(counts.shape[-1])[bins]}
+    return ipfb.InversePFB(counts[..., bins], bank, verify=False, **options)
 
 
 @pytest.mark.parametrize("folder", [SECOND])
@@ -166,15 +167,18 @@ def test_clipped_noise_differs_only_in_what_stands_for_its_clipped_parts(values)
 )
 def test_the_default_inverse_gives_the_same_samples(name, options, monkeypatch):
     values = dict(np.load(SECOND / "unclipped.npz"))
-    band = "recorded" if name == "default" else (590, 596) * u.MHz
-    stream = default_inverse(values["counts"], band)
+    # That release took a band from 590 to 596 MHz as if no more had been recorded.
+    stream = default_inverse(
+        values["counts"], slice(None) if name == "default" else slice(4, 11)
+    )
     if options:
         # By sub-band the error is as small, but not the same one. It is about 2%.
         found = ipfb.Rechannelize(stream, **options).read()
         assert mismatch(found, values[name]) < 0.1 * 0.02
         monkeypatch.setattr(AdaptiveStrategy, "by_sub_band", False)
         stream = ipfb.Rechannelize(stream, **options)
-    assert mismatch(stream.read(), values[name]) < 1e-10
+    # It took the level from a survey, whose noise changed the gain by under 10⁻³.
+    assert mismatch(stream.read(), values[name]) < 1e-6
 
 
 @pytest.mark.parametrize("folder", [SECOND, THIRD])

@@ -26,6 +26,8 @@ class Noise(Protocol):
     limit: float = np.inf
     #: The quantizer, if its clipping is to be undone.
     clipper: Quantizer | None = None
+    #: The least noise over signal, in power, at any level; None if there is no such limit.
+    least_distortion: float | None = None
 
     def split(self, power: np.ndarray) -> Split:
         """Divide the mean powers of channels, which are positive."""
@@ -76,7 +78,7 @@ class Proportional(Noise):
     """Noise that is ``distortion`` times the signal, as when each channel is scaled."""
 
     def __init__(self, distortion: float) -> None:
-        self.distortion = distortion
+        self.distortion = self.least_distortion = distortion
 
     def split(self, power: np.ndarray) -> Split:
         signal = power / (1 + self.distortion)
@@ -95,6 +97,7 @@ class Quantized(Noise):
     def __init__(self, quantizer: Quantizer, undo: bool) -> None:
         levels = quantizer.levels
         self.step = float(np.diff(levels).min())
+        self._rounding = Constant(self.step**2 / 6)
         self.undo = undo and len(levels) >= 15
         if self.undo:
             self.clipper = quantizer
@@ -107,6 +110,7 @@ class Quantized(Noise):
         table = np.array([self._row(quantizer, sigma) for sigma in sigmas]).T
         self._log_power, self._log_signal, self._log_noise = np.log(table[:3])
         self._clipped, self._shortfall = table[3:]
+        self.least_distortion = float((table[2] / table[1]).min())
 
     def _row(self, quantizer: Quantizer, sigma: float) -> tuple[float, ...]:
         """Return recorded, signal and noise power, `clipped` and `shortfall`, at this rms."""
@@ -143,7 +147,7 @@ class Quantized(Noise):
         )
 
     def unlimited(self) -> Noise:
-        return Constant(self.step**2 / 6)
+        return self._rounding
 
 
 @lru_cache(maxsize=16)

@@ -6,7 +6,10 @@ such frequencies shows the dip, which a search finds as a period. Dividing it ou
 voltages a little less true, so this is only for spectra that are about to be detected.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,6 +30,26 @@ GAIN_PLACES = 256
 FAINTEST_HARMONIC = 1e-6
 #: No gain makes up more than this fraction of the power, since little but noise is left.
 DEEPEST_DIP = 0.75
+#: The sky is measured anew after so many recorded values of an input, or so many spectra if
+#: those are more. Its gains then take a small part of the time. Steps within that are followed.
+MEASURED_VALUES, MEASURED_SPECTRA = 1 << 26, 1 << 14
+#: Measurements, and tables of gains, that are kept; for speed only.
+KEPT_GAINS = 4
+
+
+class KeptSky:
+    """The sky of input n, or None if it has no data, as the key of a cache."""
+
+    def __init__(self, n: int, sky: "Sky | None") -> None:
+        self.input = n
+        self.sky = sky
+        self.key = n, sky and np.stack([sky.signal, sky.noise]).tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, KeptSky) and self.key == other.key
 
 
 def shows_frame_ripple(plan: Plan) -> bool:
@@ -58,19 +81,72 @@ class FrameRippleCorrection(Value):
         """Yield the spectra from ``start`` on times their gains, each valid until the next."""
         from ..kernels.detect import modulate
 
-        gains = self._gains
         rows = tile_rows(2 * self.plan.description.sample_bytes)
         room = np.empty((rows, *self.plan.description.sample_shape), np.complex64)
+        stop = start
         for tile in tiles:
-            places = np.rint(self._places(start, len(tile)) * len(gains)).astype(int)
-            places = places % len(gains)
-            start = start + len(tile)
-            for lo in range(0, len(tile), rows):
-                some = tile[lo : lo + rows]
-                out = room[: len(tile) - lo]
-                pairs = [a.reshape(len(a), -1).view(np.float32) for a in (some, out)]
-                modulate(pairs[0], gains, places[lo : lo + rows], pairs[1])
+            places = self._places(start, len(tile))
+            done = 0
+            while done < len(tile):
+                if start >= stop:
+                    gains, stop = self._gains_from(start)
+                out = room[: min(len(tile) - done, stop - start)]
+                some = slice(done, done + len(out))
+                own = np.rint(places[some] * len(gains)).astype(int) % len(gains)
+                pairs = [
+                    a.reshape(len(a), -1).view(np.float32) for a in (tile[some], out)
+                ]
+                modulate(pairs[0], gains, own, pairs[1])
                 yield out
+                done += len(out)
+                start += len(out)
+
+    def _gains_from(self, start: int) -> tuple[np.ndarray, int]:
+        """Return the gains for the sky at one of our spectra, and the spectrum where they end."""
+        firsts, skies = self._skies(start // self._period)
+        n = bisect_right(firsts, start)
+        return self._gains(skies[n - 1]), firsts[n]
+
+    @derived
+    def _period(self) -> int:
+        """The number of our spectra whose skies are measured together."""
+        channels = self.plan.channels
+        nchan = len(channels.problem.widened.band.bins)
+        return math.ceil(
+            max(MEASURED_VALUES // nchan, MEASURED_SPECTRA) / channels.factor
+        )
+
+    @derived
+    def _skies(self) -> Callable[[int], tuple[list[int], list[tuple[KeptSky, ...]]]]:
+        return lru_cache(KEPT_GAINS)(self._measure)
+
+    def _measure(self, period: int) -> tuple[list[int], list[tuple[KeptSky, ...]]]:
+        """Return our spectra at which any input's sky changes in a period, and all their skies.
+
+        The first list ends with the period's end.
+        """
+        plan = self.plan
+        factor = float(plan.channels.factor)
+        strategy = plan.channels.strategy
+        start = period * self._period
+        ahead = plan.skip + plan.timing.lag(start + plan.skip) + plan.channels.ntap / 2
+        length = strategy.problem.recording.description.length
+        lo = min(max(int((start + ahead) * factor), 0), length - 1)
+        hi = min(lo + math.ceil(self._period * factor), length)
+        found = [strategy.skies(n, lo, hi) for n in range(plan.description.ninput)]
+        changes = sorted({first for spans in found for first, _ in spans})
+        # Inputs with equal skies share their gains, unless each is flattened in its own way.
+        own = plan.equalizer is not None
+        skies = [
+            tuple(
+                KeptSky(n * own, next(sky for first, sky in spans[::-1] if first <= t))
+                for n, spans in enumerate(found)
+            )
+            for t in changes
+        ]
+        stop = start + self._period
+        firsts = [min(start + round((t - lo) / factor), stop) for t in changes]
+        return [*firsts, stop], skies
 
     def _places(self, start: int, count: int) -> np.ndarray:
         """Return the middles of these spectra's windows, in frames, less a whole number."""
@@ -85,28 +161,32 @@ class FrameRippleCorrection(Value):
         return float(first * channels.factor % 1) + ahead * float(channels.factor)
 
     @derived
-    def _gains(self) -> np.ndarray:
-        """The factors at evenly spaced places in a frame, ``(nplace, ninput · nchan)``."""
-        strategy = self.plan.channels.strategy
-        spectra = self.plan.description
-        skies = map(strategy.sky, range(spectra.ninput))
-        each = [
-            self._harmonics(n, sky) if sky else np.ones((1, spectra.width))
-            for n, sky in enumerate(skies)
-        ]
+    def _gains(self) -> Callable[[tuple[KeptSky, ...]], np.ndarray]:
+        return lru_cache(KEPT_GAINS)(self._tabulate)
+
+    @derived
+    def _series(self) -> Callable[[KeptSky], np.ndarray]:
+        return lru_cache(KEPT_GAINS * self.plan.description.ninput)(self._harmonics)
+
+    def _tabulate(self, skies: tuple[KeptSky, ...]) -> np.ndarray:
+        """Return the factors at evenly spaced places in a frame, ``(nplace, ninput · nchan)``."""
+        each = [self._series(sky) for sky in skies]
         count = GAIN_PLACES * max(max(map(len, each)) - 1, 1)
         power = [np.fft.irfft(c.astype("c8"), count, 0, norm="forward") for c in each]
         return (
             np.hstack(power).clip(1 - DEEPEST_DIP).astype(np.float32, order="C") ** -0.5
         )
 
-    def _harmonics(self, n: int, sky: "Sky") -> np.ndarray:
-        """Return the Fourier series of input n's power over its mean, ``(any, nchan)``."""
+    def _harmonics(self, kept: KeptSky) -> np.ndarray:
+        """Return the Fourier series of each channel's power over its mean, ``(n, nchan)``."""
         from ..solvers.response import covariance
 
+        if (sky := kept.sky) is None:
+            return np.ones((1, self.plan.description.width))
         channels = self.plan.channels
         factor = float(channels.factor)
-        bank = channels.problem.bank
+        bank = channels.problem.widened.bank
+        shift = channels.problem.shift
         # The inverse changes within φ of a channel's edge, so the nodes crowd there.
         near = min(sky.phi, 1) / 4
         u = (2 * np.arange(NODES) + 1 - NODES) / NODES * np.arcsinh(0.5 / near)
@@ -117,12 +197,14 @@ class FrameRippleCorrection(Value):
         centres = channels.centres[:, None, None]
         reach = channels.reach / factor
         below = np.floor(centres - reach) + np.arange(np.ceil(2 * reach) + 1)[:, None]
-        rows = (below[..., 0].astype(int) - first).clip(0, len(link) - 1)
+        rows = (below[..., 0].astype(int) + shift - first).clip(0, len(link) - 1)
         f = below + nu
-        inside = (f > (0 if bank.real else -bank.nfft / 2)) & (f < bank.nfft / 2)
+        # The sky is heard only within the band of our timestream.
+        band = channels.problem.band
+        inside = (f > (0 if band.real else -band.nfft / 2)) & (f < band.nfft / 2)
         heard = channels.amplitude((f - centres) * factor) * inside * boost[rows]
         if equalizer := self.plan.equalizer:
-            heard *= equalizer.gains(n, f)
+            heard *= equalizer.gains(kept.input, f)
         mean = (heard**2 * (signal - error)[rows] * width).sum((1, 2)).clip(1e-30)
         turns, late = self._dispersion(f)
         heard = heard * np.exp(2j * np.pi * (turns % 1))

@@ -95,13 +95,16 @@ def _counter(source: "Description") -> dict[str, int]:
 
 def _runs(spectra: "Description") -> dict[str, list | None]:
     """Return the first and last channel of each run of neighbours, as far as they are known."""
-    from ..inverse.bins import runs
+    from ..inverse.bins import adjacent_runs
 
     def ends(places: Any, step: float, unit: float | None = None) -> list | None:
         if places is None:
             return None
         places = sorted((places / unit if unit else places).tolist())
-        return [[places[run.start], places[run.stop - 1]] for run in runs(places, step)]
+        return [
+            [places[run.start], places[run.stop - 1]]
+            for run in adjacent_runs(places, step)
+        ]
 
     return {
         "runs_bins": ends(spectra.backend.bins, 1),

@@ -16,118 +16,108 @@ from .strategy import Strategy
 from .survey import brightest, typical
 
 if TYPE_CHECKING:
-    from ..solvers.adaptive import InputModel
     from ..solvers.block import Solver
     from ..solvers.coloured import Sky
+    from ..solvers.sky import InputModel
     from .sub_bands import SubBand
 
 
-WHITE = (
-    "Wiener, since the band is whole and white; spectrum-aware in any block that is not"
-)
-
-
 class AdaptiveStrategy(Strategy):
-    """Each input and each block has its own levels, and the solver that suits them."""
+    """Gives each input, at each time, the filter that suits its own levels."""
 
     def __init__(self, problem: Problem, phi: float | None) -> None:
-        self.levels = Levels(problem, phi, each=True, spread=4)
+        self.levels = Levels(problem, phi, adaptive=True, nstretch=4)
 
     @derived
-    def _known(self) -> list["InputModel"]:
-        """What the survey says of each of the problem's inputs."""
-        from ..solvers.adaptive import InputModel, clipping_correction, is_coloured
+    def _models(self) -> list["InputModel"]:
+        """What is known of each of the problem's inputs before its spectra are read."""
         from ..solvers.clipping import burst_threshold
+        from ..solvers.sky import InputModel, white_level
         from ..solvers.steady import tabulated_phi_below
 
-        # The padding must do for levels somewhat better than those seen.
-        levels, live = self.levels, self.levels.power.max(1) > 0
-        best = np.minimum(levels.phis(0.8), levels.phis(1.25))[live].min(
-            initial=levels.phi
-        )
-        least, known = tabulated_phi_below(max(best, LEAST_WEIGHTED_PHI)), []
+        levels = self.wide_levels
+        least_phi = tabulated_phi_below(self.levels.best_phi)
+        models = []
         for i in self.problem.inputs:
             power, noise = levels.power[i], levels.noise[i]
-            level = typical(power if live[i] else levels.power)
-            gain = abs(self.problem.gain[i]) ** 2
-            bounds = burst_threshold(noise.clipped(np.maximum(power, level)))
-            each = InputModel(
+            level = typical(power if power.any() else levels.power)
+            model = InputModel(
                 noise,
-                level,
-                gain,
+                abs(levels.problem.gain[i]) ** 2,
                 levels.noise_gain,
-                least,
-                bounds,
-                np.ones(len(gain), "f4"),
+                least_phi,
+                burst_threshold(noise.clipped(np.maximum(power, level))),
             )
-            if live[i] and noise.clipper:
-                each = replace(
-                    each, scale=clipping_correction(each, power, levels.seen[i])
-                )
-            coloured = live[i] and is_coloured(each, noise, power, levels.seen[i])
-            known.append(replace(each, coloured=bool(coloured)))
-        return known
+            white = white_level(model, noise, power, levels.seen[i])
+            models.append(replace(model, coloured=bool(power.any() and not white)))
+        return models
 
     @derived
     def _absent(self) -> str | None:
         """Why channels that were not recorded call for the spectrum-aware solver, if they do."""
-        problem, band = self.problem, self.problem.band
+        problem = self.problem.widened
+        band = problem.band
         if not problem.whole:
             return "this is part of the band"
-        if band.real and len(band.bins) == band.nfft // 2:
-            phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
-            if nyquist_matters(problem.bank.window, phi):
-                return "the Nyquist channel was not recorded, and the noise is too low to hide that"
+        no_nyquist = band.real and len(band.bins) == band.nfft // 2
+        phi = max(self.levels.best_phi, LEAST_WEIGHTED_PHI)
+        if no_nyquist and nyquist_matters(problem.bank.window, phi):
+            return "the Nyquist channel was not recorded, and the noise is too low to hide that"
         return None
 
     @derived
     def solvers(self) -> list["Solver"]:
         from ..solvers.adaptive import Adaptive
 
-        problem = self.problem
+        problem = self.problem.widened
         return [
-            Adaptive(problem.bank, self._known[pair], not self._absent)
+            Adaptive(problem.bank, self._models[pair], not self._absent)
             for pair in problem.pairs
         ]
 
     @derived
     def by_sub_band(self) -> bool:
-        """It can if a channel hears only its neighbours."""
+        """Whether the window couples only adjacent channels, as the sub-band solver needs."""
         from ..solvers.coloured import half_width
 
-        return half_width(self.problem.bank.taps) == 1
+        return half_width(self.problem.widened.bank.taps) == 1
 
     def sub_band(self, low: float, high: float) -> "SubBand":
         from .sub_bands import SubBand
 
-        return SubBand(self.levels, self._known, low, high)
+        return SubBand(self.problem, self._models, self.levels.best_phi, low, high)
 
     def sky(self, n: int) -> "Sky | None":
-        """It is that of the survey, though each block has its own."""
-        from ..solvers.adaptive import estimate_sky
+        """Return the powers that the survey found for input n. No sample is solved for them."""
+        from ..solvers.sky import estimate_sky
 
-        each, i = self._known[n], self.problem.inputs[n]
-        power, seen = self.levels.power[i], self.levels.seen[i]
-        if not (power * each.gain).any():
-            return None
-        return estimate_sky(each, each.noise, power, seen, each.level)
+        model, levels, i = self._models[n], self.wide_levels, self.problem.inputs[n]
+        return estimate_sky(model, model.noise, levels.power[i], levels.seen[i])
+
+    def skies(self, n: int, start: int, stop: int) -> list[tuple[int, "Sky | None"]]:
+        from .local_skies import local_skies
+
+        if self.problem.recording.spans is not None:
+            # A dump along a sweep is short, and no one time has all of its channels.
+            return super().skies(n, start, stop)
+        return local_skies(self.problem.widened, n, self._models[n], start, stop)
 
     def response(self, n: int, fine: FineResponse) -> np.ndarray:
-        each = self._known[n]
-        if (each.coloured or self._absent) and (sky := self.sky(n)):
+        model, power = self._models[n], self.wide_levels.power
+        if (model.coloured or self._absent) and (sky := self.sky(n)):
             return fine.coloured_response(sky)
-        usual = each.noise.split(np.array(each.level))
-        return fine.of_white(
-            float(f"{each.phi(usual.signal, usual.noise):.2g}"), "wiener"
-        )
+        own = power[self.problem.inputs[n]]
+        usual = model.noise.split(np.array(typical(own if own.any() else power)))
+        return fine.of_white(float(f"{model.phi(*usual):.2g}"), "wiener")
 
     def concerns(self, worst: Mapping[str, Any]) -> dict[str, str]:
         if not (burst := worst.get("burst")):
             return {}
         instant = self.problem.recording.description.instant(burst.spectrum)
+        bins = self.problem.widened.band.bins
         return {
             "burst": "a burst, or passing interference, clipped the recording itself: "
-            f"{burst.share:.0%} of the values of bin {self.problem.band.bins[burst.channel]}, "
+            f"{burst.share:.0%} of the values of bin {bins[burst.channel]}, "
             f"recorded around {clock.to_time(instant).isot}. They were restored from each "
             "channel's level at that moment. That keeps fluence and polarization up to about "
             "40%, and less well beyond."
@@ -136,15 +126,22 @@ class AdaptiveStrategy(Strategy):
     def in_words(self) -> str:
         if self._absent:
             reason = self._absent
-        elif coloured := [n for n, each in enumerate(self._known) if each.coloured]:
+        elif coloured := [n for n, model in enumerate(self._models) if model.coloured]:
             reason = self._unevenness(self.problem.inputs[coloured])
         else:
-            return WHITE
+            whole = self.problem.widened is self.problem
+            band = (
+                "the band is whole and" if whole else "the band and its neighbours are"
+            )
+            return (
+                f"Wiener, since {band} white; spectrum-aware in any block that is not"
+            )
         return f"spectrum-aware, with powers measured in each block, since {reason}"
 
     def _unevenness(self, inputs: np.ndarray) -> str:
-        power = self.levels.sky[inputs]
-        bright = brightest(power, self.problem.band.bins)[:1]
+        """Say in words what keeps the survey of these inputs from being white."""
+        power = self.wide_levels.sky[inputs]
+        bright = brightest(power, self.problem.widened.band.bins)[:1]
         reasons = [
             f"bin {k} is {times:.0f} times its surroundings" for k, times in bright
         ]

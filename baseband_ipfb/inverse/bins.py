@@ -74,7 +74,7 @@ class Band:
         return self.located.sideband * (self.centre or 0) * rate
 
 
-def runs(places: np.ndarray, step: float = 1) -> list[slice]:
+def adjacent_runs(places: np.ndarray, step: float = 1) -> list[slice]:
     """Cut the sorted places of channels, which are ``step`` wide, at each gap."""
     cuts = [0, *(np.flatnonzero(abs(np.diff(places)) > 1.5 * step) + 1), len(places)]
     return [slice(int(lo), int(hi)) for lo, hi in pairwise(cuts)]
@@ -214,17 +214,36 @@ def choose_band(
     else:
         chosen = [_overlapping(each, located, recorded) for each in _listed(band)]
         full, columns = False, np.unique(np.concatenate(chosen))
+    if full and located.relative:
+        raise ValueError(
+            f"{recorded.name}: its header does not say which bins it holds, which "
+            "band='full' needs. Pass channels, and a pfb with the true nfft."
+        )
+    return _band_of(columns, pfb, located, full)
+
+
+def with_neighbours(band: Band, pfb: PFB, count: int) -> Band:
+    """Return a band with the recorded channels that adjoin it, up to ``count`` on any side."""
+    bins = band.located.bins
+    if band.complete or len(band.columns) == len(bins):
+        return band
+    found = ends = band.bins
+    for _ in range(count):  # Nothing is carried across a channel that is absent.
+        ends = np.setdiff1d(np.intersect1d([ends - 1, ends + 1], bins), found)
+        found = np.append(found, ends)
+    if len(found) == len(band.columns):
+        return band
+    return _band_of(np.flatnonzero(np.isin(bins, found)), pfb, band.located, False)
+
+
+def _band_of(columns: np.ndarray, pfb: PFB, located: ChannelLayout, full: bool) -> Band:
+    """Return the band of these channels: at the bank's own rate if ``full``, or else the least."""
     bins = located.bins[columns]
     if pfb.complex_input:
         complete = len(bins) == pfb.nfft
     else:
         complete = np.count_nonzero(bins < pfb.nfft // 2) == pfb.nfft // 2
     complete = complete and not located.relative
-    if full and located.relative:
-        raise ValueError(
-            f"{recorded.name}: its header does not say which bins it holds, which "
-            "band='full' needs. Pass channels, and a pfb with the true nfft."
-        )
     # The spare bins keep the outer channels' skirts from wrapping round.
     nfft = fast_length(int(np.ptp(bins)) + 3)
     centre: int | None = int(bins.min() + bins.max() + 1) // 2

@@ -45,16 +45,18 @@ class FixedStrategy(Strategy):
     def sky(self, n: int) -> "Sky | None":
         from ..solvers.coloured import Sky
 
-        gain = self.problem.gain[self.problem.inputs[n]]
+        problem = self.problem.widened
+        gain = problem.gain[problem.inputs[n]]
         # It takes absent channels for zeros, which no sky makes likely.
-        if self.method != "wiener" or not (self.problem.whole and gain.all()):
+        if self.method != "wiener" or not (problem.whole and gain.all()):
             return None
         phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
         return Sky(np.ones(len(gain)), np.full(len(gain), phi**2), phi)
 
     def response(self, n: int, fine: FineResponse) -> np.ndarray:
-        present = self.problem.gain[self.problem.inputs[n]] != 0
-        if self.problem.band.complete and present.all():
+        problem = self.problem.widened
+        present = problem.gain[problem.inputs[n]] != 0
+        if problem.band.complete and present.all():
             return fine.of_white(self.levels.phi, self.method)
         return fine.with_zeros(self.levels.phi, self.method, present)
 
@@ -69,7 +71,8 @@ class FixedStrategy(Strategy):
 
     @derived
     def _bright(self) -> list[tuple[int, float]]:
-        return brightest(self.levels.sky[self.problem.inputs], self.problem.band.bins)
+        levels = self.wide_levels
+        return brightest(levels.sky[self.problem.inputs], levels.problem.band.bins)
 
     def concerns(self, worst: Mapping[str, Any]) -> dict[str, str]:
         if not self._bright:
@@ -90,14 +93,16 @@ class GivenSpectrumStrategy(Strategy):
             raise ValueError(
                 "spectrum must be 'auto', 'white', or powers: real, 0 or more, not all 0."
             )
-        self.levels, self.powers = Levels(problem, phi, spread=4), powers
+        self.levels, self.powers = Levels(problem, phi, nstretch=4), powers
 
     @derived
     def _skies(self) -> list["Sky"]:
         """The powers of each of the problem's inputs, with the noise that was measured."""
         from ..solvers.coloured import SPLATTER, Sky
 
-        levels, problem = self.levels, self.problem
+        levels, problem = self.levels, self.problem.widened
+        if problem is not self.problem:
+            levels = levels.changed(problem=problem)
         power = np.where(levels.power > 0, levels.power, typical(levels.power))
         distortion = levels.distortions(power)
         signal = power / (1 + distortion) * problem.inverse_gain_power
@@ -106,14 +111,14 @@ class GivenSpectrumStrategy(Strategy):
         sky = self.powers[:, problem.band.columns]
         sky = sky * (problem.inverse_gain_power > 0) / typical(sky)
         noise = levels.noise_gain * (noise + SPLATTER * np.maximum(sky - 1, 0))
-        phi = max(levels.phi, LEAST_WEIGHTED_PHI)
+        phi = max(self.levels.phi, LEAST_WEIGHTED_PHI)
         return [Sky(sky[i], noise[i], phi) for i in problem.inputs]
 
     @derived
     def solvers(self) -> list["Solver"]:
         from ..solvers.coloured import Coloured
 
-        bank, skies = self.problem.bank, self._skies
+        bank, skies = self.problem.widened.bank, self._skies
         return [
             Coloured(bank, skies[0].phi, skies[pair]) for pair in self.problem.pairs
         ]

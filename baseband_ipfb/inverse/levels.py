@@ -1,4 +1,4 @@
-"""How strong a recording's signal and noise are. This is the one place that decides φ."""
+"""A recording's noise, which is the same throughout, and its typical levels."""
 
 from typing import Self
 
@@ -10,32 +10,39 @@ from ..bank.quantizer import Quantizer
 from ..bank.window import noise_gain
 from ..support.values import Value, derived
 from .problem import Problem
-from .survey import stretches, survey, typical
+from .survey import Survey, stretches, survey, typical
 
 #: Below this φ, weighting channels by their noise would lose precision.
 LEAST_WEIGHTED_PHI = 1e-3
-FEW = 8
+#: With more inputs than this, only those that are inverted are measured; for speed only.
+FEW_INPUTS = 8
+#: The places, all over a recording, whose values must agree with a guess at its quantizer.
+WITNESSES = 32
+#: If noise is all that is known of the format, φ may follow the level up by this factor.
+HEADROOM = 1.25
 
 
 class Levels(Value):
-    """The levels of a problem's recording, measured when first needed.
+    """What a survey of a problem's recording shows, measured when first needed.
 
+    A fixed filter takes its `phi` from here. The default inverse takes only `noise` and
+    `best_phi`, which belong to the format; it measures the levels again where it solves.
     Inputs that are left out are measured too, so that picking some changes nothing.
 
     Parameters
     ----------
     phi : float or None
         The user's.
-    each : bool
-        Whether each input has its own φ, with its clipping undone. Then those that are
-        left out are not measured, if there are many.
-    spread : int
-        The stretches to survey.
+    adaptive : bool
+        Whether they are for the default inverse, in which each input has its own φ and
+        its clipping is undone.
+    nstretch : int
+        The number of stretches to survey, from the start on.
     rough : float, optional
         A φ that will do if neither the format nor the preset gives one.
     """
 
-    #: The noise, if it is that of a wider band.
+    #: The noise, if it is that of another band of the same recording.
     inherited: list[Noise] | None = None
 
     def __init__(
@@ -43,14 +50,18 @@ class Levels(Value):
         problem: Problem,
         phi: float | None,
         *,
-        each: bool = False,
-        spread: int = 1,
+        adaptive: bool = False,
+        nstretch: int = 1,
         rough: float | None = None,
     ) -> None:
-        self.problem, self.each, self.spread = problem, each, spread
+        self.problem = problem
+        self.adaptive = adaptive
+        self.nstretch = nstretch
         recorded = problem.recording.description
-        self.backend, self.noise_gain = recorded.backend, noise_gain(problem.pfb.window)
-        many = each and recorded.ninput > FEW
+        self.backend = recorded.backend
+        self.noise_gain = noise_gain(problem.pfb.window)
+        many = adaptive and recorded.ninput > FEW_INPUTS
+        #: The inputs that are surveyed.
         self.measured = (
             np.unique(problem.inputs) if many else np.arange(recorded.ninput)
         )
@@ -61,45 +72,57 @@ class Levels(Value):
         if unknown:
             self.phi  # noqa: B018 (if the data cannot show it, say so now)
 
-    def within(self, narrow: Problem) -> Self:
-        """Return the levels of part of the band, whose noise is that of the whole."""
-        if self.each:
-            return self.changed(problem=narrow, inherited=self.noise)
-        return self.changed(problem=narrow, given=self.phi)
+    def within(self, other: Problem) -> Self:
+        """Return the levels of another band of the recording, with the same noise."""
+        if self.adaptive:
+            return self.changed(problem=other, inherited=self.noise)
+        return self.changed(problem=other, given=self.phi)
 
     @derived
     def _surveyed(self) -> tuple[np.ndarray, np.ndarray]:
-        found = survey(self.problem, self.measured, self.spread)
+        found = survey(self.problem, self.measured, self.nstretch)
         return found.power, found.seen
 
     @property
     def power(self) -> np.ndarray:
-        """The recorded power in the band's channels, for all inputs of the recording."""
+        """The recorded power of all the recording's inputs in the band, ``(ninput, nchan)``."""
         return self._surveyed[0]
 
     @property
     def seen(self) -> np.ndarray:
-        """The number of values behind each."""
+        """The number of values in each mean of `power`."""
         return self._surveyed[1]
 
     @property
     def sky(self) -> np.ndarray:
-        """The same powers with the gains undone."""
+        """The `power` of each channel, with its digital gain undone."""
         return self.power * self.problem.inverse_gain_power
 
     @derived
     def quantizer(self) -> Quantizer | None:
         """The format's, unless the values show that they were once cut to one or two bits."""
-        stated, problem = self.backend.quantizer, self.problem
+        stated = self.backend.quantizer
         if stated and len(stated.levels) <= 4:
             return stated
-        total = max(4096 // len(problem.band.bins), 8)
-        for most in (1, 8):  # The middle of the recording may be missing.
-            values = np.vstack(stretches(problem, self.measured[:FEW], total, most))
-            if (abs(values) > 0).any():
-                break
-            total = 2048
+        problem, inputs = self.problem.widened, self.measured[:FEW_INPUTS]
+        (values,) = stretches(
+            problem, inputs, max(4096 // len(problem.band.bins), 8), 1
+        )
+        if (abs(values) > 0).any() and not coarse_quantizer(values):
+            return stated
+        # Any other value, anywhere, disproves it.
+        values = self._witnesses(inputs)
+        if stated and _too_faint_to_tell(values, stated):
+            return stated
         return coarse_quantizer(values) or stated
+
+    def _witnesses(self, inputs: np.ndarray) -> np.ndarray:
+        """Return a few spectra of these inputs from each of many places in the recording."""
+        problem = self.problem.widened
+        count = max(8192 // len(problem.band.bins) // len(inputs), 2)
+        return np.vstack(
+            stretches(problem, inputs, WITNESSES * count, WITNESSES, count)
+        )
 
     @derived
     def phi(self) -> float:
@@ -112,24 +135,42 @@ class Levels(Value):
         live, bps = self.power.any(1), pfb.instrument.bps
         if not live.any():
             return pfb.phi(bps or min(self.problem.recording.description.bps, 16))
-        if self.quantizer and not self.each:
+        if self.quantizer and not self.adaptive:
             distortion = self.quantizer.distortion_at(np.array(typical(self.power) / 2))
             phi = np.sqrt(self.noise_gain * distortion)
-        elif bps and not self.each:
+        elif bps and not self.adaptive:
             return pfb.phi(bps)
         else:
-            phi = np.median(self.phis()[live])
+            phi = np.median(self._typical_phis[live])
         return float(f"{phi:.3g}")
 
-    def phis(self, factor: float = 1) -> np.ndarray:
-        """Return each input's φ, were its level this many times the usual one."""
+    @property
+    def _typical_phis(self) -> np.ndarray:
+        """The φ of each input's median channel."""
         splits = [
-            noise.split(np.array(factor * typical(power)))
+            noise.split(np.array(typical(power)))
             for noise, power in zip(self.noise, self.power, strict=True)
         ]
         return np.sqrt(
             [self.noise_gain * split.noise / split.signal for split in splits]
         )
+
+    @derived
+    def best_phi(self) -> float:
+        """The least φ in use at any time, which sets the padding and the skirts.
+
+        For the default inverse, that is the least that the format's quantizer can give.
+        """
+        if not self.adaptive:
+            return self.phi
+        if least := self.noise[0].least_distortion:
+            best = np.sqrt(self.noise_gain * least)
+        else:
+            live, pfb = self.power.any(1), self.problem.pfb
+            best = self._typical_phis[live].min(initial=self.phi) / HEADROOM**0.5
+            if self.given is None and pfb.instrument.bps:
+                best = min(best, pfb.phi(pfb.instrument.bps))
+        return max(float(best), LEAST_WEIGHTED_PHI)
 
     @derived
     def noise(self) -> list[Noise]:
@@ -142,7 +183,7 @@ class Levels(Value):
         if self.given is not None:
             return [_constant(self.distortion, self.power)] * ninput
         if self.quantizer is not None:
-            return [quantized(self.quantizer, self.each)] * ninput
+            return [quantized(self.quantizer, self.adaptive)] * ninput
         return self._estimated()
 
     @property
@@ -151,7 +192,7 @@ class Levels(Value):
         return max(self.phi, LEAST_WEIGHTED_PHI) ** 2 / self.noise_gain
 
     def distortions(self, power: np.ndarray) -> np.ndarray:
-        """Return the same for channels of these recorded powers."""
+        """Return the noise over the signal, in power, of channels with these recorded powers."""
         if self.given is None and self.quantizer is not None:
             return self.quantizer.distortion_at(power / 2)
         if self.backend.phi is not None:
@@ -159,20 +200,22 @@ class Levels(Value):
         return self.distortion * typical(self.power) / power
 
     def _estimated(self) -> list[Noise]:
-        """Work the noise out from the data."""
-        problem, pfb, band = self.problem, self.problem.pfb, self.problem.band
-        recorded = problem.recording.description
+        """Return each input's noise, if the format does not give its quantizer."""
+        problem = self.problem.widened
+        pfb, band, recorded = problem.pfb, problem.band, problem.recording.description
         total = int(np.clip(2**22 // recorded.ninput, 2**15, 2**19)) // len(band.bins)
         (data,) = stretches(problem, self.measured, max(total, 16 * pfb.ntap), 1)
-        if quantizer := guessed_quantizer(data):
-            return [quantized(quantizer, self.each)] * recorded.ninput
+        if guessed_quantizer(data) or not (abs(data) > 0).any():
+            everywhere = np.vstack([data, self._witnesses(self.measured)])
+            if quantizer := guessed_quantizer(everywhere):
+                return [quantized(quantizer, self.adaptive)] * recorded.ninput
         data = data * np.exp(
             -1j * np.angle(problem.gain[self.measured][:, band.rising])
         )
         found: list[float | None] = [None] * recorded.ninput
         for i, spectra in zip(self.measured, data.swapaxes(0, 1), strict=True):
             found[i] = fitted_distortion(spectra, band.bins[band.rising], pfb.window)
-        if fits := [each for each in found if each is not None]:
+        if fits := [fit for fit in found if fit is not None]:
             usual = float(np.median(fits))
         elif bps := pfb.instrument.bps:
             usual = pfb.phi(bps) ** 2 / self.noise_gain
@@ -182,9 +225,24 @@ class Levels(Value):
                 f"show its noise, so pass phi. For this bank it is {pfb.phi(4):.3f} at 4 "
                 f"bits and {pfb.phi(8):.4f} at 8."
             )
-        pairs = zip(found, self.power, strict=True)
-        return [_constant(fit or usual, power) for fit, power in pairs]
+        # A fit is for the level of the data that were fitted. The noise is then the same at any.
+        fitted = Survey.empty(recorded.ninput, len(band.bins))
+        fitted.add(data, self.measured)
+        return [
+            _constant(fit, own) if fit else _constant(usual, surveyed)
+            for fit, own, surveyed in zip(found, fitted.power, self.power, strict=True)
+        ]
 
 
 def _constant(distortion: float, power: np.ndarray) -> Noise:
+    """Return the noise that gives the median of these channels this ``distortion``."""
     return Constant(typical(power) * distortion / (1 + distortion))
+
+
+def _too_faint_to_tell(values: np.ndarray, stated: Quantizer) -> bool:
+    """Say whether spectra are so faint that a quantizer with no zero would give few levels."""
+    parts = values.view(np.float32)
+    parts = parts[np.isfinite(parts)]
+    step = stated.levels[1] - stated.levels[0]
+    # At an rms of 0.8 steps, 2% of the parts would be on a third level.
+    return bool(stated.levels.all() and len(parts) and parts.std() < 0.8 * step)

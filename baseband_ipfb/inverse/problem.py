@@ -1,7 +1,7 @@
 """What is to be inverted: which inputs and channels of a recording, from which bank."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from ..recording.recording import Recording
 from ..support.columns import Keys
 from ..support.tables import Table, as_table
 from ..support.values import Value, derived
-from .bins import Band
+from .bins import Band, with_neighbours
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.block import Bank
+
+#: Channels on either side of a band that are solved with it, for data of up to 4 bits and of
+#: more. An end's effect falls by about 4φ in each channel, and is at most 1 over their number,
+#: so these leave under 0.5% in the power at any channel's edge.
+NEIGHBOURS, QUIET_NEIGHBOURS = 16, 64
 
 
 class Problem(Value):
@@ -24,8 +29,10 @@ class Problem(Value):
     ``gain`` is the user's table, or None for that of the file.
     """
 
-    #: Whether the band's ends are thrown away, as it is part of a wider one.
+    #: Whether the band's ends will be thrown away, and are far enough out not to matter.
     skirted = False
+    #: Whether the band already has all the neighbours that it is to be solved with.
+    closed = False
 
     def __init__(
         self,
@@ -50,6 +57,26 @@ class Problem(Value):
     def labelled(self) -> Description:
         """The recording's description, with its bins and frequencies."""
         return self.band.located.labelled(self.recording.description)
+
+    @derived
+    def widened(self) -> Self:
+        """The problem that is solved: the band, and the channels beside it in the recording."""
+        if self.skirted or self.closed:
+            return self
+        recorded = self.recording.description
+        bps = recorded.bps if recorded.bps < 16 else self.pfb.instrument.bps or 16
+        count = NEIGHBOURS if bps <= 4 else QUIET_NEIGHBOURS
+        band = with_neighbours(self.band, self.pfb, count)
+        if band is self.band:
+            return self
+        # The faster Wiener filter takes what lies beyond for zeros, which quiet data feel.
+        ends = np.ptp(band.bins) == np.ptp(self.band.bins) + 2 * count
+        return self.changed(band=band, closed=True, skirted=bool(ends and bps <= 4))
+
+    @property
+    def shift(self) -> int:
+        """What to add to a frequency in our timestream, in channels, to get that in `widened`'s."""
+        return (self.band.centre or 0) - (self.widened.band.centre or 0)
 
     @derived
     def gain(self) -> np.ndarray:

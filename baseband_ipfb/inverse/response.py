@@ -32,7 +32,10 @@ class FineResponse:
     def __init__(
         self, problem: Problem, fine: PFB, factor: int, bins: np.ndarray
     ) -> None:
-        self.problem, self.fine, self.factor, self.bins = problem, fine, factor, bins
+        self.problem = problem.widened
+        self.fine = fine
+        self.factor = factor
+        self.bins = bins + np.int64(problem.shift * factor) if problem.shift else bins
         self.wide = 2 * factor <= POINTS
         count = factor * max(4, -(-POINTS // factor)) if self.wide else 2 * POINTS
         self.nu = np.arange(count) / count

@@ -8,7 +8,7 @@ import numpy as np
 from ..bank.floor import guessed_quantizer
 from ..bank.quantizer import Quantizer
 from .problem import Problem
-from .survey import BRIGHT, Survey, brightest, stretches, typical
+from .survey import GHOSTLY_LINE, Survey, brightest, stretches, typical
 
 #: An input is dead if this share of its real and imaginary parts is zero, as for noise
 #: with an rms of 0.4 steps.
@@ -203,7 +203,7 @@ def _input_health(
     power = (abs(filled) ** 2).sum(0)
     # A bright channel counts as a usual one, or one line would condemn its whole input.
     usual = np.array([typical(each) for each in power])[:, None]
-    weight = np.where(power > BRIGHT * usual, usual / np.maximum(power, usual), 1)
+    weight = np.where(power > GHOSTLY_LINE * usual, usual / np.maximum(power, usual), 1)
     repeat = abs((weight * lagged).sum(1)) / (weight * power).sum(1).clip(1e-30)
     # The window, which may not be the one that was given, correlates all inputs alike.
     by_window = repeat[~dead].min(initial=1) + REPEAT_MARGIN

@@ -1,4 +1,4 @@
-"""What every way of inverting provides. Nothing outside it asks which one it is."""
+"""The interface that every way of inverting provides, so that no caller asks which it has."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -43,8 +43,14 @@ class Strategy(Value):
         return self.levels.problem
 
     @derived
+    def wide_levels(self) -> Levels:
+        """The levels of the `~.Problem.widened` problem, which is the one that is solved."""
+        wide = self.problem.widened
+        return self.levels if wide is self.problem else self.levels.within(wide)
+
+    @derived
     def solvers(self) -> list["Solver"]:
-        """One for each of the problem's pairs of inputs. All have the same padding."""
+        """A solver of the widened problem for each pair of inputs. All have the same padding."""
         raise NotImplementedError
 
     def response(self, n: int, fine: FineResponse) -> np.ndarray:
@@ -52,8 +58,15 @@ class Strategy(Value):
         raise NotImplementedError
 
     def sky(self, n: int) -> "Sky | None":
-        """Return the powers for which it gives the likeliest input n, if there are any."""
+        """Return the typical powers for which input n is solved, in the widened band.
+
+        None means that the filter is not the best for any sky, or that there are no data.
+        """
         return None
+
+    def skies(self, n: int, start: int, stop: int) -> list[tuple[int, "Sky | None"]]:
+        """Return each `sky` that holds between two recorded spectra, after its first spectrum."""
+        return [(start, self.sky(n))]
 
     def sub_band(self, low: float, high: float) -> "SubBand":
         """Return what gives the fine spectra between two frequencies, if `by_sub_band`."""
@@ -61,7 +74,7 @@ class Strategy(Value):
 
     @derived
     def by_sub_band(self) -> bool:
-        """Whether it can give fine spectra without a timestream."""
+        """Whether the strategy can give fine spectra without a timestream."""
         return False
 
     def in_words(self) -> str:
@@ -77,7 +90,7 @@ class Strategy(Value):
         return None
 
     def within(self, narrow: Problem) -> Self:
-        """Return the same strategy for part of the band."""
+        """Return this strategy for part of the band, with the same noise or the same φ."""
         return self.changed(levels=self.levels.within(narrow))
 
     @derived
@@ -90,4 +103,4 @@ class Strategy(Value):
         """The white filter at the usual φ, which also says what gaps cost."""
         from ..solvers.wiener import Wiener
 
-        return Wiener(self.problem.bank, self.levels.phi)
+        return Wiener(self.problem.widened.bank, self.levels.phi)

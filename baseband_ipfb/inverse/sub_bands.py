@@ -6,29 +6,50 @@ alone. Frequencies are the timestream's, in units of a recorded channel's width.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, starmap
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ..bank.window import resampled, unit_gain
-from ..kernels.cholesky import stretches
+from ..kernels.cholesky import ranges_near
 from ..kernels.packed import Packed
-from ..kernels.scratch import Scratch, fast_length, tile_rows
+from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
 from ..kernels.transpose import lay_out
 from ..recording.folding import Folded
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
-from ..solvers.adaptive import InputModel, sub_band_sky
-from ..solvers.block import Bank, Block, ChannelTotals
-from ..solvers.clipping import REACH, Burst, ClippingRepair, find_clipping
+from ..solvers.block import ALL, Bank, Block, ChannelTotals, Decode, IntervalPowers
+from ..solvers.clipping import CLIPPING_REACH, Burst, ClippingRepair, find_clipping
 from ..solvers.coloured import Coloured, Sky, far_leakage_matters
+from ..solvers.sky import InputModel, estimate_sky
+from ..solvers.spans import (
+    fade,
+    quiet_mean,
+    span_limits,
+    states_of,
+    steady_ranges,
+    stepping,
+    with_margins,
+    without_bursts,
+)
 from ..support.notes import Notes
 from ..support.values import Value, derived
-from .levels import Levels
+from .bins import adjacent_runs
+from .problem import Problem
 
-#: Bytes that are read at a time, and values whose gaps are filled at a time.
-READ, MENDED = 1 << 23, 1 << 21
+#: Bytes that are read at a time, and values whose gaps are filled at a time; for speed only.
+READ_BYTES, FILLED_VALUES = 1 << 23, 1 << 21
+#: Rows whose powers step are solved once for each state that they pass through. These are the
+#: most steps that are looked for, and the most states, which bounds the time that it takes.
+MOST_STEPS, MOST_STATES = 64, 8
+#: Such rows are solved together over at most so many skirts; for speed and memory only.
+SKIRTS_TOGETHER = 8
+
+Index: TypeAlias = slice | np.ndarray
 
 
 class SpectraPiece(NamedTuple):
@@ -40,15 +61,39 @@ class SpectraPiece(NamedTuple):
     notes: Notes
 
 
+class Measured(NamedTuple):
+    """What one input's channels in a sub-band hold over a transform's length."""
+
+    model: InputModel
+    #: The powers as they were recorded, and without bursts.
+    powers: IntervalPowers
+    quiet: IntervalPowers
+    #: Which channels' powers step, ``(nchan,)``.
+    stepping: np.ndarray
+
+
+class State(NamedTuple):
+    """A sub-band's rows from number ``first`` on, at the times when they have certain powers."""
+
+    first: int
+    rows: solver.SubBandRows
+
+
 class SubBand(Value):
-    """What it takes to know the sky from ``low`` to ``high``.
+    """The channels that it takes to solve for the sky between two frequencies.
 
     Row r holds channel ``first + r``, and once solved, the sky from there to the next.
 
     Parameters
     ----------
-    known : list of Input
-        For each of the problem's inputs.
+    problem : Problem
+        Its `~.Problem.widened` band gives the channels.
+    models : list of InputModel
+        One for each of the problem's inputs, in that band.
+    phi : float
+        The least that the data may have.
+    low, high : float
+        The frequencies.
     """
 
     _folded: Folded | None = None
@@ -56,23 +101,32 @@ class SubBand(Value):
     _absent: np.ndarray | float = 0.0
 
     def __init__(
-        self, levels: Levels, known: list[InputModel], low: float, high: float
+        self,
+        problem: Problem,
+        models: list[InputModel],
+        phi: float,
+        low: float,
+        high: float,
     ) -> None:
-        self.levels, self.known, self.problem = levels, known, levels.problem
-        self.recording = self.problem.recording
-        bank, skirt = self.problem.bank, skirt_for(levels.phi)
+        self.problem = problem.widened
+        self.recording = problem.recording
+        self.models = models
+        self.phi = phi
+        bank, skirt = self.problem.bank, skirt_for(phi)
         places = np.arange(math.floor(low) - skirt, math.ceil(high) + skirt + 1)
         # Nothing is carried across a channel that is absent, so the skirt ends there.
-        absent = places[bank.column[places % bank.nfft] < 0]
+        absent = places[bank.column[(places + problem.shift) % bank.nfft] < 0]
         self.first = int(absent[absent <= low].max(initial=places[0]))
         last = absent[absent >= high].min(initial=places[-1])
-        self.bins = np.arange(self.first, last + 1) % bank.nfft
-        self.nrow, each = len(self.bins), bank.column[self.bins]
-        each[0] = -1  # It would hear the sky below it, which has no row.
+        #: The bin of each row, in the widened problem's bank.
+        self.bins = (np.arange(self.first, last + 1) + problem.shift) % bank.nfft
+        self.nrow = len(self.bins)
+        columns = bank.column[self.bins]
+        columns[0] = -1  # It would hear the sky below it, which has no row.
         #: The rows with data; their channels in the band, once each; and which each has.
-        self.rows = np.flatnonzero(each >= 0)
+        self.rows = np.flatnonzero(columns >= 0)
         self.channels, at, self.which = np.unique(
-            each[self.rows], return_index=True, return_inverse=True
+            columns[self.rows], return_index=True, return_inverse=True
         )
         #: The row into which each of those channels is read.
         self.home = self.rows[at]
@@ -84,7 +138,7 @@ class SubBand(Value):
 
     @derived
     def _quiet(self) -> bool:
-        return far_leakage_matters(self.problem.bank.taps, self.levels.phi)
+        return far_leakage_matters(self.problem.bank.taps, self.phi)
 
     @derived
     def _bank(self) -> Bank:
@@ -94,7 +148,7 @@ class SubBand(Value):
             return whole
         bins = whole.bins[self.channels]
         if not whole.real:
-            bins = (bins - self.first) % whole.nfft
+            bins = (bins - self.bins[0]) % whole.nfft
         nfft = fast_length(int(np.ptp(bins)) + 3)
         window = unit_gain(resampled(self.problem.pfb.window, nfft))
         return Bank(window, False, bins - bins.min())
@@ -105,10 +159,11 @@ class SubBand(Value):
         """Read these spectra of all inputs, a part at a time."""
         problem = self.problem
         step = (
-            max(READ // self.recording.fetched_bytes(len(self.channels)) // 64, 1) * 64
+            max(READ_BYTES // self.recording.fetched_bytes(len(self.channels)) // 64, 1)
+            * 64
         )
         which = problem.inputs, problem.band.columns[self.channels]
-        reach = REACH if self.known[0].noise.clipper else 0
+        reach = CLIPPING_REACH if self.models[0].noise.clipper else 0
         for lo in range(start, stop if len(self.channels) else start, step):
             hi = min(lo + step, stop)
             decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)
@@ -154,16 +209,122 @@ class SubBand(Value):
             out[...] = 0
             return out, np.zeros_like(lost)
         totals = self._read(n, fetches, start, values, lost, scratch)
-        if (found := self._sky(n, totals)) is None:
+        measured = self._measured(n, totals)
+        if (sky := _sky_of(measured, ALL, ALL)) is None:
             out[...] = 0
             return out, lost
-        sky, unit = found
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
-        rows = self._completed(n, values, sky, unit)
-        y = solver.transformed(rows, window, count, scratch)
+        rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
         first -= self.first * length
-        solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
+        # These come first, since the solve of all rows takes the place of their values.
+        pieces = []
+        for some in self._stepping_rows(measured):
+            lo = max(some.start * length - first, 0)
+            hi = min(some.stop * length - first, out.shape[1])
+            if lo < hi:
+                piece = np.zeros((count, hi - lo), np.complex64)
+                for state in self._states(n, rows, measured, some, start, count):
+                    at = first + lo - state.first * length
+                    piece += self._solved(state.rows, window, gain, piece, at, scratch)
+                pieces.append((lo, piece))
+        if sum(piece.shape[1] for _, piece in pieces) < out.shape[1]:
+            y = solver.transformed(rows, window, count, scratch)
+            solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
+        for lo, piece in pieces:
+            out[:, lo : lo + piece.shape[1]] = piece
         return out, lost
+
+    def _solved(
+        self,
+        rows: solver.SubBandRows,
+        window: np.ndarray,
+        gain: float,
+        like: np.ndarray,
+        first: int,
+        scratch: Scratch,
+    ) -> np.ndarray:
+        """Return fine spectra of some rows from their bin ``first`` on, shaped ``like`` these."""
+        out = scratch.array("one state", like.shape, np.complex64)
+        y = solver.transformed(rows, window, len(out), scratch)
+        solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
+        return out
+
+    def _measured(self, n: int, totals: ChannelTotals) -> Measured:
+        """Find the bursts and the steps in the ``totals`` of input n."""
+        model = self.models[n]
+        noise = model.noise.unlimited() if totals.beyond[0] else model.noise
+        model = replace(model, noise=noise, gain=model.gain[self.channels])
+        powers = totals.by_interval(0)
+        if not (steps := stepping(powers)).any():
+            return Measured(model, powers, powers, steps)
+        quiet = without_bursts(with_margins(totals, 0, partial(self._fetch, n)), noise)
+        own = slice(
+            powers.first - quiet.first, powers.first - quiet.first + len(powers.sums)
+        )
+        quiet = IntervalPowers(powers.first, quiet.sums[own], quiet.seen[own])
+        return Measured(model, powers, quiet, stepping(quiet))
+
+    def _fetch(self, n: int, start: int, stop: int) -> Decode:
+        """Read our channels of input n alone."""
+        problem = self.problem
+        columns = problem.band.columns[self.channels]
+        return self.recording.fetch(start, stop, problem.inputs[n : n + 1], columns)
+
+    def _stepping_rows(self, measured: Measured) -> Iterator[slice]:
+        """Yield the ranges of rows that are within a skirt of a channel whose power steps."""
+        if not measured.stepping.any():
+            return
+        skirt = skirt_for(self.phi)
+        rows = self.rows[measured.stepping[self.which]]
+        for run in adjacent_runs(rows, 2 * skirt):
+            lo = max(rows[run.start] - skirt, 0)
+            hi = min(rows[run.stop - 1] + skirt + 1, self.nrow)
+            count = -(-(hi - lo) // (SKIRTS_TOGETHER * skirt))
+            limits = np.linspace(lo, hi, count + 1).astype(int).tolist()
+            yield from starmap(slice, pairwise(limits))
+
+    def _states(
+        self,
+        n: int,
+        whole: solver.SubBandRows,
+        measured: Measured,
+        some: slice,
+        start: int,
+        count: int,
+    ) -> Iterator[State]:
+        """Split ``some`` rows and their skirts into states of steady power, which add up to them.
+
+        The rows hold the spectra from ``start`` on, for ``count`` fine ones. Each state is valid
+        until the next.
+        """
+        skirt = skirt_for(self.phi)
+        lo, hi = max(some.start - skirt, 0), min(some.stop + skirt, self.nrow)
+        inside = (lo < self.rows) & (self.rows < hi)
+        channels, which = np.unique(self.which[inside], return_inverse=True)
+        if not len(channels):
+            return
+        quiet = measured.quiet.of_channels(channels)
+        ranges = steady_ranges(quiet, MOST_STEPS)
+        labels = states_of(quiet, ranges, MOST_STATES)
+        limits = span_limits(measured.powers.of_channels(channels), quiet, ranges)
+        values = aligned((hi - lo, whole.values.shape[1]), np.complex64)
+        for label in range(labels.max() + 1):
+            active = labels == label
+            if (sky := _sky_of(measured, active, channels)) is None:
+                continue
+            share = sum(
+                fade(*own, start, values.shape[1])
+                for intervals, own in zip(ranges, limits, strict=True)
+                if active[intervals.start]
+            )
+            np.multiply(whole.values[lo:hi], share, out=values)
+            unit = self._unit(n, measured, active, channels, sky)
+            unit *= active.mean() if count == 1 else 1
+            sky = _by_row(sky, self.rows[inside] - lo, which, hi - lo)
+            rows = whole._replace(
+                values=values, sky=sky, weight=whole.weight[lo:hi], unit=unit
+            )
+            yield State(lo, rows)
 
     def _read(
         self,
@@ -176,7 +337,8 @@ class SubBand(Value):
     ) -> ChannelTotals:
         """Lay the channels out in their rows, with zeros for what is missing."""
         width = len(self.channels)
-        totals = ChannelTotals(1, width, self.known[n].noise.limit)
+        span = start, start + len(lost)
+        totals = ChannelTotals(1, width, self.models[n].noise.limit, span, scratch)
         shape = (tile_rows(8 * width, 16) // 8 * 8, 1, width)
         room = scratch.array("tile", shape, np.complex64)
         for first, last, fetched, notes in fetches:
@@ -193,10 +355,13 @@ class SubBand(Value):
         return totals
 
     def _restoring(
-        self, n: int, own: Fetched, start: int, stop: int, scratch: Scratch
+        self, n: int, own: Decode, start: int, stop: int, scratch: Scratch
     ) -> ClippingRepair:
         """Find the clipping in spectra of input n alone."""
-        noise, bounds = self.known[n].noise, self.known[n].bounds[None, self.channels]
+        noise, bounds = (
+            self.models[n].noise,
+            self.models[n].burst_threshold[None, self.channels],
+        )
         return find_clipping(own, start, stop, noise, bounds, scratch)
 
     def _located(self, burst: Burst) -> Burst:
@@ -207,23 +372,21 @@ class SubBand(Value):
             t = first + (t + folded.origin - first) % folded.length
         return Burst(burst.share, t, channel)
 
-    def _weight(self, n: int) -> np.ndarray:
-        return (self.problem.weight[n] * self.known[n].scale)[self.channels]
+    def _unit(
+        self, n: int, measured: Measured, intervals: Index, channels: Index, sky: Sky
+    ) -> float:
+        """Return the power that input n's weighted values have for an S of 1 in this sky.
 
-    def _sky(self, n: int, totals: ChannelTotals) -> tuple[Sky, float] | None:
-        """Return the channels' powers and their unit, unless all are dead."""
-        problem, each = self.problem, self.known[n]
-        usual = self.levels.power[problem.inputs[n], self.channels]
-        power, seen = totals.power[0].astype(float), totals.seen[0]
-        noise = each.noise.unlimited() if totals.beyond[0] else each.noise
-        if not (alive := power * each.gain[self.channels] > 0).any():
-            return None
-        sky = sub_band_sky(each, self.channels, noise, power, seen, usual)
-        split = noise.split(power[alive])
-        weight = self._weight(n)[alive].astype(complex)
-        found = (split.signal + split.noise) * abs(weight) ** 2
-        expected = each.noise_gain * sky.signal[alive] + sky.noise[alive]
-        return sky, float(np.median(found / expected))
+        Bursts count here, or their fine frequencies would all be taken for lines.
+        """
+        model, alive = measured.model, sky.signal > 0
+        power = measured.powers.mean(intervals)[0][channels].clip(1e-30)
+        weight = (self.problem.weight[n, self.channels[channels]] * sky.clipping_gain)[
+            alive
+        ]
+        found = np.add(*model.noise.split(power[alive])) * abs(weight) ** 2
+        expected = model.noise_gain * sky.signal[alive] + sky.noise[alive]
+        return float(np.median(found / expected))
 
     def _fill_gaps(
         self,
@@ -243,17 +406,16 @@ class SubBand(Value):
         if not len(gaps):
             return
         problem, length = self.problem, self.recording.description.length
-        coloured = Coloured(self._bank, self.known[n].least_phi, alone=True)
-        pad, weight = coloured.pad, self._weight(n)[None]
+        coloured = Coloured(self._bank, self.models[n].least_phi, alone=True)
+        pad, weight = coloured.pad, problem.weight[n, self.channels][None]
         before = np.append(0, np.cumsum(lost < 1))
         near = before[(gaps + pad).clip(max=len(lost))] > before[(gaps - pad).clip(0)]
-        which = problem.inputs[n : n + 1], problem.band.columns[self.channels]
-        step = max(MENDED // width, 4 * pad)
-        for first, last in stretches(gaps[near], 0, 0, len(lost)):
+        step = max(FILLED_VALUES // width, 4 * pad)
+        for first, last in ranges_near(gaps[near], 0, 0, len(lost)):
             for lo in range(first, last, step):
                 hi = min(lo + step, last)
                 span = start + lo - pad, start + hi + pad
-                own = self.recording.fetch(*span, *which)
+                own = self._fetch(n, *span)
                 decode, how, _ = self._restoring(n, own, *span, scratch)
                 block = Block(
                     self._bank, weight, decode, *span, length, scratch, unclipping=how
@@ -268,14 +430,9 @@ class SubBand(Value):
         self, n: int, values: np.ndarray, sky: Sky, unit: float
     ) -> solver.SubBandRows:
         """Fill the other rows: zeros if absent, and mirror images beyond a real band's ends."""
-
-        def spread(by_channel: np.ndarray) -> np.ndarray:
-            out = np.zeros(self.nrow, np.result_type(by_channel, float))
-            out[self.rows] = by_channel[self.which]
-            return out
-
         bank, homes = self.problem.bank, self.home[self.which]
-        weight = spread(self._weight(n))
+        weight = np.zeros(self.nrow, complex)
+        weight[self.rows] = self.problem.weight[n, self.channels[self.which]]
         values[np.setdiff1d(np.arange(self.nrow), self.rows)] = 0
         for row in np.flatnonzero(self.rows != homes):
             values[self.rows[row]] = values[homes[row]]
@@ -286,8 +443,24 @@ class SubBand(Value):
         for row in np.flatnonzero(bank.real & (self.bins > bank.nfft // 2)):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
-        sky = Sky(spread(sky.signal), spread(sky.noise), sky.phi)
+        sky = _by_row(sky, self.rows, self.which, self.nrow)
         return solver.SubBandRows(values, sky, weight, unit, self._quiet)
+
+
+def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None:
+    """Return the sky of some of a sub-band's channels in some intervals, unless all are dead."""
+    model = replace(measured.model, gain=measured.model.gain[channels])
+    power, seen = quiet_mean(measured.powers, measured.quiet, intervals)
+    return estimate_sky(model, model.noise, power[channels], seen[channels])
+
+
+def _by_row(sky: Sky, rows: np.ndarray, channels: np.ndarray, nrow: int) -> Sky:
+    """Return a sky of ``nrow`` rows, of which only ``rows`` have data: these ``channels``."""
+    values = np.zeros((4, nrow))
+    by_channel = np.broadcast_arrays(sky.signal, sky.noise, sky.phis, sky.clipping_gain)
+    values[:, rows] = np.array(by_channel)[:, channels]
+    signal, noise, phis, clipping_gain = values
+    return Sky(signal, noise, sky.phi, phis, clipping_gain)
 
 
 def skirt_for(phi: float) -> int:

@@ -7,8 +7,9 @@ import numpy as np
 from ..recording.folding import compact
 from .problem import Problem
 
-#: A channel this many times above its surroundings is smeared by the white filter.
-BRIGHT = 20
+#: A channel this many times above its surroundings leaves ghosts above the noise
+#: with the Wiener filter. It decides only what is reported.
+GHOSTLY_LINE = 20
 
 
 class Survey(NamedTuple):
@@ -42,7 +43,7 @@ class Survey(NamedTuple):
         return self.squares / np.maximum(self.seen, 1)
 
 
-def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
+def survey(problem: Problem, inputs: np.ndarray, nstretch: int) -> Survey:
     """Measure these inputs in so many stretches, from the start on; others count as empty.
 
     For an input without data there, more are tried.
@@ -51,7 +52,7 @@ def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
     recorded, columns = recording.description, problem.band.columns
     count = int(np.clip(2**18 // (recorded.ninput * len(columns)), 32, 256))
     places = -(-recorded.length // count)
-    planned = np.unique(np.arange(spread) * places // spread)
+    planned = np.unique(np.arange(nstretch) * places // nstretch)
     spare = np.unique(np.arange(64) * places // 64)
     found = Survey.empty(recorded.ninput, len(columns))
     for tried, place in enumerate([*planned, *spare]):
@@ -66,12 +67,17 @@ def survey(problem: Problem, inputs: np.ndarray, spread: int) -> Survey:
 
 
 def stretches(
-    problem: Problem, inputs: np.ndarray, total: int, most: int
+    problem: Problem, inputs: np.ndarray, total: int, most: int, shortest: int = 256
 ) -> list[np.ndarray]:
-    """Return about ``total`` spectra, by rising bin, in up to ``most`` evenly spread stretches."""
-    recording, columns = problem.recording, problem.band.columns[problem.band.rising]
+    """Read about ``total`` spectra of these inputs, from evenly spread places.
+
+    Returns up to ``most`` arrays, ``(n, ninput, nchan)`` by rising bin, of which each has
+    at least ``shortest`` spectra unless it is the only one.
+    """
+    recording = problem.recording
+    columns = problem.band.columns[problem.band.rising]
     length = recording.description.length
-    pieces = int(np.clip(total // 256, 1, most)) if total < length else 1
+    pieces = int(np.clip(total // shortest, 1, most)) if total < length else 1
     count = min(total // pieces, length)
     starts = ((length - count) * (2 * n + 1) // (2 * pieces) for n in range(pieces))
     return [
@@ -94,5 +100,5 @@ def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:
         [np.broadcast_to(np.median(g, 1)[:, None], g.shape) for g in groups]
     )
     ratio = np.divide(power, floor, np.zeros_like(power), where=floor > 0).max(0)
-    worst = np.argsort(-ratio)[: np.count_nonzero(ratio > BRIGHT)]
+    worst = np.argsort(-ratio)[: np.count_nonzero(ratio > GHOSTLY_LINE)]
     return [(int(bins[order][k]), float(ratio[k])) for k in worst]

@@ -151,7 +151,7 @@ def mend(
         diagonal = np.full((1, own.shape[1]), noise)
         # Most paths forget much sooner than the worst, which sets the padding.
         span = reach[strip].max() + len(taps)
-        for lo, hi in stretches(gaps, span, start, start + len(out)):
+        for lo, hi in ranges_near(gaps, span, start, start + len(out)):
             begin, end = max(0, lo - span), min(hi + span, len(d))
             known = np.zeros((max(end - begin, 0), own.shape[1]))
             for t in range(begin, end):
@@ -165,10 +165,10 @@ def mend(
 
 
 @jit
-def stretches(
+def ranges_near(
     gaps: np.ndarray, reach: int, start: int, stop: int
 ) -> list[tuple[int, int]]:
-    """Return the stretches, within a range, that hold all frames in reach of a gap."""
+    """Return the ranges, between two frames, that hold all frames in reach of a gap."""
     found, first = [], 0
     for n in range(len(gaps)):
         if n + 1 == len(gaps) or gaps[n + 1] - gaps[n] > 4 * reach + 64:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .clipping import Unclipping, row_at, unclipped
-from .intake import Intake, take_in
+from .intake import Intake, interval_of, take_in
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .scratch import Scratch
@@ -163,7 +163,7 @@ def _weigh(
 @inlined
 def _decode(packed: Packed, t: int, i: int, intake: Intake, out: np.ndarray) -> None:
     """Take in input i of spectrum t, and put its channels in ``out``."""
-    nchan, squares = len(packed.offsets), intake.squares[i]
+    nchan, squares = len(packed.offsets), intake.squares[interval_of(intake, t), i]
     start, how = start_of(packed, t, i), intake.unclipping
     row = row_at(how, t, i)
     intake.lost[t - intake.first, i] = 0

@@ -10,7 +10,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from ..inverse.bins import runs
+from ..inverse.bins import adjacent_runs
 from ..products.means import detected
 from ..recording.description import Description
 from ..recording.excision import unexcised
@@ -151,7 +151,7 @@ def _draw(
         seen, power / (np.median(power[seen]) if seen.any() else 1), np.nan
     )
     mean = np.nansum(power, 0) / np.where(seen.any(0), seen.sum(0), np.nan)
-    parts = runs(place, abs(step))
+    parts = adjacent_runs(place, abs(step))
     gaps = [run.start for run in parts[1:]]
     x, y = np.insert(place.astype(float), gaps, np.nan), np.insert(mean, gaps, np.nan)
     # A channel on its own makes no line, so it gets a dot.

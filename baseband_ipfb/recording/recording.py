@@ -159,6 +159,9 @@ class Unpacked:
 
     def only(self, which: slice) -> Self:
         """Return the decoder of some of the inputs."""
+        if self.which:  # They count from the first of those that were picked before.
+            picked = range(self.which.stop)[self.which][which]
+            which = slice(picked.start, picked.stop)
         return replace(self, which=which)
 
     def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -20,6 +21,9 @@ from ..support.notes import Notes
 from ..support.values import derived
 from .losses import Detail, LossReport
 from .signal import BLOCK_BYTES, Signal
+
+if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
+    from ..solvers.band_cut import BandCut
 
 #: Blocks whose losses are remembered, to spare reading them again.
 REMEMBERED_BLOCKS = 4096
@@ -122,13 +126,32 @@ class Timestream(Signal):
     def block(self) -> int:
         given = self.description
         solver = self.strategy.solvers[0]
-        row = self.frame * max(given.ninput, 2) * given.dtype.itemsize
+        row = (
+            self.problem.widened.band.nfft * max(given.ninput, 2) * given.dtype.itemsize
+        )
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
         least = min((3 if given.ninput > 2 else 1) * solver.pad, LARGEST_BLOCK // row)
         frames = max(usual, padded, least, 2 * self.problem.pfb.ntap)
-        return solver.block_length(frames) * self.frame
+        guards = 2 * self._guard
+        return (solver.block_length(max(frames, 4 * guards)) - guards) * self.frame
+
+    @property
+    def _guard(self) -> int:
+        """The frames beyond either end of a block from which its band is cut."""
+        from ..solvers.band_cut import GUARD
+
+        return 0 if self.problem.widened is self.problem else GUARD
+
+    @derived
+    def _band_cut(self) -> "BandCut":
+        from ..solvers.band_cut import BandCut
+
+        problem = self.problem
+        band = problem.band
+        centres = band.bins - (band.centre or 0)
+        return BandCut(problem.widened.band.nfft, band.nfft, problem.shift, centres)
 
     @derived
     def footprint(self) -> Footprint:
@@ -137,8 +160,10 @@ class Timestream(Signal):
         frames = self.block // self.frame
         padded = frames + 2 * self.strategy.solvers[0].pad
         # A thread may hold a pair's spectra and their transforms, and a group's frames.
-        pair = 2 * self.frame * given.dtype.itemsize
+        pair = 2 * self.problem.widened.band.nfft * given.dtype.itemsize
         work = 3 * padded * pair // 2 + (npair > 1) * min(GROUP, npair) * frames * pair
+        if self._guard:  # The frames of the wider band.
+            work += padded * npair * pair
         block = self.block * given.sample_bytes + padded * self.problem.raw_bytes
         return Footprint(block, work, -(-npair // GROUP))
 
@@ -151,19 +176,8 @@ class Timestream(Signal):
         frames = out.reshape(-1, self.frame, self.description.ninput)
         first = start // self.frame
         absurd = list[Absurd]()
-        span = (first - pad, first + len(frames) + pad)
-        spectra = problem.recording.fetch(
-            *span, problem.inputs, problem.band.columns, absurd=absurd
-        )
-        if len(problem.pairs) == 1:
-            around = self._solve(notes, spectra, first, 0, frames, scratch)
-        else:
-            solve = partial(self._solve_group, run, spectra, first, frames)
-            groups = range(0, len(problem.pairs), GROUP)
-            around = np.hstack(
-                list(in_order(solve, groups, run.allowance(self).threads))
-            )
-
+        solve = self._cut_from_wider if self._guard else self._solve_all
+        around = solve(run, first, frames, absurd, scratch)
         lost = around[pad:-pad]
         notes.remember(
             "lost", start // self.block, lost if lost.any() else 0, REMEMBERED_BLOCKS
@@ -175,6 +189,59 @@ class Timestream(Signal):
             around = around[pad - half : pad + len(frames) + half]
             windows = np.lib.stride_tricks.sliding_window_view(around, 2 * half + 1, 0)
             frames.swapaxes(1, 2)[windows.min(-1) == 1] = self.fill_value
+
+    def _solve_all(
+        self,
+        run: Runner,
+        first: int,
+        frames: np.ndarray,
+        absurd: list[Absurd],
+        scratch: Scratch,
+    ) -> np.ndarray:
+        """Fill frames of the widened band, ``(n, nfft, ninput)``, from number ``first`` on.
+
+        Returns the share that is lost of each spectrum in and around them, ``(any, ninput)``.
+        """
+        problem = self.problem.widened
+        pad = self.strategy.solvers[0].pad
+        span = (first - pad, first + len(frames) + pad)
+        spectra = problem.recording.fetch(
+            *span, problem.inputs, problem.band.columns, absurd=absurd
+        )
+        if len(problem.pairs) == 1:
+            return self._solve(
+                run.cache(self.strategy), spectra, first, 0, frames, scratch
+            )
+        solve = partial(self._solve_group, run, spectra, first, frames)
+        groups = range(0, len(problem.pairs), GROUP)
+        return np.hstack(list(in_order(solve, groups, run.allowance(self).threads)))
+
+    def _cut_from_wider(
+        self,
+        run: Runner,
+        first: int,
+        frames: np.ndarray,
+        absurd: list[Absurd],
+        scratch: Scratch,
+    ) -> np.ndarray:
+        """Do as `_solve_all` does for our own band, which has neighbours in the recording."""
+        problem = self.problem
+        bank = problem.widened.bank
+        count, _, ninput = frames.shape
+        guard = self._guard
+        shape = (count + 2 * guard, bank.nfft, ninput)
+        wide = scratch.array("wider band", shape, bank.dtype)
+        lo = max(first - guard, 0)
+        hi = min(first + count + guard, problem.recording.description.length)
+        inside = slice(lo - first + guard, hi - first + guard)
+        wide[: inside.start] = wide[inside.stop :] = 0
+        around = self._solve_all(run, lo, wide[inside], absurd, scratch)
+        self._band_cut(wide, frames, scratch)
+        pad = self.strategy.solvers[0].pad
+        if (around % 1).any():  # What is lost may be ours or the neighbours'.
+            which = problem.inputs, problem.band.columns
+            return problem.recording.lost(first - pad, first + count + pad, *which)
+        return around[first - lo :][: count + 2 * pad]
 
     def _solve(
         self,
@@ -191,7 +258,7 @@ class Timestream(Signal):
         """
         from ..solvers.block import Block
 
-        problem = self.problem
+        problem = self.problem.widened
         solver = self.strategy.solvers[n]
         pair = self.problem.pairs[n]
         span = (first - solver.pad, first + len(out) + solver.pad)
@@ -199,6 +266,11 @@ class Timestream(Signal):
         weight = problem.weight[pair]
         block = Block(
             problem.bank, weight, spectra.only(pair), *span, length, scratch, notes
+        )
+        block.fetch = partial(
+            problem.recording.fetch,
+            inputs=problem.inputs[pair],
+            columns=problem.band.columns,
         )
         solver.solve(block, first, out)
         return block.lost
@@ -227,7 +299,9 @@ class Timestream(Signal):
                 lost.append(self._solve(notes, spectra, first, begin + n, out, scratch))
             lanes = frames.reshape(-1, ninput).view(np.float32)
             lane = pairs[0].start * lanes.shape[1] // ninput
-            interleave(room.view(np.float32), self.problem.band.real, lanes, lane)
+            interleave(
+                room.view(np.float32), self.problem.widened.band.real, lanes, lane
+            )
         return np.hstack(lost)
 
     def note_complete(self, run: Runner, first: int, damaged: np.ndarray) -> None:

@@ -1,82 +1,55 @@
-"""The default inverse, which chooses its solver and its levels block by block.
+"""The default inverse of a timestream, whose filter follows the data.
 
-Searches find any period, so nothing here may step with the blocks. Levels are
-measured at the seams, where two blocks see the same data, and glide between them.
-Differences that noise could explain count as none, and larger ones come in by
-degrees. So steady, white data get one constant filter, and the spectrum-aware
-solver departs from it only around channels that stand out.
+Each input of a block is cut into the steady spans of `.spans`. A span whose sky is white gets
+the Wiener filter at its own level, and any other gets the spectrum-aware solver. Nearly all
+blocks are one span, so the likely solver runs at once, and measures the powers on its way.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bank.noise import Noise
-from ..kernels.intake import quiet_level
-from .block import Bank, Block, ChannelTotals, Solver
+from ..kernels.flatness import usual_power
+from ..kernels.intake import INTERVAL
+from ..kernels.packed import Packed
+from .block import Bank, Block, ChannelTotals, Decode, Solver
 from .clipping import find_clipping
-from .coloured import SPLATTER, Coloured, Sky
+from .coloured import Coloured, Sky
+from .sky import InputModel, estimate_sky, white_level
+from .spans import Span, fade, steady_spans
+from .steady import tabulated_phi_below
 from .wiener import Wiener
 
-#: A channel's power may differ from the median by this factor and still count as white.
-TOLERATED = 1.5
-#: Channels over which a bandpass is smooth, and the error in gain, from clipping that is
-#: undone for the wrong level, that is tolerated there.
-SMOOTH, GAIN_ERROR = 16, 0.025
-#: Values from which an input's level is measured at each seam.
-SEAM_VALUES = 1 << 16
-#: Seams that are kept for the block on their other side.
-REMEMBERED = 8
-#: The step in a level's logarithm for which tolerances are worked out anew.
-RUNG = 0.02
+#: Values of each input from which its level is guessed, to 0.55%, before a block is solved.
+GUESS_VALUES = 1 << 15
+#: Channels of more than this times the median power hold lines, and do not count in it.
+GUESS_LINE = 4
+#: It is rounded to this step in its logarithm, so that steady data need only a few filters.
+GUESS_RUNG = 0.01
+#: The guess stands if the block's own level is within this share of it, which is four of its
+#: standard deviations. The gain is then within 0.03% of the right one, at 4 bits.
+GUESS_ERROR = 0.025
+#: A block is cut into at most so many spans, and one more for each so many spectra. Each
+#: span is padded anew, so this bounds the time that restless interference takes.
+MOST_SPANS, SPECTRA_PER_SPAN = 8, 1024
+#: With few channels, so many spectra of padding, up to so many values, cost next to nothing.
+#: They give a longer fade, which keeps bright lines narrower.
+CHEAP_PAD, CHEAP_PAD_VALUES = 256, 1 << 15
+#: The spectrum-aware solver makes do with this share of the padding that a sky calls for. Its
+#: kernel has then fallen to 6·10⁻⁴.
+ENOUGH_PAD = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class InputModel:
-    """What is known of an input before its blocks are read."""
-
-    noise: Noise
-    #: The recorded power of its median channel.
-    level: float
-    #: The power of its digital gains, ``(nchan,)``; 0 in a dead channel.
-    gain: np.ndarray
-    #: φ² over a channel's ratio of noise to signal, and the least φ allowed.
-    noise_gain: float
-    least_phi: float
-    #: The clipped parts beyond which a channel is in a burst; see `.clipping.burst_threshold`.
-    bounds: np.ndarray
-    #: A factor on each channel; see `clipping_correction`.
-    scale: np.ndarray
-    #: Whether it is expected to need the spectrum-aware solver.
-    coloured: bool = False
-
-    @cached_property
-    def even(self) -> bool:
-        """Whether its gains are all near enough to count as white."""
-        return bool(0 < self.gain.max() <= TOLERATED**2 * self.gain.min())
-
-    def phi(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return np.maximum(np.sqrt(self.noise_gain * noise / signal), self.least_phi)
-
-
-class Seam(NamedTuple):
-    """An input's usual power, each channel's, and whether any value passed the limit."""
-
-    level: float
-    power: np.ndarray
-    beyond: bool
-
-
-class Seams(NamedTuple):
-    """What an input is like at the start and the end of a block."""
+class WhiteLevel(NamedTuple):
+    """The power of an input's channels at the first and the last frame that is wanted."""
 
     noise: Noise
-    #: The power of a usual channel at either, and each channel's at both, without bursts.
-    level: np.ndarray
-    power: np.ndarray
+    opening: float
+    closing: float
 
 
 class Adaptive(Solver):
@@ -84,244 +57,197 @@ class Adaptive(Solver):
 
     Parameters
     ----------
-    inputs : list of Input
+    models : list of InputModel
+        One for each input of a block.
     whole : bool
         Whether the channels fill the band, as far as it is wanted.
     """
 
-    def __init__(self, bank: Bank, inputs: list[InputModel], whole: bool) -> None:
-        self.bank, self.inputs, self.whole = bank, inputs, whole
-        self.least_phi = min(each.least_phi for each in inputs)
-        self.coloured = Coloured(bank, self.least_phi, alone=not whole)
-        self.seam = max(32, SEAM_VALUES // 2 // len(bank.bins))
-        self.pad = self.coloured.pad = max(self.coloured.pad, min(self.seam, 256))
-        self.seam = min(self.seam, self.pad)
-        self._tuned = lru_cache(maxsize=1)(self._tune)  # Steady data need just one.
-        self._bounds = np.array([each.bounds for each in inputs])
-        self._scale = np.array([each.scale for each in inputs])
+    def __init__(self, bank: Bank, models: list[InputModel], whole: bool) -> None:
+        self.bank = bank
+        self.models = models
+        self.whole = whole
+        self.least_phi = min(model.least_phi for model in models)
+        self.pad = self._coloured(self.least_phi).pad
+
+    def _coloured(self, phi: float) -> Coloured:
+        """Return the spectrum-aware solver whose padding will do down to this φ."""
+        phi = max(tabulated_phi_below(phi), self.least_phi)
+        return _coloured_solver(self.bank, phi, not self.whole)
 
     def block_length(self, frames: int) -> int:
         if not self.whole:
-            return self.coloured.block_length(frames)
+            return self._coloured(self.least_phi).block_length(frames)
         # Most reads are a power of two long, and whole blocks go straight into them.
         length = 2 ** round(math.log2(frames))
         return length if 0.75 * frames <= length <= 1.25 * frames else frames
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        block.totals = self._totals()
-        seams = self._seams(block, start, start + len(out))
-        span, noise = (block.first, block.last), self.inputs[0].noise
-        block.decode, block.unclipping, burst = find_clipping(
-            block.decode, *span, noise, self._bounds, block.scratch
+        models, stop = self.models, start + len(out)
+        guesses = self._guesses(block, start, stop) if self.whole else ()
+        # The padding is for the format's best φ. Most data forget sooner.
+        phi = self._wiener(guesses).glide.min() if guesses else 0
+        solver = self._coloured(max(phi / (1 + GUESS_ERROR), self.least_phi))
+        padded = _restored(block, models, start, stop, solver.pad)
+        padded.lost = block.lost[padded.first - block.first : padded.last - block.first]
+        limit = models[0].noise.limit
+        totals = padded.totals = ChannelTotals(
+            *block.weight.shape, limit, padded.recorded, block.scratch
         )
-        block.weight = block.weight * self._scale
-        if burst:
-            block.notes.note(burst=burst)
-        spectra = None
-        # Whichever solver is likely to be needed gathers the powers on its way.
-        if not self.whole or all(each.coloured for each in self.inputs):
-            spectra = block.whole()
+        spectra = solved = None
+        if self.whole and not all(model.coloured for model in models):
+            self._wiener(solved := guesses).solve(padded, start, out)
         else:
-            self._white(block, seams, start, out)
-        power = block.totals.power
-        skies = {
-            i: sky
-            for i, seam in enumerate(seams)
-            if (sky := self._sky(block, i, power[i], seam))
-        }
-        if spectra is not None and len(skies) < len(seams):
-            if self.whole:
-                self._white(block, seams, start, out)
-            else:
-                out[...] = 0  # That input holds nothing.
+            spectra = padded.whole()
+
+        levels, skies, apart = {}, {}, {}
+        most = MOST_SPANS + len(out) // SPECTRA_PER_SPAN
+        for i, model in enumerate(models):
+            noise = model.noise.unlimited() if totals.beyond[i] else model.noise
+            spans = steady_spans(totals, i, noise, partial(_fetch_one, block, i), most)
+            found = self._measured(model, noise, spans[0], start, stop)
+            if (
+                len(spans) == 1
+                and isinstance(found, WhiteLevel)
+                and _near(found, guesses[i])
+            ):
+                levels[i] = guesses[i]
+            elif len(spans) > 1 or not self._fits(found, solver.pad):
+                apart[i] = noise, spans
+            elif isinstance(found, WhiteLevel):
+                levels[i] = found
+            elif found:
+                skies[i] = found
+
+        wanted = tuple(levels.get(i, guess) for i, guess in enumerate(guesses))
+        if levels and wanted != solved:
+            self._wiener(wanted).solve(padded, start, out)
         if skies:
-            spectra = block.whole() if spectra is None else spectra
-            self.coloured.estimate(block, spectra, skies, start, out)
+            solver.estimate(padded, spectra or padded.whole(), skies, start, out)
+        for i, (noise, spans) in apart.items():
+            out[..., i] = 0
+            for span in spans:
+                self._add_span(block, i, noise, span, start, out[..., i])
 
-    def _totals(self) -> ChannelTotals:
-        return ChannelTotals(
-            len(self.inputs), len(self.bank.bins), self.inputs[0].noise.limit
+    def _guesses(self, block: Block, start: int, stop: int) -> tuple[WhiteLevel, ...]:
+        """Return each input's level in a few spectra from the middle of these."""
+        count = min(max(GUESS_VALUES // len(self.bank.bins), 8), stop - start)
+        shape = (count, *block.weight.shape)
+        spectra = block.scratch.array("guess", shape, np.complex64)
+        block.decode((start + stop - count) // 2, spectra)
+        found = []
+        for i, model in enumerate(self.models):
+            limit = np.float32(min(model.noise.limit, 1e38))
+            power, beyond = usual_power(spectra.view(np.float32), i, limit, GUESS_LINE)
+            rung = round(math.log(min(power, 1e38) or 1) / GUESS_RUNG)
+            level = math.exp(rung * GUESS_RUNG)
+            noise = model.noise.unlimited() if beyond else model.noise
+            found.append(WhiteLevel(noise, level, level))
+        return tuple(found)
+
+    def _wiener(self, levels: tuple[WhiteLevel, ...]) -> Wiener:
+        return _wiener(self.bank, self.models[0].noise_gain, self.least_phi, levels)
+
+    def _measured(
+        self, model: InputModel, noise: Noise, span: Span, start: int, stop: int
+    ) -> WhiteLevel | Sky | None:
+        """Return a span's level at two frames if it is white, or else its sky if it has data."""
+        if self.whole and (level := white_level(model, noise, span.power, span.seen)):
+            times = max(span.start, start), min(span.stop, stop)
+            rises = (min(max(span.slope * (t - span.middle), -1), 1) for t in times)
+            return WhiteLevel(noise, *(level * math.exp(rise) for rise in rises))
+        return estimate_sky(model, noise, span.power, span.seen)
+
+    def _solver_for(self, found: WhiteLevel | Sky) -> Coloured:
+        """Return the solver whose padding will do for what was measured."""
+        phis = (
+            self._wiener((found,)).glide
+            if isinstance(found, WhiteLevel)
+            else found.phis
         )
+        return self._coloured(phis.min())
 
-    def _seams(self, block: Block, start: int, stop: int) -> list[Seams]:
-        """Return the levels around the first and the last frame."""
-        seams = []
-        ends = zip(self._seam(block, start), self._seam(block, stop), strict=True)
-        for each, (opening, closing) in zip(self.inputs, ends, strict=True):
-            noise = (
-                each.noise.unlimited()
-                if opening.beyond or closing.beyond
-                else each.noise
-            )
-            both = np.maximum(np.sign(opening.power) + np.sign(closing.power), 1)
-            power = (opening.power + closing.power) / both
-            seams.append(Seams(noise, np.array([opening.level, closing.level]), power))
-        return seams
+    def _fits(self, found: WhiteLevel | Sky | None, pad: int) -> bool:
+        """Say whether something was measured, for which this padding is enough."""
+        share = 1 if isinstance(found, WhiteLevel) else ENOUGH_PAD
+        return found is not None and share * self._solver_for(found).pad <= pad
 
-    def _seam(self, block: Block, t: int) -> list[Seam]:
-        """Measure the spectra around t, unless the neighbouring block just has."""
-        if (found := block.notes.recall(self, t)) is not None:
-            return found
-        shape = (2 * self.seam, *block.weight.shape)
-        spectra = block.scratch.array("seam", shape, np.complex64)
-        totals = self._totals()
-        block.decode(t - self.seam, spectra)
-        lost, found = totals.add(spectra), []
-        for i, (each, power) in enumerate(zip(self.inputs, totals.power, strict=True)):
-            quiet, middle, count = quiet_level(spectra.view(np.float32), i, power, lost)
-            change = math.log(quiet * middle / each.level) if count else 0
-            beyond_noise = max(abs(change) - 8 / math.sqrt(count or 1), 0)
-            level = each.level * math.exp(math.copysign(beyond_noise, change))
-            found.append(Seam(level, quiet * power, bool(totals.beyond[i])))
-        block.notes.remember(self, t, found, REMEMBERED)
-        return found
-
-    def _white(
-        self, block: Block, seams: list[Seams], start: int, out: np.ndarray
+    def _add_span(
+        self,
+        block: Block,
+        i: int,
+        noise: Noise,
+        span: Span,
+        start: int,
+        out: np.ndarray,
     ) -> None:
-        state: tuple = tuple((seam.noise, *seam.level) for seam in seams)
-        self._tuned(state).solve(block, start, out)
-
-    def _tune(self, state: tuple) -> Wiener:
-        """Return the filter for these noises, and levels at either end."""
-        splits = [noise.split(np.array(levels)) for noise, *levels in state]
-        glide = [
-            each.phi(*split) for each, split in zip(self.inputs, splits, strict=True)
-        ]
-        return Wiener(self.bank, self.least_phi, np.transpose(glide))
-
-    def _sky(self, block: Block, i: int, power: np.ndarray, seams: Seams) -> Sky | None:
-        """Return the powers for the spectrum-aware solver, if it would help this input."""
-        each, totals = self.inputs[i], block.totals
-        noise = seams.noise.unlimited() if totals.beyond[i] else seams.noise
-        seen = totals.seen[i]
-        if self.whole and not is_coloured(each, noise, power, seen):
-            return None
-        if not (power * each.gain).any():
-            return None
-        both = (power > 0) & (seams.power > 0)
-        bursts = _middle(power[both] / seams.power[both]) if both.any() else 1
-        return estimate_sky(
-            each, noise, power / bursts, seen, float(seams.level.mean())
-        )
+        """Add one span's share to the frames of input i from ``start`` on, ``(n, nfft)``."""
+        model, stop = self.models[i], start + len(out)
+        if (found := self._measured(model, noise, span, start, stop)) is None:
+            return
+        solver = self._solver_for(found)
+        reach = solver.pad + INTERVAL // 2
+        lo, hi = int(max(span.start - reach, start)), int(min(span.stop + reach, stop))
+        if lo >= hi:
+            return
+        decode = block.decode.only(slice(i, i + 1))
+        own = replace(block, weight=block.weight[i : i + 1], decode=decode)
+        own = _restored(own, [model], lo, hi, solver.pad)
+        spectra = own.spectra("spectra of span")
+        spectra *= fade(span.start, span.stop, own.first, len(spectra))[:, None, None]
+        own = replace(own, decode=Packed.floats(spectra, own.first), unclipping=None)
+        frames = block.scratch.array("span", (hi - lo, out.shape[1], 1), out.dtype)
+        if isinstance(found, WhiteLevel):
+            self._wiener((found,)).solve(own, lo, frames)
+        else:
+            solver.estimate(own, own.whole(), {0: found}, lo, frames, usual=False)
+        out[lo - start : hi - start] += frames[..., 0]
 
 
-def _middle(values: np.ndarray) -> float:
-    """Return a median, in a fraction of the time that numpy's takes."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+@lru_cache(maxsize=256)
+def _coloured_solver(bank: Bank, phi: float, alone: bool) -> Coloured:
+    least_pad = min(CHEAP_PAD_VALUES // len(bank.bins), CHEAP_PAD)
+    return Coloured(bank, phi, alone=alone, least_pad=least_pad)
 
 
-def _tolerances(
-    noise: Noise, level: float, seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far one channel's signal, and a run's, may be from usual, as logarithms."""
-    low, high = noise.split(level * np.exp([-0.05, 0.05])).signal
-    # The share of a change that clipping leaves.
-    kept = min(0.1 / np.log(high / low), 1)
-    scatter = 1 / np.sqrt(np.maximum(seen, 1)) / kept
-    smooth = min(np.log(TOLERATED), 2 * GAIN_ERROR / max(1 - kept, 1e-3))
-    return np.log(TOLERATED) + 5 * scatter, smooth + 7 * scatter / SMOOTH**0.5
+@lru_cache(maxsize=16)
+def _wiener(
+    bank: Bank, noise_gain: float, least_phi: float, levels: tuple[WhiteLevel, ...]
+) -> Wiener:
+    """Return the filter for inputs at these levels. It makes up the gain that clipping takes.
 
-
-def _firm(change: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
-    """Keep changes beyond twice the tolerance, drop those within it, and ramp between."""
-    return np.sign(change) * np.clip(2 * (abs(change) - tolerance), 0, abs(change))
-
-
-def is_coloured(
-    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray
-) -> bool:
-    """Say whether any channel is dead, or unlike the median in its power or its gain."""
-    ordered = np.sort(power)
-    if not (ordered[0] and each.even):
-        return True
-    middle = float(ordered[len(power) // 2])
-    rung = round(math.log(min(middle, 1e38)) / RUNG)
-    (low, high), (run_low, run_high) = middle * _usual(noise, rung, int(seen.min()))
-    runs = power[: len(power) // SMOOTH * SMOOTH].reshape(-1, SMOOTH).sum(1) / SMOOTH
-    in_runs = (
-        run_low <= runs.min(initial=middle) and runs.max(initial=middle) <= run_high
-    )
-    return not (low <= ordered[0] and ordered[-1] <= high and in_runs)
-
-
-@lru_cache(maxsize=1024)
-def _usual(noise: Noise, rung: int, seen: int) -> np.ndarray:
-    """Return the range of one channel's power over the median's, and that of a run's."""
-    level = math.exp(rung * RUNG)
-    changes = np.outer(_tolerances(noise, level, np.array(seen)), [-1, 1])
-    return noise.recorded(noise.split(np.array(level)).signal * np.exp(changes)) / level
-
-
-def sub_band_sky(
-    each: InputModel,
-    channels: np.ndarray,
-    noise: Noise,
-    power: np.ndarray,
-    seen: np.ndarray,
-    usual: np.ndarray,
-) -> Sky:
-    """Return `estimate_sky` some channels, whose level follows from their ``usual`` powers."""
-    both = (power > 0) & (usual > 0)
-    ratio = _middle(power[both] / usual[both]) if both.any() else 1.0
-    noisy = 8 / math.sqrt(max(min(seen.sum(), SEAM_VALUES), 1))
-    change = math.exp(_firm(np.log(ratio), noisy))
-    part = replace(each, gain=each.gain[channels])
-    return estimate_sky(part, noise, power * change / ratio, seen, each.level * change)
-
-
-def _departures(
-    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the logarithms by which the bandpass, and then lines, depart from the level."""
-    from scipy.ndimage import median_filter
-
-    alive = (power > 0) & (each.gain > 0)
-    power, usual = np.where(alive, power, level), noise.split(np.array(level))
-    change = np.log(noise.split(power).signal / usual.signal)
-    one, run = _tolerances(noise, level, seen)
-    kept = np.zeros(len(power))
-    kept[alive] = median_filter(change[alive], SMOOTH + 1, mode="nearest")
-    kept = _firm(kept, run)
-    return kept, _firm(change - kept, one)
-
-
-def clipping_correction(
-    each: InputModel, power: np.ndarray, seen: np.ndarray
-) -> np.ndarray:
-    """Return factors that make up the `~.Noise.shortfall` along a bandpass of these powers.
-
-    They hold for all times. If they followed the blocks, a burst would raise its own.
+    ``noise_gain`` and ``least_phi`` are as in `.InputModel`.
     """
-    noise = each.noise
-    bandpass, _ = _departures(each, noise, power, seen, each.level)
-    signal = noise.split(np.array(each.level)).signal * np.exp(bandpass)
-    return (1 / noise.shortfall(noise.recorded(signal))).astype(np.float32)
+    phis, gains = np.empty((2, 2, len(levels)))
+    for i, (noise, *ends) in enumerate(levels):
+        signal, variance = noise.split(np.array(ends))
+        phis[:, i] = np.maximum(np.sqrt(noise_gain * variance / signal), least_phi)
+        gains[:, i] = 1 / noise.shortfall(np.array(ends))
+    return Wiener(bank, tabulated_phi_below(phis.min()), phis, gains)
 
 
-def estimate_sky(
-    each: InputModel, noise: Noise, power: np.ndarray, seen: np.ndarray, level: float
-) -> Sky:
-    """Return the powers for which to solve.
+def _near(level: WhiteLevel, guess: WhiteLevel) -> bool:
+    """Say whether a level is steady, and so near a guess that the guess may stand."""
+    steady = level.noise is guess.noise and level.opening == level.closing
+    return steady and abs(level.opening / guess.opening - 1) < GUESS_ERROR
 
-    Parameters
-    ----------
-    power, seen : ndarray, shape (nchan,)
-        Each channel's recorded power, and the number of values in that mean.
-    level : float
-        The recorded power to take for a usual channel.
-    """
-    alive, usual = (power > 0) & (each.gain > 0), noise.split(np.array(level))
-    kept, line = _departures(each, noise, power, seen, level)
-    signal, variance = noise.split(noise.recorded(usual.signal * np.exp(kept + line)))
 
-    gain = np.where(alive, each.gain, 1) / np.median(each.gain[alive])
-    undo = np.exp(-_firm(np.log(gain), np.log(TOLERATED))) / usual.signal
-    signal = signal * undo
-    variance = variance * undo + SPLATTER * signal * np.maximum(1 - np.exp(-line), 0)
-    variance = np.maximum(
-        each.noise_gain * variance, each.least_phi**2 * np.minimum(signal, 1)
+def _restored(
+    block: Block, models: list[InputModel], start: int, stop: int, pad: int
+) -> Block:
+    """Return a block for these frames and this padding, whose clipping will be undone."""
+    first, last = start - pad, stop + pad
+    thresholds = np.array([model.burst_threshold for model in models])
+    decode, unclipping, burst = find_clipping(
+        block.decode, first, last, models[0].noise, thresholds, block.scratch
     )
-    phi = float(each.phi(usual.signal, usual.noise))
-    return Sky(signal * alive, variance, phi)
+    if burst:
+        block.notes.note(burst=burst)
+    return replace(block, decode=decode, first=first, last=last, unclipping=unclipping)
+
+
+def _fetch_one(block: Block, i: int, start: int, stop: int) -> Decode:
+    """Read spectra of input i that may lie beyond a block."""
+    decode = block.fetch(start, stop) if block.fetch else block.decode
+    return decode.only(slice(i, i + 1))

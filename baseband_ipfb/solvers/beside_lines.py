@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 
 from ..kernels.channel_solve import Powers
-from ..kernels.cholesky import stretches
+from ..kernels.cholesky import ranges_near
 from .completion import MAX_STEPS
 from .iteration import conjugate_gradients
 
@@ -43,7 +43,7 @@ def gaps_beside_lines(
         done, near = line, powers.source[max(line - MENDED + 1, 0) : line + MENDED]
         if (gaps := missing[:, near[near >= 0]].any(1)).any():
             rows = np.flatnonzero(binary_erosion(gaps, np.ones(SHORTEST)))
-            for first, last in stretches(rows, SHORTEST, 0, len(missing)):
+            for first, last in ranges_near(rows, SHORTEST, 0, len(missing)):
                 for start in range(first, last, LONGEST):
                     yield line, start, min(start + LONGEST, last)
 

@@ -1,20 +1,37 @@
 """The unit of work: a stretch of spectra, and the inverse FFT that gives its paths."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..bank.window import centred
+from ..kernels.changes import interval_powers
 from ..kernels.clipping import Unclipping
-from ..kernels.intake import Intake, add_up, take_in
+from ..kernels.intake import INTERVAL, Intake, add_up, take_in
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
 from ..support.notes import Notes
+
+ALL = slice(None)
+
+
+class Decode(Protocol):
+    """Spectra that have been read from disk."""
+
+    def __call__(self, t: int, out: np.ndarray) -> None:
+        """Fill ``out``, complex64 ``(n, ninput, nchan)``, from spectrum t on.
+
+        What is missing, or beyond the recording, is NaN.
+        """
+
+    def only(self, which: slice) -> "Decode":
+        """Return the spectra of some of the inputs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,25 +106,63 @@ def _weights(bank: Bank, weight: bytes) -> Weights:
     return Weights.of(values, bank.bins, bank.nfft, bank.real)
 
 
-class ChannelTotals:
-    """What the spectra that were added so far hold.
+class IntervalPowers(NamedTuple):
+    """The power of one input's channels in consecutive `~.intake.INTERVAL`s of spectra."""
 
-    ``beyond``, ``(ninput,)``, counts their parts that are larger than ``limit``.
+    #: The number of the first interval.
+    first: int
+    #: Sums of power, and the number of values in each, float32 ``(ninterval, nchan)``.
+    sums: np.ndarray
+    seen: np.ndarray
+
+    def mean(self, which: slice | np.ndarray = ALL) -> tuple[np.ndarray, np.ndarray]:
+        """Return each channel's mean power over these intervals, or 0, and the values in it."""
+        seen = self.seen[which].sum(0).astype(float)
+        return self.sums[which].sum(0) / np.maximum(seen, 1), seen
+
+    def of_channels(self, channels: np.ndarray) -> "IntervalPowers":
+        """Return the powers of the channels with these indices."""
+        sums, seen = (np.take(x, channels, 1) for x in (self.sums, self.seen))
+        return IntervalPowers(self.first, sums, seen)
+
+
+class ChannelTotals:
+    """The power of each channel, and what it lacks, in the spectra that are added here.
+
+    Parameters
+    ----------
+    limit : float
+        The attribute ``beyond``, ``(ninput,)``, counts parts that are larger than this.
+    span : (start, stop), optional
+        The spectra that will be added, if their powers are wanted `by_interval`.
+    scratch : Scratch, optional
+        Work space for the sums, which then last until it serves other totals.
     """
 
-    def __init__(self, ninput: int, nchan: int, limit: float = np.inf) -> None:
+    def __init__(
+        self,
+        ninput: int,
+        nchan: int,
+        limit: float = np.inf,
+        span: tuple[int, int] = (0, 1),
+        scratch: Scratch | None = None,
+    ) -> None:
         self.limit = np.float32(min(limit, 1e38))
-        self.count = 0
+        self.span = span
         self.beyond = np.zeros(ninput, int)
-        self._squares = aligned((ninput, NARROW * (nchan // 8 + 1)), np.float32)
-        self._squares[...] = 0
-        self._absent = np.zeros((ninput, nchan), int)
+        self._first = span[0] // INTERVAL
+        shape = max(-(-span[1] // INTERVAL) - self._first, 1), ninput
+        scratch = scratch or Scratch()
+        width = NARROW * (nchan // 8 + 1)
+        self._squares = scratch.array("squares", (*shape, width), np.float32)
+        self._absent = scratch.array("absent", (*shape, nchan), np.int32)
+        self.clear()
 
-    def afresh(self) -> "ChannelTotals":
-        """Return empty totals of the same kind."""
-        return ChannelTotals(
-            self._absent.shape[0], self._absent.shape[1], float(self.limit)
-        )
+    def clear(self) -> None:
+        """Forget all that was added."""
+        #: The number of spectra that were added.
+        self.count = 0
+        self.beyond[...] = self._squares[...] = self._absent[...] = 0
 
     def intake(
         self,
@@ -116,12 +171,14 @@ class ChannelTotals:
         lost: np.ndarray,
         unclipping: Unclipping | None = None,
     ) -> Intake:
-        """Return what has compiled loops add ``count`` spectra here, and fill ``lost``."""
+        """Return what makes compiled loops add ``count`` spectra here.
+
+        They also fill ``lost``, ``(n, ninput)``, whose first row is spectrum ``first``.
+        """
         self.count += count
-        how = unclipping or Unclipping.none(*self._absent.shape)
-        return Intake(
-            first, lost, self._squares, self._absent, self.beyond, self.limit, how
-        )
+        how = unclipping or Unclipping.none(*self._absent.shape[1:])
+        sums = self._first, self._squares, self._absent
+        return Intake(first, lost, *sums, self.beyond, self.limit, how)
 
     def add(
         self, spectra: np.ndarray, first: int = 0, unclipping: Unclipping | None = None
@@ -135,32 +192,49 @@ class ChannelTotals:
         take_in(spectra.view(np.float32), first, intake, False, True)
         return lost
 
+    def add_range(self, decode: Decode, start: int, stop: int) -> None:
+        """Decode a range of spectra, only to add them."""
+        shape = self._absent.shape[1:]
+        rows = tile_rows(8 * math.prod(shape), 4)
+        room = aligned((rows, *shape), np.complex64)
+        for lo in range(start, stop, rows):
+            decode(lo, tile := room[: stop - lo])
+            self.add(tile, lo)
+
     @property
     def seen(self) -> np.ndarray:
         """The number of values of each channel, ``(ninput, nchan)``."""
-        return self.count - self._absent
+        return self.count - self._absent.sum(0)
 
     @property
     def power(self) -> np.ndarray:
-        """Their mean power; zero if there are none."""
-        squares = self._squares[:, : 2 * self._absent.shape[1]]
+        """The mean power of each channel, ``(ninput, nchan)``; zero if it has no values."""
+        squares = self._squares.sum(0)[:, : 2 * self._absent.shape[2]]
         return (squares[:, ::2] + squares[:, 1::2]) / np.maximum(self.seen, 1)
+
+    def by_interval(self, i: int) -> IntervalPowers:
+        """Return the powers of input i, once all of the ``span`` has been added."""
+        ninterval, _, nchan = self._absent.shape
+        counts = np.full(ninterval, INTERVAL)
+        counts[0] -= self.span[0] % INTERVAL
+        counts[-1] -= -self.span[1] % INTERVAL
+        sums, seen = np.empty((2, ninterval, nchan), np.float32)
+        interval_powers(self._squares, self._absent, counts, i, sums, seen)
+        return IntervalPowers(self._first, sums, seen)
 
 
 @dataclass
 class Block:
     """Spectra ``first`` to ``last`` of a recording that has ``nspectra``.
 
-    ``decode(t, out)`` fills ``out``, complex64 ``(n, ninput, nchan)``, from spectrum
-    t on, with NaN for what is missing or beyond the recording. The first pass over
-    them fills ``totals``, and notes in ``lost[t − first, input]`` the share that is NaN.
-    After the factors ``weight``, complex64 ``(ninput, nchan)``, an unnormalised inverse
-    FFT gives the tap sums of the centred window.
+    The first pass over them fills ``totals``, and notes in ``lost[t − first, input]`` the
+    share that is NaN. After the factors ``weight``, complex64 ``(ninput, nchan)``, an
+    unnormalised inverse FFT gives the tap sums of the centred window.
     """
 
     bank: Bank
     weight: np.ndarray
-    decode: Packed | Callable[[int, np.ndarray], None]
+    decode: Decode
     first: int
     last: int
     nspectra: int
@@ -168,12 +242,17 @@ class Block:
     #: Shared with the other blocks of a recording.
     notes: Notes = field(default_factory=Notes)
     unclipping: Unclipping | None = None
+    #: ``fetch(start, stop)`` reads spectra of the same inputs from beyond the block.
+    fetch: Callable[[int, int], Decode] | None = None
     lost: np.ndarray = field(init=False)
-    totals: ChannelTotals = field(init=False)
 
     def __post_init__(self) -> None:
         self.lost = np.ones((self.last - self.first, len(self.weight)), np.float32)
-        self.totals = ChannelTotals(*self.weight.shape)
+
+    @cached_property
+    def totals(self) -> ChannelTotals:
+        """The channels' powers. A solver may put others here, before the first pass."""
+        return ChannelTotals(*self.weight.shape)
 
     @property
     def ninput(self) -> int:

@@ -52,7 +52,8 @@ class ConjugateGradient(Solver):
         self.wiener, self.saved, self.inputs = wiener, saved, inputs
         self.unit = weights == "unit"
         #: φ², and the factor on the Wiener estimate.
-        self.floor, self.boost = float(wiener.noise.mean()), float(wiener.boost.mean())
+        self.floor = float(wiener.noise.mean())
+        self.boost = 1 + float(wiener.glide.mean()) ** 2
         self.weight = 1.0 if self.unit else self.floor / (noise + self.floor / EXACT)
         self.precondition = precondition
         self.tolerance, self.max_steps = tolerance, max_steps

@@ -6,7 +6,6 @@ and how many values are quiet tells noise from a tone, which a dispersed impulse
 value changes. Steady noise and bursts are treated alike, so no threshold prints a pattern.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,11 +17,12 @@ from ..kernels import clipping as kernels
 from ..kernels.clipping import BEYOND, CELL, CLIPPED, MISSING, Unclipping
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, tile_rows
+from .block import Decode
 
 #: The spectra that show a level: a value's own cell, and one on either side.
 SPAN = 3 * CELL
 #: Those beyond a range that have a say in it.
-REACH = 2 * CELL
+CLIPPING_REACH = 2 * CELL
 #: A larger share of clipped parts says too little of the level, and counts as this one.
 MOST = 0.8
 #: Parts are small within this share of the range. It balances the errors on noisy tones.
@@ -31,8 +31,6 @@ SMALL = 0.7
 FAINT = 0.06
 #: Eight bits seldom clip, so only one spectrum in so many is searched at first.
 PROBE = 16
-
-Decode = Packed | Callable[[int, np.ndarray], None]
 
 
 class Burst(NamedTuple):

@@ -26,15 +26,29 @@ from .wiener import Wiener
 LEAKAGE = 2e-5
 #: Share of a bright channel's power that real instruments turn into noise.
 SPLATTER = 0.003
+#: The least padding. It covers the window, and the spectra that show a value's clipping.
+LEAST_PAD = 32
 
 
 class Sky(NamedTuple):
     """One input's powers, ``(nchan,)``, in units of a usual channel's signal."""
 
-    #: S, which is 0 in a dead channel, and Q, which is ``phi²`` in a usual one.
+    #: S, which is 0 in a dead channel.
     signal: np.ndarray
+    #: Q, which is ``phi²`` in a usual channel.
     noise: np.ndarray
     phi: float
+    #: The φ of the bandpass around each channel, if that is not `phi` in all.
+    local_phi: np.ndarray | None = None
+    #: Factors that make up the gain that clipping takes; see `~.Noise.shortfall`.
+    clipping_gain: np.ndarray | float = 1.0
+
+    @property
+    def phis(self) -> np.ndarray:
+        """The φ of each channel's surroundings. Its centre is raised by up to ``1 + φ²``."""
+        if self.local_phi is None:
+            return np.full(len(self.signal), self.phi)
+        return self.local_phi
 
 
 class Ring:
@@ -66,7 +80,7 @@ class Ring:
         logs = np.log(sky.signal[self.column[used]])
         signal = np.exp(np.interp(places, places[used], logs))
         noise = np.where(used, sky.noise[self.column], 0)
-        weight = signal + np.minimum(noise, signal * sky.phi**2)
+        weight = signal + np.minimum(noise, signal * sky.phis[self.column] ** 2)
         values = used, signal, np.where(used, noise, 1), weight
         source = np.where(used, self.source, -1)
         return Powers._make([*np.array(values, np.float32), source, self.target])
@@ -83,6 +97,8 @@ class Coloured(Solver):
         One for each input, if `solve` is to be used.
     alone : bool
         Whether the channels are part of a band, and no white filter shares the padding.
+    least_pad : int
+        The fewest spectra of padding.
     """
 
     def __init__(
@@ -91,11 +107,12 @@ class Coloured(Solver):
         phi: float,
         skies: list[Sky] | None = None,
         alone: bool = False,
+        least_pad: int = 0,
     ) -> None:
         self.bank, self.phi, self.skies = bank, phi, skies or []
         # A mode is lost only among many channels, so few of them forget sooner.
         few = 1 / (len(bank.bins) * (1 + bank.real)) if alone else 0
-        self.pad = max(Wiener(bank, max(phi, few)).pad, 32)
+        self.pad = max(Wiener(bank, max(phi, few)).pad, least_pad, LEAST_PAD)
         # Where only the Nyquist channel is absent, it must do as well as the white solver.
         nearly_whole = alone and bank.real and 2 * len(bank.bins) == bank.nfft
         self.least_width = 1 + (nearly_whole and far_leakage_matters(bank.taps, phi))
@@ -132,10 +149,16 @@ class Coloured(Solver):
         skies: dict[int, Sky],
         start: int,
         out: np.ndarray,
+        usual: bool = True,
     ) -> None:
-        """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra."""
+        """Fill in the inputs that have a sky, given a block's `~.Block.whole` spectra.
+
+        ``skies`` are by the input's number in the block. ``start`` and ``out`` are as for
+        `solve`. ``usual`` says whether most blocks have this length.
+        """
         count = block.last - block.first
-        length = transform_length(count)
+        # Spans come in all lengths, and each length of transform needs its own tables.
+        length = transform_length(count if usual else _few_lengths(count))
         tables, fade = (
             _tables(self.bank, self.ring.half_width, length),
             block_fade(count, self.pad, length),
@@ -146,7 +169,8 @@ class Coloured(Solver):
         for n, (i, sky) in enumerate(skies.items()):
             self.fill_gaps(block, spectra, i, sky)
             own = spectra.between(block.first, block.last).only(slice(i, i + 1))
-            strips.analyse(n, own, how, int(i), block.weight[i], fade)
+            weight = (block.weight[i] * sky.clipping_gain).astype(np.complex64)
+            strips.analyse(n, own, how, int(i), weight, fade)
             strips.solve(n, self.ring.powers(sky))
         if len(skies) == block.ninput:
             strips.synthesize(start - block.first, out)
@@ -211,6 +235,12 @@ class Coloured(Solver):
                 )
 
 
+def _few_lengths(count: int) -> int:
+    """Round a length up to a power of two, or to three quarters of one."""
+    length = 1 << (count - 1).bit_length()
+    return length if 4 * count > 3 * length else 3 * length // 4
+
+
 @lru_cache(maxsize=8)
 def _ring(bank: Bank, least_width: int) -> Ring:
     return Ring(bank, least_width)
@@ -224,7 +254,7 @@ def block_fade(count: int, pad: int, length: int) -> np.ndarray:
     return fade.astype(np.float32)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _tables(bank: Bank, reach: int, length: int) -> Tables:
     response = partial(channel_gains, bank.taps, reach)
     return tables_for(length, bank.nfft, bank.real, response)

@@ -8,7 +8,7 @@ of the missing bins, and touch only the rows that have any.
 import numpy as np
 import scipy.linalg
 
-from ..kernels.cholesky import stretches
+from ..kernels.cholesky import ranges_near
 from ..kernels.holes import Holes, collect, smooth, spread
 from ..kernels.precision import Precision, between
 from ..kernels.scratch import Scratch
@@ -50,7 +50,7 @@ def complete(
     partly[partly] = (missing[partly, i] & counted).any(1)
     damaged = np.flatnonzero(partly | (lost == 1) & near_data)
     taps = _preconditioner(bank, precision)
-    for lo, hi in stretches(np.flatnonzero(partly), reach, 0, len(d)):
+    for lo, hi in ranges_near(np.flatnonzero(partly), reach, 0, len(d)):
         rows = damaged[(lo <= damaged) & (damaged < hi)]
         mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
         mask[:, bank.bins] = missing[rows, i] & counted

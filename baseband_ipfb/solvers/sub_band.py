@@ -15,9 +15,13 @@ from ..kernels.simd.fft import fft
 from ..kernels.simd.planar import LANES, SPLIT, in_rows
 from .block import Bank
 from .coloured import Sky, channel_gains
+from .sky import running_median
 
-#: The S from which a channel is bright, and the width of its edge on either side.
-BRIGHT, EDGE = 10, 0.02
+#: A channel this many times the bandpass around it is checked for an overflow. A fainter
+#: one's ghosts would be under the noise.
+SUSPECT_POWER = 10
+#: The part of a channel, on either side of an edge, that both channels hear about equally.
+EDGE_WIDTH = 0.02
 #: Frequencies whose gains are worked out at a time, which takes 30 times their memory.
 PIECE = 1 << 16
 
@@ -50,7 +54,7 @@ def transformed(
     """
     nrow, length = len(rows.values), window.shape[1]
     out = rows.values.reshape(-1)[: nrow * count * length].reshape(nrow, count, length)
-    scale = abs(rows.weight).astype(np.float32)
+    scale = (abs(rows.weight) * rows.sky.clipping_gain).astype(np.float32)
     # A sign costs nothing here, but any other phase takes a pass of its own.
     turned = rows.weight.imag != 0
     scale[~turned] *= np.sign(rows.weight.real[~turned])
@@ -91,7 +95,7 @@ def solve(
     logs = np.log(sky.signal[used[:-1]])
     signal = np.exp(np.interp(np.arange(nrow + 1), np.flatnonzero(used), logs))
     noise = np.append(sky.noise, 0) * used
-    boost = np.minimum(noise, signal * sky.phi**2)
+    boost = np.minimum(noise, signal * np.append(sky.phis, 0) ** 2)
     expected = rows.unit * np.square(window).sum(dtype=float)
     # The boost lets such a channel keep its power, where no neighbour gainsays it.
     own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
@@ -121,10 +125,14 @@ def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
     overflowed or been spoilt in some other way, and has that much noise.
     """
     length, out = y.shape[2], np.zeros(len(signal))
-    bright = (signal[1:-1] > BRIGHT) & (signal[:-2] > 0) & (signal[2:] > 0)
+    alive = signal > 0
+    if signal.max() <= SUSPECT_POWER * signal[alive].min():
+        return out
+    bright = (signal > SUSPECT_POWER * running_median(signal, alive))[1:-1]
+    bright &= alive[:-2] & alive[2:]
     if not bright.any():
         return out
-    half = min(round(EDGE * length), 64)
+    half = min(round(EDGE_WIDTH * length), 64)
     edge = np.arange(length // 2 - half, length // 2 + half + 1)
     low, high = abs(channel_gains(bank.taps, 1, edge / length)) ** 2
     for k in 1 + np.flatnonzero(bright):

@@ -27,10 +27,19 @@ class Wiener(Solver):
         Noise over signal, in amplitude. It sets the padding.
     glide : ndarray, shape (2, ninput), optional
         The φ of each input, no smaller, at the first and the last frame of a block.
+    gain : ndarray, shape (2, ninput), optional
+        A factor on the result at those frames.
     """
 
-    def __init__(self, bank: Bank, phi: float, glide: np.ndarray | None = None) -> None:
-        self.bank, self.filters = bank, filters_of(bank)
+    def __init__(
+        self,
+        bank: Bank,
+        phi: float,
+        glide: np.ndarray | None = None,
+        gain: np.ndarray | None = None,
+    ) -> None:
+        self.bank = bank
+        self.filters = filters_of(bank)
         self.longest = self.filters.exact(phi)
         self.pad = int(self.longest.reach.max()) + len(bank.taps)
         if glide is None:
@@ -41,14 +50,23 @@ class Wiener(Solver):
             if (glide[0] != glide[1]).any():
                 self.closing = [self.filters.near(phi) for phi in glide[1]]
         self.glide = glide
+        self.gain = np.ones(glide.shape) if gain is None else gain
         self.noise = np.maximum(glide.mean(0), LEAST_PHI) ** 2
-        self.boost = 1 + glide.mean(0) ** 2
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        opening = _stacked(self.opening)
-        steady = self.closing is self.opening
-        return opening, opening if steady else _stacked(self.closing)
+        """The filters of all inputs at the first and the last frame."""
+        opening = self._stacked(self.opening, self.gain[0])
+        if self.closing is self.opening:
+            return opening, opening
+        return opening, self._stacked(self.closing, self.gain[1])
+
+    def _stacked(self, filters: list[Filter], gains: np.ndarray) -> np.ndarray:
+        out = aligned((len(filters), *filters[0].table.shape), np.float32)
+        for table, own, gain in zip(out, filters, gains, strict=True):
+            table[...] = own.table
+            table[:, self.filters.npole :] *= np.float32(gain)
+        return out
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
@@ -61,7 +79,7 @@ class Wiener(Solver):
         pad, stop = self.pad, start + len(out)
         lo, hi = max(start - pad, block.first), min(stop + pad, block.last)
         missing = ~block.present(lo, hi) & partly
-        for a, b in cholesky.stretches(
+        for a, b in cholesky.ranges_near(
             lo + np.flatnonzero(missing.any(1)), pad, start, stop
         ):
             first, last = max(a - pad, 0), min(b + pad, block.nspectra)
@@ -73,9 +91,13 @@ class Wiener(Solver):
             frames = out[a - start : b - start].swapaxes(1, 2)
             for i in np.flatnonzero(partly):
                 gaps = lo - first + np.flatnonzero(missing[:, i])
-                phi = np.interp((a + b) / 2, (start, stop), self.glide[:, i])
+                phi, gain = (
+                    np.interp((a + b) / 2, (start, stop), ends[:, i])
+                    for ends in (self.glide, self.gain)
+                )
+                gain *= 1 + phi**2
                 self._mend(
-                    d[:, i], present[:, i], gaps, phi, True, a - first, frames[:, i]
+                    d[:, i], present[:, i], gaps, phi, gain, a - first, frames[:, i]
                 )
 
     def _sweep(self, block: Block, start: int, out: np.ndarray) -> np.ndarray | None:
@@ -93,7 +115,7 @@ class Wiener(Solver):
                 break
         else:
             return None
-        block.totals = block.totals.afresh()
+        block.totals.clear()
         d, line = self.bridged(block), self._pipeline(block, start, rows)
         sums = d.reshape(len(d), -1)[first - block.first : last - block.first]
         real = self.bank.real
@@ -135,7 +157,7 @@ class Wiener(Solver):
             x = block.scratch.array(
                 "mended", (len(d) + 2 * half, self.bank.nfft), d.dtype
             )
-            self._mend(d[:, i], present, gaps, np.sqrt(self.noise[i]), False, -half, x)
+            self._mend(d[:, i], present, gaps, np.sqrt(self.noise[i]), 1.0, -half, x)
             d[gaps, i] = sum(tap * x[gaps + r] for r, tap in enumerate(taps))
         return d
 
@@ -145,12 +167,12 @@ class Wiener(Solver):
         present: np.ndarray,
         gaps: np.ndarray,
         phi: float,
-        boost: bool,
+        gain: float,
         start: int,
         out: np.ndarray,
     ) -> None:
         """Solve one input's frames near gaps exactly; see `.cholesky.mend`."""
-        bank, gain = self.bank, 1 + phi**2 if boost else 1.0
+        bank = self.bank
         noise = max(phi, LEAST_PHI) ** 2
         model = bank.taps, len(bank.window), self.longest.reach, noise
         for part in [np.real] if bank.real else [np.real, np.imag]:
@@ -184,8 +206,3 @@ class Wiener(Solver):
         )
         variance = noise * cholesky.inverse_diagonal(factor).mean(1)
         return variance[bank.half : bank.half + len(present)]
-
-
-def _stacked(filters: list[Filter]) -> np.ndarray:
-    out = aligned((len(filters), *filters[0].table.shape), np.float32)
-    return np.stack([each.table for each in filters], out=out)

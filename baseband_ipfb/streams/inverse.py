@@ -171,7 +171,9 @@ class InversePFB(Stream[Timestream]):
             inputs = sample_index(recorded.input_shape, self.squeeze, subset)
             auto = isinstance(gain, str) and gain == "auto"
             problem = Problem(recording, pfb, chosen, inputs, None if auto else gain)
-            problem = with_found_phases(problem) if auto else problem
+            if auto:
+                gains = with_found_phases(problem.widened).all_gains
+                problem = problem.changed(all_gains=gains)
             strategy = strategy_for(problem, method, phi, prior, spectrum, cg)
             shift = STAMPS[choice("stamp", stamp, STAMPS)] * Fraction(pfb.ntap - 1, 2)
             if shift and recorded.backend.centred:

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import forward, mismatch, noise
 
 from baseband_ipfb.kernels import cholesky, correlate, descent
+from baseband_ipfb.kernels.changes import strongest_steps
 from baseband_ipfb.kernels.cholesky import steady_factor
 from baseband_ipfb.kernels.detect import detect, modulate
 from baseband_ipfb.kernels.fold import chirp, fold, rotate, turn
 from baseband_ipfb.kernels.forward import Channelizer
-from baseband_ipfb.kernels.intake import quiet_level
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.kernels.transpose import transpose
 
@@ -54,7 +54,7 @@ def test_mending_solves_the_frames_near_gaps_and_leaves_the_rest(rng):
     gaps, out = np.array([40, 42, 250]), np.zeros((290, 70), np.float32)
     present = ~np.isin(np.arange(300), gaps)
     cholesky.mend(d, present, taps, 3, np.full(70, 12), 0.1, 2.0, gaps, 5, out)
-    assert cholesky.stretches(gaps, 15, 5, 295) == [(25, 58), (235, 266)]
+    assert cholesky.ranges_near(gaps, 15, 5, 295) == [(25, 58), (235, 266)]
     inverse = np.linalg.inv(normal_matrix(taps, present, np.full((302, 70), 0.1)))
     x = 2 * times(inverse, times(convolution(taps, 300).mT, d * present[:, None]))[1:-1]
     near = np.isin(np.arange(300), np.r_[25:58, 235:266])[:, None]
@@ -169,23 +169,23 @@ def test_transposing(rng, shape):
     assert_array_equal(out, x[:2].mT)
 
 
-@pytest.mark.parametrize("trouble", ["none", "burst", "line", "dead", "lost"])
-def test_the_quiet_level_is_that_of_the_noise_alone(rng, trouble):
-    spectra = 3 * noise(rng, (200, 2, 101), True).astype("c8")
-    lost = np.zeros((200, 2), np.float32)
-    if trouble == "burst":
-        spectra[50:70] *= 3
-    elif trouble == "line":
-        spectra[..., 7:10] *= 30
-    elif trouble == "dead":
-        spectra[..., :40] = 0
-    elif trouble == "lost":
-        spectra[:60, :, :50], lost[:60] = 0, 0.5
-    seen = np.maximum(np.count_nonzero(spectra[:, 1], 0), 1)
-    power = (abs(spectra[:, 1].astype(complex)) ** 2).sum(0) / seen
-    quiet, middle, count = quiet_level(spectra.view("f4"), 1, power, lost)
-    assert count > 0.5 * spectra[:, 1].size
-    # A median scatters 1.25 times as much as a mean, and a burst weighs on fewer values.
-    values = 1 / np.sum(np.square([20 * 9, 180]) / 360**2 / [20, 180]) * 101
-    assert quiet * middle == pytest.approx(9, rel=3 * 1.25 / min(count, values) ** 0.5)
-    assert quiet_level(spectra.view("f4"), 1, 0 * power, lost) == (1, 0, 0)
+def test_the_strongest_step_is_that_of_a_search(rng):
+    seen = rng.integers(40, 65, (30, 21)).astype("f4")
+    sums = rng.gamma(seen).astype("f4")
+    sums[11:, 3] *= 5
+    sums[20:, 16:] *= 1.5
+
+    def search(sums, seen):
+        m, n = seen.cumsum()[:-1], seen[::-1].cumsum()[::-1][1:]
+        p, q = sums.cumsum()[:-1] / m, sums[::-1].cumsum()[::-1][1:] / n
+        evidence = (p - q) ** 2 / (p * q) * m * n / (m + n)
+        return evidence.max(), evidence.argmax() + 1
+
+    evidence, place = strongest_steps(sums, seen, np.zeros(2, "f4"))
+    levelled = sums * seen.sum(0) / sums.sum(0)
+    for k in range(21):
+        group = np.s_[:, k // 16 * 16 : k // 16 * 16 + 16]
+        together = search(levelled[group].sum(1), seen[group].sum(1))
+        expected = max(search(sums[:, k], seen[:, k]), together)
+        assert (evidence[k], place[k]) == pytest.approx(expected, rel=1e-3)
+    assert (place[3], place[18]) == (11, 20)

@@ -90,10 +90,12 @@ def test_64_albatros_channels_are_as_good_as_the_whole_band(rng):
 def test_band_picks_channels_and_full_keeps_the_rate(rng):
     pfb = PFB(64, frequency=100 * u.MHz, sideband=-1)
     spectra = noise(rng, (100, 33), True)
-    part = invert(spectra, pfb, phi=0.1, band=(80, 90) * u.MHz, **RATE)
-    assert_array_equal(
-        part, invert(spectra[:, 10:21], pfb, phi=0.1, channels=range(10, 21))
+    _, part = invert(
+        spectra, pfb, phi=0.1, band=(80, 90) * u.MHz, full_output=True, **RATE
     )
+    alone = InversePFB(spectra[:, 10:21], pfb, phi=0.1, channels=range(10, 21), **RATE)
+    assert (part.shape, part.frequency) == (alone.shape, alone.frequency)
+    assert_array_equal(part.ih.read(), alone.ih.read())
     full = invert(spectra[:, 10:21], pfb, phi=0.1, channels=range(10, 21), band="full")
     spectra[:, :10] = spectra[:, 21:] = 0
     assert mismatch(full, invert(spectra, pfb, phi=0.1)) < 1e-12

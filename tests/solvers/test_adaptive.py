@@ -36,7 +36,8 @@ def line(length, decibels, place=40.49):
 
 
 def test_steady_white_data_get_the_white_filter(rng):
-    spectra, _ = recorded(sky(rng, 1500), limit=127)
+    # With the Nyquist channel, whose absence matters to data that may have eight bits.
+    spectra = rounded(forward(sky(rng, 1500), BANK.window), STEP, 127)
     found, fh = invert(spectra, BANK, full_output=True)
     assert fh.solver.startswith("Wiener")
     assert fh.phi == pytest.approx(0.353 / 12**0.5 * 0.8**0.5, rel=0.02)
@@ -112,17 +113,22 @@ def test_missing_values_are_left_out_as_in_a_dense_solve(rng, complex_input):
     assert mismatch(invert(spectra, pfb, phi=phi), expected) < 1e-6
 
 
-@pytest.mark.parametrize("share", [1, 0.5], ids=["all channels", "half of them"])
-def test_clipping_is_undone(rng, share):
+def test_clipping_is_undone(rng):
     x = sky(rng)
-    loud = int(share * len(x) // 2)
-    spectrum = np.fft.rfft(x, axis=0)
-    spectrum[:loud] *= 2
-    spectra, truth = recorded(np.fft.irfft(spectrum, len(x), axis=0))
-    found = invert(spectra, BANK)
-    a, b = (np.fft.rfft(y[:, 0])[: loud * 9 // 10] for y in (truth, found))
-    assert mismatch(b, a) < 0.072
-    assert np.vdot(a, b).real / np.vdot(a, a).real == pytest.approx(1, abs=0.06)
+
+    def error_and_gain(share, measured):
+        """Raise this share of the band by 6 dB, and look at the ``measured`` share."""
+        spectrum = np.fft.rfft(x, axis=0)
+        spectrum[: int(share * len(x) // 2)] *= 2
+        spectra, truth = recorded(np.fft.irfft(spectrum, len(x), axis=0))
+        some = slice(int(measured * len(x) // 2))
+        a, b = (np.fft.rfft(y[:, 0])[some] for y in (truth, invert(spectra, BANK)))
+        return mismatch(b, a), np.vdot(a, b).real / np.vdot(a, a).real
+
+    error, gain = error_and_gain(1, 0.9)
+    assert error < 0.072 and gain == pytest.approx(1, abs=0.06)
+    # It does not matter whether the other half of the band is loud too.
+    assert_allclose(error_and_gain(0.5, 0.45), error_and_gain(1, 0.45), rtol=0.01)
 
 
 def test_clipping_is_undone_along_a_sloping_bandpass(rng):

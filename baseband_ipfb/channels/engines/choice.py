@@ -29,7 +29,7 @@ def engine_for(plan: Plan, timestream: Timestream) -> Engine:
     if (plan.plain and small) or not strategy.by_sub_band:
         kind = TimestreamBank if plan.plain else TimestreamConvolution
         return kind(plan, timestream)
-    narrow = channels.factor * strategy.levels.phi >= NARROW_ENOUGH * channels.ntap
+    narrow = channels.factor * strategy.levels.best_phi >= NARROW_ENOUGH * channels.ntap
     return SubBandBank(plan) if plan.plain and narrow else SubBandConvolution(plan)
 
 

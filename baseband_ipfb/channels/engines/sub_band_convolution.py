@@ -41,7 +41,7 @@ class SubBandConvolution(Convolution):
     @property
     def reach(self) -> float:
         # What is cut off must be small beside the noise.
-        quiet = self.strategy.levels.phi**2 < 100 * NEGLECTED_POWER
+        quiet = self.strategy.levels.best_phi**2 < 100 * NEGLECTED_POWER
         return FARTHEST if quiet and not self.plan.corrections.dm else super().reach
 
     @property
@@ -52,7 +52,7 @@ class SubBandConvolution(Convolution):
         if self.plan.sweep:
             from ...inverse.sub_bands import skirt_for
 
-            margin = self._swept_margin(some, skirt_for(self.strategy.levels.phi))
+            margin = self._swept_margin(some, skirt_for(self.strategy.levels.best_phi))
             return margin, margin
         early, late = super().margins(some)
         return early + self._padding, late + self._padding
