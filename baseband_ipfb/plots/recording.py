@@ -177,7 +177,7 @@ def _columns(
     """Return the edges and the values of a waterfall's columns, with NaN between its runs."""
     group = -(-len(place) // 2048)  # More columns than pixels only cost time.
     edges, columns = [], []
-    for run in runs(place, abs(step)):
+    for run in adjacent_runs(place, abs(step)):
         starts = np.arange(0, run.stop - run.start, group)
         edges += [place[run][starts] - step / 2, place[run][-1:] + step / 2]
         columns += [np.fmax.reduceat(values[:, run], starts, 1), values[:, :1] * np.nan]
