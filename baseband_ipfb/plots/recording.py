@@ -1,6 +1,7 @@
 """A picture of a recording, in its own channels and in finer ones."""
 
 from dataclasses import replace
+from functools import partial
 
 import astropy.units as u
 import matplotlib.pyplot as plt
@@ -91,20 +92,11 @@ def before_and_after(
             label = "Sky frequency (MHz)"
         rows = np.arange(drawn.length + 1) / float(drawn.rate)
         times = (float(drawn.start - given.instant(first)) + rows) * u.s
-        mesh = _draw(top, bottom, place, step, times, power)
+        share = None
         if whole and shown is recorded:
             share = _waterfall(stream.ih, lo, hi)[2] - lost
-            edges, taken = _columns(place, step, np.where(share > 0, share, np.nan))
-            bottom.pcolormesh(
-                edges,
-                times.to_value(u.ms),
-                taken,
-                cmap=EXCISED,
-                vmin=0,
-                vmax=1,
-                rasterized=True,
-            )
             title += f", with {share.mean():.2%} excised (red)"
+        mesh = _draw(top, bottom, place, step, times, power, share)
         figure.colorbar(
             mesh, ax=bottom, label="Power over the median (dB)", location="bottom"
         )
@@ -141,10 +133,12 @@ def _draw(
     step: float,
     times: u.Quantity,
     power: np.ndarray,
+    excised: np.ndarray | None,
 ) -> QuadMesh:
     """Draw the mean spectrum and the waterfall of ``power``, ``(time, place)``.
 
-    Neighbours are ``step`` apart, and ``times`` are the edges of the rows.
+    Neighbours are ``step`` apart, and ``times`` are the edges of the rows. ``excised`` is the
+    share of each value that is drawn as taken out.
     """
     seen = power > 0
     power = np.where(
@@ -158,26 +152,24 @@ def _draw(
     alone = [run.start + n for n, run in enumerate(parts) if run.stop - run.start == 1]
     top.plot(x, 10 * np.log10(y), lw=0.7, marker="." if alone else "", markevery=alone)
 
-    edges, power = _columns(place, step, power)
+    edges, power = _columns(place, step, parts, power)
     shown = 10 * np.log10(power)
     low, high = np.nanpercentile(shown, (5, 99.9)) if seen.any() else (0, 1)
-    return bottom.pcolormesh(
-        edges,
-        times.to_value(u.ms),
-        shown,
-        vmin=low,
-        vmax=high,
-        rasterized=True,
-    )
+    paint = partial(bottom.pcolormesh, edges, times.to_value(u.ms), rasterized=True)
+    mesh = paint(shown, vmin=low, vmax=high)
+    if excised is not None:
+        taken = _columns(place, step, parts, np.where(excised > 0, excised, np.nan))[1]
+        paint(taken, cmap=EXCISED, vmin=0, vmax=1)
+    return mesh
 
 
 def _columns(
-    place: np.ndarray, step: float, values: np.ndarray
+    place: np.ndarray, step: float, parts: list[slice], values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the edges and the values of a waterfall's columns, with NaN between its runs."""
+    """Return the edges and the values of a waterfall's columns, with NaN between its ``parts``."""
     group = -(-len(place) // 2048)  # More columns than pixels only cost time.
     edges, columns = [], []
-    for run in adjacent_runs(place, abs(step)):
+    for run in parts:
         starts = np.arange(0, run.stop - run.start, group)
         edges += [place[run][starts] - step / 2, place[run][-1:] + step / 2]
         columns += [np.fmax.reduceat(values[:, run], starts, 1), values[:, :1] * np.nan]
