@@ -90,6 +90,7 @@ def solve_across(
     gains: np.ndarray,
     prior: Prior,
     work: np.ndarray,
+    lines: np.ndarray,
     out: np.ndarray,
     first: int,
 ) -> None:
@@ -102,6 +103,8 @@ def solve_across(
         G(ν − 1); G(ν); and 1 in the real part if ν < ½, or else in the imaginary. The
         lanes are in the order `SPLIT`.
     work : float32 ndarray, shape (nrow + 1, STRIPS, 2, 2, LANES)
+    lines : float32 ndarray, shape (MOST_LINES, LANES, 3)
+        Work space, for what `_free` notes of each line.
     first : int
         Bin q of row k goes to ``out[k·length + q − first]``, if there is such a place.
     """
@@ -111,10 +114,15 @@ def solve_across(
         start = m * y.shape[2] + NARROW * strip
         _sweep(y, start, some, prior, work, 0, count, True)
         for s in range(count):
-            for _ in range(MOST_LINES):
-                if not _free(work, s, length - LANES * (strip + s), some, prior):
-                    break
+            lanes = length - LANES * (strip + s)
+            found = 0
+            while found < MOST_LINES and _free(
+                work, s, lanes, some, prior, lines[found]
+            ):
                 _sweep(y, start, some, prior, work, s, s + 1, False)
+                found += 1
+            if found:
+                _attenuate(work, s, some, prior, lines[:found])
         wanted = min(LANES * count, length - LANES * strip)
         for k in range(len(y)):
             at = k * length + LANES * strip - first
@@ -200,11 +208,21 @@ def _sweep(
 
 @inner
 def _free(
-    work: np.ndarray, s: int, lanes: int, gains: np.ndarray, prior: Prior
+    work: np.ndarray,
+    s: int,
+    lanes: int,
+    gains: np.ndarray,
+    prior: Prior,
+    noted: np.ndarray,
 ) -> bool:
-    """Give the brightest line at each of a strip's frequencies its likeliest power."""
+    """Give the brightest line at each of a strip's frequencies its likeliest power.
+
+    For each lane, ``noted`` gets the line's row or −1, the S that the row had, and the factor
+    by which the new S lowers ``Hᴴ Z`` there.
+    """
     found = False
     for v in range(LANES):
+        noted[v, 0] = -1
         if SPLIT[v] >= lanes or not work[-1, s, 1, 1, v] > 0:
             continue
         best, place, upper = 0.0, -1, int(gains[s, 2, 1, v])
@@ -217,10 +235,34 @@ def _free(
                     best, place = score, k
         if place >= 0:
             best /= 1 if prior.used[place + upper] else UNRECORDED
-            rise = (best * THRESHOLD / prior.threshold - 1) / work[place, s, 1, 0, v]
-            work[place, s, 1, 1, v] += min(rise, 1e15)
+            variance = work[place, s, 1, 0, v]
+            rise = min((best * THRESHOLD / prior.threshold - 1) / variance, 1e15)
+            noted[v, 0] = place
+            noted[v, 1] = work[place, s, 1, 1, v]
+            noted[v, 2] = 1 + rise * variance
+            work[place, s, 1, 1, v] += rise
             found = True
     return found
+
+
+@inner
+def _attenuate(
+    work: np.ndarray, s: int, gains: np.ndarray, prior: Prior, lines: np.ndarray
+) -> None:
+    """Set S so that each line that was freed comes out as large as if it had not been.
+
+    Its ghosts stay removed, and one response then holds for bright and faint lines alike.
+    """
+    for v in range(LANES):
+        for n in range(len(lines) - 1, -1, -1):
+            if lines[n, v, 0] >= 0:
+                work[int(lines[n, v, 0]), s, 1, 1, v] = lines[n, v, 1]
+        for n in range(len(lines)):
+            if lines[n, v, 0] >= 0:
+                place = int(lines[n, v, 0])
+                boost = prior.boost[place + int(gains[s, 2, 1, v])]
+                weight = (work[place, s, 1, 1, v] + boost) * lines[n, v, 2]
+                work[place, s, 1, 1, v] = weight - boost
 
 
 @inlined

@@ -108,13 +108,14 @@ def solve(
         ]
     )
     work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
+    lines = np.empty((kernels.MOST_LINES, LANES, 3), np.float32)
     parts = y.view(np.float32)
     gains, farther = _gains(bank, length, rows.quiet)
     if rows.quiet:
         _confine(y, farther)
     for m, spectrum in enumerate(out):
         kernels.solve_across(
-            parts, m, gains, prior, work, spectrum.view(np.float32), first
+            parts, m, gains, prior, work, lines, spectrum.view(np.float32), first
         )
 
 

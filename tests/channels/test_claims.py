@@ -6,9 +6,9 @@ import h5py
 import numpy as np
 import pytest
 from builders import START, seconds
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import mismatch, noise
-from skies import bank, opened, quantized
+from skies import bank, carrier, opened, quantized
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, Correlate, Rechannelize
@@ -48,6 +48,22 @@ def test_a_white_sky_has_the_spectrum_that_is_claimed(white, inverse, options, f
     ratio = (abs(fine.read()) ** 2).mean(0) / claimed
     ratio = ratio[claimed > 0.3] / np.median(ratio)
     assert abs(ratio - 1).max() < 5 / np.sqrt(fine.shape[0])
+
+
+@pytest.mark.parametrize("power", [0.05, 0.25, 1.5])
+def test_one_recipe_gives_the_power_of_any_line(power):
+    """Two lines, with this fraction of a recorded channel's noise: on a centre and an edge."""
+    x = np.random.default_rng(0).standard_normal(64 * 32771, np.float32)
+    x = carrier(carrier(x, 64, 8, power), 64, 20.5, power)
+    stream = opened(quantized(bank(x, 64)), 64)
+    for factor in (16, 64, 66, 128, 512):
+        fine = Rechannelize(stream, factor)
+        white = fine.response + fine.noise
+        found = (abs(fine.read()) ** 2).mean(0)
+        excess = (found / np.median(found / white) - white) / fine.response
+        truth = (abs(bank(x, 64 * factor)) ** 2).mean(0)
+        lines = [8 * factor, int(20.5 * factor)]
+        assert_allclose(excess[lines], truth[lines] / np.median(truth) - 1, rtol=0.06)
 
 
 def test_a_file_has_the_response_of_its_own_stretch(white, tmp_path):

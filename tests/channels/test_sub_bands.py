@@ -105,10 +105,11 @@ def test_a_carrier_near_an_edge_keeps_its_power_and_has_no_ghosts(
     # Noise alone reaches this with a chance of 1e-9 in each channel.
     limit = 1 + 6 / fine.shape[0] ** 0.5 + 12 / fine.shape[0]
     assert spectrum(fine)[~near].max() < limit
-    power = spectrum(Rechannelize(stream, factor))
+    plain = Rechannelize(stream, factor)
+    excess = (spectrum(plain) - plain.response - plain.noise) / plain.response
     truth = (abs(bank(x, 128 * factor)) ** 2).mean(0)
     wanted = (truth / np.median(truth) - 1)[near].sum()
-    assert_allclose((power - 1)[near].sum(), wanted, rtol=0.1)
+    assert_allclose(excess[near].sum(), wanted, rtol=0.06)
     fixed = opened(quantized(bank(x, 128)), 128, method="wiener")
     ghosts = spectrum(Rechannelize(fixed, factor, flatten=True))[~near]
     assert ghosts.max() > limit or drift or factor < 1024
@@ -255,7 +256,8 @@ def test_lines_in_the_outer_channels_of_a_run_stay_there(rng, factor):
     spectra = rounded(bank(x, 64)[:, 8:16], 0.6, 127)  # Nothing is clipped.
     stream = opened(spectra, 64, channels=range(8, 16))
     fine = Rechannelize(stream, factor)
-    power, truth = spectrum(fine), (abs(bank(x, 64 * factor)) ** 2).mean(0)
+    power = spectrum(fine) / fine.response
+    truth = (abs(bank(x, 64 * factor)) ** 2).mean(0)
     bins = np.round(np.multiply(lines, factor)).astype(int)
     found = power[bins - round(places(fine)[0] * factor)]
     assert_allclose(found, truth[bins] / np.median(truth), rtol=0.15)

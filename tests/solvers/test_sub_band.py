@@ -50,6 +50,7 @@ def test_it_is_the_wiener_filter_at_each_frequency(rng, first, count):
 
 
 def test_a_line_gets_the_power_that_makes_the_data_likeliest(rng):
+    """That removes its ghosts. Its own bin keeps the response of the linear filter."""
     q, h = 69, channel_matrix(69 / LENGTH)[1:]
     x = 0.5 * noise(rng, NROW, True) + 60 * (np.arange(NROW) == 5)
     y = np.zeros((NROW, LENGTH), complex)
@@ -63,5 +64,6 @@ def test_a_line_gets_the_power_that_makes_the_data_likeliest(rng):
         return cost, s * (h.conj().T @ z)
 
     _, expected = min(map(fit, np.geomspace(100, 1e5, 500)), key=lambda each: each[0])
+    expected[5] = fit(0)[1][5]
     found = solved(y, 1.0 * (np.arange(NROW) > 0), np.full(NROW, 0.01), 1)
     assert mismatch(found.reshape(NROW, -1)[:, q], expected) < 1e-8
