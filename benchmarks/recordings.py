@@ -51,19 +51,21 @@ def aro(path, nspectra, ninput=2, troubled=False, period=PIECE):
     return path
 
 
-def meerkat(path, nspectra):
+def meerkat(path, nspectra, period=PIECE):
     """A beam of 1024 channels at eight bits, in heaps of 256 spectra."""
-    heap = _spectra("meerkat-1k", 20, 127, 2, 1024).transpose(2, 3, 1, 0)
+    parts = _spectra("meerkat-1k", 20, 127, 2, 1024, count=period)
+    heaps = parts.reshape(2, -1, PIECE, 2, 1024).transpose(1, 3, 4, 2, 0)
     cards = {
         **{"HDR_VERSION": 1.0, "HDR_SIZE": 4096, "INSTRUMENT": "MKBF", "ORDER": "FTP"},
-        **{"NBIT": 8, "NDIM": 2, "NPOL": 2, "NCHAN": 1024, "RESOLUTION": heap.size},
+        **{"NBIT": 8, "NDIM": 2, "NPOL": 2, "NCHAN": 1024, "RESOLUTION": heaps[0].size},
         **{"TSAMP": 1e6 / 531250, "UTC_START": "2024-03-01-12:00:00"},
     }
     with path.open("wb") as file:
         text = "".join(f"{key} {value}\n" for key, value in cards.items())
         file.write(text.encode().ljust(4096, b"\0"))
-        for _ in range(0, nspectra, PIECE):
-            file.write(heap.tobytes())
+        data = heaps.tobytes()
+        for _ in range(0, nspectra, period):
+            file.write(data)
     return path
 
 

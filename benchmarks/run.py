@@ -10,6 +10,7 @@ from statistics import median
 import accuracy
 import bursts
 import channels
+import common_jobs
 import cores
 import interferometry
 import losses
@@ -21,6 +22,7 @@ GROUPS = {
     for group in (
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
         *(channels.rechannelizing, channels.narrow_lines, losses.losses),
+        *(common_jobs.filterbanks, common_jobs.commands),
         bursts.bursts,
         interferometry.correlating,
         *(cores.limits, processes.start_up, processes.memory, processes.largest),

@@ -13,15 +13,23 @@ from streams import drain, inverse, reading
 
 import baseband_ipfb as ipfb
 
+#: How often each job is timed, if not as its group likes.
+REPEATS = None
+
+
+def timed(name, runner, clock, warm):
+    """Return the time that a runner takes. ``paired.py`` replaces this, and needs all four."""
+    start = clock()
+    runner()
+    return clock() - start
+
 
 def race(repeat=3, clock=time.perf_counter, **runners):
     """Return each runner's best time. They take turns, so that noise hits all alike."""
     best = dict.fromkeys(runners, np.inf)
-    for _ in range(repeat + 1):
+    for turn in range((REPEATS or repeat) + 1):
         for name, runner in runners.items():
-            start = clock()
-            runner()
-            best[name] = min(best[name], clock() - start)
+            best[name] = min(best[name], timed(name, runner, clock, turn > 0))
     return best
 
 
