@@ -100,7 +100,8 @@ def fitted_distortion(
     group = (20 * np.log(signal / signal.min())).astype(int)
     count = np.bincount(group)
     expected = np.bincount(group, signal)[count > 0] / count[count > 0]
-    found, count = np.bincount(group, power.ravel())[count > 0], count[count > 0]
+    found = np.bincount(group, power.ravel())[count > 0]
+    count = count[count > 0]
 
     def misfit(log_distortion: float) -> float:
         model = expected + np.exp(log_distortion)

@@ -116,7 +116,8 @@ class Quantized(Noise):
         """Return recorded, signal and noise power, `clipped` and `shortfall`, at this rms."""
         levels = quantizer.levels
         chance, moment = quantizer.shares(sigma)
-        decoded, clipped = levels.copy(), 2 * chance[-1]
+        decoded = levels.copy()
+        clipped = 2 * chance[-1]
         restored = self.undo and clipped > RARE
         if restored:
             decoded[[0, -1]] = quantizer.thresholds[[0, -1]] * tail_rms(clipped)
@@ -127,7 +128,8 @@ class Quantized(Noise):
         return 2 * levels**2 @ chance, 2 * signal, 2 * noise, clipped, shortfall
 
     def split(self, power: np.ndarray) -> Split:
-        at, grid = np.log(power), self._log_power
+        at = np.log(power)
+        grid = self._log_power
         beyond = at - at.clip(grid[0], grid[-1])
         return Split(
             np.exp(np.interp(at, grid, self._log_signal) + beyond),
@@ -141,7 +143,8 @@ class Quantized(Noise):
         return np.interp(np.log(power), self._log_power, self._shortfall)
 
     def recorded(self, signal: np.ndarray) -> np.ndarray:
-        at, grid = np.log(signal), self._log_signal
+        at = np.log(signal)
+        grid = self._log_signal
         return np.exp(
             np.interp(at, grid, self._log_power) + at - at.clip(grid[0], grid[-1])
         )

@@ -39,7 +39,8 @@ class AdaptiveStrategy(Strategy):
         least_phi = tabulated_phi_below(self.levels.best_phi)
         models = []
         for i in self.problem.inputs:
-            power, noise = levels.power[i], levels.noise[i]
+            power = levels.power[i]
+            noise = levels.noise[i]
             level = typical(power if power.any() else levels.power)
             model = InputModel(
                 noise,
@@ -91,7 +92,9 @@ class AdaptiveStrategy(Strategy):
         """Return the powers that the survey found for input n. No sample is solved for them."""
         from ..solvers.sky import estimate_sky
 
-        model, levels, i = self._models[n], self.wide_levels, self.problem.inputs[n]
+        model = self._models[n]
+        levels = self.wide_levels
+        i = self.problem.inputs[n]
         return estimate_sky(model, model.noise, levels.power[i], levels.seen[i])
 
     def skies(self, n: int, start: int, stop: int) -> list[tuple[int, "Sky | None"]]:
@@ -103,7 +106,8 @@ class AdaptiveStrategy(Strategy):
         return local_skies(self.problem.widened, n, self._models[n], start, stop)
 
     def response(self, n: int, fine: FineResponse) -> np.ndarray:
-        model, power = self._models[n], self.wide_levels.power
+        model = self._models[n]
+        power = self.wide_levels.power
         if (model.coloured or self._absent) and (sky := self.sky(n)):
             return fine.coloured_response(sky)
         own = power[self.problem.inputs[n]]

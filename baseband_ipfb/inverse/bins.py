@@ -56,7 +56,9 @@ class Band:
     centre: int | None
     #: Samples per spectrum.
     nfft: int
+    #: Whether the timestream is real.
     real: bool
+    #: Whether the band has all of the bank's channels, bar any Nyquist channel.
     complete: bool
 
     @property
@@ -75,7 +77,7 @@ class Band:
 
 
 def adjacent_runs(places: np.ndarray, step: float = 1) -> list[slice]:
-    """Cut the sorted places of channels, which are ``step`` wide, at each gap."""
+    """Return the runs of adjacent channels, given their sorted places and their width."""
     cuts = [0, *(np.flatnonzero(abs(np.diff(places)) > 1.5 * step) + 1), len(places)]
     return [slice(int(lo), int(hi)) for lo, hi in pairwise(cuts)]
 
@@ -83,14 +85,21 @@ def adjacent_runs(places: np.ndarray, step: float = 1) -> list[slice]:
 def locate_channels(
     recorded: Description, pfb: PFB, channels: Table | None
 ) -> ChannelLayout:
-    """Combine what the user, the file and the bank say about the channels."""
-    name, sky, step = recorded.name, recorded.frequency, float(recorded.rate)
+    """Combine what the user, the file and the bank say about where the channels lie.
+
+    ``channels`` is the user's table of bin numbers, if any.
+    """
+    name = recorded.name
+    sky = recorded.frequency
+    step = float(recorded.rate)
     if recorded.backend.nfft not in (None, pfb.nfft):
         raise ValueError(
             f"{name}: it was made by a bank of {recorded.backend.nfft} points, but pfb is {pfb}. "
             "Choose the preset or the nfft that matches."
         )
-    origin, sideband, relative = pfb.origin, pfb.sideband, False
+    origin = pfb.origin
+    sideband = pfb.sideband
+    relative = False
     if origin is None and sky is not None:
         if sideband < recorded.sideband:
             raise ValueError(
@@ -139,6 +148,7 @@ def locate_channels(
 
 
 def _numbers(channels: Table, recorded: Description) -> np.ndarray:
+    """Return the option ``channels`` as bin numbers."""
     table = as_table("channels", channels)
     if table.shape != (recorded.width,) or np.iscomplexobj(table) or (table % 1).any():
         raise ValueError(
@@ -150,9 +160,12 @@ def _numbers(channels: Table, recorded: Description) -> np.ndarray:
 
 
 def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray, bool]:
-    """Number channels that nobody has numbered."""
-    nchan, sky, preset = recorded.width, recorded.frequency, pfb.instrument.name
-    bins, needed = np.arange(nchan), pfb.nfft // (2 - pfb.complex_input)
+    """Return bins for channels that nobody has numbered, and whether they are only relative."""
+    nchan = recorded.width
+    sky = recorded.frequency
+    preset = pfb.instrument.name
+    bins = np.arange(nchan)
+    needed = pfb.nfft // (2 - pfb.complex_input)
     if sky is not None:
         bins = np.round((sky - sky[0]) * sideband / float(recorded.rate)).astype(int)
         bins -= bins.min() + (needed // 2 if pfb.complex_input else 0)
@@ -185,6 +198,7 @@ def _default(recorded: Description, pfb: PFB, sideband: int) -> tuple[np.ndarray
 
 
 def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarray:
+    """Return bins, signed for a complex bank, if it has them all and none occurs twice."""
     half = pfb.nfft // 2
     low, high = (-half, pfb.nfft - 1) if pfb.complex_input else (0, half)
     if bins.min() < low or bins.max() > high:
@@ -207,13 +221,14 @@ def _checked(bins: np.ndarray, pfb: PFB, name: str, from_sky: bool) -> np.ndarra
 def choose_band(
     recorded: Description, pfb: PFB, located: ChannelLayout, band: str | Limits
 ) -> Band:
-    """Work out the option ``band``."""
+    """Return the channels that the option ``band`` of `~baseband_ipfb.InversePFB` picks."""
     columns = np.arange(recorded.width)
     if isinstance(band, str):
         full = choice("band", band, ("recorded", "full")) == "full"
     else:
         chosen = [_overlapping(each, located, recorded) for each in _listed(band)]
-        full, columns = False, np.unique(np.concatenate(chosen))
+        full = False
+        columns = np.unique(np.concatenate(chosen))
     if full and located.relative:
         raise ValueError(
             f"{recorded.name}: its header does not say which bins it holds, which "
@@ -249,7 +264,8 @@ def _band_of(columns: np.ndarray, pfb: PFB, located: ChannelLayout, full: bool) 
     centre: int | None = int(bins.min() + bins.max() + 1) // 2
     wraps = pfb.complex_input and nfft >= pfb.nfft and not located.relative
     if full or complete or wraps:
-        nfft, centre = pfb.nfft, None
+        nfft = pfb.nfft
+        centre = None
     # Runs of bins are placed quickly, and the file's own order is decoded quickly.
     if np.count_nonzero(np.diff(bins) != 1) > len(bins) // 16:
         columns = columns[np.argsort(bins)]
@@ -290,6 +306,7 @@ def edges(band: Limits, name: str = "band") -> tuple[float, float]:
 def _overlapping(
     band: Limits, located: ChannelLayout, recorded: Description
 ) -> np.ndarray:
+    """Return the indices of the recorded channels that overlap a sky band."""
     low, high = edges(band)
     if located.origin is None:
         raise ValueError(

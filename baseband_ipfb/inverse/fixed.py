@@ -71,6 +71,7 @@ class FixedStrategy(Strategy):
 
     @derived
     def _bright(self) -> list[tuple[int, float]]:
+        """The bins whose lines will leave ghosts, with their power over their neighbours'."""
         levels = self.wide_levels
         return brightest(levels.sky[self.problem.inputs], levels.problem.band.bins)
 
@@ -93,14 +94,16 @@ class GivenSpectrumStrategy(Strategy):
             raise ValueError(
                 "spectrum must be 'auto', 'white', or powers: real, 0 or more, not all 0."
             )
-        self.levels, self.powers = Levels(problem, phi, nstretch=4), powers
+        self.levels = Levels(problem, phi, nstretch=4)
+        self.powers = powers
 
     @derived
     def _skies(self) -> list["Sky"]:
         """The powers of each of the problem's inputs, with the noise that was measured."""
         from ..solvers.coloured import SPLATTER, Sky
 
-        levels, problem = self.levels, self.problem.widened
+        levels = self.levels
+        problem = self.problem.widened
         if problem is not self.problem:
             levels = levels.changed(problem=problem)
         power = np.where(levels.power > 0, levels.power, typical(levels.power))
@@ -118,7 +121,8 @@ class GivenSpectrumStrategy(Strategy):
     def solvers(self) -> list["Solver"]:
         from ..solvers.coloured import Coloured
 
-        bank, skies = self.problem.widened.bank, self._skies
+        bank = self.problem.widened.bank
+        skies = self._skies
         return [
             Coloured(bank, skies[0].phi, skies[pair]) for pair in self.problem.pairs
         ]

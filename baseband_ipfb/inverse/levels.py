@@ -104,7 +104,8 @@ class Levels(Value):
         stated = self.backend.quantizer
         if stated and len(stated.levels) <= 4:
             return stated
-        problem, inputs = self.problem.widened, self.measured[:FEW_INPUTS]
+        problem = self.problem.widened
+        inputs = self.measured[:FEW_INPUTS]
         (values,) = stretches(
             problem, inputs, max(4096 // len(problem.band.bins), 8), 1
         )
@@ -127,12 +128,14 @@ class Levels(Value):
     @derived
     def phi(self) -> float:
         """The φ of a fixed filter, or a typical one if each input has its own."""
-        backend, pfb = self.backend, self.problem.pfb
+        backend = self.backend
+        pfb = self.problem.pfb
         if self.given is not None:
             return self.given
         if backend.phi is not None:
             return backend.phi
-        live, bps = self.power.any(1), pfb.instrument.bps
+        live = self.power.any(1)
+        bps = pfb.instrument.bps
         if not live.any():
             return pfb.phi(bps or min(self.problem.recording.description.bps, 16))
         if self.quantizer and not self.adaptive:
@@ -166,7 +169,8 @@ class Levels(Value):
         if least := self.noise[0].least_distortion:
             best = np.sqrt(self.noise_gain * least)
         else:
-            live, pfb = self.power.any(1), self.problem.pfb
+            live = self.power.any(1)
+            pfb = self.problem.pfb
             best = self._typical_phis[live].min(initial=self.phi) / HEADROOM**0.5
             if self.given is None and pfb.instrument.bps:
                 best = min(best, pfb.phi(pfb.instrument.bps))
@@ -175,7 +179,8 @@ class Levels(Value):
     @derived
     def noise(self) -> list[Noise]:
         """A model for each of the recording's inputs."""
-        backend, ninput = self.backend, self.problem.recording.description.ninput
+        backend = self.backend
+        ninput = self.problem.recording.description.ninput
         if self.inherited is not None:
             return self.inherited
         if backend.phi is not None:  # Our container scales each channel.
@@ -202,7 +207,9 @@ class Levels(Value):
     def _estimated(self) -> list[Noise]:
         """Return each input's noise, if the format does not give its quantizer."""
         problem = self.problem.widened
-        pfb, band, recorded = problem.pfb, problem.band, problem.recording.description
+        pfb = problem.pfb
+        band = problem.band
+        recorded = problem.recording.description
         total = int(np.clip(2**22 // recorded.ninput, 2**15, 2**19)) // len(band.bins)
         (data,) = stretches(problem, self.measured, max(total, 16 * pfb.ntap), 1)
         if guessed_quantizer(data) or not (abs(data) > 0).any():

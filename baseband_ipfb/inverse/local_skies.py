@@ -28,7 +28,8 @@ def local_skies(
     Returns the first spectrum of each steady span, and its sky, or None if it has no data.
     White skies of nearly the same level are equal, so what is derived from them can be kept.
     """
-    inputs, columns = problem.inputs[n : n + 1], problem.band.columns
+    inputs = problem.inputs[n : n + 1]
+    columns = problem.band.columns
     fetch = partial(problem.recording.fetch, inputs=inputs, columns=columns)
     count = min(SAMPLED_INTERVALS, -(-(stop - start) // INTERVAL))
     firsts = np.linspace(start, max(stop - INTERVAL, start), count).astype(int).tolist()

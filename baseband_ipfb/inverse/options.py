@@ -23,8 +23,13 @@ def strategy_for(
     spectrum: Table | None,
     cg: dict[str, Any],
 ) -> Strategy:
-    """Check the options against each other and the recording, and choose."""
-    recorded, saved = problem.recording.description, problem.recording.saved
+    """Return the strategy that these options of `~baseband_ipfb.InversePFB` call for.
+
+    ``cg`` holds those that only conjugate gradients take. Options that do not fit each other,
+    or the recording, raise a `ValueError`.
+    """
+    recorded = problem.recording.description
+    saved = problem.recording.saved
     if prior is not None:
         saved = GivenSamples(prior, problem.pfb, recorded.length, recorded.input_shape)
     unasked = method is None and phi is None and spectrum is None

@@ -24,9 +24,16 @@ NEIGHBOURS, QUIET_NEIGHBOURS = 16, 64
 
 
 class Problem(Value):
-    """The channels ``band`` of a recording's ``inputs``, given as flat indices in any shape.
+    """Some channels and inputs of a recording, and the bank that made them.
 
-    ``gain`` is the user's table, or None for that of the file.
+    Parameters
+    ----------
+    band : Band
+        The channels that were asked for.
+    inputs : int ndarray
+        Flat indices of the inputs, in the shape that the output is to have.
+    gain : array_like, path or None
+        The user's table of digital gains, or None for that of the file.
     """
 
     #: Whether the band's ends will be thrown away, and are far enough out not to matter.
@@ -44,8 +51,10 @@ class Problem(Value):
     ) -> None:
         recorded = recording.description
         self.recording = replace(recording, screened=recorded.bps >= 16)
-        self.pfb, self.band = pfb, band
-        self.inputs, self.input_shape = inputs.ravel(), inputs.shape
+        self.pfb = pfb
+        self.band = band
+        self.inputs = inputs.ravel()
+        self.input_shape = inputs.shape
         #: Solvers take two of `inputs` at a time.
         self.pairs = [slice(first, first + 2) for first in range(0, inputs.size, 2)]
         if gain is None:
@@ -85,7 +94,7 @@ class Problem(Value):
 
     @derived
     def inverse_gain_power(self) -> np.ndarray:
-        """The factors that undo those gains in a power; 0 for a dead channel."""
+        """The factors that undo `gain` in a power; 0 for a dead channel."""
         live = self.gain != 0
         return np.divide(1, abs(self.gain) ** 2, np.zeros(live.shape), where=live)
 
@@ -112,7 +121,8 @@ class Problem(Value):
     @derived
     def weight(self) -> np.ndarray:
         """The factor on each channel of `inputs`, as `~.solvers.block.Block` takes it."""
-        window, gain = self.pfb.window, self.gain[self.inputs]
+        window = self.pfb.window
+        gain = self.gain[self.inputs]
         # The sign moves the frames, and any mixer's origin, to the window's centre.
         sign = 1 - 2 * (self.band.bins * (len(window) - 1) % 2)
         weight = sign / window.sum() / np.where(gain == 0, np.inf, gain)
@@ -124,7 +134,8 @@ class Problem(Value):
         labels = () if recorded.polarization is None else recorded.polarization
         rows = recorded.width, recorded.backend.bins, recorded.frequency
         keys = Keys(*rows, tuple(map(str, labels)), recorded.feeds)
-        table, shape = as_table(name, value, keys), recorded.sample_shape
+        table = as_table(name, value, keys)
+        shape = recorded.sample_shape
         flat = (recorded.ninput, recorded.width)
         # As text files have it, a column per input.
         if table.shape == flat[::-1] != flat:

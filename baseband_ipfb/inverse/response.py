@@ -15,18 +15,26 @@ if TYPE_CHECKING:
 
 
 #: Fine frequencies per channel at which an uneven response is worked out.
-POINTS = 256
-#: The same for an even one, if the factor is larger still.
-FINEST = 4096
+UNEVEN_POINTS = 256
+#: The most at which one that is alike in all channels is. Both resolve φ at 8 bits.
+EVEN_POINTS = 4096
 #: Channels that are interpolated at a time, since there may be tens of millions.
-PIECE = 1 << 20
+CHANNELS_AT_A_TIME = 1 << 20
 
 
 class FineResponse:
-    """The ``bins`` of a bank with the shape of ``fine``, and ``factor`` times a frame long.
+    """Works out the response and noise of some finer channels, as ``(2, len(bins))``.
 
-    Its methods return response and noise, ``(2, len(bins))``. It serves one strategy, whose
-    inputs often share them.
+    It serves one strategy, and remembers the results that its inputs share.
+
+    Parameters
+    ----------
+    fine : PFB
+        A bank of any length whose window has the shape of the new one.
+    factor : int
+        The new channels in a recorded one.
+    bins : int ndarray
+        The new channels that are wanted, from zero frequency in the problem's timestream.
     """
 
     def __init__(
@@ -36,11 +44,15 @@ class FineResponse:
         self.fine = fine
         self.factor = factor
         self.bins = bins + np.int64(problem.shift * factor) if problem.shift else bins
-        self.wide = 2 * factor <= POINTS
-        count = factor * max(4, -(-POINTS // factor)) if self.wide else 2 * POINTS
+        self.wide = 2 * factor <= UNEVEN_POINTS
+        count = (
+            factor * max(4, -(-UNEVEN_POINTS // factor))
+            if self.wide
+            else 2 * UNEVEN_POINTS
+        )
         self.nu = np.arange(count) / count
         if not self.wide:  # The curves may step where one channel meets the next.
-            self.nu = np.insert(self.nu, POINTS, 0.5 - 1e-9)
+            self.nu = np.insert(self.nu, UNEVEN_POINTS, 0.5 - 1e-9)
         self._found: dict[float | bytes, np.ndarray] = {}
 
     def of_white(
@@ -50,28 +62,29 @@ class FineResponse:
         mask: np.ndarray | None = None,
         noise: float = 0.0,
     ) -> np.ndarray:
-        """For a white sky in a whole band, with any saved samples and their noise."""
+        """Return response and noise for a white sky in a whole band.
+
+        ``mask`` marks any saved samples, and ``noise`` is their error variance over the signal's.
+        """
         if phi not in self._found:
-            factor = min(self.factor, FINEST)
+            factor = min(self.factor, EVEN_POINTS)
             model = fine_model(
                 self.problem.pfb, phi, method, self.fine, factor, mask, noise
             )
-            own, known = (
-                np.arange(self.factor) / self.factor,
-                np.arange(factor) / factor,
-            )
+            own = np.arange(self.factor) / self.factor
+            known = np.arange(factor) / factor
             self._found[phi] = np.array(
                 [np.interp(own, known, each, period=1) for each in model[1:]],
                 np.float32,
             )
         out = np.empty((2, len(self.bins)), np.float32)
-        for lo in range(0, len(self.bins), PIECE):
-            places = self.bins[lo : lo + PIECE] % self.factor
-            out[:, lo : lo + PIECE] = self._found[phi][:, places]
+        for lo in range(0, len(self.bins), CHANNELS_AT_A_TIME):
+            places = self.bins[lo : lo + CHANNELS_AT_A_TIME] % self.factor
+            out[:, lo : lo + CHANNELS_AT_A_TIME] = self._found[phi][:, places]
         return out
 
     def with_zeros(self, phi: float, method: Method, present: np.ndarray) -> np.ndarray:
-        """For a fixed filter, which takes all but the ``present`` channels as zeros."""
+        """Return response and noise for a fixed filter, to which all but ``present`` are zeros."""
         from ..solvers.response import filter_response
 
         if (key := present.tobytes()) not in self._found:
@@ -81,7 +94,7 @@ class FineResponse:
         return self._found[key]
 
     def coloured_response(self, sky: "Sky") -> np.ndarray:
-        """For the spectrum-aware solver."""
+        """Return response and noise for the spectrum-aware solver, given its sky."""
         from ..solvers.response import coloured_response
 
         if not sky.signal.any():
@@ -102,7 +115,7 @@ class FineResponse:
         out = np.empty((2, len(self.bins)), np.float32)
         for curve, values in zip(curves, out, strict=True):
             curve = np.vstack([curve, curve[0]]).ravel()
-            for lo in range(0, len(values), PIECE):
-                bins = self.bins[lo : lo + PIECE] % total
-                values[lo : lo + PIECE] = np.interp(bins, places, curve)
+            for lo in range(0, len(values), CHANNELS_AT_A_TIME):
+                bins = self.bins[lo : lo + CHANNELS_AT_A_TIME] % total
+                values[lo : lo + CHANNELS_AT_A_TIME] = np.interp(bins, places, curve)
         return out

@@ -42,7 +42,8 @@ def phase_bend(strategy: Strategy, frequencies: np.ndarray, width: float) -> np.
     width : float
         Their width, in the same unit.
     """
-    problem, pfb = strategy.problem, strategy.problem.pfb
+    problem = strategy.problem
+    pfb = strategy.problem.pfb
     bins = np.sort(problem.band.located.bins)
     places = np.asarray(frequencies, float) + (problem.band.centre or 0)
     out = np.zeros(len(places))

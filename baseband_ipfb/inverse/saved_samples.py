@@ -50,7 +50,8 @@ class SavedSamplesStrategy(Strategy):
             "tolerance": non_negative("tolerance", tolerance),
             "max_steps": whole("max_steps", max_steps),
         }
-        self.levels, self.saved = Levels(problem, phi), saved
+        self.levels = Levels(problem, phi)
+        self.saved = saved
 
     @derived
     def _noise(self) -> float:
@@ -67,7 +68,9 @@ class SavedSamplesStrategy(Strategy):
     def solvers(self) -> list["Solver"]:
         from ..solvers.cg import ConjugateGradient
 
-        wiener, saved, inputs = self.wiener, self.saved, self.problem.inputs
+        wiener = self.wiener
+        saved = self.saved
+        inputs = self.problem.inputs
         return [
             ConjugateGradient(wiener, saved, inputs[pair], self._noise, **self.options)
             for pair in self.problem.pairs
@@ -83,7 +86,8 @@ class SavedSamplesStrategy(Strategy):
         return Convergence(worst.get("steps", 0), worst.get("residual", 0.0))
 
     def concerns(self, worst: Mapping[str, Any]) -> dict[str, str]:
-        reached, wanted = self.convergence(worst), self.options["tolerance"]
+        reached = self.convergence(worst)
+        wanted = self.options["tolerance"]
         if not 0 < wanted < reached.residual:
             return {}
         return {

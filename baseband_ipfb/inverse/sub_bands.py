@@ -46,7 +46,12 @@ READ_BYTES, FILLED_VALUES = 1 << 23, 1 << 21
 #: Rows whose powers step are solved once for each state that they pass through. These are the
 #: most steps that are looked for, and the most states, which bounds the time that it takes.
 MOST_STEPS, MOST_STATES = 64, 8
-#: Such rows are solved together over at most so many skirts; for speed and memory only.
+#: A skirt's channels times φ. An end's error has then fallen to exp(−4·1.6), or 0.2%.
+SKIRT_TIMES_PHI = 1.6
+#: The fewest channels in a skirt, which the bandpass's median needs, and the most, at which an
+#: end's error is under 0.4% at any φ.
+SKIRT_LIMITS = 8, 256
+#: Rows that step are solved together over at most so many skirts; for speed and memory only.
 SKIRTS_TOGETHER = 8
 
 Index: TypeAlias = slice | np.ndarray
@@ -112,7 +117,8 @@ class SubBand(Value):
         self.recording = problem.recording
         self.models = models
         self.phi = phi
-        bank, skirt = self.problem.bank, skirt_for(phi)
+        bank = self.problem.bank
+        skirt = skirt_for(phi)
         places = np.arange(math.floor(low) - skirt, math.ceil(high) + skirt + 1)
         # Nothing is carried across a channel that is absent, so the skirt ends there.
         absent = places[bank.column[(places + problem.shift) % bank.nfft] < 0]
@@ -132,12 +138,13 @@ class SubBand(Value):
         self.home = self.rows[at]
 
     def along(self, folded: Folded) -> Self:
-        """Return the same channels, read along a sweep."""
+        """Return this sub-band with its channels read along a sweep."""
         absent = folded.absent(self.problem.band.columns[self.channels])
         return self.changed(recording=folded.recording, _absent=absent, _folded=folded)
 
     @derived
     def _quiet(self) -> bool:
+        """Whether the noise is too low to hide what comes from beyond the next channel."""
         return far_leakage_matters(self.problem.bank.taps, self.phi)
 
     @derived
@@ -156,7 +163,10 @@ class SubBand(Value):
     def fetches(
         self, start: int, stop: int, absurd: list[Absurd], notes: Notes
     ) -> Iterator[SpectraPiece]:
-        """Read these spectra of all inputs, a part at a time."""
+        """Read a range of spectra of all inputs, a piece at a time.
+
+        Absurd values are added to ``absurd``, and bursts will be noted in ``notes``.
+        """
         problem = self.problem
         step = (
             max(READ_BYTES // self.recording.fetched_bytes(len(self.channels)) // 64, 1)
@@ -184,6 +194,8 @@ class SubBand(Value):
 
         Parameters
         ----------
+        fetches : iterable of SpectraPiece
+            What `fetches` gave for the spectra under the bank's windows.
         window : ndarray, shape (ntap, length)
             Of that bank, at the recorded spectra.
         gain : float
@@ -198,7 +210,8 @@ class SubBand(Value):
         lost : ndarray, shape ((count + ntap − 1)·length,)
             The share of each recorded spectrum that is missing.
         """
-        count, length = 1 if out is None else len(out), window.shape[1]
+        count = 1 if out is None else len(out)
+        length = window.shape[1]
         lost = np.empty((count + len(window) - 1) * length, np.float32)
         values = solver.room_for(self.nrow, len(lost), scratch)
         values[:, len(lost) :] = 0
@@ -335,7 +348,10 @@ class SubBand(Value):
         lost: np.ndarray,
         scratch: Scratch,
     ) -> ChannelTotals:
-        """Lay the channels out in their rows, with zeros for what is missing."""
+        """Put input n in ``values``, ``(nrow, any)``, with zeros for what is missing.
+
+        Their first column is spectrum ``start``. ``lost`` gets the share that each one lacks.
+        """
         width = len(self.channels)
         span = start, start + len(lost)
         totals = ChannelTotals(1, width, self.models[n].noise.limit, span, scratch)
@@ -358,15 +374,14 @@ class SubBand(Value):
         self, n: int, own: Decode, start: int, stop: int, scratch: Scratch
     ) -> ClippingRepair:
         """Find the clipping in spectra of input n alone."""
-        noise, bounds = (
-            self.models[n].noise,
-            self.models[n].burst_threshold[None, self.channels],
-        )
+        noise = self.models[n].noise
+        bounds = self.models[n].burst_threshold[None, self.channels]
         return find_clipping(own, start, stop, noise, bounds, scratch)
 
     def _located(self, burst: Burst) -> Burst:
         """Give a burst its channel in the band, and its spectrum in the whole recording."""
-        channel, t = int(self.channels[burst.channel]), burst.spectrum
+        channel = int(self.channels[burst.channel])
+        t = burst.spectrum
         if folded := self._folded:
             first = int(folded.firsts[self.problem.band.columns[channel]])
             t = first + (t + folded.origin - first) % folded.length
@@ -379,7 +394,8 @@ class SubBand(Value):
 
         Bursts count here, or their fine frequencies would all be taken for lines.
         """
-        model, alive = measured.model, sky.signal > 0
+        model = measured.model
+        alive = sky.signal > 0
         power = measured.powers.mean(intervals)[0][channels].clip(1e-30)
         weight = (self.problem.weight[n, self.channels[channels]] * sky.clipping_gain)[
             alive
@@ -398,16 +414,18 @@ class SubBand(Value):
         sky: Sky,
         scratch: Scratch,
     ) -> None:
-        """Replace what is missing by its expectation, which is zero far from any data."""
+        """Replace what `_read` found missing by its expectation, which is zero far from data."""
         width = len(self.channels)
         gaps = np.flatnonzero(
             lost - self._absent > (np.sum(totals.seen == 0) + 0.5) / width
         )
         if not len(gaps):
             return
-        problem, length = self.problem, self.recording.description.length
+        problem = self.problem
+        length = self.recording.description.length
         coloured = Coloured(self._bank, self.models[n].least_phi, alone=True)
-        pad, weight = coloured.pad, problem.weight[n, self.channels][None]
+        pad = coloured.pad
+        weight = problem.weight[n, self.channels][None]
         before = np.append(0, np.cumsum(lost < 1))
         near = before[(gaps + pad).clip(max=len(lost))] > before[(gaps - pad).clip(0)]
         step = max(FILLED_VALUES // width, 4 * pad)
@@ -430,7 +448,8 @@ class SubBand(Value):
         self, n: int, values: np.ndarray, sky: Sky, unit: float
     ) -> solver.SubBandRows:
         """Fill the other rows: zeros if absent, and mirror images beyond a real band's ends."""
-        bank, homes = self.problem.bank, self.home[self.which]
+        bank = self.problem.bank
+        homes = self.home[self.which]
         weight = np.zeros(self.nrow, complex)
         weight[self.rows] = self.problem.weight[n, self.channels[self.which]]
         values[np.setdiff1d(np.arange(self.nrow), self.rows)] = 0
@@ -468,4 +487,4 @@ def skirt_for(phi: float) -> int:
 
     That is slowest at the old edges, where its error falls by about 4φ in each channel.
     """
-    return int(np.clip(1.6 / max(phi, 1e-3), 8, 256))
+    return int(np.clip(SKIRT_TIMES_PHI / max(phi, 1e-3), *SKIRT_LIMITS))

@@ -1,4 +1,7 @@
-"""Looking at fixed stretches of a recording, and the levels of its channels there."""
+"""The survey: the levels of a recording's channels in a few fixed stretches of it.
+
+It describes the recording, and sets a fixed filter. The default inverse scales nothing by it.
+"""
 
 from typing import NamedTuple, Self
 
@@ -26,7 +29,10 @@ class Survey(NamedTuple):
     def add(
         self, spectra: np.ndarray, inputs: np.ndarray | slice = slice(None)
     ) -> None:
-        """Count in spectra of these inputs. NaN and spectra of zeros do not count."""
+        """Add spectra, ``(n, ninput, nchan)``, of these inputs.
+
+        NaN and spectra of zeros do not count.
+        """
         good = np.isfinite(spectra) & spectra.any(2, keepdims=True)
         values = spectra if good.all() else np.where(good, spectra, 0)
         self.seen[inputs] += good.sum(0)
@@ -49,7 +55,8 @@ def survey(problem: Problem, inputs: np.ndarray, nstretch: int) -> Survey:
     For an input without data there, more are tried.
     """
     recording = compact(problem.recording)
-    recorded, columns = recording.description, problem.band.columns
+    recorded = recording.description
+    columns = problem.band.columns
     count = int(np.clip(2**18 // (recorded.ninput * len(columns)), 32, 256))
     places = -(-recorded.length // count)
     planned = np.unique(np.arange(nstretch) * places // nstretch)
@@ -91,7 +98,10 @@ def typical(power: np.ndarray) -> float:
 
 
 def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:
-    """List bins far above the median of their neighbours, with the ratio, worst first."""
+    """List the bins far above the median of their neighbours, with that ratio, worst first.
+
+    ``power`` is ``(ninput, nchan)``, and ``bins`` has the channels' numbers.
+    """
     order = np.argsort(bins)
     power = np.nan_to_num(power[:, order])
     # Medians of whole groups follow the bandpass well enough, at little cost.

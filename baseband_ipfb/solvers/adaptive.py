@@ -84,7 +84,8 @@ class Adaptive(Solver):
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        models, stop = self.models, start + len(out)
+        models = self.models
+        stop = start + len(out)
         guesses = self._guesses(block, start, stop) if self.whole else ()
         # The padding is for the format's best φ. Most data forget sooner.
         phi = self._wiener(guesses).glide.min() if guesses else 0
@@ -101,7 +102,9 @@ class Adaptive(Solver):
         else:
             spectra = padded.whole()
 
-        levels, skies, apart = {}, {}, {}
+        levels = {}
+        skies = {}
+        apart = {}
         most = MOST_SPANS + len(out) // SPECTRA_PER_SPAN
         for i, model in enumerate(models):
             noise = model.noise.unlimited() if totals.beyond[i] else model.noise
@@ -183,7 +186,8 @@ class Adaptive(Solver):
         out: np.ndarray,
     ) -> None:
         """Add one span's share to the frames of input i from ``start`` on, ``(n, nfft)``."""
-        model, stop = self.models[i], start + len(out)
+        model = self.models[i]
+        stop = start + len(out)
         if (found := self._measured(model, noise, span, start, stop)) is None:
             return
         solver = self._solver_for(found)

@@ -1,4 +1,4 @@
-"""The unit of work: a stretch of spectra, and the inverse FFT that gives its paths."""
+"""The unit of work: a range of spectra, and the inverse FFT that gives its paths."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -88,7 +88,8 @@ class Bank:
     @cached_property
     def column(self) -> np.ndarray:
         """The channel that holds each bin or its mirror image, or −1, ``(nfft,)``."""
-        column, channels = np.full(self.nfft, -1), np.arange(len(self.bins))
+        column = np.full(self.nfft, -1)
+        channels = np.arange(len(self.bins))
         if self.real:
             column[-self.bins] = channels
         column[self.bins] = channels
@@ -273,12 +274,12 @@ class Block:
         return self.lost[start - self.first : stop - self.first] < 1
 
     def partial(self, start: int, stop: int) -> np.ndarray:
-        """Say likewise which lack some of their channels, but not all."""
+        """Say which spectra lack some of their channels but not all, as ``(n, ninput)``."""
         lost = self.lost[start - self.first : stop - self.first]
         return (lost > 0) & (lost < 1)
 
     def intake(self, start: int, stop: int) -> Intake:
-        """Return what a pass over these spectra needs. Only the first whole one is added up."""
+        """Return what a pass over these spectra needs. Only the first full pass is added up."""
         counted = not self.totals.count and (start, stop) == self.recorded
         totals = self.totals if counted else ChannelTotals(*self.weight.shape)
         return totals.intake(stop - start, self.first, self.lost, self.unclipping)
@@ -338,7 +339,8 @@ class Block:
 
         ``missing``, ``(n, ninput, nchan)``, is told what the `partial` spectra lack.
         """
-        bank, how = self.bank, self.bank.synthesis(self.weight, self.scratch)
+        bank = self.bank
+        how = self.bank.synthesis(self.weight, self.scratch)
         out = self.scratch.array(
             "paths", (stop - start, len(self.weight), bank.lanes), np.float32
         )

@@ -17,7 +17,7 @@ from .iteration import conjugate_gradients
 from .wiener import Wiener
 
 #: Weight of a sample without noise; that of a spectrum is about 1.
-EXACT = 1e6
+EXACT_WEIGHT = 1e6
 
 
 class ConjugateGradient(Solver):
@@ -25,10 +25,14 @@ class ConjugateGradient(Solver):
 
     Parameters
     ----------
+    wiener : Wiener
+        Gives the starting point, the bank and φ.
+    saved : Saved
+        The recording's raw samples.
     inputs : int ndarray
-        Those of its inputs that the blocks hold.
+        The recording's inputs that the blocks hold.
     noise : float
-        Their error variance over the signal's variance.
+        The saved samples' error variance over the signal's variance.
     weights : {'noise', 'unit'}
         ``'unit'`` sets D to one and drops φ².
     precondition : bool
@@ -49,20 +53,26 @@ class ConjugateGradient(Solver):
         tolerance: float,
         max_steps: int,
     ) -> None:
-        self.wiener, self.saved, self.inputs = wiener, saved, inputs
+        self.wiener = wiener
+        self.saved = saved
+        self.inputs = inputs
         self.unit = weights == "unit"
         #: φ², and the factor on the Wiener estimate.
         self.floor = float(wiener.noise.mean())
         self.boost = 1 + float(wiener.glide.mean()) ** 2
-        self.weight = 1.0 if self.unit else self.floor / (noise + self.floor / EXACT)
+        self.weight = (
+            1.0 if self.unit else self.floor / (noise + self.floor / EXACT_WEIGHT)
+        )
         self.precondition = precondition
-        self.tolerance, self.max_steps = tolerance, max_steps
+        self.tolerance = tolerance
+        self.max_steps = max_steps
         self.pad = 2 * wiener.pad + wiener.bank.half
         self.paths = np.flatnonzero(saved.mask.any(0) | self.unit)
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
-        wiener, bank = self.wiener, self.wiener.bank
+        wiener = self.wiener
+        bank = self.wiener.bank
         first = max(0, start - wiener.pad)
         last = min(block.nspectra, start + len(out) + wiener.pad)
         shape = (last - first + 2 * bank.half, *out.shape[1:])
@@ -87,12 +97,14 @@ class ConjugateGradient(Solver):
         columns = np.searchsorted(self.paths, saved.paths)
 
         # The plain form couples all paths through its step lengths.
-        width, d = cholesky.STRIP, None
+        width = cholesky.STRIP
+        d = None
         if self.unit:
             sums = wiener.bridged(block)[
                 first - block.first : last - block.first
             ].swapaxes(1, 2)
-            width, d = bank.nfft, np.roll(sums, -skip, axis=1).copy().view(np.float32)
+            width = bank.nfft
+            d = np.roll(sums, -skip, axis=1).copy().view(np.float32)
         for lo in range(0, len(self.paths), width):
             paths = self.paths[lo : lo + width]
             mine = np.flatnonzero((columns >= lo) & (columns < lo + width))
@@ -112,8 +124,10 @@ class ConjugateGradient(Solver):
         values: np.ndarray,
         notes: Notes,
     ) -> None:
-        """Correct some paths of ``x``, ``(frame, path, part)``, in place.
+        """Correct some ``paths`` of ``x``, ``(frame, path, part)``, in place.
 
+        ``present``, ``(n, ninput)``, marks the recorded spectra. The saved ``values``,
+        ``(any, part)``, lie ``where``: at these frames, and these places among the paths.
         The tap sums ``d`` are needed only for unit weights: with the true ones, the
         Wiener estimate leaves no residual but that of the saved samples.
         """

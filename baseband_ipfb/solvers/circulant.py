@@ -12,7 +12,8 @@ from .block import Block, Solver
 from .steady import DECAY
 from .wiener import Wiener
 
-STRIP = 64
+#: Paths that are transformed together; for speed only.
+PATHS_AT_A_TIME = 64
 
 
 class Circulant(Solver):
@@ -29,7 +30,8 @@ class Circulant(Solver):
     def __init__(
         self, wiener: Wiener, method: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self.wiener, self.method = wiener, method
+        self.wiener = wiener
+        self.method = method
         bank = wiener.bank
         self._table = lru_cache(maxsize=1)(self._make_table)
         # The paths whose eigenvalues come closest to zero have the longest kernels.
@@ -48,7 +50,8 @@ class Circulant(Solver):
 
     def _inverse(self, paths: np.ndarray, length: int) -> np.ndarray:
         """Return ``H / W*`` at the frequencies of a real FFT, for centred frames."""
-        bank, nu = self.wiener.bank, np.fft.rfftfreq(length)
+        bank = self.wiener.bank
+        nu = np.fft.rfftfreq(length)
         # Centring an even number of taps swaps the halves of the frame.
         shift = (len(bank.window) - 1) * bank.nfft // 2
         delay, original = np.divmod(paths + shift, bank.nfft)
@@ -69,16 +72,17 @@ class Circulant(Solver):
     def _make_table(self, length: int) -> list[np.ndarray]:
         paths = np.arange(self.wiener.bank.nfft)
         return [
-            self._inverse(paths[n : n + STRIP], length).astype(np.complex64)
-            for n in paths[::STRIP]
+            self._inverse(paths[n : n + PATHS_AT_A_TIME], length).astype(np.complex64)
+            for n in paths[::PATHS_AT_A_TIME]
         ]
 
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         d = self.wiener.completed(block).swapaxes(1, 2)
-        length, skip = fast_length(len(d)), start - block.first
+        length = fast_length(len(d))
+        skip = start - block.first
         for index, inverse in enumerate(self._table(length)):
-            strip = slice(index * STRIP, (index + 1) * STRIP)
+            strip = slice(index * PATHS_AT_A_TIME, (index + 1) * PATHS_AT_A_TIME)
             spectrum = scipy.fft.rfft(
                 d[:, strip].copy().view(np.float32), length, axis=0
             )

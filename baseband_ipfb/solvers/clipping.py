@@ -20,21 +20,21 @@ from ..kernels.scratch import Scratch, tile_rows
 from .block import Decode
 
 #: The spectra that show a level: a value's own cell, and one on either side.
-SPAN = 3 * CELL
-#: Those beyond a range that have a say in it.
+COUNTED_SPECTRA = 3 * CELL
+#: The spectra beyond a range that must be read to undo its clipping.
 CLIPPING_REACH = 2 * CELL
 #: A larger share of clipped parts says too little of the level, and counts as this one.
-MOST = 0.8
+MOST_CLIPPED = 0.8
 #: Parts are small within this share of the range. It balances the errors on noisy tones.
-SMALL = 0.7
-#: Below this share, a tone is too faint to tell from noise.
-FAINT = 0.06
+SMALL_PART = 0.7
+#: Below this share of clipped parts, a tone is too faint to tell from noise.
+FAINTEST_TONE = 0.06
 #: Eight bits seldom clip, so only one spectrum in so many is searched at first.
-PROBE = 16
+PROBE_STRIDE = 16
 
 
 class Burst(NamedTuple):
-    """The ``share`` of a channel's parts that clipped in the `SPAN` about a spectrum."""
+    """The ``share`` of a channel's parts that clipped in `COUNTED_SPECTRA` about a spectrum."""
 
     share: float
     spectrum: int
@@ -42,12 +42,15 @@ class Burst(NamedTuple):
 
 
 def burst_threshold(usual: np.ndarray) -> np.ndarray:
-    """Return the count in a `SPAN` that channels clipping this share pass once in 10¹² tries."""
-    return 3 * 2 * SPAN * usual + 14
+    """Return the count of clipped parts in `COUNTED_SPECTRA` that marks a burst.
+
+    Channels that usually clip the share ``usual`` of their parts pass it once in 10¹² tries.
+    """
+    return 3 * 2 * COUNTED_SPECTRA * usual + 14
 
 
 class ClippingRepair(NamedTuple):
-    """What gives some spectra, how to restore them, and their worst burst."""
+    """Spectra as they were recorded, what to add to their clipped parts, and their worst burst."""
 
     decode: Decode
     unclipping: Unclipping | None = None
@@ -59,22 +62,23 @@ def find_clipping(
     start: int,
     stop: int,
     noise: Noise,
-    bounds: np.ndarray,
+    thresholds: np.ndarray,
     scratch: Scratch,
 ) -> ClippingRepair:
     """Find the clipping in a range of spectra. The result lies in the work space.
 
-    ``bounds``, ``(ninput, nchan)``, are the counts of clipped parts that a burst passes.
+    ``thresholds``, ``(ninput, nchan)``, are from `burst_threshold`, and change no value.
     """
     if (quantizer := noise.clipper) is None:
         return ClippingRepair(decode)
-    first, nchan = start // CELL, bounds.shape[1]
+    first = start // CELL
+    nchan = thresholds.shape[1]
     cells = range(first - 1, -(-stop // CELL) + 1)
     sizes = np.array([_small(quantizer), noise.top, noise.limit], np.float32)
     counts: np.ndarray | None
     if not isinstance(decode, Packed):
         # Decoding it twice would cost more than this room.
-        shape = (len(cells) * CELL, *bounds.shape)
+        shape = (len(cells) * CELL, *thresholds.shape)
         spectra = scratch.array("unrestored", shape, np.complex64)
         counts = _count_floats(decode, cells, sizes, spectra, scratch)
         decode = Packed.floats(spectra, cells[0] * CELL)
@@ -93,18 +97,20 @@ def find_clipping(
     if (beyond := most.max(1) >= BEYOND).any():
         # Then the quantizer is not what it seemed.
         extra[:, beyond] = most[beyond] = 0
-    burst, most = None, most[:, :nchan] // CLIPPED
-    if (bursting := most > bounds).any():
+    burst = None
+    most = most[:, :nchan] // CLIPPED
+    if (bursting := most > thresholds).any():
         i, k = divmod(int((most * bursting).argmax()), nchan)
         sums = np.convolve(counts[:, i, k] % MISSING, [1, 1, 1], "valid")
         middle = (first + int(sums.argmax())) * CELL + CELL // 2
-        burst = Burst(int(most[i, k]) / (2 * SPAN), middle, k)
+        burst = Burst(int(most[i, k]) / (2 * COUNTED_SPECTRA), middle, k)
     return ClippingRepair(
         decode, Unclipping(np.float32(noise.top), first, extra), burst
     )
 
 
 def _zeros(cells: range, ninput: int, nchan: int, scratch: Scratch) -> np.ndarray:
+    """Return empty ``counts``, as `.kernels.clipping` describes them, for these cells."""
     counts = scratch.array("counts", (len(cells), ninput, nchan + -nchan % 8), np.int32)
     counts[...] = 0
     return counts
@@ -115,7 +121,8 @@ def _count_floats(
 ) -> np.ndarray:
     """Return the ``counts`` of these cells, decoded into ``room`` for a tile or for all."""
     _, ninput, nchan = room.shape
-    counts, total = _zeros(cells, ninput, nchan, scratch), len(cells) * CELL
+    counts = _zeros(cells, ninput, nchan, scratch)
+    total = len(cells) * CELL
     rows = tile_rows(room[0].nbytes, 4)
     for done in range(0, total, rows):
         tile = room[done % len(room) :][: min(rows, total - done)]
@@ -127,11 +134,12 @@ def _count_floats(
 def _count(
     packed: Packed, cells: range, sizes: np.ndarray, scratch: Scratch
 ) -> np.ndarray:
-    """The same, from the bytes themselves where that is possible."""
+    """Return the ``counts`` of these cells, from the stored bytes themselves if possible."""
     shape = ninput, nchan = packed.starts.shape[1], len(packed.offsets)
     nibbles = packed.bps == 4 and packed.dense
     if nibbles and (codes := _codes(packed.table.tobytes(), *sizes[:2])) is not None:
-        counts, work = _zeros(cells, *shape, scratch), np.empty((2, nchan), np.uint8)
+        counts = _zeros(cells, *shape, scratch)
+        work = np.empty((2, nchan), np.uint8)
         kernels.count_nibbles(packed, cells[0] * CELL, codes, work, counts)
         return counts
     room = scratch.array(
@@ -143,9 +151,9 @@ def _count(
 def _probed(
     packed: Packed, cells: range, sizes: np.ndarray, scratch: Scratch
 ) -> np.ndarray | None:
-    """The same, but only in the channels where a probe finds clipping, if there are any."""
+    """Return the ``counts`` of the channels in which a few spectra show clipping, or None."""
     held = packed.between(cells.start * CELL, cells.stop * CELL)
-    some = np.ascontiguousarray(held.starts[-held.first % PROBE :: PROBE])
+    some = np.ascontiguousarray(held.starts[-held.first % PROBE_STRIDE :: PROBE_STRIDE])
     few = range(-(-len(some) // CELL) or 1)
     probe = _count(held._replace(first=0, starts=some), few, sizes, scratch)
     hit = np.flatnonzero(np.bitwise_or.reduce(probe, (0, 1)) % MISSING >= CLIPPED)
@@ -161,7 +169,8 @@ def _probed(
 @lru_cache(maxsize=16)
 def _codes(table: bytes, small: float, top: float) -> np.ndarray | None:
     """Return the ``codes`` of `.kernels.count_nibbles`, if this table has them."""
-    parts, found = abs(np.frombuffer(table, np.float32)).reshape(16, 16, 2), []
+    parts = abs(np.frombuffer(table, np.float32)).reshape(16, 16, 2)
+    found = []
     for counts in (parts >= top).sum(2), (parts < small).sum(2):
         among = counts.diagonal() // 2
         firsts = np.flatnonzero(among > np.roll(among, 1))
@@ -174,7 +183,9 @@ def _codes(table: bytes, small: float, top: float) -> np.ndarray | None:
 def _small(quantizer: Quantizer) -> float:
     """Return the threshold below which parts are small."""
     thresholds = quantizer.thresholds
-    return thresholds[np.searchsorted(thresholds, SMALL * thresholds[-1], "right") - 1]
+    return thresholds[
+        np.searchsorted(thresholds, SMALL_PART * thresholds[-1], "right") - 1
+    ]
 
 
 @lru_cache(maxsize=16)
@@ -183,12 +194,13 @@ def _table(quantizer: Quantizer) -> np.ndarray:
     from scipy.special import erf, erfcinv
 
     # The part itself is no evidence. The floor keeps steady noise from jittering.
-    others = np.maximum(np.arange(2 * SPAN + 1)[:, None] - 1, 0.8)
-    share, edge = np.minimum(others / (2 * SPAN + 0.4), MOST), quantizer.thresholds[-1]
+    others = np.maximum(np.arange(2 * COUNTED_SPECTRA + 1)[:, None] - 1, 0.8)
+    share = np.minimum(others / (2 * COUNTED_SPECTRA + 0.4), MOST_CLIPPED)
+    edge = quantizer.thresholds[-1]
     # Its mean square, if noise clips so often, and if a tone does, which is never quiet.
     noise = tail_rms(share) ** 2
     tone = (1 + np.sinc(share)) / (1 + np.cos(np.pi * share))
-    quiet = (SPAN - 1) * erf(erfcinv(share) * _small(quantizer) / edge) ** 2
+    quiet = (COUNTED_SPECTRA - 1) * erf(erfcinv(share) * _small(quantizer) / edge) ** 2
     surplus = np.minimum(np.arange(CLIPPED) / quiet, 4) - 1
-    square = noise + (noise - tone) * surplus / (1 + (FAINT / share) ** 4)
+    square = noise + (noise - tone) * surplus / (1 + (FAINTEST_TONE / share) ** 4)
     return (edge * np.sqrt(square) - quantizer.levels[-1]).astype(np.float32).ravel()

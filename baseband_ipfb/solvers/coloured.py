@@ -18,14 +18,23 @@ from ..kernels.clipping import Unclipping
 from ..kernels.fine import Tables
 from ..kernels.packed import Packed
 from ..kernels.strips import Strips, row_of, tables_for, transform_length
-from .beside_lines import HEARD, MENDED, corrections, gaps_beside_lines
+from .beside_lines import (
+    HEARD_CHANNELS,
+    MENDED_CHANNELS,
+    corrections,
+    gaps_beside_lines,
+)
 from .block import Bank, Block, Solver
 from .wiener import Wiener
 
-#: Fraction of a channel's response, in power, that may fall outside the band of H.
+#: Fraction of a channel's response, in power, that may fall outside the band of H. That is
+#: under the quantizer's noise at 8 bits.
 LEAKAGE = 2e-5
-#: Share of a bright channel's power that real instruments turn into noise.
+#: Share of a bright channel's power that real instruments turn into noise, as by overflow
+#: and rounding in their FFT. Without it, that noise is amplified at the edges beside a line.
 SPLATTER = 0.003
+#: Leakage from beyond the next channel matters from this share of the noise, in power.
+FAR_LEAKAGE = 0.04
 #: The least padding. It covers the window, and the spectra that show a value's clipping.
 LEAST_PAD = 32
 
@@ -54,12 +63,14 @@ class Sky(NamedTuple):
 class Ring:
     """A bank's bins in rising order, cut at the Nyquist bin and overlapped there.
 
-    For each, ``column`` is its channel, or −1. ``source`` and ``target`` are as
-    in `.channel_solve.Powers`.
+    The solve across channels runs along them. For each, ``column`` is its channel, or −1.
+    ``source`` and ``target`` are as in `.channel_solve.Powers`. ``least_width`` is the fewest
+    channels on either side over which a channel's response is followed.
     """
 
     def __init__(self, bank: Bank, least_width: int = 1) -> None:
-        nfft, column = bank.nfft, bank.column
+        nfft = bank.nfft
+        column = bank.column
         self.half_width = max(half_width(bank.taps), least_width)
         self.overlap = self.half_width + (32 if column[nfft // 2] >= 0 else 1)
         self.bins = (
@@ -73,7 +84,7 @@ class Ring:
         self.target[spare] = nfft + self.overlap + spare
 
     def powers(self, sky: Sky) -> Powers:
-        """Spread a sky over the ring."""
+        """Return a sky's powers at each place on the ring."""
         used = (self.column >= 0) & (sky.signal[self.column] > 0)
         # The sky in a channel without data is taken to be like its neighbours'.
         places = np.arange(len(used))
@@ -109,7 +120,9 @@ class Coloured(Solver):
         alone: bool = False,
         least_pad: int = 0,
     ) -> None:
-        self.bank, self.phi, self.skies = bank, phi, skies or []
+        self.bank = bank
+        self.phi = phi
+        self.skies = skies or []
         # A mode is lost only among many channels, so few of them forget sooner.
         few = 1 / (len(bank.bins) * (1 + bank.real)) if alone else 0
         self.pad = max(Wiener(bank, max(phi, few)).pad, least_pad, LEAST_PAD)
@@ -159,10 +172,8 @@ class Coloured(Solver):
         count = block.last - block.first
         # Spans come in all lengths, and each length of transform needs its own tables.
         length = transform_length(count if usual else _few_lengths(count))
-        tables, fade = (
-            _tables(self.bank, self.ring.half_width, length),
-            block_fade(count, self.pad, length),
-        )
+        tables = _tables(self.bank, self.ring.half_width, length)
+        fade = block_fade(count, self.pad, length)
         strips = Strips(tables, len(skies), len(self.bank.bins), block.scratch)
         how = block.unclipping if spectra.bps < 32 else None
         how = how or Unclipping.none(*block.weight.shape)
@@ -181,7 +192,10 @@ class Coloured(Solver):
             out[..., i] = frames[..., 0]
 
     def fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
-        """Replace what one input lacks by what its whitened channels lead one to expect."""
+        """Replace what input i lacks by its expectation, given the rest and this sky.
+
+        ``packed`` is the block's `~.Block.whole` spectra, which are changed in place.
+        """
         alive = sky.signal > 0
         dead = np.mean(~alive & (block.totals.seen[i] == 0))
         rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
@@ -189,7 +203,8 @@ class Coloured(Solver):
             return
         spectra = packed.raw.view(np.complex64).reshape(-1, *block.weight.shape)[:, i]
         weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
-        bank, weight = self.bank, weight.astype(np.complex64)
+        bank = self.bank
+        weight = weight.astype(np.complex64)
         # Channels without weight have no say in whether a spectrum is there.
         missing = np.isnan(spectra.real) & alive
         gone = rows[(missing[rows] | ~alive).all(1)]
@@ -208,8 +223,12 @@ class Coloured(Solver):
     def _mend_beside_lines(
         self, spectra: np.ndarray, missing: np.ndarray, weight: np.ndarray, sky: Sky
     ) -> None:
-        """Improve on the values that were ``missing``, ``(n, nchan)``, in place."""
-        ring, nfft = self.ring, self.bank.nfft
+        """Solve the gaps beside lines again, as `.beside_lines` describes, in place.
+
+        ``spectra`` and ``missing`` are ``(n, nchan)``, and ``weight`` is the block's.
+        """
+        ring = self.ring
+        nfft = self.bank.nfft
         powers = ring.powers(sky)
         # A real band's ends and mirror images are left out, as sky that is not known.
         own = (powers.used > 0) & ~(
@@ -218,9 +237,11 @@ class Coloured(Solver):
         powers = powers._replace(
             used=powers.used * own, source=np.where(own, ring.column, -1)
         )
-        gains = partial(_evenly, self.bank, self.ring.half_width)
+        gains = partial(_gains_at_fft_frequencies, self.bank, self.ring.half_width)
         for line, start, stop in gaps_beside_lines(powers, missing):
-            places = np.arange(max(line - HEARD, 0), min(line + HEARD + 1, len(own)))
+            places = np.arange(
+                max(line - HEARD_CHANNELS, 0), min(line + HEARD_CHANNELS + 1, len(own))
+            )
             near = Powers._make(each[places] for each in powers)
             lo, hi = max(start - self.pad, 0), min(stop + self.pad, len(spectra))
             factors = weight[near.source] * near.used
@@ -229,7 +250,7 @@ class Coloured(Solver):
             found = corrections(
                 y, missing[lo:hi, near.source] & own[places], near, gains
             )
-            for n in np.flatnonzero(factors * (abs(places - line) <= MENDED)):
+            for n in np.flatnonzero(factors * (abs(places - line) <= MENDED_CHANNELS)):
                 spectra[start:stop, near.source[n]] += (
                     found[start - lo : stop - lo, n] / factors[n]
                 )
@@ -248,7 +269,10 @@ def _ring(bank: Bank, least_width: int) -> Ring:
 
 @lru_cache(maxsize=4)
 def block_fade(count: int, pad: int, length: int) -> np.ndarray:
-    """Fading in and out keeps a bright line narrow across the block's seam."""
+    """Return factors for ``count`` spectra that fade in and out over half of their ``pad``.
+
+    That keeps a bright line narrow in a circular transform, by whose ``length`` they are divided.
+    """
     inwards = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
     fade = np.sin(np.pi / 2 * np.minimum(1, 2 * inwards / pad)) ** 2 / length
     return fade.astype(np.float32)
@@ -256,20 +280,25 @@ def block_fade(count: int, pad: int, length: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _tables(bank: Bank, reach: int, length: int) -> Tables:
+    """Return the tables for transforms of this length, and a response of this half width."""
     response = partial(channel_gains, bank.taps, reach)
     return tables_for(length, bank.nfft, bank.real, response)
 
 
 @lru_cache(maxsize=16)
-def _evenly(bank: Bank, reach: int, length: int) -> np.ndarray:
+def _gains_at_fft_frequencies(bank: Bank, reach: int, length: int) -> np.ndarray:
     return channel_gains(bank.taps, reach, np.arange(length) / length).astype(
         np.complex64
     )
 
 
 def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarray:
-    """Return ``G(m − half_width + ν)``, as ``(2·half_width, len(nu))``, for rising ν ≥ 0."""
-    nfft, lag = taps.shape[1], np.arange(len(taps)) - len(taps) // 2
+    """Return a channel's response ``G(m − half_width + ν)``, as ``(2·half_width, len(nu))``.
+
+    ``taps`` is the centred window with unit gain. ν, in channels, rises from 0 or more.
+    """
+    nfft = taps.shape[1]
+    lag = np.arange(len(taps)) - len(taps) // 2
     paths = np.arange(nfft) / nfft
     # exp(2πi ν n / nfft) is smooth in ν: sum over paths at a few points only.
     nodes = np.polynomial.chebyshev.chebpts1(16)
@@ -290,11 +319,11 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
 def far_leakage_matters(taps: np.ndarray, phi: float) -> bool:
     """Say whether what a channel hears from beyond its neighbours adds to the noise."""
     power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
-    return bool(power[4 * len(taps) :].max(initial=0) > 0.04 * phi**2 * power[0])
+    return bool(power[4 * len(taps) :].max(initial=0) > FAR_LEAKAGE * phi**2 * power[0])
 
 
 def half_width(taps: np.ndarray) -> int:
-    """Return how many channels from its centre the response must be followed."""
+    """Return how many channels from its centre a response must be followed, for `LEAKAGE`."""
     power = abs(np.fft.rfft(taps.ravel(), 4 * taps.size)) ** 2
     beyond = 1 - np.cumsum(power) / power.sum()
     per_channel = 4 * len(taps)

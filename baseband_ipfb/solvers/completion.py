@@ -18,10 +18,11 @@ from .block import Bank, Block
 from .iteration import conjugate_gradients
 
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
-TOLERANCE = 2e-4
+COMPLETION_RESIDUAL = 2e-4
+#: A limit that only ill-posed gaps reach. Lost packets take about ten steps.
 MAX_STEPS = 100
-#: Bins on either side that the preconditioner takes in.
-ORDER = 2
+#: Bins on either side that the preconditioner takes in; for speed only.
+PRECONDITIONER_BINS = 2
 
 
 def complete(
@@ -36,13 +37,19 @@ def complete(
 
     Parameters
     ----------
-    d, missing : ndarray
-        As `.Block.paths` makes them, for the whole block.
+    d : ndarray, shape (n, ninput, nfft)
+        The whole block's tap sums, from `.Block.paths`. They are changed in place.
+    missing : bool ndarray, shape (n, ninput, nchan)
+        What its partly missing spectra lack, from the same call.
+    precision : Precision
+        K⁻¹.
     reach : int
         The frames that the filter remembers.
     """
-    bank, lost = block.bank, block.lost[:, i]
-    lanes, partly = d.view(np.float32), block.partial(block.first, block.last)[:, i]
+    bank = block.bank
+    lost = block.lost[:, i]
+    lanes = d.view(np.float32)
+    partly = block.partial(block.first, block.last)[:, i]
     # K is banded, so what lies deeper in a gap is expected to be zero, as it is already.
     npole = len(bank.window) - 1
     near_data = np.convolve(lost < 1, np.ones(2 * npole + 1))[npole:][: len(lost)] > 0
@@ -55,7 +62,7 @@ def complete(
         mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
         mask[:, bank.bins] = missing[rows, i] & counted
         mask[~partly[rows]] = True
-        unknown = Unknown(bank, precision, rows, mask, block.scratch)
+        unknown = MissingBins(bank, precision, rows, mask, block.scratch)
         u = unknown.solve(lanes.reshape(len(d), -1), i * bank.lanes, taps)
         for n in np.flatnonzero(partly[rows]):
             lanes[rows[n], i] += u[n]
@@ -69,13 +76,16 @@ def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
     """
     diagonal = precision.table[precision.base[:-1]].ravel()[: bank.lanes]
     paths = diagonal[:: bank.lanes // bank.nfft].astype(float)
-    lags = np.fft.rfft(paths).real[: min(ORDER, bank.nfft // 2) + 1]
+    lags = np.fft.rfft(paths).real[: min(PRECONDITIONER_BINS, bank.nfft // 2) + 1]
     error = scipy.linalg.solve_toeplitz(lags / lags[0], np.eye(len(lags))[0])
     return np.correlate(error, error, "full")[len(lags) - 1 :].astype(np.float32)
 
 
-class Unknown:
-    """The bins under ``mask`` in these ``rows``, as a list that is folded and padded."""
+class MissingBins:
+    """The unknowns: the bins under ``mask``, ``(len(rows), nbin)``, in a block's ``rows``.
+
+    They are held as one list of real numbers, which is padded and cut into rows for the kernels.
+    """
 
     def __init__(
         self,
@@ -85,7 +95,9 @@ class Unknown:
         mask: np.ndarray,
         scratch: Scratch,
     ) -> None:
-        self.precision, self.rows, self.scratch = precision, rows, scratch
+        self.precision = precision
+        self.rows = rows
+        self.scratch = scratch
         self.holes = Holes.under(mask, bank.nfft, bank.real)
         self.shape = -(-self.holes.place[-1] // (4 * WIDE)), 4 * WIDE
         # Apart, since `between` may write a little beyond the one while it reads the other.
@@ -110,7 +122,11 @@ class Unknown:
         return listed
 
     def solve(self, d: np.ndarray, column: int, taps: np.ndarray) -> np.ndarray:
-        """Return u in `rows`, as real lanes, for those of d from this ``column`` on."""
+        """Return u for each of `rows`, as the real numbers of a frame.
+
+        ``d``, ``(n, any)``, has the input's tap sums from this ``column`` on. ``taps`` are
+        the preconditioner's.
+        """
 
         def matrix(listed: np.ndarray) -> np.ndarray:
             return self._projected(self._tap_sums(listed), 0, self.rows)
@@ -121,5 +137,7 @@ class Unknown:
             return out
 
         r = -self._projected(d, column, np.arange(len(d)))
-        found = conjugate_gradients(matrix, r, TOLERANCE, MAX_STEPS, precondition)[0]
+        found = conjugate_gradients(
+            matrix, r, COMPLETION_RESIDUAL, MAX_STEPS, precondition
+        )[0]
         return self._tap_sums(found)

@@ -1,6 +1,6 @@
 """The delay and rate that best turn a baseline's visibilities to one phase.
 
-Those of a delay τ that grows at a rate r go as ``exp(2πi·ν·(τ + r·t))``.
+The visibilities of a delay τ that grows at a rate r go as ``exp(2πi·ν·(τ + r·t))``.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-#: Values that are transformed at a time.
+#: Values that are transformed at a time; for memory only.
 BATCH = 1 << 20
 
 
@@ -21,9 +21,18 @@ class FringePeak(NamedTuple):
 
 
 class Search:
-    """Looks through ``count`` means of ``step`` s, in channels of ``width`` Hz at ``sky``.
+    """A search in delay and rate. Its methods take visibilities of shape ``(count, nchan)``.
 
-    The channels rise in frequency, and may have gaps. Values are ``(count, nchan)``.
+    Parameters
+    ----------
+    sky : ndarray, shape (nchan,)
+        The channels' frequencies in Hz. They rise, and may have gaps.
+    width : float
+        Of a channel, in Hz.
+    count : int
+        The number of means in time.
+    step : float
+        The length of each, in s.
 
     Attributes
     ----------

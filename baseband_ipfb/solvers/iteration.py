@@ -21,10 +21,29 @@ def conjugate_gradients(
     precondition: Linear = np.copy,
     size: Callable[[np.ndarray], float] = lambda r: dot(r, r),
 ) -> tuple[np.ndarray, int, float]:
-    """Solve ``matrix(x) = r``, using up r. Return x, the steps and the relative residual."""
-    x, p = np.zeros_like(r), None
+    """Solve ``matrix(x) = r`` for real arrays of two dimensions. It overwrites r.
+
+    Parameters
+    ----------
+    matrix, precondition : callable
+        Symmetric, positive maps, of which the second is near the inverse of the first.
+    tolerance : float
+        The residual, over the first one, at which to stop.
+    size : callable
+        Gives the square of a residual's length.
+
+    Returns
+    -------
+    x : ndarray
+    steps : int
+    residual : float
+        What is left, over the first.
+    """
+    x = np.zeros_like(r)
+    p = None
     initial = left = size(r)
-    steps, previous = 0, 1.0
+    steps = 0
+    previous = 1.0
     while steps < max_steps and left > tolerance**2 * initial:
         z = precondition(r)
         product = dot(r, z)
@@ -33,5 +52,7 @@ def conjugate_gradients(
         length = product / dot(p, q)
         x += length * p
         r -= length * q
-        steps, previous, left = steps + 1, product, size(r)
+        steps = steps + 1
+        previous = product
+        left = size(r)
     return x, steps, float(np.sqrt(left / initial)) if initial else 0.0

@@ -13,8 +13,9 @@ from ..kernels.channel_solve import resolved
 from .block import Bank
 from .coloured import Ring, Sky, channel_gains
 
-#: Channels apart up to which recorded noise is taken to be correlated.
-CORRELATED = 12
+#: Channels apart up to which recorded noise is taken to be correlated. Any usual
+#: window's correlation has ended long before.
+CORRELATED_CHANNELS = 12
 
 
 def coloured_response(
@@ -26,7 +27,8 @@ def coloured_response(
     of which ρ² is the mode itself.
     """
     ring = Ring(bank)
-    powers, gains = ring.powers(sky), channel_gains(bank.taps, ring.half_width, nu)
+    powers = ring.powers(sky)
+    gains = channel_gains(bank.taps, ring.half_width, nu)
     weight = powers.used / powers.noise.astype(float)
     share, boost = np.empty((2, len(ring.bins), len(nu)))
     for n, upper in enumerate(nu >= 0.5):  # Past one half, X lies in the next channel.
@@ -39,7 +41,7 @@ def coloured_response(
 
 
 class Covariance(NamedTuple):
-    """That of the estimate at frequencies a whole number of channels apart.
+    """The covariance of the estimate at frequencies a whole number of channels apart.
 
     Row r is for ``first + r + ν``. The estimate is ``boost`` times the sky, whose power is
     ``signal``, less an ``error``. That has this variance, and covaries with any lower row
@@ -54,9 +56,10 @@ class Covariance(NamedTuple):
 
 
 def covariance(bank: Bank, sky: Sky, nu: np.ndarray) -> Covariance:
-    """Return it for the spectrum-aware solver, whose error has a tridiagonal inverse."""
+    """Return the spectrum-aware solver's `Covariance`, whose error has a tridiagonal inverse."""
     ring = Ring(bank)
-    powers, (below, own) = ring.powers(sky), channel_gains(bank.taps, 1, nu)
+    powers = ring.powers(sky)
+    (below, own) = channel_gains(bank.taps, 1, nu)
     weight = (powers.used / powers.noise.astype(float))[:, None]
     signal, boost = (
         np.where(nu < 0.5, each[:-1, None], each[1:, None]).astype(float)
@@ -64,7 +67,9 @@ def covariance(bank: Bank, sky: Sky, nu: np.ndarray) -> Covariance:
     )
     diagonal = 1 / signal + weight[:-1] * abs(own) ** 2 + weight[1:] * abs(below) ** 2
     coupling = weight[:-1] * own.conj() * below  # With the row below.
-    up, down, squares = diagonal.copy(), diagonal.copy(), abs(coupling) ** 2
+    up = diagonal.copy()
+    down = diagonal.copy()
+    squares = abs(coupling) ** 2
     for r in range(1, len(diagonal)):
         up[r] -= squares[r] / up[r - 1]
         down[-r - 1] -= squares[-r] / down[-r]
@@ -77,7 +82,9 @@ def covariance(bank: Bank, sky: Sky, nu: np.ndarray) -> Covariance:
 def filter_response(
     bank: Bank, phi: float, method: Callable[[np.ndarray], np.ndarray], nu: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same for a fixed filter, which takes absent channels as zeros.
+    """Return the response and noise of a fixed filter, which takes absent channels as zeros.
+
+    ``method`` is its function H(W), and ``phi`` the recording's noise.
 
     Channel k is ``Σ_j g[j − k] X[j]``, and the estimate ``Σ_k f*[j − k] Y[k]`` over
     those that are present, so every sum below is a circular convolution.
@@ -86,21 +93,23 @@ def filter_response(
     present[bank.bins] = 1
     if bank.real:
         present[-bank.bins] = 1
-    lag, path = np.arange(len(bank.taps)) - bank.half, np.arange(bank.nfft) / bank.nfft
+    lag = np.arange(len(bank.taps)) - bank.half
+    path = np.arange(bank.nfft) / bank.nfft
     values = np.exp(2j * np.pi * np.outer(nu, lag)) @ bank.taps
     values *= np.exp(2j * np.pi * np.outer(nu, path))
     usable = abs(values) > 1e-7
     inverse = np.divide(
         method(values), values.conj(), np.zeros_like(values), where=usable
     )
-    g, f = scipy.fft.ifft(values), scipy.fft.ifft(inverse)
+    g = scipy.fft.ifft(values)
+    f = scipy.fft.ifft(inverse)
 
     def spread(mask: np.ndarray, kernel: np.ndarray) -> np.ndarray:
         return scipy.fft.ifft(scipy.fft.fft(mask) * scipy.fft.fft(kernel))
 
     response = abs(spread(present, f.conj() * g)) ** 2
     total = np.zeros(response.shape)
-    for d in range(min(CORRELATED, (bank.nfft - 1) // 2) + 1):
+    for d in range(min(CORRELATED_CHANNELS, (bank.nfft - 1) // 2) + 1):
         covariance = (g * np.roll(g, d, 1).conj()).sum(1, keepdims=True) + phi**2 * (
             d == 0
         )

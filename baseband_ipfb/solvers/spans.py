@@ -121,7 +121,8 @@ def steady_ranges(powers: IntervalPowers, most: int) -> list[slice]:
     """Cut the intervals at their steps, the clearest first, into at ``most`` so many ranges."""
 
     def strongest(lo: int, hi: int) -> tuple[float, int, int, int]:
-        sums, seen = powers.sums[lo:hi], powers.seen[lo:hi]
+        sums = powers.sums[lo:hi]
+        seen = powers.seen[lo:hi]
         evidence, place = strongest_steps(sums, seen, LEAST_STEPS)
         return float(evidence.max()), lo, lo + int(place[evidence.argmax()]), hi
 

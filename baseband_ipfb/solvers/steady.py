@@ -13,14 +13,15 @@ from ..kernels.recursion import by_strip
 from ..kernels.simd.vector import WIDE
 from .block import Bank
 
-#: A kernel is followed until it has fallen to this fraction of its peak.
+#: A kernel is followed until it has fallen to this fraction of its peak. What is cut off is
+#: then far under the noise of 8 bits.
 DECAY = 1e-4
 #: Filters per octave of φ between which `Filters.near` interpolates.
-RUNGS = 8
+FILTERS_PER_OCTAVE = 8
 
 
 class Filter(NamedTuple):
-    """``(1 + φ²) Wᵀ / |c|²`` on each path, where ``|c|² = |W|² + φ²``."""
+    """The Wiener filter ``(1 + φ²) Wᵀ / |c|²`` on each path, where ``|c|² = |W|² + φ²``."""
 
     #: The poles of 1/c and then the taps, laid out by strip.
     table: np.ndarray
@@ -32,15 +33,28 @@ class Filter(NamedTuple):
 
     def precision(self, npole: int) -> Precision:
         """Return ``1 / |c|²``, the inverse of the tap sums' covariance."""
-        poles, scale = self.table[:, :npole].copy(), by_strip(self.scale[None], 1)
+        poles = self.table[:, :npole].copy()
+        scale = by_strip(self.scale[None], 1)
         return tabulated(poles, scale, self.strip_reach)
 
 
 class Filters:
-    """Makes and remembers the filters of centred ``taps`` with ``ntap`` that count."""
+    """Makes and remembers the Wiener filters of one window.
+
+    Parameters
+    ----------
+    taps : ndarray, shape (any, nfft)
+        The centred window.
+    ntap : int
+        The taps that it had before it was centred.
+    repeat : int
+        The real numbers in a sample: 1, or 2 if it is complex.
+    """
 
     def __init__(self, taps: np.ndarray, ntap: int, repeat: int) -> None:
-        self.taps, self.npole, self.repeat = taps, ntap - 1, repeat
+        self.taps = taps
+        self.npole = ntap - 1
+        self.repeat = repeat
         self.exact = lru_cache(maxsize=64)(self._exact)
 
     def _exact(self, phi: float) -> Filter:
@@ -61,7 +75,8 @@ class Filters:
         """Return a filter for this φ, which varies smoothly with it, at little cost."""
         low, high = tabulated_phi_below(phi), tabulated_phi_below(phi, 1)
         share = np.float32((phi - low) / (high - low))
-        below, above = self.exact(low), self.exact(high)
+        below = self.exact(low)
+        above = self.exact(high)
         return below._replace(
             table=below.table + share * (above.table - below.table),
             scale=below.scale + share * (above.scale - below.scale),
@@ -70,7 +85,10 @@ class Filters:
 
 def tabulated_phi_below(phi: float, up: int = 0) -> float:
     """Return the largest φ, up to this one, whose filter is kept; or one ``up`` from it."""
-    return 2 ** ((math.floor(RUNGS * math.log2(phi) + 1e-9) + up) / RUNGS)
+    return 2 ** (
+        (math.floor(FILTERS_PER_OCTAVE * math.log2(phi) + 1e-9) + up)
+        / FILTERS_PER_OCTAVE
+    )
 
 
 @lru_cache(maxsize=4)

@@ -23,18 +23,18 @@ SUSPECT_POWER = 10
 #: The part of a channel, on either side of an edge, that both channels hear about equally.
 EDGE_WIDTH = 0.02
 #: Frequencies whose gains are worked out at a time, which takes 30 times their memory.
-PIECE = 1 << 16
+GAINS_AT_A_TIME = 1 << 16
 
 
 class SubBandRows(NamedTuple):
     """One input's channels in rising order, ``(nrow, any)``, and what holds for each."""
 
     values: np.ndarray
-    #: Its signal is 0 in a row without data.
+    #: The powers of each row. The signal is 0 in a row without data.
     sky: Sky
-    #: The factor after which they are as `.block.Block` describes.
+    #: The factor on each row that `.block.Block` calls its weight.
     weight: np.ndarray
-    #: The power that they then have for an S of 1.
+    #: The power of a weighted value for an S of 1.
     unit: float
     #: Whether the noise is too low to hide what comes from beyond the next channel.
     quiet: bool
@@ -48,11 +48,12 @@ def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
 def transformed(
     rows: SubBandRows, window: np.ndarray, count: int, scratch: Scratch
 ) -> np.ndarray:
-    """Return ``count`` spectra of each row, from a bank with this window, ``(ntap, length)``.
+    """Return ``count`` weighted spectra of each row, for a window ``(ntap, length)``.
 
     The result, ``(nrow, count, length)``, takes the place of the rows.
     """
-    nrow, length = len(rows.values), window.shape[1]
+    nrow = len(rows.values)
+    length = window.shape[1]
     out = rows.values.reshape(-1)[: nrow * count * length].reshape(nrow, count, length)
     scale = (abs(rows.weight) * rows.sky.clipping_gain).astype(np.float32)
     # A sign costs nothing here, but any other phase takes a pass of its own.
@@ -86,10 +87,19 @@ def solve(
 ) -> None:
     """Fill ``out``, ``(count, n)``, with the fine spectra from bin ``first`` of the first row.
 
-    ``y`` is what `transformed` gave. A tone of unit amplitude on a bin gives ``gain``
-    times the sum of the window.
+    Parameters
+    ----------
+    bank : Bank
+        The recording's.
+    window : ndarray, shape (ntap, length)
+        The fine bank's.
+    y : complex64 ndarray, shape (nrow, count, length)
+        What `transformed` gave for these rows and that window.
+    gain : float
+        A tone of unit amplitude on a bin gives this times the sum of the window.
     """
-    sky, (nrow, _, length) = rows.sky, y.shape
+    sky = rows.sky
+    (nrow, _, length) = y.shape
     used = np.append(sky.signal > 0, False)
     # The sky in a channel without data is taken to be like its neighbours'.
     logs = np.log(sky.signal[used[:-1]])
@@ -97,7 +107,7 @@ def solve(
     noise = np.append(sky.noise, 0) * used
     boost = np.minimum(noise, signal * np.append(sky.phis, 0) ** 2)
     expected = rows.unit * np.square(window).sum(dtype=float)
-    # The boost lets such a channel keep its power, where no neighbour gainsays it.
+    # An overflow is noise to the neighbours, but the channel itself keeps that power.
     own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
     values = used, signal, noise + own + ~used, boost + own
     prior = kernels.Prior._make(
@@ -125,7 +135,8 @@ def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
     What a channel hears near its edges, its neighbours hear too. If they do not, it has
     overflowed or been spoilt in some other way, and has that much noise.
     """
-    length, out = y.shape[2], np.zeros(len(signal))
+    length = y.shape[2]
+    out = np.zeros(len(signal))
     alive = signal > 0
     if signal.max() <= SUSPECT_POWER * signal[alive].min():
         return out
@@ -160,13 +171,14 @@ def _gains(bank: Bank, length: int, confined: bool) -> tuple[np.ndarray, np.ndar
     nu = np.arange(-(-length // LANES) * LANES) / length
     out = aligned((len(nu) // LANES, 3, 2, LANES), np.float32)
     farther = np.zeros((2, len(nu) * confined), np.complex64)
-    for lo in range(0, len(nu), PIECE):
-        part = nu[lo : lo + PIECE]
+    for lo in range(0, len(nu), GAINS_AT_A_TIME):
+        part = nu[lo : lo + GAINS_AT_A_TIME]
         gains = channel_gains(bank.taps, 1 + confined, np.append(part, nu[-1]))[:, :-1]
         if confined:
-            far, near = gains[::3], gains[1:3]
+            far = gains[::3]
+            near = gains[1:3]
             shares = far * near.conj() / (abs(near) ** 2 + 0.01)
-            farther[:, lo : lo + PIECE] = shares
+            farther[:, lo : lo + GAINS_AT_A_TIME] = shares
             gains = near - shares * near[::-1]
         table = np.vstack([gains, np.where(part < 0.5, 1, 1j)])
         strips = table.reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]

@@ -76,7 +76,8 @@ class Wiener(Solver):
         partly = alive & block.lost.any(0)
         if not partly.any():
             return
-        pad, stop = self.pad, start + len(out)
+        pad = self.pad
+        stop = start + len(out)
         lo, hi = max(start - pad, block.first), min(stop + pad, block.last)
         missing = ~block.present(lo, hi) & partly
         for a, b in cholesky.ranges_near(
@@ -106,9 +107,11 @@ class Wiener(Solver):
         If any is partly missing, that takes the `bridged` tap sums, which are returned.
         """
         how = self.bank.synthesis(block.weight, block.scratch)
-        lanes, rows = out.reshape(len(out), -1).view(np.float32), len(how.sums)
+        lanes = out.reshape(len(out), -1).view(np.float32)
+        rows = len(how.sums)
         first, last = block.recorded
-        line, intake = self._pipeline(block, start, rows), block.intake(first, last)
+        line = self._pipeline(block, start, rows)
+        intake = block.intake(first, last)
         for packed, lo, hi in block.packed(first, last):
             advance(packed, lo, hi, hi == last, intake, how, line, start, lanes)
             if block.partial(lo, hi).any():
@@ -116,7 +119,8 @@ class Wiener(Solver):
         else:
             return None
         block.totals.clear()
-        d, line = self.bridged(block), self._pipeline(block, start, rows)
+        d = self.bridged(block)
+        line = self._pipeline(block, start, rows)
         sums = d.reshape(len(d), -1)[first - block.first : last - block.first]
         real = self.bank.real
         filter_sums(sums.view(np.float32), first, rows, real, line, start, lanes)
@@ -124,7 +128,8 @@ class Wiener(Solver):
 
     def _pipeline(self, block: Block, start: int, rows: int) -> Pipeline:
         opening, closing = (table[: block.ninput] for table in self._tables)
-        reach, npole = self.longest.strip_reach, self.filters.npole
+        reach = self.longest.strip_reach
+        npole = self.filters.npole
         first = block.recorded[0]
         return pipeline(
             opening, closing, npole, reach, first, start, rows, block.scratch
@@ -149,7 +154,8 @@ class Wiener(Solver):
         A filter that knows nothing of gaps then gives the answer that leaves them out.
         """
         d = self.bridged(block)
-        taps, half = self.bank.taps.astype(np.float32), self.bank.half
+        taps = self.bank.taps.astype(np.float32)
+        half = self.bank.half
         for i, present in enumerate(block.present(block.first, block.last).T):
             if present.all():
                 continue
@@ -171,7 +177,21 @@ class Wiener(Solver):
         start: int,
         out: np.ndarray,
     ) -> None:
-        """Solve one input's frames near gaps exactly; see `.cholesky.mend`."""
+        """Solve one input's frames near gaps exactly, and leave the others as they are.
+
+        Parameters
+        ----------
+        d : ndarray, shape (n, nfft)
+            Tap sums.
+        present : bool ndarray, shape (n,)
+            Which of them were recorded.
+        gaps : int ndarray
+            The missing ones around which to solve.
+        gain : float
+            A factor on the result.
+        start : int
+            The row of ``d`` at which ``out``, ``(any, nfft)``, begins.
+        """
         bank = self.bank
         noise = max(phi, LEAST_PHI) ** 2
         model = bank.taps, len(bank.window), self.longest.reach, noise
@@ -197,7 +217,8 @@ class Wiener(Solver):
 
     def _variance(self, present: np.ndarray) -> np.ndarray:
         """Return each frame's posterior variance, averaged over a sample of paths."""
-        bank, noise = self.bank, self.noise.mean()
+        bank = self.bank
+        noise = self.noise.mean()
         stride = max(1, bank.nfft // cholesky.STRIP)
         taps = bank.taps[:, stride // 2 :: stride].copy()
         diagonal = np.full((1, taps.shape[1]), noise)
