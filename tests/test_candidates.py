@@ -200,7 +200,7 @@ def test_a_saved_cutout_is_drawn_as_its_stream_is(bright, tmp_path, name, option
 @pytest.mark.parametrize("sweep", ["--reference-frequency 700MHz", ""])
 def test_the_dm_of_a_cutout_is_fitted(bright, tmp_path, capsys, sweep):
     cut = tmp_path / "a.h5"
-    words = f"rechannelize {bright} --factor 1 --dm {DM + 1} {sweep} --average 8 -q -o {cut}"
+    words = f"rechannelize {bright} --factor 1 --dm {DM + 1} {sweep} --average 32 -q -o {cut}"
     assert main(words.split()) == 0
     job = cut, "-o", tmp_path / "a.png"
     found, options = plotted(capsys, *job, "--dm-range", 2)

@@ -35,7 +35,7 @@ def measured(sky, inverse, **options):
     return abs(spectrum) ** 2, abs(impulse / impulse[0])
 
 
-@pytest.mark.parametrize(("flatten", "echo"), [(False, 0.009), (True, 0.005)])
+@pytest.mark.parametrize(("flatten", "echo"), [(False, 0.009), (True, 0.004)])
 def test_false_echoes_are_as_the_manual_says(observed, flatten, echo):
     power, impulse = measured(*observed, ntap=32, flatten=flatten)
     autocorrelation = abs(fft.ifft(power)) / power.mean()
@@ -45,7 +45,7 @@ def test_false_echoes_are_as_the_manual_says(observed, flatten, echo):
     assert abs(autocorrelation[ECHOES].max() - (0 if flatten else echo)) < noise
 
 
-@pytest.mark.parametrize(("ntap", "flat"), [(4, 0.3), (32, 0.9)])
+@pytest.mark.parametrize(("ntap", "flat"), [(4, 0.35), (32, 0.92)])
 def test_more_taps_keep_more_of_the_band_flat(observed, ntap, flat):
     power = measured(*observed, ntap=ntap, flatten=True)[0]
     power = fft.fftshift(power).reshape(64, -1).mean(1)
