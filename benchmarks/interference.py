@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import astropy.units as u
@@ -17,7 +18,7 @@ from scipy.stats import median_abs_deviation
 import baseband_ipfb as ipfb
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from interfered import PERIOD, RATE, carrier, pulsar, record, sparks, spectra
+from interfered import PERIOD, RATE, carrier, pulsar, record, sparks, spectra, sweeping
 
 #: Spectra in the search (2 s), in the deep spectrum (10 s), and in a carrier's burst (20 ms).
 SEARCHED, DEEP, BURST = 24 * PERIOD, 10 * RATE, RATE // 50
@@ -124,26 +125,34 @@ def deep(folder):
 
 
 def spared(folder):
-    """What is taken from lines and from pulses of 1 ms, as they get brighter."""
+    """What is taken from lines and pulses as they get brighter, in one recorded channel."""
 
     def recorded(source, bps):
         opener = record(
             folder / "bright.bin", spectra(4 * PERIOD, source, ninput=1), bps
         )
-        return abs(opener().ih.read()) ** 2, np.isnan(opener(excise=True).ih.read())
+        return opener().ih.read(), np.isnan(opener(excise=True).ih.read())
 
     for bps in 4, 8:
         for power in 0.1, 10, 1000:
             mask = recorded(carrier(11.3, power), bps)[1]
             yield f"{bps} bits, line of {power}: {mask[..., 11].mean():.1%} taken"
         quiet = recorded(lambda *_: None, bps)[0]
-        for dm in 0, 3, 57, 500:
+        sources = {
+            "20 us, DM 0": partial(pulsar, dm=0, width=8),
+            "1 ms, DM 0": partial(pulsar, dm=0),
+            "1 ms, DM 3": partial(pulsar, dm=3),
+            "1 ms, DM 57": pulsar,
+            "one burst, DM 1000": partial(sweeping, dm=1000),
+            "one burst, DM 4000": partial(sweeping, dm=4000),
+        }
+        for name, source in sources.items() if bps == 8 else ():
             shares = []
-            for peak in (peaks := (0.3, 1, 3, 10, 100)):
-                power, mask = recorded(pulsar(peak, dm), bps)
-                excess = power - quiet
-                shares.append(f"{excess[mask].sum() / excess.sum():.0%}")
-            yield f"{bps} bits, DM {dm}, peaks of {peaks}: {', '.join(shares)} taken"
+            for peak in (peaks := (0.03, 0.1, 0.3, 1, 10, 100)):
+                values, mask = recorded(source(peak), bps)
+                signal = abs(values - quiet) ** 2
+                shares.append(f"{signal[mask].sum() / signal.sum():.0%}")
+            yield f"{bps} bits, {name}, peaks of {peaks}: {', '.join(shares)} taken"
 
 
 def lofar(folder):
@@ -152,16 +161,16 @@ def lofar(folder):
         return
     files = sorted((Path(data) / "lofar_udp").glob("udp_*"))
     pfb = ipfb.PFB.preset("lofar", frequency=100 * u.MHz)
-    plain, excised = (
-        ipfb.InversePFB(files, pfb, channels=range(12, 500), excise=excise).ih
-        for excise in (False, True)
-    )
-    mask = np.isnan(excised.read()) & ~np.isnan(plain.read())
-    yield f"{mask.mean():.3%} of {mask.shape} taken"
-    for i, k in np.argwhere(mask.any(0)):
-        times = np.flatnonzero(mask[:, i, k])
-        where = f"input {i}, {plain.frequency[k].to(u.MHz):.2f}"
-        yield f"{where}: {len(times)} spectra from {times[0]} to {times[-1]}"
+    opener = partial(ipfb.InversePFB, files, pfb, channels=range(12, 500))
+    plain = opener().ih
+    present = np.isfinite(plain.read())
+    for sigma in 5, 4:
+        mask = np.isnan(opener(excise=True, excise_sigma=sigma).ih.read()) & present
+        yield f"threshold {sigma}: {mask.mean():.3%} of {mask.shape} taken"
+        for i, k in np.argwhere(mask.mean(0) > 0.05):
+            times = np.flatnonzero(mask[:, i, k])
+            where = f"input {i}, {plain.frequency[k].to(u.MHz):.2f}"
+            yield f"{where}: {len(times)} spectra from {times[0]} to {times[-1]}"
 
 
 if __name__ == "__main__":

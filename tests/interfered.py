@@ -68,6 +68,21 @@ def pulsar(peak, dm=57, width=400, phase=2000):
     return add
 
 
+def sweeping(peak, dm, middle=2 * PERIOD):
+    """Return a source of one unresolved burst, which is a tone that crosses the channels."""
+    crossing = (
+        2 * dm / 2.41e-4 * (RATE / 1e6) / 600**3 * RATE
+    )  # Spectra in each channel.
+    size = np.sqrt(peak / NFFT)
+
+    def add(rng, first, x):
+        t = first + np.arange(x.shape[1]) / NFFT - middle
+        turns = (16 * t + t**2 / (2 * crossing)) % 1
+        x += size * np.exp(2j * np.pi * turns) * (abs(t) < 19 * crossing)
+
+    return add
+
+
 def spectra(count, *sources, ninput=2, seed=0):
     """Yield the spectra of noise and some sources, in pieces of ``(n, ninput, NCHAN)``.
 

@@ -111,6 +111,10 @@ def test_a_dispersed_pulse_is_spared(peak):
     assert not flagged(counts(sky(pulsar(peak)), 8)).any()
 
 
+def test_a_burst_that_crosses_few_channels_is_spared():
+    assert not flagged(counts(sky(interfered.sweeping(1, 700, COUNT // 2)), 8)).any()
+
+
 def test_missing_data_and_dead_channels_hide_nothing(rng):
     spectra = counts(troubled())
     lost = rng.random(spectra.shape) < 0.02

@@ -31,6 +31,9 @@ NOISE_PEAK = 3.0
 #: A dispersed pulse visits all channels. So the threshold for narrow signals rises by this
 #: many times the height, above `NOISE_PEAK`, that the median channel reaches.
 PULSE_CONTRAST = 3.0
+#: A sweep that is too slow for that must peak in so many adjacent channels in turn, and this
+#: high in each. Noise beside a carrier does so about once in 10⁵ tries.
+SWEPT_CHANNELS, SWEPT_PEAK = 5, 3.5
 #: A channel that always wanders, as a maser's does, is judged by its own scatter if that is
 #: this many times the expected one. Noise seldom seems to wander so much.
 WANDERING = 1.5
@@ -138,7 +141,7 @@ def impulses_in(
 def narrow_signals_in(cells: Cells, sigma: float) -> np.ndarray:
     """Say which cells, ``(ncell, nchan)``, rise above their channel's median, or lie beside one.
 
-    What most channels show at some time, as they do a dispersed pulse, is spared.
+    A dispersed pulse is spared: most channels show it at some time, or several in turn.
     """
     ratio = cells.power / _quantile(cells.power, 0.5)
     present = np.isfinite(ratio)
@@ -162,8 +165,20 @@ def narrow_signals_in(cells: Cells, sigma: float) -> np.ndarray:
         if live.sum() >= LEAST_CHANNELS:
             peak = _quantile(np.fmax.reduce(runs), 0.5)
             threshold += PULSE_CONTRAST * np.fmax(peak - NOISE_PEAK, 0)
+        threshold[_swept(np.nan_to_num(runs))] = np.inf
         found |= _runs_above(scores, found, width, threshold)
     return _widened(found)
+
+
+def _swept(scores: np.ndarray) -> np.ndarray:
+    """Say which channels are among several that peak one after the other, given ``(n, nchan)``."""
+    high = scores.max(0) > SWEPT_PEAK
+    if len(high) < SWEPT_CHANNELS:
+        return np.zeros_like(high)
+    order = np.sign(np.diff(scores.argmax(0))) * (high[1:] & high[:-1])
+    links = np.ones(SWEPT_CHANNELS - 1)
+    in_turn = abs(np.convolve(order, links, "valid")) == len(links)
+    return np.convolve(in_turn, np.ones(SWEPT_CHANNELS)) > 0
 
 
 def _quantile(values: np.ndarray, share: float | np.ndarray) -> np.ndarray:
