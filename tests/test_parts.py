@@ -16,6 +16,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from builders import START, seconds
+from scipy.ndimage import uniform_filter1d
 from skies import bank
 
 import baseband_ipfb as ipfb
@@ -38,6 +39,9 @@ GRID = 1280
 #: How far a part's own ends reach: in spectra, in channels, and in channels at the old edges,
 #: where the bank nearly loses a mode and an end is forgotten only after 1.6/φ.
 END_SPECTRA, END_CHANNELS, EDGE_CHANNELS = 600, 3, {4: 16, 8: NCHAN}
+#: Two results that differ by a hundredth of the quantizer's noise differ by 1% in the worst of
+#: many means of 16 values. So a mean of very fine channels takes in their neighbours.
+LEAST_VALUES = 256
 MOST_POWER, MOST_DEGREES = 0.01, 1
 
 
@@ -184,7 +188,7 @@ def draw(seed, folder):
         ratio = part.sum(0) / same.sum(0)
         power, phase = abs(ratio), np.angle(ratio)
     else:
-        power = (abs(part) ** 2).sum(0) / (abs(same) ** 2).sum(0)
+        power = mean_power(part) / mean_power(same)
         phase = np.angle((part * same.conj()).sum(0))
     gain = np.ones(1)
     if list(job) == ["factor"]:
@@ -197,6 +201,12 @@ def draw(seed, folder):
         abs(np.angle(gain, deg=True)).max(),
         f"seed {seed}: {sky.bits} bits, {job | settings}, {how}",
     )
+
+
+def mean_power(samples):
+    """Return each channel's mean power, with as many neighbours as make `LEAST_VALUES`."""
+    width = -(-LEAST_VALUES // len(samples))
+    return uniform_filter1d((abs(samples) ** 2).mean(0), width)
 
 
 def true_gain(sky, samples, times, places, factor):

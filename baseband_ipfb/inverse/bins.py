@@ -248,7 +248,14 @@ def with_neighbours(band: Band, pfb: PFB, count: int) -> Band:
         found = np.append(found, ends)
     if len(found) == len(band.columns):
         return band
-    return _band_of(np.flatnonzero(np.isin(bins, found)), pfb, band.located, False)
+    # Beyond a real band's ends lies its mirror image, which only a real bank takes in.
+    real = not (pfb.complex_input or band.located.relative)
+    columns = np.flatnonzero(np.isin(bins, found))
+    wide = _band_of(columns, pfb, band.located, real and pfb.nfft // 2 in found)
+    if real and 0 in found and not wide.real:
+        nfft = min(fast_length(2 * int(found.max()) + 4), pfb.nfft)
+        return replace(wide, centre=None, nfft=nfft, real=True)
+    return wide
 
 
 def _band_of(columns: np.ndarray, pfb: PFB, located: ChannelLayout, full: bool) -> Band:
