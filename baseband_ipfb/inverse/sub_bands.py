@@ -14,7 +14,6 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from ..bank.window import resampled, unit_gain
-from ..kernels.cholesky import ranges_near
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
 from ..kernels.transpose import lay_out
@@ -36,6 +35,7 @@ from ..solvers.spans import (
     with_margins,
     without_bursts,
 )
+from ..solvers.steady import tabulated_phi_below
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .bins import adjacent_runs
@@ -49,8 +49,8 @@ MOST_STEPS, MOST_STATES = 64, 8
 #: A skirt's channels times φ. An end's error has then fallen to exp(−4·1.6), or 0.2%.
 SKIRT_TIMES_PHI = 1.6
 #: The fewest channels in a skirt, which the bandpass's median needs, and the most, at which an
-#: end's error is under 0.4% at any φ.
-SKIRT_LIMITS = 8, 256
+#: end's error is about 0.1% for the best 8-bit data, and under 0.8% at any φ.
+SKIRT_LIMITS = 8, 128
 #: Rows that step are solved together over at most so many skirts; for speed and memory only.
 SKIRTS_TOGETHER = 8
 
@@ -423,13 +423,18 @@ class SubBand(Value):
             return
         problem = self.problem
         length = self.recording.description.length
-        coloured = Coloured(self._bank, self.models[n].least_phi, alone=True)
+        phi = max(tabulated_phi_below(sky.phi), self.models[n].least_phi)
+        coloured = Coloured(self._bank, phi, alone=True)
         pad = coloured.pad
         weight = problem.weight[n, self.channels][None]
         before = np.append(0, np.cumsum(lost < 1))
-        near = before[(gaps + pad).clip(max=len(lost))] > before[(gaps - pad).clip(0)]
+        ntap = problem.pfb.ntap  # Farther from any data, the expectation is zero.
+        near = before[(gaps + ntap).clip(max=len(lost))] > before[(gaps - ntap).clip(0)]
         step = max(FILLED_VALUES // width, 4 * pad)
-        for first, last in ranges_near(gaps[near], 0, 0, len(lost)):
+        gaps = gaps[near]
+        # Gaps whose padding overlaps are filled together.
+        for run in adjacent_runs(gaps, pad) if len(gaps) else ():
+            first, last = gaps[run.start], gaps[run.stop - 1] + 1
             for lo in range(first, last, step):
                 hi = min(lo + step, last)
                 span = start + lo - pad, start + hi + pad

@@ -100,7 +100,7 @@ class Job:
         if not batch:
             return Report()
         samples = self.encoder.samples(batch.start, batch.stop)
-        chunk = take(run, self.signal, self.verify, *samples)
+        chunk = Taker(run, self.signal, self.verify)(*samples)
         records, tally = self.encoder.encode(batch.start, chunk)
         if records.nbytes != len(batch) * self.encoder.record_bytes:
             raise RuntimeError(
@@ -123,14 +123,23 @@ def subtotal_path(path: Path, key: str) -> Path:
     return path.with_suffix(f".sum-{key}.part")
 
 
-def take(
-    run: Runner, signal: Series, verify: bool | str, start: int, stop: int
-) -> Chunk:
-    """Return samples for an encoder, unless they lack data and ``verify`` is True."""
-    chunk = signal.chunk(run, start, stop)
-    if verify and verify != "fix":
-        require_complete(signal, run, start, stop)
-    return chunk
+class Taker(NamedTuple):
+    """Gives an encoder samples of ``signal``, unless they lack data and ``verify`` is True."""
+
+    run: Runner
+    signal: Series
+    verify: bool | str
+
+    def __call__(self, start: int, stop: int) -> Chunk:
+        chunk = self.signal.chunk(self.run, start, stop)
+        if self.verify and self.verify != "fix":
+            require_complete(self.signal, self.run, start, stop)
+        return chunk
+
+    def several(self, ranges: list[tuple[int, int]]) -> list[Chunk]:
+        """Return some ranges of samples, computed on as many threads as are allowed."""
+        threads = self.run.allowance(self.signal).blocks
+        return list(in_order(lambda span: self(*span), ranges, threads))
 
 
 def store_all(

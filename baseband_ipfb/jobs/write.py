@@ -38,7 +38,7 @@ from ..support.pipes import Pipe, is_pipe
 from .cluster import Scheduler, leave_if_importing
 from .fingerprint import fingerprint
 from .output import Output, Piped, Resumable, destination
-from .records import Job, store_all, take
+from .records import Job, Taker, store_all
 from .written import Written
 
 #: What turns a stretch of a signal into that which an encoder `takes`. Each also describes
@@ -187,7 +187,7 @@ def write(
     with output.writing():
         for caution in encoder.cautions():  # While there is still time to stop.
             warnings.warn(f"{name}: {caution}", stacklevel=2)
-        encoder.prepare(partial(take, stream.runner, staged, stream.verify))
+        encoder.prepare(Taker(stream.runner, staged, stream.verify))
         _fill(stream, staged, output, scheduler, str(name) * progress)
 
     tally = output.done.tally

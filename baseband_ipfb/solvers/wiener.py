@@ -159,12 +159,21 @@ class Wiener(Solver):
         for i, present in enumerate(block.present(block.first, block.last).T):
             if present.all():
                 continue
-            gaps = np.flatnonzero(~present)
-            x = block.scratch.array(
-                "mended", (len(d) + 2 * half, self.bank.nfft), d.dtype
-            )
-            self._mend(d[:, i], present, gaps, np.sqrt(self.noise[i]), 1.0, -half, x)
-            d[gaps, i] = sum(tap * x[gaps + r] for r, tap in enumerate(taps))
+            # Spectra farther from any data share no sample with it, and stay zero.
+            overlap = np.ones(2 * len(self.bank.window) - 1)
+            near = np.convolve(present, overlap)[len(overlap) // 2 :][: len(d)] > 0
+            gaps = np.flatnonzero(near & ~present)
+            if not len(gaps):
+                continue
+            lo, hi = np.flatnonzero(near)[[0, -1]] + [0, 1]
+            # The frames under those spectra, of which the first is number ``start`` of d[lo:].
+            start = gaps[0] - lo - half
+            shape = (gaps[-1] - gaps[0] + 2 * half + 1, self.bank.nfft)
+            x = block.scratch.array("mended", shape, d.dtype)
+            phi = np.sqrt(self.noise[i])
+            self._mend(d[lo:hi, i], present[lo:hi], gaps - lo, phi, 1.0, start, x)
+            rows = gaps - gaps[0]
+            d[gaps, i] = sum(tap * x[rows + r] for r, tap in enumerate(taps))
         return d
 
     def _mend(

@@ -25,6 +25,9 @@ CONVOLVED_BLOCK_BYTES = 1 << 29
 #: Recorded channels to either side whose data must not wrap round into a dump's own time.
 #: Farther ones have too little say in a channel to matter.
 DUMP_SKIRT = 2
+#: A last block gets shorter transforms if that saves this fraction, which outweighs making
+#: their tables. For speed only.
+SHORTENING = 0.3
 
 
 class SubBandConvolution(Convolution):
@@ -92,7 +95,7 @@ class SubBandConvolution(Convolution):
     ) -> Inspected | None:
         spans = []
         placed = {}
-        for part, transform in self._parts:
+        for part, transform in self._parts_for(len(out)):
             first, placement = self.place(transform, start, len(out))
             spans.append(self._span(part, first, placement.size))
             placed[part.channels.start] = spans[-1].start, placement
@@ -107,6 +110,19 @@ class SubBandConvolution(Convolution):
 
         together = bool(self.plan.corrections.rm)
         return sub_bands.each_part(self, resources, spans, task, together)
+
+    def _parts_for(self, count: int) -> list[tuple[Part, Transform]]:
+        """Return the parts for a block of ``count`` spectra, shortened if the last is short."""
+        spare = (self.block - count) // self.unit
+        if self._is_dump or spare * self.unit < SHORTENING * self.transform.size:
+            return self._parts
+        found = []
+        for part, _ in self._parts:
+            overlap, early = self.overlap(part.channels)
+            size = self.unit * _fast(overlap + self.block // self.unit - spare)
+            length = int(size * self.plan.channels.factor)
+            found.append((part._replace(length=length), Transform(size, early)))
+        return found
 
     def _span(self, part: Part, first: int, size: int) -> Span:
         """Return what a part reads for a transform of ``size`` new spectra from ``first`` on."""

@@ -1,8 +1,9 @@
 """What output formats share: a header, then equal records that anyone can compute."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +20,14 @@ POWER_HOLES = (
 )
 
 
-#: ``take(start, stop)`` gives those of the samples that an encoder was told of.
-Take = Callable[[int, int], Chunk]
+class Take(Protocol):
+    """Gives an encoder the samples from which it measures levels."""
+
+    def __call__(self, start: int, stop: int) -> Chunk:
+        """Return a range of samples."""
+
+    def several(self, ranges: list[tuple[int, int]]) -> Iterable[Chunk]:
+        """Return some ranges, which threads may compute at the same time."""
 
 
 class Tally(NamedTuple):
@@ -171,9 +178,11 @@ def typical_rows(
     count = min(max(PROBE_BYTES // row_bytes // stretches, least), length)
     enough = min(stretches * count, length)
     found = []
-    for place in (1 / 2, 1 / 6, 5 / 6, *np.linspace(0, 1, 32)):
-        start = int(place * (length - count))
-        rows, lost, _ = take(start, start + count)
+    starts = [int(x * (length - count)) for x in (1 / 2, 1 / 6, 5 / 6)]
+    spare = [int(x * (length - count)) for x in np.linspace(0, 1, 32)]
+    usual = [(lo, lo + count) for lo in starts[: -(-enough // max(count, 1))]]
+    others = (take(lo, lo + count) for lo in starts[len(usual) :] + spare)
+    for rows, lost, _ in chain(take.several(usual), others):
         if lost is not None:
             if lost.shape[1] != rows.shape[1]:  # These are sums of the inputs.
                 lost = lost.min(1, keepdims=True)
