@@ -1,12 +1,14 @@
 """Statistics of channels' powers that every block needs, and that numpy gives too slowly."""
 
+from typing import Any
+
 import numpy as np
 
 from .jit import inner, jit, summing
 
 
 @inner
-def _median_above_zero(values: np.ndarray) -> float:
+def _median_above_zero(values: np.ndarray) -> Any:
     """Return the upper median of the positive float32 values, or zero.
 
     Their bits order as they do, and counting has no branches to mispredict.
@@ -25,7 +27,7 @@ def _median_above_zero(values: np.ndarray) -> float:
 @jit
 def usual_power(
     spectra: np.ndarray, i: int, limit: np.float32, brightest: float
-) -> tuple[float, bool]:
+) -> tuple[float, np.bool_]:
     """Measure input i of spectra, float32 ``(n, ninput, 2·nchan)``, with NaN where missing.
 
     Returns the mean power of the channels that have up to ``brightest`` times the median, or

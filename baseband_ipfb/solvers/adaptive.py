@@ -93,15 +93,16 @@ class Adaptive(Solver):
         padded = _restored(block, models, start, stop, solver.pad)
         padded.lost = block.lost[padded.first - block.first : padded.last - block.first]
         limit = models[0].noise.limit
-        totals = padded.totals = ChannelTotals(
-            *block.weight.shape, limit, padded.recorded, block.scratch
-        )
+        ninput, nchan = block.weight.shape
+        totals = ChannelTotals(ninput, nchan, limit, padded.recorded, block.scratch)
+        padded.totals = totals
         spectra = solved = None
         if self.whole and not all(model.coloured for model in models):
             self._wiener(solved := guesses).solve(padded, start, out)
         else:
             spectra = padded.whole()
 
+        # Each input is white, or has one sky, or must be solved apart from the other.
         levels = {}
         skies = {}
         apart = {}

@@ -131,7 +131,7 @@ def test_a_faint_stretch_is_not_taken_for_few_bits(rng, tmp_path, where):
         assert len(stream.signal.strategy.levels.quantizer.levels) == 256
         found = stream.read(90 * N)[20 * N :]
     true = stamped(frames.ravel(), BANK.window)[20 * N : 90 * N]
-    # As one-bit data it would have an error of 8%. A short change keeps the faint filter.
+    # As one-bit data it would have an error of 8%. A loud start of 100 spectra is a burst.
     if where.stop:
         assert 1 - np.corrcoef(found, true)[0, 1] ** 2 < 0.015
 

@@ -9,6 +9,7 @@ from baseband_ipfb.kernels import cholesky, correlate, descent
 from baseband_ipfb.kernels.changes import strongest_steps
 from baseband_ipfb.kernels.cholesky import steady_factor
 from baseband_ipfb.kernels.detect import detect, modulate
+from baseband_ipfb.kernels.flatness import flatness, mean_and_trend, usual_power
 from baseband_ipfb.kernels.fold import chirp, fold, rotate, turn
 from baseband_ipfb.kernels.forward import Channelizer
 from baseband_ipfb.kernels.scratch import Scratch
@@ -189,3 +190,23 @@ def test_the_strongest_step_is_that_of_a_search(rng):
         expected = max(search(sums[:, k], seen[:, k]), together)
         assert (evidence[k], place[k]) == pytest.approx(expected, rel=1e-3)
     assert (place[3], place[18]) == (11, 20)
+
+
+def test_the_statistics_of_a_block_are_those_of_numpy(rng):
+    spectra = 3 * noise(rng, (40, 2, 37), True).astype("c8")
+    spectra[..., 5] *= 30
+    spectra[:9, :, 20:] = complex(np.nan, np.nan)
+    power = np.nanmean(abs(spectra[:, 1]) ** 2, 0)
+    usual, beyond = usual_power(spectra.view("f4"), 1, np.float32(50), 4)
+    assert beyond and usual == pytest.approx(np.delete(power, 5).mean(), rel=1e-5)
+
+    level, means = np.median(power), np.convolve(power, np.ones(17) / 17, "valid")
+    roughness = np.median(abs(np.diff(power, 2) / power[1:-1]))
+    expected = level, power.max() / level, means.max() / level, roughness
+    assert_allclose(flatness(power, 17), expected, rtol=1e-4)
+
+    seen = np.full((11, 3), 64, "f4")
+    sums = seen * np.linspace(0.9, 1.1, 11, dtype="f4")[:, None] * np.float32([1, 2, 3])
+    mean, count, middle, slope, error = mean_and_trend(sums, seen)
+    assert_allclose([*mean, *count], [1, 2, 3, 704, 704, 704], rtol=1e-5)
+    assert_allclose([middle, slope, error], [5, 0.02, (110 * 192) ** -0.5], rtol=1e-4)
