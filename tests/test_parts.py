@@ -16,8 +16,8 @@ import astropy.units as u
 import numpy as np
 import pytest
 from builders import START, seconds
+from plain_skies import bank
 from scipy.ndimage import uniform_filter1d
-from skies import bank
 
 import baseband_ipfb as ipfb
 

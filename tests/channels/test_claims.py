@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from builders import START, seconds
 from numpy.testing import assert_allclose, assert_array_equal
+from plain_skies import bank, carrier, opened, quantized
 from reference import mismatch, noise
-from skies import bank, carrier, opened, quantized
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, Correlate, Rechannelize

@@ -11,9 +11,9 @@ from baseband_tasks.functions import Square
 from baseband_tasks.integration import Fold
 from builders import START
 from numpy.testing import assert_allclose, assert_array_equal
+from plain_skies import bank, carrier, opened, places, quantized, spectrum
 from reference import mismatch, noise
 from scenes import lost_by_channel
-from skies import bank, carrier, opened, places, quantized, spectrum
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, Correlate, ForwardPFB, Rechannelize

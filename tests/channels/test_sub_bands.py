@@ -8,9 +8,9 @@ import astropy.units as u
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from plain_skies import bank, carrier, opened, places, quantized, spectrum
 from reference import mismatch, noise, rounded
 from scenes import lost_by_channel
-from skies import bank, carrier, opened, places, quantized, spectrum
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import Rechannelize
