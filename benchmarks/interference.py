@@ -117,10 +117,11 @@ def deep(folder):
             for line in (12.25, 20.25)
         )
         false = scores(power)[abs(places - 11.3) < 0.01].max()
-        rest = (abs(places - 12.25) > 0.02) & (abs(places - 20.25) > 0.02)
+        rest = abs(places[:, None] - [11.3, 12.25, 20.25]).min(1) > 0.02
+        other = np.where(rest, scores(power), 0)
         yield (
-            f"excise={excise}: carrier {false:.1f} sigma, highest but for the lines "
-            f"{scores(power)[rest].max():.1f}; line beside it {beside:.3f}, apart {apart:.2f}"
+            f"excise={excise}: carrier {false:.1f} sigma, next {other.max():.1f} in channel "
+            f"{places[other.argmax()]:.3f}; line beside it {beside:.3f}, apart {apart:.2f}"
         )
 
 
