@@ -17,6 +17,7 @@ _HOMES = {
     "ForwardPFB": "streams.forward",
     "Rechannelize": "streams.rechannelize",
     "Correlate": "streams.correlate",
+    "Beam": "streams.beam",
     "open_spectra": "streams.spectra",
     "to_dask": "streams.dask_array",
     "Prior": "bank.prior",
@@ -26,6 +27,7 @@ _HOMES = {
     "enob": "bank.model",
     "quantize": "bank.model",
     "find_fringes": "jobs.fringes",
+    "find_clocks": "jobs.clocks",
     "check": "jobs.check",
     "write": "jobs.write",
     "MissingDataWarning": "streams.stream",
@@ -41,8 +43,10 @@ if TYPE_CHECKING:
     from .bank.prior import Prior as Prior
     from .bank.prior import plan_prior as plan_prior
     from .jobs.check import check as check
+    from .jobs.clocks import find_clocks as find_clocks
     from .jobs.fringes import find_fringes as find_fringes
     from .jobs.write import write as write
+    from .streams.beam import Beam as Beam
     from .streams.correlate import Correlate as Correlate
     from .streams.dask_array import to_dask as to_dask
     from .streams.forward import ForwardPFB as ForwardPFB

@@ -59,6 +59,11 @@ class Plan(Value):
                 timestream.require_sky(name)
         if corrections.rm:
             feed_rotation(timestream)  # It refuses feeds that cannot be turned.
+            if corrections.delay.spread:
+                raise ValueError(
+                    f"{timestream.name}: rm mixes the two feeds, so they need the same delay. "
+                    "Undo any difference between them with gain."
+                )
         self.timestream = timestream
         self.channels = channels
         self.corrections = corrections
@@ -112,7 +117,7 @@ class Plan(Value):
         Frequencies count up to ``reach`` new channels from each centre.
         """
         delays = self.delays(np.array([-reach, reach]), some)
-        split = self.splitting(some)
+        split = self.splitting(some) + self.timing.spread
         return round(split - delays.min()), round(split + delays.max())
 
     def position(self, spectrum: int) -> Fraction:

@@ -16,7 +16,7 @@ from ..support.values import derived
 from .corrections import Corrections
 from .engines.choice import check_memory, engine_for
 from .engines.engine import Resources
-from .loss.channel_loss import ChannelLoss
+from .loss.staggered import losses_of
 from .new_channels import NewChannels
 from .plan import Plan
 from .response import ChannelResponse
@@ -54,7 +54,7 @@ class Rechannelized(Step, Signal):
         self.plan = Plan(source.description, channels, corrections, flatten)
         self.response = ChannelResponse(self.plan)
         self.engine = engine_for(self.plan, self.source)
-        self._losses = ChannelLoss(self.source, self.plan)
+        self._losses = losses_of(self.source, self.plan)
         check_memory(self.engine, lambda: self.footprint, memory)
 
     @derived

@@ -57,7 +57,8 @@ def shows_frame_ripple(plan: Plan) -> bool:
     channels = plan.channels
     factor = channels.factor
     in_step = factor.denominator == 1 and not plan.corrections.delay.changes
-    if in_step or factor >= 2 * channels.reach:
+    # One place in the frame does not serve inputs that have different delays.
+    if in_step or factor >= 2 * channels.reach or plan.timing.spread:
         return False
     if not (dm := plan.corrections.dm):
         return True

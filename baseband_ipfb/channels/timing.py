@@ -7,7 +7,7 @@ with the grid's instant begins at the epoch.
 
 from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -62,7 +62,23 @@ class Timing(Value):
             delay=corrections.delay or None,
         )
         start = due + self._lag / own.rate
-        self.spectra = replace(own, start=start, processing=processing)
+        labels = own.labels
+        if geometry := corrections.delay.geometry:
+            source = geometry.target.name or labels.source
+            labels = replace(
+                labels, source=source, position=geometry.position(timestream)
+            )
+        self.spectra = replace(own, start=start, processing=processing, labels=labels)
+
+    def of_input(self, n: int) -> Self:
+        """Return the timing of one input. Its spectra are the same, but not its `lag`."""
+        delay = self.corrections.delay.of_input(n)
+        return self.changed(corrections=self.corrections._replace(delay=delay))
+
+    @property
+    def spread(self) -> float:
+        """The most spectra by which any input's `lag` differs from the first one's."""
+        return self.corrections.delay.spread * float(self.spectra.rate)
 
     def lag(self, spectrum: float) -> float:
         """Return the spectra by which the grid and the delay move the window of a spectrum."""
@@ -151,6 +167,7 @@ class DelayTrack:
         phase += mixer * (timing.channels.ntap / 2 + placement.lag - usual * hertz)
         self._lines = np.stack([phase, mixer, sideband * sky + mixer * hertz], axis=1)
         self._common = timing.change(self._times)[None]
+        self._seconds = (self._times + 0.5) / hertz
 
     def stop_fringes(self, series: np.ndarray, rows: slice, scratch: Scratch) -> None:
         """Remove the delay's phase from some channels' ``series``, ``(nrow, length or more)``."""
@@ -163,3 +180,11 @@ class DelayTrack:
             delays = self._timing.change(self._times, late) - rate * late
         work = scratch.array("turns", self._times.shape, np.float32)
         turn(series.view(np.float32), self._lines[rows], delays, work)
+        spectra = self._timing.spectra
+        seconds = self._seconds + (
+            self._late[rows, None] if self._apart else np.zeros((1, 1))
+        )
+        turns = self._timing.corrections.delay.phase(spectra.start, seconds)
+        if turns is not None:
+            lines = np.tile([0.0, 0.0, spectra.sideband], (len(series), 1))
+            turn(series.view(np.float32), lines, turns, work)

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from ..support.termination import ending_by
-from . import channelize, convert, correlate, demo, inspect, plot
+from . import channelize, clocks, convert, correlate, demo, inspect, plot
 from .options import warn_of_repeats
 from .wording import flags_of, in_flags
 
@@ -77,6 +77,7 @@ def ipfb() -> None:
 for command in (
     *(inspect.info, inspect.check, plot.plot),
     *(convert.invert, convert.rechannelize, correlate.correlate),
+    clocks.clocks,
     channelize.channelize,
     *(demo.simulate, demo.demo),
 ):

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from . import corrections
+from . import corrections, stations
 from . import options as shared
 from .headings import command
 from .options import FREQUENCY, SIDEBAND, band, describe, given, recording, solver
@@ -60,8 +60,9 @@ OUTPUT_OF_FORMAT = (
 def _convert(
     options: dict[str, Any], extra: dict[str, Any], fine: dict[str, Any] | None
 ) -> None:
-    from .. import InversePFB, write
+    from .. import Beam, InversePFB, write
     from ..formats.vdif.difx import require_one_station
+    from ..streams.stream import Stream
     from ..support.atomic import Draft
 
     name, quiet = options.pop("output"), options.pop("quiet")
@@ -76,6 +77,7 @@ def _convert(
     extra |= given(options, *OUTPUT, *OUTPUT_OF_FORMAT, *shared.LABELS)
     extra |= given({"sideband": options.pop("output_sideband")})
     line = options.pop("delay"), options.pop("delay_rate")
+    beam = options.pop("beam", False)
     files, pfb, arguments = describe(options)
     click.get_current_context().obj["files"] = (*files, name, *texts.values())
     with InversePFB(files, pfb, **arguments) as inverse:
@@ -96,9 +98,10 @@ def _convert(
             draft.try_out()
         delay = given({"delay": corrections.as_delay(*line, inverse.start_time)})
         (extra if fine is None else fine).update(delay)
-        stream = (
-            inverse if fine is None else corrections.rechannelized(inverse, fine, extra)
-        )
+        stream: Stream = inverse
+        if fine is not None:
+            channels = corrections.rechannelized(inverse, fine, extra)
+            stream = Beam(channels) if beam else channels
         written = write(stream, name, progress=not quiet, **extra)
         for kind, draft in drafts.items():
             with draft as path:
@@ -174,6 +177,8 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
 @corrections.dispersion
 @corrections.grid
 @corrections.delay
+@stations.pointing
+@option("--beam", is_flag=True, help="Add up the antennas, feed by feed.")
 @option("--fine-ntap", type=int, help="Taps of the new bank. [default: 4]")
 @option(
     "--fine-taper",
@@ -208,5 +213,5 @@ def rechannelize(fine_ntap: int | None, fine_taper: Any, **options: Any) -> None
         "grid",
         *corrections.DISPERSION,
     )
-    fine |= shared.kept_band(options)
+    fine |= shared.kept_band(options) | stations.geometry(options)
     _convert(options, {}, fine | given({"ntap": fine_ntap, "taper": fine_taper}))

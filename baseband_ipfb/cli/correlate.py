@@ -2,96 +2,20 @@
 
 import warnings
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import corrections, wording
+from . import corrections, stations, wording
 from . import options as shared
 from .headings import command
 from .inspect import picture
-from .options import FREQUENCY, band, describe, given, option, recording, solver
-from .parameter_types import Place
+from .options import FREQUENCY, band, given, option, recording, solver
 
 if TYPE_CHECKING:
     from ..jobs.written import Written
     from ..streams.correlate import Correlate
-
-#: In place of one station's value, this leaves it as it would be.
-DEFAULT = "-"
-#: The options that take a value for each station, and those of which one serves all too.
-OWN = ("delay", "delay_rate", "name")
-OWN_OR_SHARED = (
-    *("pfb", "nfft", "ntap", "taper", "sinc_scale", "sinc_offset", "window"),
-    *("frequency", "sideband", "channels", "channel_axis", "subset", "polarization"),
-    *("sample_rate", "start_time", "counter_start", "stamp", "metafits", "raw_format"),
-    *("gain", "method", "phi", "spectrum"),
-    *shared.BINARY,
-)
-
-
-class OrDefault(click.ParamType):
-    """A value of another type, or `DEFAULT` for None."""
-
-    def __init__(self, kind: click.ParamType) -> None:
-        self.kind, self.name = kind, kind.name
-
-    def get_metavar(self, param: Any, ctx: Any) -> str | None:
-        return self.kind.get_metavar(param, ctx)
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return None if value == DEFAULT else self.kind.convert(value, param, ctx)
-
-
-def _for_each(callback: Any, ctx: click.Context, param: Any, values: tuple) -> list:
-    return [callback(ctx, param, value) for value in values]
-
-
-def _per_station(made: click.Command) -> click.Command:
-    """Let the options that describe a station be repeated."""
-    for param in made.params:
-        if param.name in (*OWN, *OWN_OR_SHARED):
-            param.multiple, param.type = True, OrDefault(param.type)
-            param.callback = param.callback and partial(_for_each, param.callback)
-        elif param.name == "files":
-            param.metavar = "STATION..."
-    return made
-
-
-def _share_out(options: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return each station's options."""
-    stations = [options | {"files": [name]} for name in options["files"]]
-    for param in click.get_current_context().command.params:
-        if (name := param.name) in (*OWN, *OWN_OR_SHARED):
-            values = options[name] or [None] * len(stations)
-            if name in OWN_OR_SHARED and len(values) == 1:
-                values = [*values] * len(stations)
-            if len(values) != len(stations):
-                raise click.UsageError(
-                    f"There are {len(stations)} stations, and {len(values)} of {param.opts[0]}. "
-                    f"Give it {'once, or ' * (name in OWN_OR_SHARED)}once for each station, in "
-                    f"their order; {param.opts[0]} {DEFAULT} leaves one as it is."
-                )
-            for station, value in zip(stations, values, strict=True):
-                station[name] = value
-    return stations
-
-
-def _opened(stack: ExitStack, options: dict[str, Any], **how: Any) -> "Correlate":
-    from .. import Correlate, InversePFB
-
-    stations, delays = [], []
-    for own in _share_out(options):
-        line, own["telescope"] = (
-            (own.pop("delay"), own.pop("delay_rate")),
-            own.pop("name"),
-        )
-        files, pfb, arguments = describe(own)
-        stations.append(stack.enter_context(InversePFB(files, pfb, **arguments)))
-        delays.append(corrections.as_delay(*line, stations[-1].start_time))
-    return stack.enter_context(Correlate(stations, delay=delays, **how))
 
 
 def _summary(stream: "Correlate", written: "Written | None") -> str:
@@ -108,6 +32,11 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
         lines.append(
             f"The last {stream.rounding.left:.6g} s fill no mean, and are left out."
         )
+    if (kept := stream.signal.array.kept) is not None:
+        lines.append(
+            f"Quantization leaves {kept.min():.3f} to {kept.max():.3f} of the coherence, which "
+            "is corrected."
+        )
     if written:
         lines.append(
             f"{written.name}: {written.format}, shape {written.shape}, "
@@ -116,8 +45,8 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
     return "\n".join(lines)
 
 
-@_per_station
-@command("output factor resolution average delay delay-rate counter-start band plot")
+@stations.per_station
+@command("output factor resolution average track clocks counter-start band plot")
 @recording
 @solver
 @band
@@ -136,28 +65,35 @@ def _summary(stream: "Correlate", written: "Written | None") -> str:
     "Spectra in each mean, or its duration. Shorter ones find larger rates. [default: 1s]"
 )
 @corrections.delay
+@stations.pointing
+@option(
+    "--clocks",
+    metavar="FILE",
+    help="Remove the clocks in this table, from ipfb clocks.",
+)
+@option("--dm", type=float, help="Dedisperse within each channel, in pc/cm³.")
+@option(
+    "--reference-frequency",
+    type=FREQUENCY,
+    help="With --dm: --start and --duration are a gate along the sweep, timed at this frequency.",
+)
+@option("--ionosphere", is_flag=True, help="Also fit each fringe's difference in DM.")
+@option(
+    "--correct-quantization",
+    is_flag=True,
+    help="Restore the coherence that few bits take.",
+)
 @shared.span
 @shared.output("An .h5 or .uvh5 file. [default: only print the fringes]", default=None)
 @option(
     "--format", type=click.Choice(["hdf5", "uvh5"]), help="[default: by the extension]"
 )
 @option("--plot", metavar="FILE", help="Draw the strongest fringes, as fringe.png.")
-@option(
-    "--name", help="Name of each station. [default: from its header, or its number]"
-)
-@option(
-    "--position",
-    "positions",
-    type=OrDefault(Place()),
-    multiple=True,
-    callback=lambda _, __, places: places or None,
-    help="For UVH5: of each antenna, in degrees and metres, or as geocentric x,y,z. "
-    "[default: from the headers]",
-)
+@stations.names
 @option(
     "--phase-centre",
     metavar="COORDINATES|none",
-    help="For UVH5: the source whose geometric delay is part of --delay.",
+    help="For UVH5 without --track: the source whose geometric delay is part of --delay.",
 )
 @option("--source", help="Name of the source.")
 @option("--telescope", help="Name of the whole array.")
@@ -177,15 +113,20 @@ def correlate(
 
     \b
     Examples:
-      ipfb correlate east west --factor 4096 --duration 10s
+      ipfb correlate a b c --factor 64 --track sun --clocks clocks.ecsv -o sun.uvh5
       ipfb correlate east west --factor 64 --delay - --delay 17.3us -o night.uvh5
       ipfb correlate aro.vdif --pfb chime --factor 4 --plot feeds.png
     """
-    from .. import find_fringes, write
+    from .. import Correlate, find_fringes, write
     from ..support.arguments import choice
 
     how = given(options, "factor", "resolution", "average", "start", "duration")
     how |= shared.kept_band(options)
+    how |= given(options, "clocks", "dm", "reference_frequency", "correct_quantization")
+    ionosphere = options.pop("ionosphere")
+    # Without a source, positions that are typed only label a file.
+    if options["track"] is not None or options["antennas"] is not None:
+        how |= stations.geometry(options)
     extra = given(
         options,
         "format",
@@ -211,7 +152,8 @@ def correlate(
     # An error that names no station is of them all, and the first is not to be blamed.
     click.get_current_context().obj["files"] = ()
     with ExitStack() as stack:
-        stream = _opened(stack, options, **how)
+        opened, delays = stations.opened(stack, options)
+        stream = stack.enter_context(Correlate(opened, delay=delays, **how))
         if plot:  # Whatever would stop it being drawn should do so before the long job.
             stream.description.require_sky("--plot")
             save = picture(plot, overwrite, stream.description.paths)
@@ -228,7 +170,9 @@ def correlate(
                 stacklevel=2,
             )
         elif plot or not quiet:
-            fringes = find_fringes(stream, written, progress=not quiet)
+            fringes = find_fringes(
+                stream, written, ionosphere=ionosphere, progress=not quiet
+            )
             if not quiet:
                 click.echo(wording.worded(fringes))
             if plot:

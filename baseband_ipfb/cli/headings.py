@@ -11,9 +11,11 @@ HEADINGS = {
     "Part of the recording": "band exact-band full-band inputs start duration",
     "New channels": "factor resolution nchan flatten fine-ntap fine-taper",
     "Corrections": "dm reference-frequency rm grid delay delay-rate",
+    "Arrays": "track beam antennas position clocks search interval ionosphere "
+    "correct-quantization",
     "The output": "output overwrite format average products bps scale rescale "
     "output-sideband samples-per-frame station vex v2d json save-gain",
-    "Labels": "source telescope coordinates polarization name position phase-centre",
+    "Labels": "source telescope coordinates polarization name phase-centre",
     "Long jobs": "resume scheduler workers memory quiet",
     "The telescope's filter bank": "pfb frequency sideband nfft ntap taper sinc-scale "
     "sinc-offset window complex-input",

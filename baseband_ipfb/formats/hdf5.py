@@ -96,11 +96,13 @@ class HDF5Encoder(FloatEncoder):
     def _add_array(self, file: Any, array: Array) -> None:
         file["pairs"], file["station"] = array.pairs, array.station
         file["name"] = array.names
-        self._add_delays(file, array)
+        self._add_corrections(file, array)
 
-    def _add_delays(self, file: Any, array: Array) -> None:
-        """Store what was removed from each station, at the middle of each mean."""
+    def _add_corrections(self, file: Any, array: Array) -> None:
+        """Store each station's delay at the middle of each mean, and any other corrections."""
         written = self.written
+        if array.kept is not None:
+            file["quantization"] = array.kept
         table = file.create_dataset("delay", (written.length, len(array.names)), "f8")
         table.attrs["unit"] = "s"
         for lo in range(0, written.length, CHUNK):

@@ -9,16 +9,18 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..bank.pfb import PFB
 from ..bank.quantizer import uniform
+from ..recording.antennas import local_axes
 from ..recording.description import Backend, Description
 from ..recording.joining import in_sequence, odd_one_out, readable
 from ..recording.labels import Labels, Position
 from ..recording.recording import Decoder, FormatError, Recording, caution
+from ..recording.telescopes import from_geodetic
 from ..support import clock
 from .format import Format
 from .reading.codes import TWOS_COMPLEMENT, code_table, unpacker
@@ -28,6 +30,8 @@ from .reading.hints import Hints
 NAME = re.compile(r"(\d{10})_(\d{10})_ch(\d{1,3})\.dat")
 RATE, NCHAN, NINPUT = 10_000, 128, 256
 LABELS = Labels(telescope="MWA", x_is_east=True)
+#: The latitude and longitude of the array's centre, in degrees.
+CENTRE = -26.703319405555554, 116.67081523611111
 TABLE = code_table(TWOS_COMPLEMENT, real_high=False)
 #: A spectrum is labelled with the instant after its 12 frames. Ours is that of the
 #: frame at their centre, which starts this many frames earlier.
@@ -52,6 +56,8 @@ class Observation:
     polarization: list[str] | None = None
     tiles: list[str] | None = None
     flagged: list[bool] | None = None
+    #: Geocentric metres.
+    positions: list[list[float]] | None = None
 
     @property
     def ninput(self) -> int:
@@ -139,6 +145,8 @@ def _read_file(path: Path, name: Name, observation: Observation, pfb: PFB) -> Re
     header0: dict[str, object] = name._asdict()
     if observation.tiles:
         header0 |= {"tiles": observation.tiles, "flagged": observation.flagged}
+    if observation.positions:
+        header0["positions"] = observation.positions
     labels = observation.polarization
     description = Description(
         name=str(path),
@@ -183,6 +191,7 @@ def _read_metafits(path: Path, name: Name) -> Observation:
                     [str(label) for label in rows["Pol"]],
                     [str(tile) for tile in rows["TileName"]],
                     [bool(flag) for flag in rows["Flag"]],
+                    _positions(rows),
                 )
                 position = Position(float(cards["RA"]), float(cards["DEC"]))
         except (OSError, LookupError, TypeError, ValueError, fits.VerifyError) as error:
@@ -202,6 +211,20 @@ def _read_metafits(path: Path, name: Name) -> Observation:
     if not (0 <= position.ra <= 360 and abs(position.dec) <= 90):
         raise FormatError(path, f"it points at {tuple(position)} degrees.")
     return replace(observation, labels=replace(observation.labels, position=position))
+
+
+def _positions(rows: Any) -> list[list[float]] | None:
+    """Return geocentric metres for rows of a metafits file's table, if it has their places.
+
+    East and north are in the plane that touches the array's centre. Heights are above sea level.
+    """
+    if not {"East", "North", "Height"} <= set(rows.names):
+        return None
+    origin = np.array(from_geodetic(*CENTRE, 0))
+    offsets = np.transpose([rows[name] for name in ("East", "North", "Height")]).astype(
+        float
+    )
+    return (origin + offsets @ local_axes(origin)).tolist()
 
 
 def _place_in_file(number: np.ndarray) -> np.ndarray:

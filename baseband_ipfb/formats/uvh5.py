@@ -4,21 +4,23 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import astropy.units as u
 import numpy as np
 
+from ..recording.antennas import listed_sites
 from ..recording.chunk import Chunk
 from ..recording.description import Array, Description
 from ..recording.labels import FEEDS
 from ..recording.position import Coordinates, Position
-from ..recording.telescopes import Site, as_site, find_telescope
+from ..recording.targets import DistantSource
 from ..support import clock
 from ..support.arguments import extra
+from ..support.earth import offline
 from .format import Format
 from .hdf5 import HDF5Encoder, chunks_of, opened, reserve
 from .reading.hdf5 import open_to_read
@@ -37,6 +39,8 @@ ROWS = (
 SLAB = 1 << 14
 #: Seconds in the shortest mean. Times are Julian dates, in steps of 40 µs.
 SHORTEST = 1e-4
+#: Seconds between the places of a moving source. A satellite moves by up to 1° in one.
+EPHEMERIS_STEP = 1.0
 #: The feeds of each product, in the order of pyuvdata's numbers.
 PRODUCTS = {"X": "XX YY XY YX", "L": "RR LL RL LR"}
 #: Characters of an antenna's name that UVFITS keeps.
@@ -118,11 +122,11 @@ class UVH5Encoder(HDF5Encoder):
     Parameters
     ----------
     positions : list of `~astropy.coordinates.EarthLocation`, optional
-        One for each antenna. By default, or for None, a station is one antenna, where its
-        header or its telescope's name says.
+        One for each antenna; by default those that the correlator had. Without any, or for
+        None, a station is one antenna, where its header or its telescope's name says.
     phase_centre : coordinates or 'none', optional
         The source whose geometric delay was part of ``delay``; ``'none'`` if that held only
-        clocks and cables.
+        clocks and cables. By default the source that was tracked.
     """
 
     def __init__(
@@ -153,10 +157,14 @@ class UVH5Encoder(HDF5Encoder):
         self.stations = self.array.station[:: len(self.baselines.feeds)]
         self.names = _antenna_names(self.array, self.stations)
         self.record_bytes = 8 * self.baselines.pair.size * given.width
-        self.declared = phase_centre is not None
-        self.centre = None
+        self.declared = phase_centre is not None or self.array.accounted
+        self.centre = self.array.target
+        if phase_centre is not None and self.centre:
+            raise ValueError(
+                "phase_centre is not needed, since track sets it. Leave it out."
+            )
         if phase_centre is not None and str(phase_centre).lower() != "none":
-            self.centre = Position.from_user(phase_centre)
+            self.centre = DistantSource(Position.from_user(phase_centre))
             if not any(self.array.delays):
                 raise ValueError(
                     "phase_centre names the source that delay has followed, but no delay was "
@@ -203,11 +211,11 @@ class UVH5Encoder(HDF5Encoder):
     def begin(self, path: Path) -> int:
         nbaseline, nrow = len(self.baselines.pair), self.shape[0]
         size = max(SLAB // nbaseline, 1)
-        with _offline(), _MemoryFile() as image:
+        with offline(), _MemoryFile() as image:
             self._metadata(0, 1).initialize_uvh5_file(image)
             path.write_bytes(image.getvalue())
         # It holds all times in memory, so its tables are made again, a few times at once.
-        with _offline(), opened(path) as file:
+        with offline(), opened(path) as file:
             header = file["Header"]
             header["Ntimes"][()], header["Nblts"][()] = self.count, nrow
             for name in ROWS:
@@ -225,7 +233,7 @@ class UVH5Encoder(HDF5Encoder):
             data.create_dataset(
                 "nsamples", self.shape, "f4", chunks=chunks, fillvalue=1
             )
-            self._add_delays(file, self.array)
+            self._add_corrections(file, self.array)
             return reserve(data, "visdata", self.shape, np.complex64)
 
     def _metadata(self, first: int, last: int) -> Any:
@@ -235,16 +243,6 @@ class UVH5Encoder(HDF5Encoder):
         middles = (
             clock.to_time(given.start) + (np.arange(first, last) + 0.5) * seconds * u.s
         )
-        centre: dict[str, Any] = {"cat_name": "unprojected", "cat_type": "unprojected"}
-        if self.centre:
-            centre = {
-                "cat_name": _ascii(given.labels.source or "unknown"),
-                "cat_type": "sidereal",
-                "cat_lon": np.radians(self.centre.ra),
-                "cat_lat": np.radians(self.centre.dec),
-                "cat_frame": "icrs",
-                "cat_epoch": 2000.0,
-            }
         with warnings.catch_warnings():
             # It is said of any new phased object, though this has no values to adjust.
             warnings.filterwarnings("ignore", "Recalculating uvw_array")
@@ -260,12 +258,35 @@ class UVH5Encoder(HDF5Encoder):
                 channel_width=width,
                 flex_spw_id_array=self.windows,
                 polarization_array=[name.lower() for name in self.baselines.products],
-                phase_center_catalog={0: centre},
+                phase_center_catalog={0: self._catalog},
                 extra_keywords=given.processing_cards(),
                 check_kw={"run_check_acceptability": False},
             )
         made.history = _ascii(self._history())
         return made
+
+    @cached_property
+    def _catalog(self) -> dict[str, Any]:
+        """The phase centre as pyuvdata describes it; an ephemeris if it moves."""
+        given = self.given
+        if not self.centre:
+            return {"cat_name": "unprojected", "cat_type": "unprojected"}
+        centre: dict[str, Any] = {
+            "cat_name": _ascii(given.labels.source or "unknown"),
+            "cat_type": "sidereal",
+            "cat_frame": "icrs",
+            "cat_epoch": 2000.0,
+        }
+        if self.centre.position:
+            ra, dec = np.radians(self.centre.position)
+        else:
+            seconds = float(given.stop - given.start)
+            steps = np.arange(-2, seconds / EPHEMERIS_STEP + 3) * EPHEMERIS_STEP
+            times = clock.to_time(given.start) + steps * u.s
+            ra, dec = np.radians(self.centre.seen_from(times, self.sites[0])).T
+            centre |= {"cat_type": "ephem", "cat_times": times.utc.jd}
+            ra = np.unwrap(ra)
+        return centre | {"cat_lon": ra, "cat_lat": dec}
 
     def _telescope(self) -> Any:
         from astropy.coordinates import EarthLocation
@@ -290,6 +311,11 @@ class UVH5Encoder(HDF5Encoder):
     def _history(self) -> str:
         given, array = self.given, self.array
         text = "Correlated by baseband_ipfb, from inverted filter bank recordings. "
+        if array.kept is not None:
+            text += (
+                "Products of two inputs were divided by the coherence that quantization leaves, "
+                "which the dataset /quantization has for each pair of stations. "
+            )
         if not any(array.delays):
             return f"{text}No delay was removed."
         first, last = array.removed(
@@ -300,7 +326,8 @@ class UVH5Encoder(HDF5Encoder):
             for name, a, b in zip(array.names, first, last, strict=True)
         )
         meaning = (
-            "They were said to include the geometric delay towards the phase centre."
+            f"They {'were said to ' * (not array.target)}include the geometric delay towards "
+            "the phase centre."
             if self.centre
             else "They are taken to be clocks and cables. If they include any geometric delay, "
             "the phases are not unprojected."
@@ -383,47 +410,22 @@ def _ascii(text: str) -> str:
 
 def _sites(array: Array, positions: Any) -> np.ndarray:
     """Return each antenna's geocentric place in metres, ``(count, 3)``."""
-    from astropy.coordinates import EarthLocation
-
-    if positions is None:
-        positions = [None] * len(array.stations)
-    elif isinstance(positions, EarthLocation):
-        positions = positions.ravel()
-    sites: list[Site] = []
-    for n, position in enumerate(positions):
-        if position is None and len(positions) == len(array.stations):
-            station = array.stations[n]
-            known = find_telescope(station.antenna_field)
-            if not (site := station.labels.site or (known and known.site)):
-                raise ValueError(
-                    f"{station.name}: it does not say where it was recorded, and UVH5 needs "
-                    "that. Give the antennas' positions, or write HDF5."
-                )
-        elif not isinstance(position, EarthLocation) or not (
-            site := as_site(*u.Quantity(position.geocentric).to_value(u.m))
-        ):
+    if positions is None and array.sites is not None:
+        sites = array.sites
+        if np.array_equal(sites[::2], sites[1::2]):  # Each antenna has two feeds.
+            sites = sites[::2]
+    else:
+        listed = [None] * len(array.stations) if positions is None else positions
+        sites = listed_sites(array.stations, listed)
+    places = sites.tolist()
+    for n, site in enumerate(places):
+        if site in places[:n]:
             raise ValueError(
-                f"Position {n} is {position!r}; it must be an EarthLocation on the ground."
+                f"Antennas {places.index(site)} and {n} have the same position, which UVH5 does "
+                "not allow. Give each its own, with its inputs following each other, or write "
+                "HDF5."
             )
-        if site in sites:
-            raise ValueError(
-                f"Antennas {sites.index(site)} and {n} have the same position, which UVH5 does "
-                "not allow. Give each its own, or write HDF5."
-            )
-        sites.append(site)
-    return np.array(sites)
-
-
-@contextmanager
-def _offline() -> Iterator[None]:
-    """Keep astropy to the installed tables of the Earth's rotation."""
-    from astropy.utils import iers
-
-    with (
-        iers.conf.set_temp("auto_download", False),
-        iers.conf.set_temp("auto_max_age", None),
-    ):
-        yield
+    return sites
 
 
 FORMAT = Format("uvh5", encoder=UVH5Encoder)

@@ -89,6 +89,8 @@ class Baseline:
     weights : ndarray, shape (nmean, nchan)
     averaged : int
         The spectra in a mean of unit weight.
+    quantization : float
+        What the visibility has been divided by, to correct for quantization.
 
     Attributes
     ----------
@@ -101,12 +103,18 @@ class Baseline:
     """
 
     def __init__(
-        self, search: Search, products: np.ndarray, weights: np.ndarray, averaged: int
+        self,
+        search: Search,
+        products: np.ndarray,
+        weights: np.ndarray,
+        averaged: int,
+        quantization: float = 1.0,
     ) -> None:
         level = np.sqrt(products[:, 1].real) * np.sqrt(products[:, 2].real)
         scale = np.divide(weights, level, out=np.zeros_like(level), where=level > 0)
         self.search = search
-        self.values = products[:, 0] * scale
+        self.values = products[:, 0] * scale * quantization
+        self.quantization = quantization
         self.weights = np.where(level > 0, weights, 0)
         self.averaged = averaged
         self.total = max(float(self.weights.sum(dtype=float)), 1)
@@ -184,7 +192,7 @@ class Baseline:
         heights = search.profile(spectrum)
         snr = max(top.height, float(heights[0]) * self.total) / self.noise
         spectra = self.averaged * self.total / max(np.count_nonzero(self.weights), 1)
-        coherence = true_coherence(float(heights[0]), spectra)
+        coherence = true_coherence(float(heights[0]), spectra) / self.quantization
         heights *= coherence / (heights[0] or 1)
 
         delay = fit.delay - dm * dispersed

@@ -86,7 +86,7 @@ def find_fringes(
     groups = array.station if array.stations[1:] else np.arange(len(array.station))
     crossed = np.flatnonzero(np.not_equal(*groups[array.pairs.T]))
     autos = np.flatnonzero(np.equal(*array.pairs.T))
-    bands = list(_split_bands(sky, width, 0, len(sky)))
+    bands = list(split_bands(sky, width, 0, len(sky)))
     dispersions = {
         band.start: Ionosphere.across(sky[band]) if ionosphere else None
         for band in bands
@@ -114,6 +114,7 @@ def find_fringes(
                     values[:, [n, *autos[[i, j]]], band],
                     1 - lost[:, n, band],  # type: ignore[index]
                     given.averaged,
+                    float(array.quantization[n]),
                 )
                 known = best.get((band.start, n))
                 if not (
@@ -184,7 +185,7 @@ def _visibility_reader(
     return partial(kind.read_back, written.absolute_path, stream.description)
 
 
-def _split_bands(sky: np.ndarray, width: float, lo: int, hi: int) -> Iterator[slice]:
+def split_bands(sky: np.ndarray, width: float, lo: int, hi: int) -> Iterator[slice]:
     """Split channels ``lo`` to ``hi`` at their widest gaps into bands two thirds full or more.
 
     An emptier band would have several peaks in delay of nearly one height. ``sky`` has the
@@ -197,8 +198,8 @@ def _split_bands(sky: np.ndarray, width: float, lo: int, hi: int) -> Iterator[sl
     gaps = np.rint(np.diff(sky[lo:hi]) / width)
     widest = np.flatnonzero(gaps == gaps.max())
     cut = lo + 1 + int(widest[len(widest) // 2])
-    yield from _split_bands(sky, width, lo, cut)
-    yield from _split_bands(sky, width, cut, hi)
+    yield from split_bands(sky, width, lo, cut)
+    yield from split_bands(sky, width, cut, hi)
 
 
 def _input_name(stream: Correlate, number: int) -> str:

@@ -35,6 +35,8 @@ class Visibilities(Signal):
     ----------
     stations : sequence of Rechannelized
         Spectra with the same channels, on one grid of times.
+    array : Array
+        Describes them.
     stretch : Description
         Part of the `common_time`, of which the means fill as much as they can.
     """
@@ -42,6 +44,7 @@ class Visibilities(Signal):
     def __init__(
         self,
         stations: Sequence[Rechannelized],
+        array: Array,
         stretch: Description,
         average: int,
     ) -> None:
@@ -52,7 +55,6 @@ class Visibilities(Signal):
         self.average = average
         #: Each station's first spectrum in the stretch.
         self.firsts = [int((start - each.start) * first.rate) for each in given]
-        array = Array(tuple(given))
         inverse = "+".join(
             dict.fromkeys(str(each.processing.inverse) for each in given)
         )
@@ -129,6 +131,8 @@ class Visibilities(Signal):
             run.subtotals.offer(key, done := done + 1, sums, lost)
         # A fused multiplication leaves its rounding error in what should cancel.
         sums.imag[:, np.equal(*self.array.pairs.T)] = 0
+        if self.array.kept is not None:
+            sums /= self.array.quantization[:, None]
         weight = 1 - lost / self.average
         sums *= np.where(
             weight > LEAST_WEIGHT, 1 / self.average / weight.clip(LEAST_WEIGHT), 0

@@ -13,6 +13,7 @@ from ..bank.pfb import PFB
 from ..bank.quantizer import Quantizer
 from .labels import FEEDS, Labels
 from .processing import DelayFunction, Processing
+from .targets import Target
 from .telescopes import antenna_field
 
 #: The IAU's name for a feed, by its label's first letter, or by its direction as at CHIME.
@@ -206,6 +207,23 @@ class Array:
     """The spectra of stations whose inputs are counted in order."""
 
     stations: tuple[Description, ...]
+    #: Each input's geocentric metres, ``(ninput, 3)``, if they were given or needed.
+    sites: np.ndarray | None = None
+    #: The source whose geometric delays were removed, if one was tracked.
+    target: Target | None = None
+    #: Whether the delays are known to hold no geometry but the `target`'s.
+    accounted: bool = False
+    #: If quantization is corrected: the coherence that it leaves, ``(nstation, nstation)``.
+    kept: np.ndarray | None = None
+
+    @cached_property
+    def quantization(self) -> np.ndarray:
+        """What each pair was divided by to correct for quantization; 1 for a power."""
+        if self.kept is None:
+            return np.ones(len(self.pairs))
+        return np.where(
+            np.equal(*self.pairs.T), 1, self.kept[*self.station[self.pairs.T]]
+        )
 
     @property
     def delays(self) -> list[DelayFunction | None]:

@@ -9,11 +9,15 @@ from typing import Any, Literal, NamedTuple
 import astropy.units as u
 import numpy as np
 
-from ..channels.corrections import Corrections
 from ..channels.new_channels import NewChannels
+from ..channels.quantization import kept_coherence
 from ..channels.rechannelized import Rechannelized
 from ..inverse.bins import Limits
 from ..products.visibilities import Visibilities, common_time
+from ..recording.antennas import Positions
+from ..recording.description import Array
+from ..recording.targets import Track
+from ..signals.clocks import ClockTable, read_clocks, warn_if_far
 from ..signals.delay import Delay, DelayModel
 from ..signals.losses import Detail
 from ..signals.timestream import Timestream
@@ -23,6 +27,7 @@ from .attributes import OpeningOption
 from .inverse import InversePFB
 from .pieces import Offset, Piece, check_offset, exact_samples, span
 from .stream import Checks, Stream
+from .undoing import antennas_of, as_corrections, geometries
 
 #: Seconds in a mean, by default.
 DEFAULT_SECONDS = 1
@@ -60,6 +65,16 @@ class Correlate(Stream[Visibilities]):
         default it is one second, or all if there is less.
     delay : list, optional
         For each station None, or a Quantity or function as `Rechannelize` takes it.
+    track, positions : optional
+        As in `Rechannelize`. By default each station is an antenna, where its header or its
+        telescope's name says. UVH5 takes its phase centre and positions from these.
+    clocks : `~astropy.table.Table` or path, optional
+        What `find_clocks` gives. Like ``track``, it adds to any ``delay``.
+    dm, reference_frequency : optional
+        As in `Rechannelize`. With both, ``start`` and ``duration`` are a gate along the sweep.
+    correct_quantization : bool
+        Whether to divide the products of two inputs by the share of their coherence that
+        quantization leaves, so that they are true beside the powers. Files record that share.
     start : int, `~astropy.units.Quantity` or `~astropy.time.Time`
         Where the first mean begins: in new spectra or in time from the start of what the
         stations share, or at a time.
@@ -97,21 +112,35 @@ class Correlate(Stream[Visibilities]):
         resolution: u.Quantity | None = None,
         average: int | u.Quantity | Literal["all"] | None = None,
         delay: Sequence[DelayModel | None] | None = None,
+        track: "Track | None" = None,
+        positions: "Positions | None" = None,
+        clocks: "ClockTable | None" = None,
+        dm: float | u.Quantity | None = None,
+        reference_frequency: u.Quantity | None = None,
+        correct_quantization: bool = False,
         start: Offset = 0,
         duration: Offset | None = None,
         band: Limits | None = None,
         workers: int | None = None,
     ) -> None:
-        self.stations = _stations(stations)
+        self.stations = as_stations(stations)
         sources = [each.signal for each in self.stations]
         rate = _width(sources, factor, resolution)
         channels = _shared_channels(sources, rate, band)
-        delays = [
-            Delay(model, source.description)
-            for model, source in zip(
-                _per_station(delay, len(sources)), sources, strict=True
-            )
-        ]
+        given = [source.description for source in sources]
+        nothing = [None] * len(sources)
+        antennas = None
+        if track is not None or positions is not None:
+            antennas = antennas_of(sources, positions)
+        tracks = (
+            geometries(sources, track, antennas)
+            if antennas and track is not None
+            else []
+        )
+        timers = nothing if clocks is None else read_clocks(clocks, given)
+        models = _per_station(delay, len(sources))
+        terms = models, given, tracks or nothing, timers
+        delays = [Delay(*each, by_input=True) for each in zip(*terms, strict=True)]
         # One station has no other to keep to, and is cut faster without a grid.
         grid = (
             channels[0].spectra_of(sources[0].description).start
@@ -121,7 +150,13 @@ class Correlate(Stream[Visibilities]):
         memory = self.stations[0].budget.memory
         memory = memory and memory // len(sources)
         signals = [
-            Rechannelized(source, each, Corrections(late, grid=grid), False, memory)
+            Rechannelized(
+                source,
+                each,
+                as_corrections(source, late, grid, dm, reference_frequency),
+                False,
+                memory,
+            )
             for source, each, late in zip(sources, channels, delays, strict=True)
         ]
         common = common_time([each.description for each in signals])
@@ -133,7 +168,17 @@ class Correlate(Stream[Visibilities]):
         if piece and self.average < stretch.length:
             moved = piece.records(common, self.average)
             stretch = common.between(*moved) if moved else stretch
-        visibilities = Visibilities(signals, stretch, self.average)
+        warn_if_far(timers, stretch)
+        strategies = [source.strategy for source in sources]
+        array = Array(
+            tuple(each.description for each in signals),
+            sites=None if antennas is None else np.vstack(antennas.sites),
+            target=tracks[0].target if tracks else None,
+            accounted=bool(tracks)
+            or (clocks is not None and all(each is None for each in models)),
+            kept=kept_coherence(strategies) if correct_quantization else None,
+        )
+        visibilities = Visibilities(signals, array, stretch, self.average)
         super().__init__(visibilities, workers, memory, self.stations[0])
         self.checks = Checks()
         self._verify: bool | str | None = None
@@ -174,7 +219,7 @@ class Correlate(Stream[Visibilities]):
         return 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
 
 
-def _stations(stations: Any) -> list[InversePFB]:
+def as_stations(stations: Any) -> list[InversePFB]:
     """Return the argument ``stations`` as a list, checked."""
     listed = list(stations) if isinstance(stations, list | tuple) else [stations]
     if not listed or not all(isinstance(each, InversePFB) for each in listed):

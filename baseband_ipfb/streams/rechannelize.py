@@ -1,28 +1,25 @@
 """New channels, finer or wider than the recorded ones."""
 
 import math
-import warnings
 from fractions import Fraction
-from numbers import Real
 
 import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
 from ..bank.pfb import Taper
-from ..channels.corrections import DISPERSION, Corrections
 from ..channels.new_channels import NewChannels, recorded_span
 from ..channels.rechannelized import Rechannelized
 from ..inverse.bins import Limits
+from ..recording.antennas import Positions
+from ..recording.targets import Track
 from ..signals.delay import Delay, DelayModel
 from ..support import clock
-from ..support.arguments import in_unit, whole
+from ..support.arguments import whole
 from .attributes import OpeningOption
 from .inverse import InversePFB
 from .stream import Stream
-
-#: Far more than any DM or RM that is known (about 10⁴ and 10⁶), and too little to overflow.
-LARGEST_MEASURE = 1e12
+from .undoing import antennas_of, as_corrections, geometries
 
 
 class Rechannelize(Stream[Rechannelized]):
@@ -63,7 +60,17 @@ class Rechannelize(Stream[Rechannelized]):
     delay : `~astropy.units.Quantity` or function, optional
         The signal came this much later than at a reference point. That is removed in time,
         and in phase at the sky frequency. A function takes an array of
-        `~astropy.time.Time` at the reference point, and must be smooth.
+        `~astropy.time.Time` at the reference point, and must be smooth. For a delay for
+        each input, give an array with every axis of the inputs' shape, though any may have
+        length 1. A function gives those after its axis of time.
+    track : coordinates, str or path, optional
+        Removes each antenna's geometric delay against the first, on top of ``delay``: towards
+        coordinates, the Sun, the Moon or a planet by name, or a satellite whose two-line
+        elements are in this file.
+    positions : list of `~astropy.coordinates.EarthLocation`, table or path, optional
+        For ``track``: one for each antenna, whose one or two inputs follow each other. A table
+        lists all that were recorded; see :doc:`/interferometry`. By default those in an MWA
+        metafits file.
     ntap, taper
         The number of taps and the taper of the new bank, as for `PFB`.
     flatten : bool
@@ -109,6 +116,8 @@ class Rechannelize(Stream[Rechannelized]):
         rm: float | u.Quantity | None = None,
         grid: Time | str | None = None,
         delay: DelayModel | None = None,
+        track: "Track | None" = None,
+        positions: "Positions | None" = None,
         ntap: int = 4,
         taper: Taper = "hamming",
         flatten: bool = False,
@@ -151,27 +160,22 @@ class Rechannelize(Stream[Rechannelized]):
         if band is not None:
             channels = channels.within(source.description, band)
         self.ih = ih
-        self.dm = _number("dm", dm, u.pc / u.cm**3, "pc/cm³")
-        corrections = Corrections(
-            Delay(delay, source.description),
-            self.dm,
-            _reference(reference_frequency, None if dm is None else self.dm),
-            _number("rm", rm, u.rad / u.m**2, "rad/m²"),
+        geometry = None
+        if track is not None:
+            (geometry,) = geometries([source], track, antennas_of([source], positions))
+        elif positions is not None:
+            raise TypeError("positions says where to point from; give track too.")
+        corrections = as_corrections(
+            source,
+            Delay(delay, source.description, geometry, by_input=True),
             None if grid is None else clock.from_time(grid, recorded.rate, "grid"),
-            partial_sweep=bool(partial_sweep),
-        )
+            dm,
+            reference_frequency,
+            rm,
+        )._replace(partial_sweep=bool(partial_sweep))
+        self.dm = corrections.dm
         ratio = channels.factor
         self.factor = int(ratio) if ratio.denominator == 1 else float(ratio)
-        if (
-            corrections.dm
-            and not corrections.swept
-            and source.problem.recording.spans is not None
-        ):
-            warnings.warn(
-                f"{ih.name}: it follows a sweep, so without reference_frequency each channel is "
-                "missing for most of the time. Give one, to get just the data.",
-                stacklevel=2,
-            )
         memory = ih.budget.memory
         signal = Rechannelized(source, channels, corrections, bool(flatten), memory)
         super().__init__(signal, workers, memory, ih)
@@ -215,37 +219,3 @@ class Rechannelize(Stream[Rechannelized]):
         return self.signal.response.between(first, last)[names.index(name)].astype(
             float
         )
-
-
-def _number(
-    name: str, value: float | u.Quantity | None, unit: u.UnitBase, in_words: str
-) -> float:
-    """Return an option that is in this unit unless it has its own, and by default zero."""
-    if value is None:
-        return 0.0
-    number = in_unit(name, value, unit) if isinstance(value, u.Quantity) else value
-    if isinstance(number, Real) and abs(float(number)) < LARGEST_MEASURE:
-        return float(number)
-    raise ValueError(
-        f"{name} is {value!r}; it must be a finite number, in {in_words}, of less than "
-        f"{LARGEST_MEASURE:.0e}."
-    )
-
-
-def _reference(frequency: u.Quantity | None, dm: float | None) -> float | None:
-    """Return the option ``reference_frequency`` in Hz."""
-    if frequency is None:
-        return None
-    if dm is None:
-        raise TypeError(
-            "reference_frequency says where a dm is referred to; give dm too."
-        )
-    if isinstance(frequency, u.Quantity) and np.all(frequency == np.inf * u.Hz):
-        return math.inf
-    hertz = float(clock.rate_of("reference_frequency", frequency))
-    if DISPERSION * abs(dm) > clock.LONGEST_SHIFT * hertz * hertz:
-        raise ValueError(
-            f"reference_frequency is {frequency} and dm is {dm:g}, which moves the times of "
-            "arrival out of the years 1972 to 2199. Check their units."
-        )
-    return hertz

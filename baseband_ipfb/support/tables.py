@@ -112,7 +112,7 @@ def _load(path: Path) -> tuple[np.ndarray, list[str] | None, list[str]]:
             raise ValueError(
                 f"it is not a whole .npy array of numbers ({error})."
             ) from None
-    above, lines = _lines(_decode(data))
+    above, lines = _lines(decode_text(data))
     if not lines:
         raise ValueError("it holds no numbers.")
     rows = _split(lines, above[-1] if above else "")
@@ -215,7 +215,8 @@ def _is_number(cell: str) -> bool:
     )
 
 
-def _decode(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
+    """Return the text of a file, in any encoding that editors and spreadsheets save."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

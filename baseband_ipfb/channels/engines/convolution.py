@@ -100,7 +100,8 @@ class Convolution(Engine):
     def chirp_bytes(self) -> int:
         """The size of all channels' gains for the longest transform; 0 if they are not kept."""
         plan = self.plan
-        if not plan.corrections.dm or plan.sweep or plan.corrections.delay.changes:
+        delay = plan.corrections.delay
+        if not plan.corrections.dm or plan.sweep or delay.changes or delay.spread:
             return 0
         size = 16 * math.ceil(self.reach * self.transform.size) * plan.description.width
         return size if size <= CHIRP_BYTES else 0
@@ -130,8 +131,14 @@ class Convolution(Engine):
                 return
             bins = bins._replace(values={0: first, 1: values})
         table = self._chirps if placement.size == self.transform.size else None
-        cutter = Cutter(self.plan.timing, self.reach)
-        cutter.cut(bins, placement, some, out, scratch, table)
+        timing = self.plan.timing
+        if timing.spread:
+            own = timing.of_input(*bins.values)
+            middle = placement.start + (placement.length - 1) / 2
+            lag = placement.lag + own.lag(middle) - timing.lag(middle)
+            placement = placement._replace(lag=lag)
+            timing = own
+        Cutter(timing, self.reach).cut(bins, placement, some, out, scratch, table)
 
     @derived
     def _chirps(self) -> np.ndarray | None:

@@ -182,7 +182,7 @@ class SubBandConvolution(Convolution):
         plan = self.plan
         spread = plan.sweep.spread(some, skirt) if plan.sweep else 0
         smearing = spread / float(plan.channels.factor) + plan.splitting(some)
-        return math.ceil(smearing) + RINGING + self._padding
+        return math.ceil(smearing + plan.timing.spread) + RINGING + self._padding
 
     @property
     def _is_dump(self) -> bool:
