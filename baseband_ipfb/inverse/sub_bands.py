@@ -1,7 +1,12 @@
-"""Fine spectra of a few tens of channels, over their own stretch of time.
+"""Finely resolved spectra of the sky under a few tens of recorded channels, with no timestream.
 
-The bank couples only neighbours, so a sub-band with a skirt on either side can be solved
-alone. Frequencies are the timestream's, in units of a recorded channel's width.
+Each recorded channel is Fourier transformed along time, by a *fine bank*. At each fine
+frequency, `.solvers.sub_band` then solves across the channels for the sky. The recording's bank
+couples only neighbours, so a sub-band can be solved alone if it has a *skirt* of extra channels
+on either side, in which the error from its ends dies away.
+
+Frequencies are the timestream's, in units of a recorded channel's width, and times are in
+recorded spectra. φ is the quantization noise over the signal, in amplitude.
 """
 
 import math
@@ -43,8 +48,9 @@ from .problem import Problem
 
 #: Bytes that are read at a time, and values whose gaps are filled at a time; for speed only.
 READ_BYTES, FILLED_VALUES = 1 << 23, 1 << 21
-#: Rows whose powers step are solved once for each state that they pass through. These are the
-#: most steps that are looked for, and the most states, which bounds the time that it takes.
+#: Rows whose powers step in time, as when a transmitter comes and goes, are solved once for each
+#: *state*, or set of steady powers. These are the most steady stretches that are told apart, and
+#: the most states, which bounds the time that it takes.
 MOST_STEPS, MOST_STATES = 64, 8
 #: A skirt's channels times φ. An end's error has then fallen to exp(−4·1.6), or 0.2%.
 SKIRT_TIMES_PHI = 1.6
@@ -58,7 +64,7 @@ Index: TypeAlias = slice | np.ndarray
 
 
 class SpectraPiece(NamedTuple):
-    """Spectra ``start`` to ``stop``, as they were read, and where to note any burst."""
+    """Recorded spectra ``start`` to ``stop``, not yet decoded, and where to note any burst."""
 
     start: int
     stop: int
@@ -67,8 +73,9 @@ class SpectraPiece(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What one input's channels in a sub-band hold over a transform's length."""
+    """The powers of one input's channels in a sub-band, over the spectra of one solve."""
 
+    #: The input's model, with the gains of the sub-band's channels alone.
     model: InputModel
     #: The powers as they were recorded, and without bursts.
     powers: IntervalPowers
@@ -78,16 +85,21 @@ class Measured(NamedTuple):
 
 
 class State(NamedTuple):
-    """A sub-band's rows from number ``first`` on, at the times when they have certain powers."""
+    """A sub-band's rows from number ``first`` on, faded to zero outside one state's times."""
 
     first: int
     rows: solver.SubBandRows
 
 
 class SubBand(Value):
-    """The channels that it takes to solve for the sky between two frequencies.
+    """The recorded channels that it takes to solve for the sky between two frequencies.
 
-    Row r holds channel ``first + r``, and once solved, the sky from there to the next.
+    Read them with `fetches`, and pass what that gives to `spectra` for each input.
+
+    The solver works on *rows*. Row r is the channel that is centred on the frequency
+    ``first + r``, and once solved, the sky from there to the next centre. A row may have no
+    data. Two rows may have the same channel, where a skirt passes an end of the band, and so
+    wraps round or is mirrored.
 
     Parameters
     ----------
@@ -96,13 +108,15 @@ class SubBand(Value):
     models : list of InputModel
         One for each of the problem's inputs, in that band.
     phi : float
-        The least that the data may have.
+        The least φ that the data may have, which sets the width of the skirts.
     low, high : float
-        The frequencies.
+        The frequencies between which the sky is wanted, in recorded channels, in the
+        timestream of ``problem`` as it is given. The skirts are added to them.
     """
 
+    #: Set by `along`: the stretch of time that is read of each channel, and for each spectrum
+    #: the fraction of the channels whose stretch lies outside what was recorded.
     _folded: Folded | None = None
-    #: The share of the channels that lie beyond their ends in each spectrum, if folded.
     _absent: np.ndarray | float = 0.0
 
     def __init__(
@@ -127,29 +141,36 @@ class SubBand(Value):
         #: The bin of each row, in the widened problem's bank.
         self.bins = (np.arange(self.first, last + 1) + problem.shift) % bank.nfft
         self.nrow = len(self.bins)
-        columns = bank.column[self.bins]
-        columns[0] = -1  # It would hear the sky below it, which has no row.
-        #: The rows with data; their channels in the band, once each; and which each has.
-        self.rows = np.flatnonzero(columns >= 0)
+        by_row = bank.column[self.bins]
+        by_row[
+            0
+        ] = -1  # Its channel holds sky from below it, for which there is no row.
+        #: The rows with data.
+        self.rows = np.flatnonzero(by_row >= 0)
+        #: Their channels' indices in the widened band, once each. ``rows[i]`` has the channel
+        #: ``channels[which[i]]``.
         self.channels, at, self.which = np.unique(
-            columns[self.rows], return_index=True, return_inverse=True
+            by_row[self.rows], return_index=True, return_inverse=True
         )
         #: The row into which each of those channels is read.
         self.home = self.rows[at]
 
     def along(self, folded: Folded) -> Self:
-        """Return this sub-band with its channels read along a sweep."""
+        """Return this sub-band with each channel read at its own time along a dispersion sweep.
+
+        Times given to the result count in ``folded.recording``, from 0 to ``folded.length``.
+        """
         absent = folded.absent(self.problem.band.columns[self.channels])
         return self.changed(recording=folded.recording, _absent=absent, _folded=folded)
 
     @derived
-    def _quiet(self) -> bool:
+    def _low_noise(self) -> bool:
         """Whether the noise is too low to hide what comes from beyond the next channel."""
         return far_leakage_matters(self.problem.bank.taps, self.phi)
 
     @derived
     def _bank(self) -> Bank:
-        """The bank that is just wide enough for the channels."""
+        """A bank that is just wide enough for the sub-band's channels, to fill their gaps."""
         whole = self.problem.bank
         if len(self.channels) == len(whole.bins) and self.problem.band.complete:
             return whole
@@ -163,9 +184,10 @@ class SubBand(Value):
     def fetches(
         self, start: int, stop: int, absurd: list[Absurd], notes: Notes
     ) -> Iterator[SpectraPiece]:
-        """Read a range of spectra of all inputs, a piece at a time.
+        """Read the recorded spectra ``start`` to ``stop`` of all inputs, a piece at a time.
 
-        Absurd values are added to ``absurd``, and bursts will be noted in ``notes``.
+        Values too large to be data are added to ``absurd``. Bursts that clip will be noted in
+        ``notes``, once `spectra` decodes the pieces.
         """
         problem = self.problem
         step = (
@@ -190,25 +212,34 @@ class SubBand(Value):
         first: int,
         scratch: Scratch,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Put the problem's input n, from spectrum ``start`` on, through a fine bank.
+        """Solve for the sky of one input, and return its fine spectra.
 
         Parameters
         ----------
+        n : int
+            An index into the problem's inputs.
         fetches : iterable of SpectraPiece
-            What `fetches` gave for the spectra under the bank's windows.
+            What `fetches` gave for the ``(count + ntap − 1)·length`` spectra from ``start`` on.
+        start : int
+            The recorded spectrum at which the first window begins.
         window : ndarray, shape (ntap, length)
-            Of that bank, at the recorded spectra.
+            The fine bank's, with a weight for each recorded spectrum. It cuts each recorded
+            channel into ``length`` fine bins, and moves on by ``length`` spectra at a time.
         gain : float
             A factor on the result.
         out : complex64 ndarray, shape (count, nbin), or None
-            For fine spectra, from bin ``first`` on. None gives one spectrum of all rows,
-            in the work space.
+            Where to put the fine spectra. None gives one spectrum of all rows, skirts too,
+            which lies in ``scratch`` and begins at fine bin ``self.first·length``.
+        first : int
+            The fine bin of ``out[:, 0]``, where bin b has the frequency ``b / length``.
+            It is ignored if ``out`` is None.
 
         Returns
         -------
-        spectra : ndarray
+        spectra : complex64 ndarray, shape (count, nbin)
+            Zeros if no channel has data.
         lost : ndarray, shape ((count + ntap − 1)·length,)
-            The share of each recorded spectrum that is missing.
+            The fraction of the sub-band's channels that each recorded spectrum lacks.
         """
         count = 1 if out is None else len(out)
         length = window.shape[1]
@@ -228,9 +259,9 @@ class SubBand(Value):
             return out, lost
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
         rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
-        first -= self.first * length
-        # These come first, since the solve of all rows takes the place of their values.
-        pieces = []
+        first -= self.first * length  # From here on, it counts from row 0.
+        # Rows whose powers step are solved first, since solving all rows overwrites the values.
+        stepped = []
         for some in self._stepping_rows(measured):
             lo = max(some.start * length - first, 0)
             hi = min(some.stop * length - first, out.shape[1])
@@ -239,11 +270,11 @@ class SubBand(Value):
                 for state in self._states(n, rows, measured, some, start, count):
                     at = first + lo - state.first * length
                     piece += self._solved(state.rows, window, gain, piece, at, scratch)
-                pieces.append((lo, piece))
-        if sum(piece.shape[1] for _, piece in pieces) < out.shape[1]:
+                stepped.append((lo, piece))
+        if sum(piece.shape[1] for _, piece in stepped) < out.shape[1]:
             y = solver.transformed(rows, window, count, scratch)
             solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
-        for lo, piece in pieces:
+        for lo, piece in stepped:
             out[:, lo : lo + piece.shape[1]] = piece
         return out, lost
 
@@ -256,7 +287,10 @@ class SubBand(Value):
         first: int,
         scratch: Scratch,
     ) -> np.ndarray:
-        """Return fine spectra of some rows from their bin ``first`` on, shaped ``like`` these."""
+        """Return the fine spectra of ``rows``, from the bin ``first`` of their first row on.
+
+        The result has the shape of ``like``, ``(count, nbin)``, and lies in ``scratch``.
+        """
         out = scratch.array("one state", like.shape, np.complex64)
         y = solver.transformed(rows, window, len(out), scratch)
         solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
@@ -278,7 +312,7 @@ class SubBand(Value):
         return Measured(model, powers, quiet, stepping(quiet))
 
     def _fetch(self, n: int, start: int, stop: int) -> Decode:
-        """Read our channels of input n alone."""
+        """Read the spectra ``start`` to ``stop`` of the sub-band's channels, for input n alone."""
         problem = self.problem
         columns = problem.band.columns[self.channels]
         return self.recording.fetch(start, stop, problem.inputs[n : n + 1], columns)
@@ -305,10 +339,10 @@ class SubBand(Value):
         start: int,
         count: int,
     ) -> Iterator[State]:
-        """Split ``some`` rows and their skirts into states of steady power, which add up to them.
+        """Split ``some`` rows of ``whole``, with their skirts, into states that add up to them.
 
-        The rows hold the spectra from ``start`` on, for ``count`` fine ones. Each state is valid
-        until the next.
+        The rows hold the recorded spectra from ``start`` on, for ``count`` fine ones. The states
+        share one array, so each must be used before the next is asked for.
         """
         skirt = skirt_for(self.phi)
         lo, hi = max(some.start - skirt, 0), min(some.stop + skirt, self.nrow)
@@ -332,6 +366,7 @@ class SubBand(Value):
             )
             np.multiply(whole.values[lo:hi], share, out=values)
             unit = self._unit(n, measured, active, channels, sky)
+            # In a single transform, a state has power for only its share of the time.
             unit *= active.mean() if count == 1 else 1
             sky = _by_row(sky, self.rows[inside] - lo, which, hi - lo)
             rows = whole._replace(
@@ -348,9 +383,10 @@ class SubBand(Value):
         lost: np.ndarray,
         scratch: Scratch,
     ) -> ChannelTotals:
-        """Put input n in ``values``, ``(nrow, any)``, with zeros for what is missing.
+        """Decode input n into the ``home`` rows of ``values``, and return its channels' powers.
 
-        Their first column is spectrum ``start``. ``lost`` gets the share that each one lacks.
+        ``values`` is ``(nrow, at least len(lost))``, begins at spectrum ``start``, and gets zeros
+        for what is missing. ``lost`` gets the fraction of the channels that each spectrum lacks.
         """
         width = len(self.channels)
         span = start, start + len(lost)
@@ -361,7 +397,7 @@ class SubBand(Value):
             own = fetched.only(slice(n, n + 1))
             decode, how, burst = self._restoring(n, own, first, last, scratch)
             if burst:
-                notes.note(burst=self._located(burst))
+                notes.note(burst=self._renumbered(burst))
             for lo in range(first, last, len(room)):
                 tile = room[: last - lo]
                 decode(lo, tile)
@@ -373,13 +409,13 @@ class SubBand(Value):
     def _restoring(
         self, n: int, own: Decode, start: int, stop: int, scratch: Scratch
     ) -> ClippingRepair:
-        """Find the clipping in spectra of input n alone."""
+        """Find how to undo clipping in spectra ``start`` to ``stop``; ``own`` decodes input n."""
         noise = self.models[n].noise
         bounds = self.models[n].burst_threshold[None, self.channels]
         return find_clipping(own, start, stop, noise, bounds, scratch)
 
-    def _located(self, burst: Burst) -> Burst:
-        """Give a burst its channel in the band, and its spectrum in the whole recording."""
+    def _renumbered(self, burst: Burst) -> Burst:
+        """Renumber a burst: its channel in the widened band, its spectrum in the recording."""
         channel = int(self.channels[burst.channel])
         t = burst.spectrum
         if folded := self._folded:
@@ -390,8 +426,10 @@ class SubBand(Value):
     def _unit(
         self, n: int, measured: Measured, intervals: Index, channels: Index, sky: Sky
     ) -> float:
-        """Return the power that input n's weighted values have for an S of 1 in this sky.
+        """Return the power of input n's weighted values that a ``sky.signal`` of 1 stands for.
 
+        ``sky`` is relative to a usual channel, and this is its scale. It holds for these
+        ``intervals`` of time and ``channels``, which index the powers in ``measured``.
         Bursts count here, or their fine frequencies would all be taken for lines.
         """
         model = measured.model
@@ -414,8 +452,12 @@ class SubBand(Value):
         sky: Sky,
         scratch: Scratch,
     ) -> None:
-        """Replace what `_read` found missing by its expectation, which is zero far from data."""
+        """Replace what is missing in ``values`` by its expectation, given the data around it.
+
+        ``values``, ``lost`` and ``totals`` are as `_read` left them, from spectrum ``start`` on.
+        """
         width = len(self.channels)
+        # Channels that have no data at all, or lie outside the recording, make no gap.
         gaps = np.flatnonzero(
             lost - self._absent > (np.sum(totals.seen == 0) + 0.5) / width
         )
@@ -427,6 +469,7 @@ class SubBand(Value):
         coloured = Coloured(self._bank, phi, alone=True)
         pad = coloured.pad
         weight = problem.weight[n, self.channels][None]
+        # The number of spectra with any data before each one.
         before = np.append(0, np.cumsum(lost < 1))
         ntap = problem.pfb.ntap  # Farther from any data, the expectation is zero.
         near = before[(gaps + ntap).clip(max=len(lost))] > before[(gaps - ntap).clip(0)]
@@ -452,7 +495,11 @@ class SubBand(Value):
     def _completed(
         self, n: int, values: np.ndarray, sky: Sky, unit: float
     ) -> solver.SubBandRows:
-        """Fill the other rows: zeros if absent, and mirror images beyond a real band's ends."""
+        """Fill the rows of ``values`` that `_read` left, in place, and return all for the solver.
+
+        A row without data gets zeros, and one that repeats a channel gets a copy, which is
+        conjugated beyond a real band's ends. ``unit`` is what `_unit` gave for ``sky``.
+        """
         bank = self.problem.bank
         homes = self.home[self.which]
         weight = np.zeros(self.nrow, complex)
@@ -460,6 +507,7 @@ class SubBand(Value):
         values[np.setdiff1d(np.arange(self.nrow), self.rows)] = 0
         for row in np.flatnonzero(self.rows != homes):
             values[self.rows[row]] = values[homes[row]]
+        # The DC and Nyquist channels of a real band are real, once their gain's phase is undone.
         for row in np.flatnonzero(bank.real & (2 * self.bins % bank.nfft == 0)):
             phase = np.exp(1j * np.angle(weight[row])).round(7)
             values[row] = (values[row] * phase.astype(np.complex64)).real
@@ -468,7 +516,7 @@ class SubBand(Value):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
         sky = _by_row(sky, self.rows, self.which, self.nrow)
-        return solver.SubBandRows(values, sky, weight, unit, self._quiet)
+        return solver.SubBandRows(values, sky, weight, unit, self._low_noise)
 
 
 def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None:
@@ -479,7 +527,10 @@ def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None
 
 
 def _by_row(sky: Sky, rows: np.ndarray, channels: np.ndarray, nrow: int) -> Sky:
-    """Return a sky of ``nrow`` rows, of which only ``rows`` have data: these ``channels``."""
+    """Spread a sky that is given by channel over ``nrow`` rows.
+
+    Row ``rows[i]`` gets the values of channel ``channels[i]``, and the other rows get zeros.
+    """
     values = np.zeros((4, nrow))
     by_channel = np.broadcast_arrays(sky.signal, sky.noise, sky.phis, sky.clipping_gain)
     values[:, rows] = np.array(by_channel)[:, channels]
@@ -488,8 +539,9 @@ def _by_row(sky: Sky, rows: np.ndarray, channels: np.ndarray, nrow: int) -> Sky:
 
 
 def skirt_for(phi: float) -> int:
-    """Return the channels beyond which a sub-band's end is forgotten.
+    """Return the number of channels in a skirt, for data with this φ.
 
-    That is slowest at the old edges, where its error falls by about 4φ in each channel.
+    The error from a sub-band's end dies away most slowly at the edges of recorded channels,
+    where it falls by a factor of about exp(−4φ) in each channel.
     """
     return int(np.clip(SKIRT_TIMES_PHI / max(phi, 1e-3), *SKIRT_LIMITS))

@@ -1,9 +1,11 @@
-"""The level of the data around each time. It fills gaps, and is what ``rescale`` removes.
+"""The *level* of a signal: its mean power around each time, without bursts, also in gaps.
 
-Power is averaged in cells on a fixed grid. A cell's level comes from a straight line through
-the nearest cells with data on either side of it, without outliers. In a gap, the cells are
-made longer until a few of them span it. If no line fits both sides, the level
-goes straight from the last data to the next, so that it has no peak and no jump.
+The level fills gaps in detected power, and is what ``rescale`` removes.
+
+Power is averaged in *cells*, which are equal stretches of time on a fixed grid. A cell's level
+comes from a straight line through the nearest cells with data on either side of it, without
+outliers. In a gap, the cells are made longer until a few of them span it. If no line fits both
+sides, the level goes straight from the last data to the next, so that it has no peak and no jump.
 """
 
 from functools import partial
@@ -24,7 +26,8 @@ SIDE = 12
 LEAST_CELL = 16
 #: How much longer the cells of each next try are, if a gap is too long for the last.
 GROWTH = 4
-#: The samples that are read of such a longer cell, for speed only.
+#: The samples that are read from the middle of such a longer cell, unless the shortest cells
+#: have more; for speed only.
 READ_OF_CELL = 256
 #: A value with less than this fraction of its data holds mostly what leaks in from others.
 LEAST_KEPT = 0.1
@@ -39,20 +42,23 @@ TREND_BATCH = 1 << 13
 
 
 class Trend(Value):
-    """The level of the power of real voltages, for each column and at any time.
+    """The level of a real signal's power, for each column and at any time.
 
-    A column is one channel of one input, numbered as in a flattened sample.
+    A column is one channel of one input, numbered as in a flattened sample. The power is the
+    square of a sample, unless a subclass replaces `_power`. `at` gives the levels.
 
     Parameters
     ----------
     source : Series
-        It holds NaN, or reports a loss, where data are missing.
+        Real voltages, or magnitudes of complex ones. It holds NaN, or reports a loss, where
+        data are missing.
     size : int
         Samples in a cell.
     side : int
-        Cells on each side that make a level.
+        Cells on each side that make a level. Cells *span* a gap if those with data on either
+        side of it are at most this far apart.
     kept : int
-        Cells that are cached beyond those that one level needs.
+        Cells that are cached beyond those that one level needs; for speed only.
     """
 
     def __init__(
@@ -60,7 +66,7 @@ class Trend(Value):
     ) -> None:
         self.source = source
         self.size = size
-        #: The samples that are read of each cell.
+        #: The samples that are read from the middle of each cell. `coarser` may skip some.
         self.stretch = size
         self.side = side
         self.kept = kept
@@ -78,7 +84,7 @@ class Trend(Value):
 
     @derived
     def coarser(self) -> Self:
-        """The trend with the next longer cells."""
+        """The trend of the same source, with cells that are `GROWTH` times as long."""
         size = GROWTH * self.size
         stretch = min(size, max(self.stretch, READ_OF_CELL))
         return self.changed(size=size, stretch=stretch, kept=0)
@@ -90,16 +96,27 @@ class Trend(Value):
         columns: np.ndarray,
         longest: float = np.inf,
     ) -> np.ndarray:
-        """Return the level of each column at its time, in samples.
+        """Return the level of each of n columns at its own time, with longer cells in gaps.
 
-        ``times`` and ``columns`` are ``(n,)``, like the result. That is NaN where there are no
-        data, and in gaps that cells of at most ``longest`` samples do not span.
+        Parameters
+        ----------
+        times : ndarray, shape (n,)
+            In samples from the source's start. The middle of sample t is at ``t + 0.5``.
+        columns : int ndarray, shape (n,)
+        longest : float
+            The most samples to which a cell may grow.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            Power per sample. It is NaN in a gap that the longest cells do not span, or
+            that is in a column which fails `has_data`.
         """
         found = self.levels(run, times, columns, [])
         trend = self
         tried: list[Trend] = []
         again = np.isnan(found)
-        # The first of these computes no samples.
+        # Longer cells are no use in an empty column. The cheaper test of that comes first.
         for has_data in (self._reported, self._recorded):
             if again.any():
                 again &= has_data(run)[columns]
@@ -113,27 +130,28 @@ class Trend(Value):
         return found
 
     def has_data(self, run: Runner) -> np.ndarray:
-        """Say which columns seem to have data anywhere."""
+        """Say which columns, ``(ncolumn,)``, have data in any of the blocks at `SOUGHT_AT`."""
         return self._reported(run) & self._recorded(run)
 
     def levels(
         self, run: Runner, times: np.ndarray, columns: np.ndarray, tried: list["Trend"]
     ) -> np.ndarray:
-        """Return what `at` does from cells of this length alone, or NaN if they are too short.
+        """Return the levels, ``(n,)``, from cells of this length alone; NaN in longer gaps.
 
-        ``tried`` are the trends whose cells were too short, from the shortest.
+        ``times``, in samples, and ``columns`` are ``(n,)``. ``tried`` are the finer trends
+        that gave NaN for them, from the finest.
         """
         cells = (times // self.size).astype(int)
         first = int(cells.min())
-        left = int(columns.min())
-        places = cells - first, columns - left
+        first_column = int(columns.min())
+        places = cells - first, columns - first_column
         wanted = np.zeros((places[0].max() + 1, places[1].max() + 1), bool)
         wanted[places] = True
-        level, slope = self._lines(run, first, left, wanted, tried)
+        level, slope = self._lines(run, first, first_column, wanted, tried)
         return level[places] + slope[places] * (times / self.size - cells - 0.5)
 
     def _places(self) -> list[range]:
-        """Return the blocks in which a channel is looked for."""
+        """Return the ranges of samples in which a column's data are sought, a block each."""
         length = self.source.description.length
         block = self.source.block
         firsts = (round(place * ((length - 1) // block)) * block for place in SOUGHT_AT)
@@ -144,7 +162,10 @@ class Trend(Value):
         return np.ones(self.ncolumn, bool)
 
     def _recorded(self, run: Runner) -> np.ndarray:
-        """Say which columns are not empty in all `_places`. To be sure would mean reading all."""
+        """Say which columns have data in any of the `_places`. To be sure would mean reading all.
+
+        Columns that `_reported` rules out are not sought, and are True here, so use both.
+        """
         cache = run.cache(self, lasting=True)
         if (found := cache.recall("recorded", None)) is None:
             found = ~self._reported(run)
@@ -159,31 +180,46 @@ class Trend(Value):
         self,
         run: Runner,
         first: int,
-        left: int,
+        first_column: int,
         wanted: np.ndarray,
         tried: list["Trend"],
     ) -> np.ndarray:
-        """Return the level, and its change per cell, where ``wanted``, ``(ncell, ncolumn)``.
+        """Return the level at the middle of some cells, and its change per cell.
 
-        The mask begins at cell ``first`` and column ``left``, and the result is ``(2, ncell,
-        ncolumn)``. It is NaN in gaps that these cells do not span.
+        Parameters
+        ----------
+        first, first_column : int
+            The cell and the column of ``wanted[0, 0]``.
+        wanted : bool ndarray, shape (ncell, n)
+        tried : list of Trend
+            The finer trends that did not span these gaps, from the finest.
+
+        Returns
+        -------
+        ndarray, shape (2, ncell, n)
+            NaN where it is not wanted, and in gaps that these cells do not span.
         """
         side = self.side
         out = np.full((2, *wanted.shape), np.nan, np.float32)
         chosen = np.flatnonzero(wanted.any(0))
         cell, column = np.nonzero(wanted[:, chosen])
         lo, hi = first - side, first + len(wanted) + side
-        values, weights = self.cells(run, lo, hi, left + chosen)
+        values, weights = self.cells(run, lo, hi, first_column + chosen)
         # The nearest cells with data, before and after. The ends also bound a gap.
         number = np.arange(lo, hi, dtype=np.int32)[:, None]
         bounds = (weights > 0) | (number < 0) | (number >= self.count)
         before = np.maximum.accumulate(np.where(bounds, number, lo - 1))
         after = np.minimum.accumulate(np.where(bounds, number, hi)[::-1])[::-1]
-        # A cell at the edge of a gap has data, but a time that was tried before is in the gap.
-        late = bool(tried) & ~bounds[cell + side + 1, column]
-        early = bool(tried) & ~bounds[cell + side - 1, column] & ~late
+        # A time for which finer cells failed lies in a gap, even if its longer cell has some
+        # data. That cell is then one edge of the gap, and the other is sought beyond it.
+        gap_follows = bool(tried) & ~bounds[cell + side + 1, column]
+        gap_precedes = bool(tried) & ~bounds[cell + side - 1, column] & ~gap_follows
+        # The cells that bound each gap, (2, any). Outside gaps, both are the cell itself.
         edges = np.array(
-            [before[cell + side - early, column], after[cell + side + late, column]]
+            [
+                before[cell + side - gap_precedes, column],
+                after[cell + side + gap_follows, column],
+            ]
         )
         spanned = edges[1] - edges[0] <= side
         if not spanned.any():
@@ -193,9 +229,11 @@ class Trend(Value):
         edges = edges[:, spanned]
         if edges.min() - side + 1 < lo or edges.max() + side > hi:
             lo, hi = edges.min() - side + 1, edges.max() + side
-            values, weights = self.cells(run, lo, hi, left + chosen)
+            values, weights = self.cells(run, lo, hi, first_column + chosen)
         outward = np.arange(side)[:, None, None] * [[-1], [1]]
         averaged = self.source.description.averaged
+        # Finer cells tell better the level at a gap's very edge, if they are not too noisy.
+        # A trend whose side was cut to save memory does without them.
         finer = tried[-2:] * (side == SIDE)
         fine = next(
             (each for each in finer if each.stretch * averaged >= EDGE_SPECTRA), self
@@ -206,30 +244,49 @@ class Trend(Value):
             places = (numbers - lo) * len(chosen) + column[some]
             ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
             times = (numbers - first - cell[some]).astype(np.float32)
-            line, nearest, limits, step = level_line(
+            line, nearest, limits, misfit = level_line(
                 times, values.take(places), weights.take(places), ended
             )
-            if (at := np.flatnonzero(step)).size:
-                columns = left + chosen[column[some][at]]
-                when, last = self._gap_edge_levels(
+            # As far as no line fits, go over to one that joins the two edges of the gap.
+            if (at := np.flatnonzero(misfit)).size:
+                columns = first_column + chosen[column[some][at]]
+                edge_times, edge_levels = self._gap_edge_levels(
                     run, fine, edges[:, some][:, at], columns
                 )
-                last = np.where(
-                    np.isnan(last), nearest[:, at], last.clip(*limits[:, at])
+                edge_levels = np.where(
+                    np.isnan(edge_levels),
+                    nearest[:, at],
+                    edge_levels.clip(*limits[:, at]),
                 )
-                slope = (last[1] - last[0]) / (when[1] - when[0]).clip(1)
-                level = last[0] + slope * (first + cell[some][at] + 0.5 - when[0])
-                line[:, at] += step[at] * ([level, slope] - line[:, at])
+                slope = (edge_levels[1] - edge_levels[0]) / (
+                    edge_times[1] - edge_times[0]
+                ).clip(1)
+                level = edge_levels[0] + slope * (
+                    first + cell[some][at] + 0.5 - edge_times[0]
+                )
+                line[:, at] += misfit[at] * ([level, slope] - line[:, at])
             out[:, cell[some], chosen[column[some]]] = line
         return out
 
     def _gap_edge_levels(
         self, run: Runner, fine: "Trend", edges: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """Return the times and the values of the ``fine`` cells next to some gaps, ``(2, 2, n)``.
+        """Return the times and the means of the ``fine`` cells with data next to n gaps.
 
-        ``edges``, ``(2, n)``, are our cells next to them, which also count the times. Since
-        only a stretch of a cell is read, the data may go on into the next one.
+        Parameters
+        ----------
+        fine : Trend
+            One with cells no longer than ours.
+        edges : int ndarray, shape (2, n)
+            Our cells before and after each gap. Since only a stretch of a cell is read, the
+            data may go on into the next one, so that is searched too.
+        columns : int ndarray, shape (n,)
+
+        Returns
+        -------
+        ndarray, shape (2, 2, n)
+            The times, in units of our cells, and then the means, each before and after the
+            gap. A mean is NaN if no fine cell has enough data.
         """
         out = np.empty((2, *edges.shape))
         ratio = self.size // fine.size
@@ -241,8 +298,10 @@ class Trend(Value):
                     everything = np.arange(self.ncolumn)
                     values, weights = fine.cells(run, lo, lo + 2 * ratio, everything)
                     full = weights > EDGE_WEIGHT
-                    outward = 1 if later else -1
-                    nearest = np.arange(2 * ratio)[::outward][full[::outward].argmax(0)]
+                    direction = 1 if later else -1
+                    nearest = np.arange(2 * ratio)[::direction][
+                        full[::direction].argmax(0)
+                    ]
                     value = np.where(full.any(0), values[nearest, everything], np.nan)
                     found = np.array([(lo + nearest + 0.5) / ratio, value])
                     cache.remember("brinks", (later, cell), found, 2 * self.side)
@@ -250,7 +309,11 @@ class Trend(Value):
         return out
 
     def cells(self, run: Runner, lo: int, hi: int, columns: np.ndarray) -> np.ndarray:
-        """Return the means and weights of some cells, ``(2, hi − lo, len(columns))``."""
+        """Return the mean powers and the weights of cells ``lo`` to ``hi``, in some columns.
+
+        The result is ``(2, hi − lo, len(columns))``, and ``columns`` must rise, without repeats.
+        A weight is 1 if nothing is missing. Both are 0 in a cell that is empty or beyond an end.
+        """
         out = np.zeros((2, hi - lo, len(columns)), np.float32)
         groups = range(max(lo, 0) // self.group, -(-min(hi, self.count) // self.group))
         room = (
@@ -298,7 +361,11 @@ class Trend(Value):
         return np.array([mean, weight / self.stretch], np.float32)
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
-        """Return weighted sums and weights of the cells from ``start`` on, ``(2, n, ncolumn)``."""
+        """Return weighted sums of power, and the weights, of the samples ``start`` to ``stop``.
+
+        The result is ``(2, n, ncolumn)``, with a row for each ``size`` samples from ``start``
+        on, and one for any that are left over.
+        """
         power, lost, _ = self.source.chunk(run, start, stop)
         kept = np.ones((len(power), 1, 1), np.float32)
         if lost is not None:
@@ -313,7 +380,10 @@ class Trend(Value):
     def _power(
         self, samples: np.ndarray, kept: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the power of samples, and the fractions ``kept`` with 0 for any NaN."""
+        """Return the power of samples, ``(n, ninput, nchan)``, and the fraction left of each.
+
+        The fraction is ``kept``, which broadcasts to them. Both are 0 where a power is not finite.
+        """
         power = np.square(samples)
         if not np.isfinite(power.max()):
             kept = np.where(np.isfinite(power), kept, 0)
@@ -322,9 +392,10 @@ class Trend(Value):
 
 
 def kept_in(lost: np.ndarray, nproduct: int) -> np.ndarray:
-    """Return the fraction that is left of each input, and of their cross products, if any.
+    """Return the fraction of each product's data that is not lost.
 
-    ``lost`` is ``(n, ninput or 1, nchan or 1)``. With four products, two inputs become four.
+    ``lost`` is ``(n, ninput or 1, nchan or 1)``, and so is the result, except that two inputs
+    with four products give four: the two cross products each lose as much as the worse input.
     """
     if nproduct == 4 and lost.shape[1] == 2:
         either = lost.max(1, keepdims=True)

@@ -1,4 +1,4 @@
-"""What each new channel has lost, from the gaps in the recorded ones that it is made of."""
+"""The fraction of each new channel that is missing, from the gaps in the recorded channels."""
 
 import math
 from collections.abc import Iterator
@@ -22,9 +22,10 @@ from .gains import LossAndGain, loss_and_gain
 from .overlaps import ChannelOverlaps
 from .recorded_levels import LEVEL_CELL, RecordedLevels
 
-#: Steps in which a tap of the window is followed, without and with dispersion, which blurs it.
+#: The most steps of time into which a tap of the new bank's window is cut, to weight a gap by
+#: where it falls: without dispersion, and with it, when the gap is blurred anyway.
 TAP_STEPS, DISPERSED_TAP_STEPS = 64, 2
-#: Less than this fraction of a recorded spectrum's time comes from rounding.
+#: A piece with data for less than this time, in recorded spectra, has them only by rounding.
 TIME_ROUNDING = 1e-3
 #: Values that are worked on at a time, to bound the memory.
 LOSS_BATCH = 1 << 20
@@ -39,11 +40,15 @@ class _PartlyLostError(Exception):
 class ChannelLoss(Value):
     """The losses of the new channels of ``plan``, from those of the timestream ``source``.
 
-    While whole spectra are lost, all channels lose the same, which is cheap to work out.
-    Otherwise each is cut into the pieces of `.ChannelOverlaps`, whose gaps are looked up.
+    There are two methods. If only whole recorded spectra are lost, or no detail by channel is
+    wanted, the timestream's own report is averaged over the new bank's windows, which is cheap.
+    Otherwise, and whenever the delays between channels are removed, each new channel is cut
+    into *pieces* that come from one recorded channel each, and their gaps are looked up.
+    Adjacent new channels that must lose the same are one *kind*, and are worked out once.
+    `.ChannelOverlaps` lists the pieces and the kinds.
 
-    Times are in recorded spectra. Channels that are wider than recorded ones are followed
-    only at *points* about one recorded spectrum apart.
+    Times are in recorded spectra. The second method works at *points* in time: one for each new
+    spectrum, or about one for each recorded spectrum if the new ones are shorter than that.
     """
 
     def __init__(self, source: Timestream, plan: Plan) -> None:
@@ -51,14 +56,20 @@ class ChannelLoss(Value):
         self.plan = plan
         self.channels = plan.channels
         self.problem = source.problem
-        #: The delays of dispersion, whether between channels or only within each.
+        #: The delays of any dispersion, even if it is removed only within each channel.
+        #: ``plan.sweep``, unlike this, is None unless it is removed between channels too.
         self.sweep = Sweep(plan.timing) if plan.corrections.dm else None
-        #: New spectra for each point, and the time between points.
+        #: New spectra for each point.
         self.every = max(int(1 / plan.channels.factor), 1)
+        #: Recorded spectra from one point to the next.
         self.step = float(self.every * plan.channels.factor)
 
     def report(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
-        """Report on a range of new spectra, as `.Signal.loss` does."""
+        """Report what the new spectra ``start`` to ``stop`` lack, with a row for each.
+
+        If the delays between channels are removed, `.Detail.ERROR` gives only the missing
+        fraction, as `.Detail.INPUT` does.
+        """
         by_input = detail in (Detail.INPUT, Detail.ERROR)
         if self.plan.sweep:  # Each channel meets a gap at its own time.
             found = self._by_piece(run, start, stop, detail is Detail.POWER)
@@ -72,7 +83,10 @@ class ChannelLoss(Value):
         return self._by_piece(run, start, stop, detail is Detail.POWER)
 
     def _whole_spectra(self, run: Runner, first: int, last: int) -> np.ndarray:
-        """Say which recorded spectra are lost, ``(n, ninput, 1)``; raise if any is partly."""
+        """Return 1 for each recorded spectrum that is lost and 0 for others, ``(n, ninput, 1)``.
+
+        Raises `_PartlyLostError` if any from ``first`` to ``last`` has lost only a part.
+        """
         lost = by_frame(self.source, run, Detail.INPUT)(first, last)
         if (lost % 1).any():
             raise _PartlyLostError
@@ -81,31 +95,43 @@ class ChannelLoss(Value):
     def _smeared(
         self, report: Report, start: int, stop: int, detail: Detail
     ) -> np.ndarray:
-        """Carry a report on recorded spectra to new ones, through their windows and smearing.
+        """Average a report on recorded spectra over the windows of new ones ``start`` to ``stop``.
 
-        Returns ``(n, ninput, nchan or 1)``. Unless ``detail`` is by channel, they are averaged.
+        The result is then smeared in time as dedispersion smears the data. It is
+        ``(stop − start, ninput, 1)``, or has all channels if ``detail`` is `.Detail.CHANNEL`
+        and they are smeared differently.
         """
         early, late = self._smearing
         first = self.plan.position(start) - early
         last = first + early + stop - start + late
         length = self.problem.recording.description.length
         factor = self.channels.factor
-        bank = self._bank if detail is Detail.ERROR else self.channels.prototype
+        bank = self._error_bank if detail is Detail.ERROR else self.channels.prototype
         values = windowed(report, length, factor, bank.window, first, last)
-        if self.plan.timing.mixes:
+        if (
+            self.plan.timing.mixes
+        ):  # Faraday derotation makes each input from both feeds.
             values = np.broadcast_to(values.mean(1, keepdims=True), values.shape)
         if not (early or late) or not values.any():
             return values[: stop - start]
         from scipy.signal import fftconvolve
 
         by_channel = detail is Detail.CHANNEL
-        kernel = self._spread if by_channel else self._spread.mean(1, keepdims=True)
+        kernel = (
+            self._delay_profile
+            if by_channel
+            else self._delay_profile.mean(1, keepdims=True)
+        )
         spread = fftconvolve(values, kernel[::-1, None], "valid", axes=0)
+        # The FFT's rounding must not pass for a loss.
         return np.where(spread > 1e-5, spread, 0)
 
     @derived
-    def _bank(self) -> PFB:
-        """The bank that weights the errors of samples: exact if short, else the prototype."""
+    def _error_bank(self) -> PFB:
+        """The new bank whose window weights the errors of samples, for `.Detail.ERROR`.
+
+        It has its true length if it is plain and short. Otherwise the prototype stands for it.
+        """
         channels = self.channels
         nfft = int(channels.factor * self.problem.pfb.nfft)
         if not self.plan.plain or nfft >= PROTOTYPE:
@@ -114,12 +140,15 @@ class ChannelLoss(Value):
 
     @derived
     def _smearing(self) -> tuple[int, int]:
-        """The most new spectra by which anything that a channel hears is early, and late."""
+        """The most new spectra by which a signal within a channel comes early, and late."""
         return self.plan.smearing(self.channels.reach)
 
     @derived
-    def _spread(self) -> np.ndarray:
-        """Each channel's fraction of power at each delay from the earliest, ``(n, nchan or 1)``."""
+    def _delay_profile(self) -> np.ndarray:
+        """Each channel's fraction of power at each delay, ``(early + late + 1, nchan or 1)``.
+
+        The delays are in new spectra, from ``-early`` to ``late`` as `_smearing` gives them.
+        """
         early, late = self._smearing
         offsets = np.linspace(-1, 1, 4 * (early + late) + 64) * self.channels.reach
         power = self.channels.amplitude(offsets) ** 2
@@ -127,21 +156,29 @@ class ChannelLoss(Value):
         sums = [np.bincount(row, power, early + late + 1) for row in delays]
         return (np.transpose(sums) / power.sum()).astype(np.float32)
 
-    def _by_piece(self, run: Runner, start: int, stop: int, scaled: bool) -> LossReport:
-        """Report on each channel from the gaps of its pieces; with gains, if ``scaled``."""
+    def _by_piece(
+        self, run: Runner, start: int, stop: int, with_gains: bool
+    ) -> LossReport:
+        """Report on the new spectra ``start`` to ``stop`` from the gaps of each channel's pieces.
+
+        ``with_gains`` adds the gains that correct the power of partly missing channels.
+        """
         first = self.plan.position(start)
         count = stop - start
         every = self.every
         numbers = math.floor(first) + np.arange(count)
         points = np.arange(numbers[0] // every, numbers[-1] // every + 1)
+        # A point's time is the mean of the centres of its spectra's windows.
         middle = float(first % 1) + (every - 1 + self.channels.ntap) / 2
         times = (points * every + middle) * float(self.channels.factor)
-        lost, _, channels, gains, rows, unfit = self._at(run, times, scaled)
+        lost, _, channels, gains, rows, unfit = self._at_points(run, times, with_gains)
         rows = rows[numbers // every - points[0]]
-        if self.plan.timing.mixes:
+        if self.plan.timing.mixes:  # Both feeds get the mean loss and the rms gain.
             lost = lost.mean(1, keepdims=True)
             gains = np.linalg.norm(gains, axis=1, keepdims=True) / 2**0.5
-        if (lost == lost[:, :1]).all():  # There may be many millions of channels.
+        # Expand kinds to channels, and rows to spectra. There may be many millions of
+        # channels, so an axis along which nothing varies is left at length 1 if it can be.
+        if (lost == lost[:, :1]).all():
             lost = lost[:, :1]
         if not lost.any():
             lost = lost[..., :1]
@@ -154,6 +191,7 @@ class ChannelLoss(Value):
 
     @derived
     def _pieces(self) -> ChannelOverlaps:
+        """The pieces of the new channels, cut finer if dispersion smears them beyond two points."""
         if not self.sweep:
             return ChannelOverlaps(self.channels, False, False)
         ends = self.channels.centres_of([0, -1])[:, None]
@@ -163,14 +201,14 @@ class ChannelLoss(Value):
 
     @derived
     def _lags(self) -> np.ndarray:
-        """The least and the most by which each piece is late, ``(2, npiece)``."""
+        """The least and the most dispersive delay in each piece, ``(2, npiece)``; else zeros."""
         edges = self._pieces.edges
         centres = self._pieces.centre
         return np.sort(self.sweep.lag(edges, centres), 0) if self.sweep else 0 * edges
 
     @derived
     def _levels(self) -> RecordedLevels | None:
-        """The power of the recorded channels, by which pieces are weighted."""
+        """The power of the recorded channels, which weights the pieces; None for a dump."""
         if self.problem.recording.spans is not None:
             return None  # A dump holds a burst, which is no level.
         places = self.channels.recorded
@@ -178,7 +216,7 @@ class ChannelLoss(Value):
         return RecordedLevels(self.source.strategy.levels, lags // READ_TOGETHER)
 
     def _gaps(self, first: float, last: float) -> Gaps:
-        """Return the gaps in the recorded channels that matter between these times."""
+        """Return the recorded gaps that reach the new channels from time ``first`` to ``last``."""
         if self.plan.sweep:
             return self.plan.sweep.gaps(first, last)
         problem = self.problem
@@ -186,56 +224,63 @@ class ChannelLoss(Value):
         which = problem.inputs, problem.band.columns
         return Gaps(gaps_in(problem.recording, *span, *which))
 
-    def _at(self, run: Runner, times: np.ndarray, scaled: bool) -> LossReport:
-        """Report on each kind of channel at these points.
+    def _at_points(
+        self, run: Runner, times: np.ndarray, with_gains: bool
+    ) -> LossReport:
+        """Report on each kind of channel at consecutive points, with ``times`` ``(npoint,)``.
 
-        Points that must be alike share a row, and ``gain_rows`` gives that of each.
+        Points that must be alike share a row. So, unlike in a finished report, ``lost`` is
+        ``(nrow, ninput, nkind)`` and ``unfit`` is ``(nrow,)``. ``gain_rows``, ``(npoint,)``,
+        gives each point's row in both of them, and in ``gains``.
         """
         pieces = self._pieces
         ninput = len(self.problem.inputs)
-        half = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
-        span = np.array([times[0] - half, times[-1] + half])
+        half_window = (self.channels.ntap * float(self.channels.factor) + self.step) / 2
+        span = np.array([times[0] - half_window, times[-1] + half_window])
         gaps = self._gaps(*span)
         first, last = span[:, None] + self._lags
+        # The fraction of the whole span that each piece lacks, (ninput, npiece).
         overall = np.array(
-            [gaps.share(self._rows + n, first, last) for n in range(ninput)]
+            [gaps.share(self._gap_rows + n, first, last) for n in range(ninput)]
         )
         overall[(1 - overall) * (last - first) < TIME_ROUNDING] = 1
-        passing = overall % 1 > 0
-        levels = self._levels if scaled else None
-        if levels:  # Only a channel that is dead for good changes nothing.
+        temporary = overall % 1 > 0
+        levels = self._levels if with_gains else None
+        if levels:
+            # A piece that lacks the whole span may have data at other times. Its level then
+            # counts in the gain of what is left of its channel, as it does in a shorter gap.
             for n, gone in enumerate(overall == 1):
                 gone &= (pieces.summed(~gone) > 0)[pieces.kind]
-                passing[n, gone] = levels.alive(run, n, pieces.bin[gone])
+                temporary[n, gone] = levels.alive(run, n, pieces.bin[gone])
 
-        # Between the edges of gaps, only the levels change.
-        new = np.zeros(len(times), bool)
-        if passing.any():
-            reach = half + self.step
-            new = gaps.changes(
+        # A point needs its own row near the edge of a gap, or in a new cell of the levels.
+        starts_row = np.zeros(len(times), bool)
+        if temporary.any():
+            reach = half_window + self.step
+            starts_row = gaps.changes(
                 times - reach + self._lags.min(), times + reach + self._lags.max()
             )
-            new[1:] |= new[:-1] | (np.diff(times // LEVEL_CELL) > 0)
-        new[0] = True
-        points = np.flatnonzero(new)
+            starts_row[1:] |= starts_row[:-1] | (np.diff(times // LEVEL_CELL) > 0)
+        starts_row[0] = True
+        points = np.flatnonzero(starts_row)
         count = len(points)
         touched = pieces.summed(overall.max(0)) > 0
-        needing = np.flatnonzero(pieces.divided & touched & scaled)
+        gain_kinds = np.flatnonzero(pieces.divided & touched & with_gains)
         lost = np.zeros((count, ninput, len(pieces.heads)), np.float32)
-        gains = np.ones((count, ninput, len(needing)), np.float32)
+        gains = np.ones((count, ninput, len(gain_kinds)), np.float32)
         unfit = np.zeros(count)
         for n in range(ninput):
-            for found in self._damaged(
-                run, levels, n, gaps, times, points, overall[n], passing[n]
+            for found in self._damaged_kinds(
+                run, levels, n, gaps, times, points, overall[n], temporary[n]
             ):
-                _, places, own = np.intersect1d(needing, found.kinds, True, True)
+                _, places, own = np.intersect1d(gain_kinds, found.kinds, True, True)
                 lost[:, n, found.kinds] = found.lost.T
                 gains[:, n, places] = found.gains[own].T
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
-        rows = np.cumsum(new) - 1
-        return LossReport(lost, None, pieces.heads[needing], gains, rows, unfit)
+        rows = np.cumsum(starts_row) - 1
+        return LossReport(lost, None, pieces.heads[gain_kinds], gains, rows, unfit)
 
-    def _damaged(
+    def _damaged_kinds(
         self,
         run: Runner,
         levels: RecordedLevels | None,
@@ -244,43 +289,51 @@ class ChannelLoss(Value):
         times: np.ndarray,
         points: np.ndarray,
         overall: np.ndarray,
-        passing: np.ndarray,
+        temporary: np.ndarray,
     ) -> Iterator[LossAndGain]:
-        """Yield the losses and gains of input n's channels that lack anything, some at a time.
+        """Yield the losses and gains of input n's kinds that lack anything, some at a time.
 
         Parameters
         ----------
-        times : ndarray
-            Those of consecutive points.
+        levels : RecordedLevels or None
+            Without them, the sky is taken to be white.
+        times : ndarray, shape (ntime,)
+            The times of consecutive points, in recorded spectra.
         points : int ndarray, shape (npoint,)
-            Which of them are wanted.
+            The indices in ``times`` that are wanted.
         overall : ndarray, shape (npiece,)
-            The fraction of all that time which each piece lacks.
-        passing : bool ndarray, shape (npiece,)
-            Whether its loss changes, or might: it is not dead for good.
+            The fraction that each piece lacks of the time under all those points' windows.
+        temporary : bool ndarray, shape (npiece,)
+            Whether a piece's gap is known to begin or end. Kinds that have no such piece
+            get one value for all points.
         """
         pieces = self._pieces
-        changing = pieces.summed(passing) > 0
+        changing = pieces.summed(temporary) > 0
         for some in pieces.of((pieces.summed(overall) > 0) & ~changing, LOSS_BATCH):
             yield loss_and_gain(pieces, some, overall[some, None], None)
-        for some in pieces.of(changing, LOSS_BATCH // (len(points) * self._window[0])):
+        for some in pieces.of(
+            changing, LOSS_BATCH // (len(points) * self._stepped_window[0])
+        ):
             lost = overall[some, None].astype(np.float32).repeat(len(points), 1)
             partly = overall[some] % 1 > 0
             sky = None
-            lost[partly] = self._series(gaps, n, some[partly], times[0], points)
+            lost[partly] = self._piece_losses(gaps, n, some[partly], times[0], points)
             if levels and pieces.mixed[pieces.kind[some]].any():
                 lags = self._lags[:, some].mean(0)
                 sky = levels.at(run, n, pieces.bin[some], times[points], lags)
             yield loss_and_gain(pieces, some, lost, sky)
 
     @derived
-    def _rows(self) -> np.ndarray:
-        """Each piece's row among the `.Gaps`, for the first input."""
+    def _gap_rows(self) -> np.ndarray:
+        """Each piece's row among the `.Gaps`, ``(npiece,)``. Add n for input n."""
         return len(self.problem.inputs) * self.problem.band.columns[self._pieces.bin]
 
     @derived
-    def _window(self) -> tuple[int, np.ndarray]:
-        """The steps that a point is cut into, and the window's energy in each of those."""
+    def _stepped_window(self) -> tuple[int, np.ndarray]:
+        """The number of steps from one point to the next, and the new bank's window in steps.
+
+        The window is given as the fraction of its energy in each step that it covers.
+        """
         channels = self.channels
         steps = min(
             math.ceil(channels.factor), DISPERSED_TAP_STEPS if self.sweep else TAP_STEPS
@@ -291,20 +344,22 @@ class ChannelLoss(Value):
             channels.prototype.window, edges + channels.ntap / 2
         )
 
-    def _series(
+    def _piece_losses(
         self, gaps: Gaps, n: int, some: np.ndarray, first: float, points: np.ndarray
     ) -> np.ndarray:
-        """Return the fraction that ``some`` pieces lack at some points, ``(len(some), npoint)``.
+        """Return the fraction that pieces of input n lack under the windows of some points.
 
-        The points count from that at the time ``first``.
+        ``some`` are indices of pieces. ``points``, ``(npoint,)``, are counted from the point
+        whose time is ``first``. The result is ``(len(some), npoint)``.
         """
-        steps, window = self._window
+        steps, window = self._stepped_window
         # Most channels lose only whole spectra, and so all lose the same.
-        rows = gaps.alike(self._rows[some] + n)
+        rows = gaps.alike(self._gap_rows[some] + n)
         distinct, which = np.unique(
             [rows, *self._lags[:, some]], axis=1, return_inverse=True
         )
         rows, least, most = distinct[..., None]
+        # Only steps under a wanted window are looked up. Each window's steps stay adjacent.
         covered = np.unique(points[:, None] + np.arange(-(-len(window) // steps)))
         starts = (covered[:, None] * steps + np.arange(steps)).ravel() - len(window) / 2
         starts = first + starts * self.step / steps
