@@ -13,12 +13,13 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import groupby, pairwise, starmap
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ..bank.window import resampled, unit_gain
+from ..kernels.clipping import CELL
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
 from ..kernels.transpose import lay_out
@@ -464,7 +465,6 @@ class SubBand(Value):
         if not len(gaps):
             return
         problem = self.problem
-        length = self.recording.description.length
         phi = max(tabulated_phi_below(sky.phi), self.models[n].least_phi)
         coloured = Coloured(self._bank, phi, alone=True)
         pad = coloured.pad
@@ -475,22 +475,51 @@ class SubBand(Value):
         near = before[(gaps + ntap).clip(max=len(lost))] > before[(gaps - ntap).clip(0)]
         step = max(FILLED_VALUES // width, 4 * pad)
         gaps = gaps[near]
-        # Gaps whose padding overlaps are filled together.
-        for run in adjacent_runs(gaps, pad) if len(gaps) else ():
-            first, last = gaps[run.start], gaps[run.stop - 1] + 1
-            for lo in range(first, last, step):
-                hi = min(lo + step, last)
-                span = start + lo - pad, start + hi + pad
-                own = self._fetch(n, *span)
-                decode, how, _ = self._restoring(n, own, *span, scratch)
-                block = Block(
-                    self._bank, weight, decode, *span, length, scratch, unclipping=how
-                )
-                spectra = block.spectra("around gap")
-                coloured.fill_gaps(block, Packed.floats(spectra, span[0]), 0, sky)
-                values[self.home, lo:hi] = np.nan_to_num(
-                    spectra[pad:-pad, 0], posinf=0, neginf=0
+        # Gaps whose padding overlaps are one range.
+        runs = (gaps[run] for run in adjacent_runs(gaps, pad) if len(gaps))
+        ranges = [
+            range(lo, min(lo + step, run[-1] + 1))
+            for run in runs
+            for lo in range(run[0], run[-1] + 1, step)
+        ]
+        # Ranges that are read together are solved end to end, each with its padding, which
+        # spares the overheads of a solve for each.
+        together = min(step, READ_BYTES // self.recording.fetched_bytes(width) + 1)
+        for _, group in groupby(ranges, lambda each: each.start // together):
+            wanted = list(group)
+            spans = [
+                (start + each.start - pad, start + each.stop + pad) for each in wanted
+            ]
+            joined, shifts = self._end_to_end(n, spans)
+            span = 0, len(joined.starts)
+            decode, how, _ = self._restoring(n, joined, *span, scratch)
+            block = Block(
+                self._bank, weight, decode, *span, span[1], scratch, unclipping=how
+            )
+            spectra = block.spectra("around gap")
+            coloured.fill_gaps(block, Packed.floats(spectra, 0), 0, sky)
+            for each, shift in zip(wanted, shifts, strict=True):
+                filled = spectra[start + each.start + shift :][: len(each), 0]
+                values[self.home, each.start : each.stop] = np.nan_to_num(
+                    filled, posinf=0, neginf=0
                 ).T
+
+    def _end_to_end(
+        self, n: int, spans: list[tuple[int, int]]
+    ) -> tuple[Packed, np.ndarray]:
+        """Return some ranges of input n's spectra one after the other, and each one's shift.
+
+        The ranges grow to whole cells, in which clipping is counted.
+        """
+        firsts, lasts = np.transpose(spans)
+        firsts = firsts - firsts % CELL
+        counts = lasts - firsts + -lasts % CELL
+        places = np.cumsum(counts) - counts
+        decode = self._fetch(n, int(firsts[0]), int(firsts[-1] + counts[-1]))
+        out = aligned((counts.sum(), 1, len(self.channels)), np.complex64)
+        for first, place, count in zip(firsts.tolist(), places, counts, strict=True):
+            decode(first, out[place : place + count])
+        return Packed.floats(out, 0), places - firsts
 
     def _completed(
         self, n: int, values: np.ndarray, sky: Sky, unit: float

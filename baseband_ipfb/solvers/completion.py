@@ -2,7 +2,8 @@
 
 With K the covariance of the tap sums d, and Π the projection on what is missing, the
 expectation u makes ``Π K⁻¹ (d + u)`` zero. Conjugate gradients solve that for a list
-of the missing bins, and touch only the rows that have any.
+of the missing bins, and touch only the rows that have any. `.long_gaps` spares them the
+middle of a long gap in a few channels.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..kernels.precision import Precision, between
 from ..kernels.scratch import Scratch
 from ..kernels.simd.fft import fft
 from ..kernels.simd.vector import WIDE
+from . import long_gaps
 from .block import Bank, Block
 from .iteration import conjugate_gradients
 
@@ -62,10 +64,33 @@ def complete(
         mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
         mask[:, bank.bins] = missing[rows, i] & counted
         mask[~partly[rows]] = True
-        unknown = MissingBins(bank, precision, rows, mask, block.scratch)
-        u = unknown.solve(lanes.reshape(len(d), -1), i * bank.lanes, taps)
-        for n in np.flatnonzero(partly[rows]):
-            lanes[rows[n], i] += u[n]
+        given = lanes.reshape(len(d), -1), i * bank.lanes
+        left = np.ones(len(rows), bool)
+        for some, deep in long_gaps.steady_rows(rows, mask, reach):
+            bins = mask[some[0]]
+            # The end bins of a real bank have no imaginary part, and so no such kernel.
+            if partly[rows[some[0]]] and not (bank.real and (bins[0] or bins[-1])):
+                kernel = _kernel(bank, precision, bins, reach, block.scratch)
+                steady = MissingBins(
+                    bank, precision, rows[some], mask[some], block.scratch
+                )
+                lanes[rows[some[deep]], i] += steady.filtered(*given, kernel)[deep]
+                left[some[deep]] = False
+        rows = rows[left]
+        unknown = MissingBins(bank, precision, rows, mask[left], block.scratch)
+        lanes[rows[partly[rows]], i] += unknown.solve(*given, taps)[partly[rows]]
+
+
+def _kernel(
+    bank: Bank, precision: Precision, bins: np.ndarray, reach: int, scratch: Scratch
+) -> np.ndarray:
+    """Return the `~.long_gaps.inverse_kernel` for a gap in the bins of this mask."""
+    nbin = np.count_nonzero(bins)
+    rows = np.arange(long_gaps.probe_rows(nbin, reach))
+    probe = MissingBins(bank, precision, rows, np.tile(bins, (len(rows), 1)), scratch)
+    return long_gaps.inverse_kernel(
+        lambda values: probe.by_row(probe.matrix(probe.listed(values))), nbin, reach
+    )
 
 
 def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
@@ -121,15 +146,31 @@ class MissingBins:
         collect(self.holes, self.sums, listed.ravel())
         return listed
 
+    def matrix(self, listed: np.ndarray) -> np.ndarray:
+        """Return ``Π K⁻¹ u`` for a list u."""
+        return self._projected(self._tap_sums(listed), 0, self.rows)
+
+    def by_row(self, listed: np.ndarray) -> np.ndarray:
+        """Return a list as ``(nrow, 2·nbin)``. All rows must lack the same bins."""
+        return listed.ravel()[: self.holes.place[-1]].reshape(len(self.rows), -1)
+
+    def listed(self, values: np.ndarray) -> np.ndarray:
+        """Return the list that `by_row` makes these values of."""
+        out = np.zeros(self.shape, np.float32)
+        self.by_row(out)[...] = values
+        return out
+
+    def filtered(self, d: np.ndarray, column: int, kernel: np.ndarray) -> np.ndarray:
+        """Return what `solve` does deep in a long gap, given its `~.long_gaps.inverse_kernel`."""
+        r = -self.by_row(self._projected(d, column, np.arange(len(d))))
+        return self._tap_sums(self.listed(long_gaps.convolved(kernel, self.rows, r)))
+
     def solve(self, d: np.ndarray, column: int, taps: np.ndarray) -> np.ndarray:
         """Return u for each of `rows`, as the real numbers of a frame.
 
         ``d``, ``(n, any)``, has the input's tap sums from this ``column`` on. ``taps`` are
         the preconditioner's.
         """
-
-        def matrix(listed: np.ndarray) -> np.ndarray:
-            return self._projected(self._tap_sums(listed), 0, self.rows)
 
         def precondition(listed: np.ndarray) -> np.ndarray:
             out = np.zeros_like(listed)
@@ -138,6 +179,6 @@ class MissingBins:
 
         r = -self._projected(d, column, np.arange(len(d)))
         found = conjugate_gradients(
-            matrix, r, COMPLETION_RESIDUAL, MAX_STEPS, precondition
+            self.matrix, r, COMPLETION_RESIDUAL, MAX_STEPS, precondition
         )[0]
         return self._tap_sums(found)

@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from reference import forward, matrix, mismatch, noise, stamped
 
 from baseband_ipfb import PFB, InversePFB, invert
+from baseband_ipfb.solvers import long_gaps
 
 
 def dense(spectra, pfb, phi):
@@ -51,3 +52,22 @@ def test_samples_do_not_depend_on_order_or_threads(rng, small_blocks):
     for start in rng.permutation(9) * 7200:
         stream.seek(start)
         assert_array_equal(stream.read(7200), expected[start : start + 7200])
+
+
+@pytest.mark.parametrize("complex_input", [False, True])
+@pytest.mark.parametrize("bins", [slice(0, 2), slice(1, 4)])
+def test_a_long_gap_is_filtered_as_it_would_be_iterated(
+    rng, monkeypatch, complex_input, bins
+):
+    pfb = PFB(24, complex_input=complex_input)
+    spectra = forward(noise(rng, 24 * 4003, complex_input), pfb.window)
+    spectra[300:3700, bins] = spectra[1500:1520] = spectra[2500, 9] = np.nan
+    filtered = []
+    convolved = long_gaps.convolved
+    monkeypatch.setattr(
+        long_gaps, "convolved", lambda *given: filtered.append(1) or convolved(*given)
+    )
+    found = invert(spectra, pfb, phi=0.15)
+    assert len(filtered) == (complex_input or bins.start > 0)
+    monkeypatch.setattr(long_gaps, "MOST_BINS", 0)
+    assert mismatch(found, invert(spectra, pfb, phi=0.15)) < 1e-6
