@@ -69,6 +69,8 @@ def night(rng):
     if rng.random() < 0.6:  # Broad, 10 to 20 dB up, for part of the time.
         low, width = rng.integers(2, NCHAN - 8), rng.integers(1, 6)
         on, off = NFFT * 256 * np.sort(rng.choice(COUNT // 256 + 1, 2, replace=False))
+        if short := np.random.default_rng(on).integers(3) * 150:  # Or only a burst.
+            off = min(on + NFFT * short, off)
         spectrum = np.fft.rfft(rng.standard_normal(off - on))
         place = np.arange(len(spectrum)) * NFFT / (off - on)
         spectrum *= (low <= place) & (place < low + width)

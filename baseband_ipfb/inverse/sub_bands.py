@@ -260,6 +260,7 @@ class SubBand(Value):
             return out, lost
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
         rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
+        rows = rows._replace(bursts=measured.quiet is not measured.powers)
         first -= self.first * length  # From here on, it counts from row 0.
         # Rows whose powers step are solved first, since solving all rows overwrites the values.
         stepped = []
@@ -373,7 +374,7 @@ class SubBand(Value):
             rows = whole._replace(
                 values=values, sky=sky, weight=whole.weight[lo:hi], unit=unit
             )
-            yield State(lo, rows)
+            yield State(lo, rows._replace(duration=float(np.sum(share))))
 
     def _read(
         self,

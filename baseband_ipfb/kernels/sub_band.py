@@ -78,9 +78,11 @@ class Prior(NamedTuple):
     noise: np.ndarray
     #: X̂ is ``gain · (S + boost) · Hᴴ Z``.
     boost: np.ndarray
-    gain: np.float32
     #: A line's ``|Hᴴ Z|²`` passes this many times its variance.
-    threshold: np.float32
+    threshold: np.ndarray
+    gain: np.float32
+    #: The ratio of those two where there is no line.
+    unit: np.float32
 
 
 @loop
@@ -183,8 +185,8 @@ def _sweep(
     for s in range(lo, hi):
         put(work, carried + 2 * s, zero)
         put(work, carried + 2 * s + 1, zero)
-    threshold = like(real(zero), prior.threshold)
     for k in range(len(y) - 1, -1, -1):
+        threshold = like(real(zero), prior.threshold[k])
         for s in range(lo, hi):
             at, state = 2 * (STRIPS * k + s), carried + 2 * s
             low, high = get(gains, 3 * s), get(gains, 3 * s + 1)
@@ -228,7 +230,7 @@ def _free(
         best, place, upper = 0.0, -1, int(gains[s, 2, 1, v])
         for k in range(len(work) - 1):
             power = work[k, s, 0, 0, v] ** 2 + work[k, s, 0, 1, v] ** 2
-            if power > prior.threshold * work[k, s, 1, 0, v] > 0:
+            if power > prior.threshold[k] * work[k, s, 1, 0, v] > 0:
                 score = power / work[k, s, 1, 0, v]
                 score *= 1 if prior.used[k + upper] else UNRECORDED
                 if score > best:
@@ -236,7 +238,7 @@ def _free(
         if place >= 0:
             best /= 1 if prior.used[place + upper] else UNRECORDED
             variance = work[place, s, 1, 0, v]
-            rise = min((best * THRESHOLD / prior.threshold - 1) / variance, 1e15)
+            rise = min((best / prior.unit - 1) / variance, 1e15)
             noted[v, 0] = place
             noted[v, 1] = work[place, s, 1, 1, v]
             noted[v, 2] = 1 + rise * variance

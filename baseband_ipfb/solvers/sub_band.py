@@ -24,6 +24,11 @@ SUSPECT_POWER = 10
 EDGE_WIDTH = 0.02
 #: Frequencies whose gains are worked out at a time, which takes 30 times their memory.
 GAINS_AT_A_TIME = 1 << 16
+#: Fine frequencies of a channel whose median shows a burst, to 9%; for speed only.
+BURST_BINS = 256
+#: The fewest spectra in which an overflow is sought. They have 40 independent values at an
+#: edge, and with fewer, noise would pass for one.
+LEAST_FOR_OVERFLOW = 1024
 
 
 class SubBandRows(NamedTuple):
@@ -38,6 +43,10 @@ class SubBandRows(NamedTuple):
     unit: float
     #: Whether the noise is too low to hide what comes from beyond the next channel.
     quiet: bool
+    #: Whether some of the rows hold bursts, which are not in ``sky``.
+    bursts: bool = False
+    #: The recorded spectra in which the rows are not zero, if that is only part of them.
+    duration: float = np.inf
 
 
 def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
@@ -108,14 +117,13 @@ def solve(
     boost = np.minimum(noise, signal * np.append(sky.phis, 0) ** 2)
     expected = rows.unit * np.square(window).sum(dtype=float)
     # An overflow is noise to the neighbours, but the channel itself keeps that power.
-    own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
-    values = used, signal, noise + own + ~used, boost + own
+    own = np.zeros(nrow + 1)
+    if rows.duration >= LEAST_FOR_OVERFLOW:
+        own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
+    threshold = np.full(nrow + 1, kernels.THRESHOLD * expected)
+    values = used, signal, noise + own + ~used, boost + own, threshold
     prior = kernels.Prior._make(
-        [
-            *np.array(values, np.float32),
-            np.float32(gain),
-            np.float32(kernels.THRESHOLD * expected),
-        ]
+        [*np.array(values, np.float32), np.float32(gain), np.float32(expected)]
     )
     work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
     lines = np.empty((kernels.MOST_LINES, LANES, 3), np.float32)
@@ -124,9 +132,23 @@ def solve(
     if rows.quiet:
         _confine(y, farther)
     for m, spectrum in enumerate(out):
+        if rows.bursts:
+            usual = expected * (signal + noise)[:-1]
+            prior.threshold[:-1] = threshold[:-1] * _raised(y[:, m], usual)
         kernels.solve_across(
             parts, m, gains, prior, work, lines, spectrum.view(np.float32), first
         )
+
+
+def _raised(y: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Return the factor by which bursts raise the fine spectrum between each row and the next.
+
+    A burst fills all of a channel's fine frequencies, which must not pass for so many lines.
+    ``y`` is ``(nrow, length)``, and ``usual``, ``(nrow,)``, is the power expected of it.
+    """
+    some = abs(y[:, :: max(y.shape[1] // BURST_BINS, 1)]) ** 2
+    factor = np.maximum(np.median(some, 1) / np.log(2) / usual, 1)
+    return np.maximum(factor, np.append(factor[1:], 1))
 
 
 def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -144,8 +166,9 @@ def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
     bright &= alive[:-2] & alive[2:]
     if not bright.any():
         return out
-    half = min(round(EDGE_WIDTH * length), 64)
-    edge = np.arange(length // 2 - half, length // 2 + half + 1)
+    # They are spread out, since adjacent ones are alike if the power lasts only a while.
+    half = round(EDGE_WIDTH * length)
+    edge = length // 2 + np.arange(-half, half + 1, max(half // 64, 1))
     low, high = abs(channel_gains(bank.taps, 1, edge / length)) ** 2
     for k in 1 + np.flatnonzero(bright):
         below, own, above = abs(y[k - 1 : k + 2, :, edge].astype(complex)) ** 2
