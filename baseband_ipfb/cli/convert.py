@@ -158,7 +158,7 @@ def invert(band: tuple, exact_band: bool, **options: Any) -> None:
     _convert(options, extra, None)
 
 
-@command("output pfb factor nchan average dm start duration partial-sweep")
+@command("output pfb factor nchan average dm band start duration")
 @recording
 @solver
 @band

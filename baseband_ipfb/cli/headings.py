@@ -10,7 +10,7 @@ MAIN, OTHER = "Main options", "Other options"
 HEADINGS = {
     "Part of the recording": "band exact-band full-band inputs start duration",
     "New channels": "factor resolution nchan flatten fine-ntap fine-taper",
-    "Corrections": "dm reference-frequency rm grid delay delay-rate",
+    "Corrections": "dm reference-frequency partial-sweep rm grid delay delay-rate",
     "Arrays": "track beam antennas position clocks search interval ionosphere "
     "correct-quantization",
     "The output": "output overwrite format average products bps scale rescale "
@@ -22,7 +22,7 @@ HEADINGS = {
     "What the files do not say": "channels channel-axis sample-rate start-time "
     "counter-start stamp conjugate gain header metafits raw-format raw-dtype raw-shape "
     "header-bytes raw-option",
-    "The inverse": "method phi spectrum tolerance max-steps strict",
+    "The inverse": "method phi spectrum excise excise-sigma tolerance max-steps strict",
 }
 
 

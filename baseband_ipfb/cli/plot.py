@@ -24,7 +24,7 @@ OF_THE_FILE = ("output", "overwrite")
 FOR_CUTOUTS = ("start", "duration", "dm", "dm_range", "average", "products")
 
 
-@command("output pfb factor band dm dm-range start duration partial-sweep")
+@command("output pfb factor band dm dm-range rm start duration")
 @recording
 @solver
 @band

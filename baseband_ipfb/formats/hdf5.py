@@ -118,9 +118,15 @@ class HDF5Encoder(FloatEncoder):
                 del values
 
     def losses(self, first: int, chunk: Chunk) -> Losses | None:
-        if (lost := chunk.lost) is None:
-            return None
         given = self.given
+        lost = chunk.lost
+        if given.array and (bent := given.array.phase_weights) is not None:
+            kept = (
+                np.ones((len(chunk.samples), 1, 1), "f4") if lost is None else 1 - lost
+            )
+            lost = 1 - kept * bent
+        if lost is None:
+            return None
         if given.complex_data and (void := np.isnan(chunk.samples)).any():
             lost = np.where(void.any(2, keepdims=True), void, lost)
         # Total power and the Stokes parameters are made of both inputs.

@@ -215,6 +215,27 @@ class Array:
     accounted: bool = False
     #: If quantization is corrected: the coherence that it leaves, ``(nstation, nstation)``.
     kept: np.ndarray | None = None
+    #: Each station's weight for the phase of each channel, by rising frequency, ``(nstation,
+    #: nchan)``. It is below 1 near the end of a run of recorded channels.
+    end_weights: np.ndarray | None = None
+
+    @cached_property
+    def phase_weights(self) -> np.ndarray | None:
+        """The `end_weights` of each pair, ``(npair, nchan)``; None if all are 1.
+
+        The bend grows with the delay, so the two feeds of one antenna have none.
+        """
+        if self.end_weights is None:
+            return None
+        numbers = np.arange(len(self.station)) - np.searchsorted(
+            self.station, self.station
+        )
+        antenna = len(self.station) * self.station + numbers // 2
+        apart = np.not_equal(*antenna[self.pairs.T])
+        if not apart.any() or self.end_weights.min() == 1:
+            return None
+        weights = self.end_weights[self.station[self.pairs.T]].min(0)
+        return np.where(apart[:, None], weights, np.float32(1))
 
     @cached_property
     def quantization(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..channels.new_channels import NewChannels
 from ..channels.quantization import kept_coherence
 from ..channels.rechannelized import Rechannelized
 from ..inverse.bins import Limits
+from ..inverse.run_ends import end_weights
 from ..products.visibilities import Visibilities, common_time
 from ..recording.antennas import Positions
 from ..recording.description import Array
@@ -177,6 +178,7 @@ class Correlate(Stream[Visibilities]):
             accounted=bool(tracks)
             or (clocks is not None and all(each is None for each in models)),
             kept=kept_coherence(strategies) if correct_quantization else None,
+            end_weights=_end_weights(signals),
         )
         visibilities = Visibilities(signals, array, stretch, self.average)
         super().__init__(visibilities, workers, memory, self.stations[0])
@@ -208,7 +210,8 @@ class Correlate(Stream[Visibilities]):
     def weights(self, count: int | None = None) -> np.ndarray:
         """Return the fraction of its data that each of the next ``count`` values has.
 
-        The position does not move. Where the weight is zero, the value is `fill_value`.
+        Between antennas, it is lower near the end of a run of recorded channels, where the
+        phase is bent. Where it is zero, the value is `fill_value`. The position does not move.
 
         Returns
         -------
@@ -216,7 +219,22 @@ class Correlate(Stream[Visibilities]):
         """
         start, stop = self._range(count)
         lost = self.signal.loss(self.runner, start, stop, Detail.CHANNEL).lost
-        return 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
+        weights = 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
+        bent = self.signal.array.phase_weights
+        return weights if bent is None else weights * bent
+
+
+def _end_weights(stations: list[Rechannelized]) -> np.ndarray | None:
+    """Return the ``end_weights`` of an `.Array`; None for one antenna, which needs none."""
+    if len(stations) == 1 and stations[0].description.ninput <= 2:
+        return None
+    found = []
+    for each in stations:
+        channels = each.plan.channels
+        width = 1 / float(channels.factor)
+        weights = end_weights(channels.strategy, channels.centres, width)
+        found.append(weights[:: each.description.sideband])
+    return np.array(found, np.float32)
 
 
 def as_stations(stations: Any) -> list[InversePFB]:

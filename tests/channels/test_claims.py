@@ -121,6 +121,36 @@ def test_a_visibility_is_over_the_data_that_both_inputs_have(
     assert level == pytest.approx(1, abs=0.04)
 
 
+def test_channels_whose_phase_is_bent_have_a_weight_that_says_so(rng, tmp_path):
+    """The delay is a quarter of a recorded spectrum, and the recording has only six channels."""
+    x = noise(rng, 16 * 40_004, True).astype("c8")
+    bins = np.arange(-3, 3)
+    spectra = [quantized(bank(each, 16)[:40_000, bins]) for each in (x[4:], x)]
+    stations = [opened(s, 16, True, channels=bins, start_time=START) for s in spectra]
+    # Only the samples are late, so the mixer's 500 MHz must make whole turns in that time.
+    stream = Correlate(stations, 16, average="all", delay=[None, 0.25 * u.us])
+    weights = stream.weights()[0]
+    degrees = abs(np.angle(stream.read()[0, 1], deg=True))
+    assert degrees.max() > 5
+    assert degrees[weights[1] > 0.5].max() < 1.3  # Noise adds up to 0.3°.
+    assert np.mean(weights[1] > 0.5) > 0.6
+    assert_array_equal(weights[[0, 2]], 1)
+    ipfb.write(stream, tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert_allclose(file["weight"][0], weights, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot record")
+def test_a_lost_feed_leaves_derotated_power_level(rng, tmp_path):
+    spectra = quantized(bank(noise(rng, 32 * 8006), 32)[:8000, :16]).reshape(2, -1, 16)
+    spectra = spectra.swapaxes(0, 1).copy()
+    spectra[:, 1, 6:10] = np.nan
+    fh = opened(spectra, 32, start_time=START, polarization=["X", "Y"])
+    ipfb.write(Rechannelize(fh, 2, rm=30), tmp_path / "a.npy", average="all")
+    power = np.load(tmp_path / "a.npy")[0]
+    assert power[14:17].mean() == pytest.approx(power[22:28].mean(), rel=0.1)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("width", [900_000, 900_001, 612_345])
 @pytest.mark.parametrize("rate", [2e-6, 1.5e-5])

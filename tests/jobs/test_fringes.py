@@ -134,7 +134,8 @@ def test_coherence_and_phase_in_the_file(run, name, weight):
         middles = file["time"][()] + 0.5 / file.attrs["sample_rate"]
         middles += seconds(type(START)(file.attrs["start_time"]))
         assert_allclose(file["delay"], np.outer(DELAY(middles), [0, 1]), atol=1e-14)
-    assert_allclose(weights[:, 2].mean(), weight, atol=0.015)
+    # Channels near the run's ends have less weight, for their phase.
+    assert_allclose(np.median(weights[:, 2].mean(0)), weight, atol=0.015)
     means = ((values * weights).sum(0) / weights.sum(0)).reshape(10, 2, -1).mean(2)
     # Each half of the band has 70,000 values in the two feeds: a noise of 0.003, or 0.3°.
     coherence = (means[2] + means[6]) / np.sqrt(

@@ -173,9 +173,12 @@ class ChannelLoss(Value):
         times = (points * every + middle) * float(self.channels.factor)
         lost, _, channels, gains, rows, unfit = self._at_points(run, times, with_gains)
         rows = rows[numbers // every - points[0]]
-        if self.plan.timing.mixes:  # Both feeds get the mean loss and the rms gain.
+        if self.plan.timing.mixes:
+            # Both feeds get the mean loss, and the rms gain of what is left of either.
+            kept = 1 - lost[..., np.searchsorted(self._pieces.heads, channels)]
+            power = (kept * gains**2).sum(1, keepdims=True)
+            gains = np.sqrt(power / kept.sum(1, keepdims=True).clip(1e-30))
             lost = lost.mean(1, keepdims=True)
-            gains = np.linalg.norm(gains, axis=1, keepdims=True) / 2**0.5
         # Expand kinds to channels, and rows to spectra. There may be many millions of
         # channels, so an axis along which nothing varies is left at length 1 if it can be.
         if (lost == lost[:, :1]).all():
