@@ -89,7 +89,7 @@ class Layout(NamedTuple):
         """Return the layout of the channels that have these bin numbers."""
         numbers, places = np.divmod(bins + np.array([[-1], [0], [1]]), GROUP_BINS)
         near = np.unique(numbers)
-        which = np.searchsorted(near, numbers)
+        which = np.asarray(np.searchsorted(near, numbers))
         own, groups = np.unique(which[1], return_inverse=True)
         return cls(near.tolist(), own, groups, which * GROUP_BINS + places)
 
@@ -212,7 +212,7 @@ class Excision(Value):
             self.cell,
             impulses.reshape(-1, *shape[1:]).take(layout.own, 2),
             layout.groups,
-            narrow.reshape(*shape[:2], -1).take(layout.beside, 2).any(2),
+            narrow.reshape(*shape[:2], -1).take(layout.beside, 2).max(2),
         )
 
     def _layout(self, columns: np.ndarray) -> Layout:

@@ -85,7 +85,7 @@ def _kernel(
     bank: Bank, precision: Precision, bins: np.ndarray, reach: int, scratch: Scratch
 ) -> np.ndarray:
     """Return the `~.long_gaps.inverse_kernel` for a gap in the bins of this mask."""
-    nbin = np.count_nonzero(bins)
+    nbin = int(bins.sum())
     rows = np.arange(long_gaps.probe_rows(nbin, reach))
     probe = MissingBins(bank, precision, rows, np.tile(bins, (len(rows), 1)), scratch)
     return long_gaps.inverse_kernel(

@@ -34,7 +34,7 @@ def steady_rows(
         deep = np.concatenate(
             [np.pad(np.ones(len(run) - 2 * reach, bool), reach) for run in alike]
         )
-        nbin = np.count_nonzero(mask[places[0]])
+        nbin = int(mask[places[0]].sum())
         if nbin <= MOST_BINS and deep.sum() > WORTHWHILE * probe_rows(nbin, reach):
             yield places, deep
 
