@@ -17,10 +17,16 @@ def detect(spectra: np.ndarray, first: int, average: int, out: np.ndarray) -> No
     nproduct, nchan = out.shape[1:]
     for t in range(len(spectra)):
         products = out[(first + t) // average]
-        if (first + t) % average == 0:
+        fresh = (first + t) % average == 0
+        if fresh and nproduct > spectra.shape[1]:
             products[:] = 0
         for i in range(spectra.shape[1]):
             parts, power = spectra[t, i].view(np.float32), products[i % nproduct]
+            if fresh and i < nproduct:  # Clearing it first would be one more pass.
+                for k in range(nchan):
+                    re, im = parts[2 * k], parts[2 * k + 1]
+                    power[k] = share * (re * re + im * im)
+                continue
             for k in range(nchan):
                 re, im = parts[2 * k], parts[2 * k + 1]
                 power[k] += share * (re * re + im * im)

@@ -14,6 +14,7 @@ class Chunk(NamedTuple):
     #: None if there is none.
     lost: np.ndarray | None
     #: The part of that which was recorded but is unfit, as a mean for each sample, ``(n,)``.
+    #: Only detected power has it.
     unfit: np.ndarray | None = None
 
     def count_unfit(self) -> float:
@@ -25,7 +26,8 @@ class Chunk(NamedTuple):
     def count_missing(self) -> float:
         """Return how many values' worth of data are lost or NaN."""
         shares: Any = 0.0 if self.lost is None else self.lost
-        if not np.isfinite(self.samples.view(np.float32).max()):
+        detected = self.unfit is not None  # Then any NaN is counted as lost already.
+        if not detected and not np.isfinite(self.samples.view(np.float32).max()):
             void = ~np.isfinite(self.samples)
             shares = np.where(void.any(2, keepdims=True), void, shares)
         return (
