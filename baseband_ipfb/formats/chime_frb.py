@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 #: The dataset of complex ``(frequency, beam, time)``.
 DATA = "tiedbeam_baseband"
 #: The dispersion constant that CHIME/FRB uses, in s·MHz²·cm³/pc.
-DISPERSION = 1 / 2.41e-4
+CHIME_DISPERSION = 1 / 2.41e-4
 #: What h5py raises for a file that is damaged or laid out otherwise.
 FAULTS = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError)
 #: The telescope, by the first letters of its inputs' serial numbers.
@@ -175,7 +175,7 @@ def _read_file(path: Path, hints: Hints, store: Callable[[], Store]) -> BeamFile
     if dm:
         row = 8 * nbeam * count
         plain = Spool(store(), path, _redisperse, row, nchan * row), 0
-    series = Series(
+    series = ChannelSeries(
         path.absolute(),
         delays,
         count,
@@ -288,14 +288,14 @@ def _redisperse(path: Path, channel: int) -> Iterator[tuple[int, bytes]]:
     edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
     for lo, hi in edges.reshape(-1, 2):
         offset = np.fft.fftfreq(hi - lo, interval * 1e6)  # MHz
-        turns = 1e6 * DISPERSION * dm * offset**2 / (centre + offset) / centre**2
+        turns = 1e6 * CHIME_DISPERSION * dm * offset**2 / (centre + offset) / centre**2
         spectrum = np.fft.fft(series[:, lo:hi]) * np.exp(-2j * np.pi * turns)
         series[:, lo:hi] = np.fft.ifft(spectrum)
     yield channel, change_sign(series).tobytes()
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ChannelSeries:
     """Channel k has ``count`` spectra, from ``delays[k]`` on."""
 
     path: Path

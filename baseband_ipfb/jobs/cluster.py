@@ -123,7 +123,7 @@ def leave_if_importing() -> None:
         sys.exit(1)
 
 
-def in_order(
+def results_in_order(
     client: "Client",
     function: Callable[[bytes, Item], Result],
     blob: bytes,

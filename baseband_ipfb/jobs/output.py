@@ -19,7 +19,7 @@ from ..support.pipes import Pipe, is_pipe
 from ..support.termination import removing
 from .fingerprint import Fingerprint
 from .journal import Journal, first_entry
-from .records import Report
+from .records import WorkReport
 
 #: Seconds between entries in the journal. A kill loses this much more work; each entry
 #: costs a flush to disk.
@@ -68,7 +68,7 @@ class Piped:
         self.pipe = pipe
         self.encoder = encoder
         #: The work so far, without its records.
-        self.done = Report()
+        self.done = WorkReport()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -81,7 +81,7 @@ class Piped:
         """Write the header, and return its size."""
         return self._file.write(self.encoder.header())
 
-    def add(self, report: Report) -> None:
+    def add(self, report: WorkReport) -> None:
         """Write the next records."""
         self._file.writelines(report.encoded)
         self._file.flush()
@@ -110,7 +110,7 @@ class Output:
         self.encoder = encoder
         self.lookup = lookup
         #: The work so far, from the first block on, without its losses.
-        self.done = Report()
+        self.done = WorkReport()
 
     @property
     def path(self) -> Path:
@@ -127,7 +127,7 @@ class Output:
         """Write the headers and tables, and return the byte offset of the first record."""
         return self._write_headers(self.draft.path)
 
-    def add(self, report: Report) -> None:
+    def add(self, report: WorkReport) -> None:
         """Count the next records, which are already in the file, and store their losses."""
         self._count(report)
         self._add_losses(report)
@@ -137,10 +137,10 @@ class Output:
         self.encoder.add_tables(path, self.lookup)
         return offset
 
-    def _count(self, report: Report) -> None:
+    def _count(self, report: WorkReport) -> None:
         self.done = self.done.then(report._replace(losses=()))
 
-    def _add_losses(self, report: Report) -> None:
+    def _add_losses(self, report: WorkReport) -> None:
         for losses in report.losses:
             self.encoder.add_losses(self.draft.path, losses)
 
@@ -150,7 +150,7 @@ class Resumable(Output):
 
     File and journal are named after ``job``, the fingerprint, so no other job touches them.
     The journal's first entry has the fingerprint, the byte offset of the first record and the
-    file's size. Each later entry is a `Report`, preceded by the number of its first block.
+    file's size. Each later entry is a `WorkReport`, preceded by the number of its first block.
 
     Writing a record twice does no harm, but a library that is killed while it adds losses may
     wreck its tables. So losses wait in the journal until all records are there.
@@ -171,7 +171,7 @@ class Resumable(Output):
         self._offset: int | None = None
         # Whether an earlier run died while it was adding losses to the file.
         self._interrupted = False
-        self._unsaved = deque[tuple[int, Report]]()
+        self._unsaved = deque[tuple[int, WorkReport]]()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -226,7 +226,7 @@ class Resumable(Output):
                 self._offset = offset
                 return
         # In this order, no kill leaves a journal beside a file that it is not about.
-        self.done = Report()
+        self.done = WorkReport()
         self._interrupted = False
         self._journal.clear()
         path.write_bytes(b"")
@@ -240,7 +240,7 @@ class Resumable(Output):
             self._journal.append([self.job, self._offset, path.stat().st_size])
         return self._offset
 
-    def add(self, report: Report) -> None:
+    def add(self, report: WorkReport) -> None:
         self._unsaved.append((self.done.blocks, report))
         self._count(report)
         if self._saver.done():
@@ -269,7 +269,7 @@ class Resumable(Output):
         if new := [self._unsaved.popleft() for _ in range(len(self._unsaved))]:
             firsts, reports = zip(*new, strict=True)
             flush(self.draft.path)  # First, or a power cut could make the journal lie.
-            self._journal.append([firsts[0], *reduce(Report.then, reports)])
+            self._journal.append([firsts[0], *reduce(WorkReport.then, reports)])
 
     def _finish(self) -> None:
         """Add the losses in the journal to the file, now that all records are there."""
@@ -280,7 +280,7 @@ class Resumable(Output):
             for report in self._reports():
                 self._add_losses(report)
 
-    def _reports(self) -> Iterator[Report]:
+    def _reports(self) -> Iterator[WorkReport]:
         """Yield the journal's reports, and note whether it was marked as finishing."""
         due = 0
         for entry in islice(self._journal.entries(), 1, None):
@@ -291,7 +291,7 @@ class Resumable(Output):
                 blocks, records, tally, concerns, losses, _ = entry[1:]
                 losses = [Losses(*each) for each in losses]
                 due += blocks
-                yield Report(blocks, records, Tally(*tally), concerns, losses)
+                yield WorkReport(blocks, records, Tally(*tally), concerns, losses)
         if due < self.done.blocks:
             raise OSError(errno.EIO, "Its journal was damaged. Run the job again")
 

@@ -26,7 +26,7 @@ from .cluster import Scheduler
 TASK_BLOCKS = 8
 
 
-class Report(NamedTuple):
+class WorkReport(NamedTuple):
     """What came of writing the records that end in some blocks."""
 
     blocks: int = 0
@@ -37,9 +37,9 @@ class Report(NamedTuple):
     #: The records themselves, in order, if there is no file to put them in.
     encoded: Sequence[bytes] = ()
 
-    def then(self, later: "Report") -> "Report":
+    def then(self, later: "WorkReport") -> "WorkReport":
         """Return the report on this work and that which follows it."""
-        return Report(
+        return WorkReport(
             self.blocks + later.blocks,
             self.records + later.records,
             Tally(*map(operator.add, self.tally, later.tally)),
@@ -77,9 +77,9 @@ class Job:
         samples = block * self.signal.block - self.signal.lead - self.encoder.skip
         return min(max(samples // self.encoder.per_record, 0), self.encoder.count)
 
-    def store(self, run: Runner, blocks: range) -> Report:
+    def store(self, run: Runner, blocks: range) -> WorkReport:
         """Write the records that end in these blocks."""
-        done = Report(len(blocks))
+        done = WorkReport(len(blocks))
         concerns = partial(self.signal.concerns, run, bool(self.verify))
         if self.path and self.resumable and self.signal.description.length == 1:
             run = Runner(run.budget, run)
@@ -95,10 +95,10 @@ class Job:
             done = done.then(self._store(run, records[:apart])).then(rest)
         return done._replace(concerns=run.subtotals.concerns() | concerns())
 
-    def _store(self, run: Runner, batch: range) -> Report:
+    def _store(self, run: Runner, batch: range) -> WorkReport:
         """Write some records, and report on them with any losses that the format keeps."""
         if not batch:
-            return Report()
+            return WorkReport()
         samples = self.encoder.samples(batch.start, batch.stop)
         chunk = Taker(run, self.signal, self.verify)(*samples)
         records, tally = self.encoder.encode(batch.start, chunk)
@@ -107,7 +107,7 @@ class Job:
                 f"{len(batch)} records were encoded as {records.nbytes} bytes."
             )
         tally = tally._replace(unfit=chunk.count_unfit())
-        report = Report(records=len(batch), tally=tally)
+        report = WorkReport(records=len(batch), tally=tally)
         if self.path is None:
             return report._replace(encoded=[records.tobytes()])
         # This mode never creates the file, should the job be abandoned.
@@ -144,7 +144,7 @@ class Taker(NamedTuple):
 
 def store_all(
     job: Job, run: Runner, scheduler: Scheduler, done: int = 0
-) -> Generator[Report, None, None]:
+) -> Generator[WorkReport, None, None]:
     """Write all but the first ``done`` blocks, and report on each piece in turn."""
     blocks = job.blocks[done:]
     budget = run.budget
@@ -159,10 +159,10 @@ def store_all(
         with cluster.connected(scheduler) as client:
             blob = pickled((job, budget))
             if job.path:
-                yield from cluster.in_order(client, _remote_task, blob, pieces)
+                yield from cluster.results_in_order(client, _remote_task, blob, pieces)
             else:  # Records wait in memory for a slow reader, so few must be made ahead.
                 ahead = max(sum(client.nthreads().values()), 1) + 1
-                yield from cluster.in_order(client, _task, blob, pieces, ahead)
+                yield from cluster.results_in_order(client, _task, blob, pieces, ahead)
         return
     names = ("processes", "threads", "synchronous")
     choice("scheduler, which is no address like tcp://host:8786,", scheduler, names)
@@ -174,7 +174,7 @@ def store_all(
     if scheduler == "processes":
         with cluster.local(count) as client:
             ahead = 4 * count if job.path else count + 1
-            yield from cluster.in_order(client, _task, blob, pieces, ahead)
+            yield from cluster.results_in_order(client, _task, blob, pieces, ahead)
     else:
         yield from in_order(partial(_task, blob), pieces, count)
 
@@ -195,13 +195,13 @@ class _TaskRunner(Runner):
         return self._shared.cache(owner) if lasting else super().cache(owner)
 
 
-def _task(blob: bytes, piece: range) -> Report:
+def _task(blob: bytes, piece: range) -> WorkReport:
     """Write the records that end in some blocks, given the `pickled` job and budget."""
     job, budget = revive(blob)
     return job.store(_TaskRunner(budget), piece)
 
 
-def _remote_task(blob: bytes, piece: range) -> Report:
+def _remote_task(blob: bytes, piece: range) -> WorkReport:
     """Do a `_task` and flush its records, which only the machine that wrote them can do."""
     report = _task(blob, piece)
     flush(revive(blob)[0].path)

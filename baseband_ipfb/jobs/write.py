@@ -29,7 +29,7 @@ from ..recording.labels import Labels, require_word
 from ..recording.telescopes import usual_name
 from ..signals.signal import Excerpt, Series, Signal
 from ..signals.sky_bands import SkyBands
-from ..streams.pieces import Offset, Piece, check_offset, exact_samples, span
+from ..streams.pieces import Offset, TimePiece, check_offset, exact_samples, span
 from ..streams.rechannelize import Rechannelize
 from ..streams.stream import MissingDataWarning, Stream, as_stream
 from ..support import clock
@@ -166,7 +166,7 @@ def write(
     if stage is SkyBands:  # They are resampled, and so can begin between samples.
         begin, end = given.instant(lo), given.instant(hi)
         stretch = lo, hi
-    piece = Piece.asked(given, start, duration)
+    piece = TimePiece.asked(given, start, duration)
     target = destination(name, kind, overwrite, resume, given.paths)
     staged, encoder = _assemble(kind, stage, stream.signal, stretch, piece, options)
     if not encoder.count:
@@ -280,7 +280,7 @@ def _assemble(
     stage: Callable[..., Any],
     signal: Signal,
     stretch: tuple[Any, Any],
-    piece: Piece | None,
+    piece: TimePiece | None,
     options: dict[str, Any],
 ) -> tuple[Series, Encoder]:
     """Return the series that an encoder of this ``kind`` is fed, and the encoder.

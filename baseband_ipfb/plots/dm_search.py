@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .waterfall import Peak, Waterfall, binned_sums
+from .waterfall import BurstPeak, Waterfall, binned_sums
 
 #: The most pairs of a DM and a time that are tried at one resolution. For memory and speed,
 #: bins of time that would make more are passed over.
@@ -25,7 +25,7 @@ FIT_WIDTHS, FIT_BINS = 3, 8
 class Fit(NamedTuple):
     """A burst, with its times at the highest channel, and what its DM exceeds the data's by."""
 
-    peak: Peak
+    peak: BurstPeak
     excess: float
     error: float
 
@@ -61,7 +61,7 @@ def best_dm(
 
 def _candidates(
     data: Waterfall, lags: np.ndarray, reach: float, first: int, last: int
-) -> Iterator[tuple[float, float, Peak]]:
+) -> Iterator[tuple[float, float, BurstPeak]]:
     """Yield the significance, extra DM and times of the best peak at each resolution."""
     peak = data.brightest(first, last)
     yield _significance(data, peak), 0.0, peak
@@ -131,7 +131,7 @@ def _best_trial(sums: np.ndarray, allowed: np.ndarray) -> tuple[int, int]:
     return max(found)[1:]
 
 
-def _significance(data: Waterfall, peak: Peak) -> float:
+def _significance(data: Waterfall, peak: BurstPeak) -> float:
     """Return the σ that normal noise passes as seldom as this noise reaches a peak's S/N.
 
     A mean of few powers has a long tail, but its cube root is nearly normal.
@@ -145,7 +145,7 @@ def _significance(data: Waterfall, peak: Peak) -> float:
 
 def _fitted(
     data: Waterfall,
-    peak: Peak,
+    peak: BurstPeak,
     lags: np.ndarray,
     moved: np.ndarray,
     excess: float,

@@ -14,7 +14,7 @@ from ..support.arguments import non_negative
 from .boxcars import SIGNIFICANT
 from .dm_search import Fit, best_dm
 from .sources import Source
-from .waterfall import Peak, Waterfall
+from .waterfall import BurstPeak, Waterfall
 
 #: Values of a stream that are searched by default: 0.69 s of CHIME's two feeds.
 SEARCHED = 1 << 29
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
     """What is drawn: the burst or else the best peak, its surroundings, and how many rows."""
 
     source: Source
-    peak: Peak
+    peak: BurstPeak
     shown: Waterfall
     #: The means that the peak is made of.
     on: Waterfall
@@ -207,7 +207,7 @@ def _power_of_two(least: float) -> int:
     return 1 << max(int(np.ceil(np.log2(least))), 0)
 
 
-def _size(peak: Peak, length: int | None = None) -> int:
+def _size(peak: BurstPeak, length: int | None = None) -> int:
     """Return the spectra in a bin: enough for about 6σ, if ``length`` of them then fit."""
     size = (peak.last - peak.first) / np.clip((peak.snr / 6) ** 2, 4, 48)
     if length:
@@ -216,7 +216,7 @@ def _size(peak: Peak, length: int | None = None) -> int:
     return _power_of_two(size)
 
 
-def _around(peak: Peak, size: int, most: int) -> tuple[int, int]:
+def _around(peak: BurstPeak, size: int, most: int) -> tuple[int, int]:
     """Return the spectra to draw in bins of ``size``, of which there may be ``most``."""
     count = np.clip(WIDTHS * (peak.last - peak.first) // size, COLUMNS[0], most)
     first = (peak.first + peak.last) // 2 - int(count) // 2 * size

@@ -22,7 +22,7 @@ LIMIT = 3
 NOISY, OUTLYING = 1.5, 6
 
 
-class Peak(NamedTuple):
+class BurstPeak(NamedTuple):
     """The spectra from ``first`` to ``last``, and the S/N of their sum."""
 
     snr: float
@@ -120,7 +120,7 @@ class Waterfall:
             weights=np.take_along_axis(self.weights, inside, 0) * (rows == inside),
         )
 
-    def brightest(self, first: int, last: int) -> Peak:
+    def brightest(self, first: int, last: int) -> BurstPeak:
         """Return the times of the best burst between these spectra, once normalised."""
         starts = self.first + self.average * np.arange(len(self.values))
         allowed = (starts >= first) & (starts < last)
@@ -136,7 +136,9 @@ class Waterfall:
         snr = (self.total[lo:hi] * weights).sum(dtype=float) / noise if noise else 0.0
         # On a slope or a plateau, much of that is no burst.
         snr = min(snr, 1.5 * above)
-        return Peak(snr, self.first + self.average * lo, self.first + self.average * hi)
+        return BurstPeak(
+            snr, self.first + self.average * lo, self.first + self.average * hi
+        )
 
     def tamed(self) -> np.ndarray:
         """Return the total power in each channel's σ about its middle, within `LIMIT`."""

@@ -38,7 +38,7 @@ CELL_RANGE = 256, 4096
 #: signal is found if it fills less than half of them all, which is 0.1 s.
 PAGE_CELLS, SIDE_PAGES = 64, 2
 #: A start is rounded to the grid of spectra at this fraction, which no instrument's is near.
-GRID_ROUNDING = Fraction(2, 7)
+START_ROUNDING = Fraction(2, 7)
 #: Bytes that are decoded at a time, and that the steps of a page may take; for speed only.
 TILE_BYTES, STEPS_BYTES = 1 << 19, 1 << 25
 #: Pages that are kept for all inputs and groups, or else results in all; for speed only.
@@ -65,7 +65,7 @@ def unexcised(recording: Recording) -> Recording | None:
     return replace(fetch.whole, conjugate=recording.conjugate)
 
 
-class Measured(NamedTuple):
+class PageStatistics(NamedTuple):
     """One page of one input's group: its steps with impulses, and the cells of the rest."""
 
     impulses: np.ndarray
@@ -162,7 +162,7 @@ class Excision(Value):
         self.page = PAGE_CELLS * self.cell
         #: The spectra by which page 0 begins before the recording.
         self.lead = (
-            math.floor(recorded.start * recorded.rate + GRID_ROUNDING) % self.page
+            math.floor(recorded.start * recorded.rate + START_ROUNDING) % self.page
         )
 
     def __call__(
@@ -283,7 +283,7 @@ class Excision(Value):
 
     def _measured(
         self, page: int, inputs: list[int], groups: list[int]
-    ) -> dict[tuple[int, int], Measured]:
+    ) -> dict[tuple[int, int], PageStatistics]:
         """Return what a page holds, by input and group."""
         with GATE.working(), self._locks[page % LOCKS], np.errstate(all="ignore"):
             found, inputs, groups = self._recalled("measured", page, inputs, groups)
@@ -301,7 +301,7 @@ class Excision(Value):
 
     def _measure(
         self, page: int, inputs: list[int], groups: list[int]
-    ) -> Iterator[tuple[tuple[int, int], Measured]]:
+    ) -> Iterator[tuple[tuple[int, int], PageStatistics]]:
         """Read a page, with a cell on either side, and yield each input and group's result."""
         members = [self._members[group] for group in groups]
         edges = np.cumsum([0, *map(len, members)])
@@ -325,7 +325,7 @@ class Excision(Value):
                 sums[impulses] = counts[impulses] = 0
                 cells = Cells.of_steps(sums, counts)
             cells = Cells(cells.power[1:-1], cells.counts[1:-1], cells.variance)
-            yield (i, group), Measured(impulses[1:-1], cells)
+            yield (i, group), PageStatistics(impulses[1:-1], cells)
 
 
 def _tiles(

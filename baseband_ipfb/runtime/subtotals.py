@@ -11,7 +11,7 @@ import numpy as np
 from ..support.atomic import flush
 
 #: The fewest seconds between saves, and the largest fraction of the time that they may take.
-INTERVAL, SAVING_TIME = 1.0, 0.05
+SAVE_SECONDS, SAVING_TIME = 1.0, 0.05
 
 
 class Subtotals:
@@ -29,7 +29,7 @@ class Subtotals:
         self._place = place
         self._concerns = concerns
         self._earlier: dict[str, str] = {}
-        self._due = time.monotonic() + INTERVAL
+        self._due = time.monotonic() + SAVE_SECONDS
 
     def concerns(self) -> dict[str, str]:
         """Return the warnings of this run, and of the runs that it went on from."""
@@ -55,4 +55,4 @@ class Subtotals:
             np.savez(file, json.dumps([done, self.concerns()]), *sums)
         flush(new)
         new.replace(self._place(key))
-        self._due = start + max(INTERVAL, (time.monotonic() - start) / SAVING_TIME)
+        self._due = start + max(SAVE_SECONDS, (time.monotonic() - start) / SAVING_TIME)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 #: ``report(first, last)`` gives the fractions that those frames lack, with time first.
-Report = Callable[[int, int], np.ndarray]
+FrameReport = Callable[[int, int], np.ndarray]
 #: Frames under the windows that are averaged at a time, to bound the memory.
 MOST_WEIGHTS = 1 << 22
 #: Frames that are reported on at a time, perhaps for each of their channels.
@@ -112,7 +112,7 @@ def in_ranges(
 
 
 def windowed(
-    report: Report,
+    report: FrameReport,
     length: int,
     step: Fraction,
     window: np.ndarray,

@@ -13,7 +13,7 @@ from ..runtime.runner import Runner
 from ..runtime.threads import Footprint
 from ..support import clock
 from ..support.values import Value, derived
-from .losses import Detail, LossReport, Report
+from .losses import Detail, FrameReport, LossReport
 
 #: Usual size of a block, for speed only: long against the padding, yet small in memory.
 BLOCK_BYTES = 1 << 24
@@ -190,7 +190,7 @@ class Excerpt(Step):
         return self.source.chunk(run, *self.source_range(start, stop))
 
 
-def by_frame(signal: Signal, run: Runner, detail: Detail) -> Report:
+def by_frame(signal: Signal, run: Runner, detail: Detail) -> FrameReport:
     """Return a function that reports on a signal's frames, as ``(n, ninput, 1)``."""
     size = signal.frame
     return lambda first, last: signal.loss(run, first * size, last * size, detail).lost
@@ -217,7 +217,7 @@ def require_complete(series: Series, run: Runner, start: int, stop: int) -> None
         raise ValueError(f"{loss} Pass verify='fix' to read on.")
 
 
-def gather(
+def gather_inputs(
     signal: Signal,
     run: Runner,
     first: int,

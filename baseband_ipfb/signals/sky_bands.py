@@ -17,7 +17,7 @@ from ..support.clock import EDGE_ROUNDING
 from ..support.values import derived
 from .delay import Delay, DelayModel
 from .losses import Detail, LossReport, in_ranges
-from .signal import Signal, Step, gather
+from .signal import Signal, Step, gather_inputs
 
 #: Fraction of the band, at either edge, over which the filter rises. It costs a correlator
 #: less than 1% of the band.
@@ -29,7 +29,7 @@ MARGIN = 2048
 DRIFT_SAMPLES = 0.02
 
 
-class BandCut(NamedTuple):
+class BandBins(NamedTuple):
     """How one band is taken from the FFT of a block of the source."""
 
     number: int
@@ -175,12 +175,12 @@ class SkyBands(Step, Signal):
         return 1 - 2 * np.array(halves, np.float32)
 
     @derived
-    def _cuts(self) -> list[tuple[Fraction, list[BandCut]]]:
+    def _cuts(self) -> list[tuple[Fraction, list[BandBins]]]:
         """The bands, grouped by the part of a bin that must be mixed away first."""
         source = self.source.description
         sideband = self.description.sideband
         steps = sideband * np.arange(self.n_out // 2 + 1)
-        groups: dict[Fraction, list[BandCut]] = {}
+        groups: dict[Fraction, list[BandBins]] = {}
         for number, shift in enumerate(self._shifts):
             edge, rest = divmod(shift * self.n_in / source.rate, 1)
             # A lower sideband, of the source or of ours, is the conjugate of the sky.
@@ -191,7 +191,7 @@ class SkyBands(Step, Signal):
                 signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
                 bins = np.minimum(bins, self.n_in - bins)
             groups.setdefault(rest, []).append(
-                BandCut(number, shift, bins.astype("u4"), signs)
+                BandBins(number, shift, bins.astype("u4"), signs)
             )
         if self.delay.changes:  # Then each has its own fringes to stop.
             return [(rest, [cut]) for rest, cuts in groups.items() for cut in cuts]
@@ -318,7 +318,7 @@ class SkyBands(Step, Signal):
 
         Returns our samples, counted from the margin's end, at which it held NaN.
         """
-        gather(self.source, run, first, x[None], slice(i, i + 1))
+        gather_inputs(self.source, run, first, x[None], slice(i, i + 1))
         if np.isfinite(x.view(np.float32).sum()):
             return np.zeros(0, int)
         missing = np.flatnonzero(~np.isfinite(x))

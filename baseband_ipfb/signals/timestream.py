@@ -30,9 +30,9 @@ REMEMBERED_BLOCKS = 4096
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
 #: Bytes of the largest block, which many inputs or long kernels call for.
-LARGEST_BLOCK = 3 << 27
+TIMESTREAM_BLOCK_BYTES = 3 << 27
 #: Pairs of inputs that fill a cache line of the output.
-GROUP = 8
+PAIR_GROUP = 8
 
 
 class Timestream(Signal):
@@ -132,7 +132,9 @@ class Timestream(Signal):
         usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
-        least = min((3 if given.ninput > 2 else 1) * solver.pad, LARGEST_BLOCK // row)
+        least = min(
+            (3 if given.ninput > 2 else 1) * solver.pad, TIMESTREAM_BLOCK_BYTES // row
+        )
         frames = max(usual, padded, least, 2 * self.problem.pfb.ntap)
         guards = 2 * self._guard
         return (solver.block_length(max(frames, 4 * guards)) - guards) * self.frame
@@ -161,11 +163,14 @@ class Timestream(Signal):
         padded = frames + 2 * self.strategy.solvers[0].pad
         # A thread may hold a pair's spectra and their transforms, and a group's frames.
         pair = 2 * self.problem.widened.band.nfft * given.dtype.itemsize
-        work = 3 * padded * pair // 2 + (npair > 1) * min(GROUP, npair) * frames * pair
+        work = (
+            3 * padded * pair // 2
+            + (npair > 1) * min(PAIR_GROUP, npair) * frames * pair
+        )
         if self._guard:  # The frames of the wider band.
             work += padded * npair * pair
         block = self.block * given.sample_bytes + padded * self.problem.raw_bytes
-        return Footprint(block, work, -(-npair // GROUP))
+        return Footprint(block, work, -(-npair // PAIR_GROUP))
 
     def compute(
         self, run: Runner, start: int, out: np.ndarray, scratch: Scratch
@@ -213,7 +218,7 @@ class Timestream(Signal):
                 run.cache(self.strategy), spectra, first, 0, frames, scratch
             )
         solve = partial(self._solve_group, run, spectra, first, frames)
-        groups = range(0, len(problem.pairs), GROUP)
+        groups = range(0, len(problem.pairs), PAIR_GROUP)
         return np.hstack(list(in_order(solve, groups, run.allowance(self).threads)))
 
     def _cut_from_wider(
@@ -278,13 +283,13 @@ class Timestream(Signal):
     def _solve_group(
         self, run: Runner, spectra: Fetched, first: int, frames: np.ndarray, begin: int
     ) -> np.ndarray:
-        """Solve a `GROUP` of pairs from number ``begin`` on, and interleave them in ``frames``.
+        """Solve a `PAIR_GROUP` from pair ``begin`` on, and interleave them in ``frames``.
 
         Returns the losses of those inputs, as `_solve` does.
         """
         from ..kernels.transpose import interleave
 
-        pairs = self.problem.pairs[begin : begin + GROUP]
+        pairs = self.problem.pairs[begin : begin + PAIR_GROUP]
         lost = []
         count, nfft, ninput = frames.shape
         notes = run.cache(self.strategy)

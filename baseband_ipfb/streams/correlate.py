@@ -26,7 +26,7 @@ from ..support import clock
 from ..support.arguments import choice, whole
 from .attributes import OpeningOption
 from .inverse import InversePFB
-from .pieces import Offset, Piece, check_offset, exact_samples, span
+from .pieces import Offset, TimePiece, check_offset, exact_samples, span
 from .stream import Checks, Stream
 from .undoing import antennas_of, as_corrections, geometries
 
@@ -165,7 +165,7 @@ class Correlate(Stream[Visibilities]):
         check_offset(common, latest, start, duration)
         stretch = common.between(*span(common, start, duration))
         self.average = _spectra_in(average, rate, stretch.length)
-        piece = Piece.asked(common, start, duration)
+        piece = TimePiece.asked(common, start, duration)
         if piece and self.average < stretch.length:
             moved = piece.records(common, self.average)
             stretch = common.between(*moved) if moved else stretch

@@ -19,7 +19,7 @@ from ..support import clock
 #: A count of samples, a duration, or a time.
 Offset: TypeAlias = int | u.Quantity | Time | str | datetime | np.datetime64
 #: The types of offset that are a time, and so are counted from nothing.
-TIMES = (Time, str, datetime, np.datetime64)
+TIME_TYPES = (Time, str, datetime, np.datetime64)
 #: It matters that an offset is not counted from the recording's start if that moves it by
 #: over so many samples, which the usual window and a grid cannot, and by over this part of
 #: the duration, which is less than is commonly left before a burst.
@@ -29,7 +29,7 @@ NOTABLE_PART = 0.05
 LEAST_PIECE = 8
 
 
-class Piece(NamedTuple):
+class TimePiece(NamedTuple):
     """The instants between which part of a stream was asked for.
 
     A job that is cut into pieces by time should give the records of the whole job, each once.
@@ -140,7 +140,7 @@ def check_offset(
 
 def exact_samples(description: Description, value: Offset, name: str) -> Fraction:
     """Convert a count, a duration, or a time since the start, to samples."""
-    if isinstance(value, TIMES):
+    if isinstance(value, TIME_TYPES):
         instant = clock.from_time(value, name=name)
         return (instant - description.start) * description.rate
     with suppress(TypeError):

@@ -20,7 +20,7 @@ from ..signals.signal import Signal, first_loss, require_complete
 from ..support import clock
 from ..support.arguments import choice
 from .attributes import OpeningOption, frame_length
-from .pieces import TIMES, Offset, exact_samples
+from .pieces import TIME_TYPES, Offset, exact_samples
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -288,7 +288,7 @@ class Stream(Generic[S]):
         places = (0, self.offset, self.shape[0]) * 2
         origins = dict(zip((0, 1, 2, "start", "current", "end"), places, strict=True))
         origin = 0
-        if not isinstance(offset, TIMES):
+        if not isinstance(offset, TIME_TYPES):
             origin = origins[choice("whence", whence, origins)]
         self.offset = origin + round(exact_samples(self.description, offset, "offset"))
         return self.offset

@@ -246,7 +246,7 @@ def test_tables_that_a_kill_wrecked_are_made_again(blocks, monkeypatch):
     ],
 )
 def test_a_single_mean_goes_on_from_its_subtotal(monkeypatch, stream, options):
-    monkeypatch.setattr(subtotals, "INTERVAL", 0)
+    monkeypatch.setattr(subtotals, "SAVE_SECONDS", 0)
     monkeypatch.setattr(subtotals, "SAVING_TIME", np.inf)
     job = writing("a.h5", stream, **options)
     parts = Watch(monkeypatch, subtotals.Subtotals, "offer")

@@ -15,7 +15,7 @@ from ...support.values import derived
 from ..plan import Plan
 from . import sub_bands
 from .engine import Engine, Inspected, Resources
-from .sub_bands import Part, Span
+from .sub_bands import Part, PartSpan
 
 if TYPE_CHECKING:
     from ...inverse.sub_bands import SpectraPiece
@@ -116,7 +116,7 @@ class SubBandBank(Engine):
                 n, pieces, first, self._window, gain, into, number, scratch
             )[1]
 
-        spans = [Span(part, first, last) for part in self._parts]
+        spans = [PartSpan(part, first, last) for part in self._parts]
         return sub_bands.each_part(self, resources, spans, task)
 
     @derived

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...kernels.scratch import Scratch, fast_length
 from ...runtime.threads import Footprint
-from ...signals.signal import Signal, gather
+from ...signals.signal import Signal, gather_inputs
 from ...support.values import derived
 from ..plan import ALL, Plan
 from ..timing import Placement
@@ -214,7 +214,7 @@ class TimestreamConvolution(Convolution):
         first, placement = self.place(self.transform, start, len(out))
         length = int(placement.size * self.plan.step)
         x = scratch.array("stretch", (given.ninput, length), given.dtype)
-        gather(self.source, resources.run, int(first * self.plan.step), x)
+        gather_inputs(self.source, resources.run, int(first * self.plan.step), x)
         count = length if given.complex_data else length // 2 + 1
         values = scratch.array("bins", (count,), np.complex64)
         lowest = -(length // 2) if given.complex_data else 0

@@ -15,7 +15,7 @@ from . import sub_bands
 from .convolution import RINGING, Convolution, Transform
 from .cutting import Bins
 from .engine import Inspected, Resources
-from .sub_bands import Part, Span
+from .sub_bands import Part, PartSpan
 
 if TYPE_CHECKING:
     from ...inverse.sub_bands import SpectraPiece
@@ -124,16 +124,16 @@ class SubBandConvolution(Convolution):
             found.append((part._replace(length=length), Transform(size, early)))
         return found
 
-    def _span(self, part: Part, first: int, size: int) -> Span:
+    def _span(self, part: Part, first: int, size: int) -> PartSpan:
         """Return what a part reads for a transform of ``size`` new spectra from ``first`` on."""
         first = int(first * self.plan.channels.factor)
         if not (sweep := self.plan.sweep):
-            return Span(part, first, first + part.length)
+            return PartSpan(part, first, first + part.length)
         begin = float(first)
         if sweep.of_dump and size >= self._dump_size(part.channels):
             begin = (sum(sweep.covered) - part.length) / 2
         band = part.band.along(sweep.folded(begin, first, part.length))
-        return Span(part._replace(band=band), 0, part.length)
+        return PartSpan(part._replace(band=band), 0, part.length)
 
     def _solved(
         self,

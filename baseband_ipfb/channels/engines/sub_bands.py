@@ -32,7 +32,7 @@ class Part(NamedTuple):
     length: int
 
 
-class Span(NamedTuple):
+class PartSpan(NamedTuple):
     """A part, and the recorded spectra that it reads for one block."""
 
     part: Part
@@ -94,7 +94,7 @@ def footprint(engine: Engine, parts: list[Part], tables: int = 0) -> Footprint:
 def each_part(
     engine: Engine,
     resources: Resources,
-    spans: list[Span],
+    spans: list[PartSpan],
     task: Task,
     together: bool = False,
 ) -> Inspected | None:
@@ -110,7 +110,7 @@ def each_part(
     groups = [list(inputs)] if together else [[n] for n in inputs]
     inner = min(resources.threads, len(groups))
 
-    def one_part(span: Span) -> np.ndarray:
+    def one_part(span: PartSpan) -> np.ndarray:
         part, start, stop = span
         read = partial(part.band.fetches, start, stop, absurd, notes)
         held = list(read()) if _held_bytes(engine, part) else []

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...bank.pfb import PFB
 from ...recording.gaps import Gaps, gaps_in
 from ...runtime.runner import Runner
-from ...signals.losses import Detail, LossReport, Report, energy_between, windowed
+from ...signals.losses import Detail, FrameReport, LossReport, energy_between, windowed
 from ...signals.signal import by_frame
 from ...signals.timestream import Timestream
 from ...support.values import Value, derived
@@ -93,7 +93,7 @@ class ChannelLoss(Value):
         return lost
 
     def _smeared(
-        self, report: Report, start: int, stop: int, detail: Detail
+        self, report: FrameReport, start: int, stop: int, detail: Detail
     ) -> np.ndarray:
         """Average a report on recorded spectra over the windows of new ones ``start`` to ``stop``.
 

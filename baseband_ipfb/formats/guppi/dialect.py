@@ -24,7 +24,7 @@ BASEBAND = ["BACKEND", "BLOCSIZE", "STT_OFFS", "PKTIDX", "OVERLAP"]
 NAME_SLACK = 300
 
 
-class Timing(NamedTuple):
+class BlockTiming(NamedTuple):
     """A block's first spectrum is ``PKTIDX·unit`` spectra after the instant ``zero``."""
 
     unit: Fraction
@@ -124,7 +124,7 @@ def timing(
     rate: Fraction,
     hints: Hints,
     notes: list[str],
-) -> Timing:
+) -> BlockTiming:
     """Relate ``PKTIDX`` to time, given its steps and its value in the first block."""
     origin = 0 if _from_baseband(cards) else cards.whole("PKTSTART", 0)
     unit, doubt = _unit(cards, layout, steps)
@@ -154,7 +154,7 @@ def timing(
         disputes.append("it has no STT_IMJD, so its date is unknown. Pass start_time.")
     if not hints.timed:
         notes += (caution(cards.name, dispute) for dispute in disputes)
-    return Timing(unit, zero)
+    return BlockTiming(unit, zero)
 
 
 def _unit(
