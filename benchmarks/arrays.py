@@ -45,14 +45,16 @@ def command(*arguments):
     return np.array(done.stdout.split(), float)
 
 
-def image(rng, folder):
+def image(rng, folder, second=0.1, seconds=10):
     array = observatory.stations(rng, 8, 1.0)
-    sources = [(CAS_A, 0.3), (campaigns.SECOND, 0.1)]
-    folders = observatory.observe(rng, folder, array, sources, campaigns.SCIENCE, 10)
+    sources = [(CAS_A, 0.3), (campaigns.SECOND, second)][: 1 + bool(second)]
+    folders = observatory.observe(
+        rng, folder, array, sources, campaigns.SCIENCE, seconds
+    )
     both = *folders, *TRACK, "--counter-start", START.isot, "--polarization", "X,Y"
     table, path = folder / "clocks.ecsv", folder / "image.uvh5"
     yield (
-        "Finding 8 clocks in 10 s: CPU seconds and GB",
+        f"Finding 8 clocks in {seconds} s: CPU seconds and GB",
         command("clocks", *both, "-o", table),
     )
     errors, _ = campaigns.clock_errors(Table.read(table), array)
@@ -62,13 +64,20 @@ def image(rng, folder):
         "Correlating: CPU seconds and GB",
         command("correlate", *both, *options, "-o", path),
     )
-    worst, peak, fluxes = campaigns.imaged(path, array, 1 / 3, 6)
+    worst, peak, fluxes = campaigns.imaged(path, array, second / 0.3, 6 * bool(second))
     yield "Worst phase of a baseline, in degrees", worst
+    if not second:
+        return
     yield (
         "Pixels from the second source to its peak",
         np.subtract(peak, campaigns.PLACE),
     )
-    yield "Fluxes over the truth", fluxes / [0.3, 0.1]
+    yield "Fluxes over the truth", fluxes / [0.3, second]
+
+
+def lone_source(rng, folder):
+    """Without a second source to pull the clocks, only noise and our own errors are left."""
+    return image(rng, folder, 0, 3.5)
 
 
 def satellite(rng, folder):
@@ -115,14 +124,22 @@ def gate(rng, folder):
 
     how = {"dm": 500, "reference_frequency": (800e6 - ids[0] / FRAME) * u.Hz}
     spent = []
-    for gating in False, True:
+    for gating in False, False, True:  # The first round only warms up.
         dumps = [ipfb.InversePFB(folder / f"{n}.h5", workers=1) for n in "ab"]
         began = time.process_time()
         cut = [ipfb.Rechannelize(each, 4, **how) for each in dumps if not gating]
         for stream in cut or [ipfb.Correlate(dumps, 4, **how)]:
             ipfb.write(stream, folder / "out.h5", overwrite=True)
         spent.append(time.process_time() - began)
-    yield "Gate: CPU time over that of the two cut-outs", spent[1] / spent[0]
+    yield "Gate: CPU time over that of the two cut-outs", spent[2] / spent[1]
+    plain = [
+        campaigns.gated_burst(rng, folder, ids, 4, power, 0, 0.01)[0].snr
+        for _ in range(SEEDS)
+    ]
+    yield (
+        "Gate: S/N over the ideal, if the burst is not dispersed",
+        np.mean(plain) / ideal,
+    )
 
 
 def ionosphere(rng, folder):
@@ -187,7 +204,16 @@ def large_beam(rng, folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ipfb.MissingDataWarning)
     os.environ["OMP_NUM_THREADS"] = "1"
-    for group in image, satellite, satellite_errors, gate, ionosphere, beam, large_beam:
+    for group in (
+        image,
+        lone_source,
+        satellite,
+        satellite_errors,
+        gate,
+        ionosphere,
+        beam,
+        large_beam,
+    ):
         if group.__name__ in (sys.argv[1:] or [group.__name__]):
             with tempfile.TemporaryDirectory() as name:
                 for label, values in group(np.random.default_rng(0), Path(name)):

@@ -167,7 +167,6 @@ class DelayTrack:
         phase += mixer * (timing.channels.ntap / 2 + placement.lag - usual * hertz)
         self._lines = np.stack([phase, mixer, sideband * sky + mixer * hertz], axis=1)
         self._common = timing.change(self._times)[None]
-        self._seconds = (self._times + 0.5) / hertz
 
     def stop_fringes(self, series: np.ndarray, rows: slice, scratch: Scratch) -> None:
         """Remove the delay's phase from some channels' ``series``, ``(nrow, length or more)``."""
@@ -180,11 +179,11 @@ class DelayTrack:
             delays = self._timing.change(self._times, late) - rate * late
         work = scratch.array("turns", self._times.shape, np.float32)
         turn(series.view(np.float32), self._lines[rows], delays, work)
-        spectra = self._timing.spectra
-        seconds = self._seconds + (
-            self._late[rows, None] if self._apart else np.zeros((1, 1))
-        )
-        turns = self._timing.corrections.delay.phase(spectra.start, seconds)
-        if turns is not None:
+        if (delay := self._timing.corrections.delay).has_phase:
+            spectra = self._timing.spectra
+            late = self._late[rows, None] if self._apart else np.zeros((1, 1))
+            turns = delay.phase(
+                spectra.start, (self._times + 0.5) / float(spectra.rate) + late
+            )
             lines = np.tile([0.0, 0.0, spectra.sideband], (len(series), 1))
             turn(series.view(np.float32), lines, turns, work)

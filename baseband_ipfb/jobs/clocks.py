@@ -46,9 +46,11 @@ FACTOR = 16
 LARGEST_LAG = 1 / 8
 #: The fewest spectra in a mean, unless `FASTEST_DRIFT` forbids. Normalising costs 1/(4n) of S/N.
 LEAST_AVERAGE = 32
+#: The means in an interval, unless `FASTEST_DRIFT` needs more. They cost time and memory.
+USUAL_MEANS = 256
 #: The most visibilities that are fitted together (128 MiB), and read at a time.
 MOST_VALUES = 1 << 24
-READ_VALUES = 1 << 21
+READ_VALUES = 1 << 19
 #: The chance that noise gives a station a row. One false row spoils its neighbours too.
 FALSE_CLOCK_CHANCE = 1e-6
 
@@ -196,6 +198,7 @@ def _offsets(
                 offsets[n] = lag / rate
                 break
         coarse.runner.close(signals[n])
+    coarse.runner.close(signals[0])
     return offsets
 
 
@@ -276,7 +279,14 @@ class _Array:
             min(interval or USUAL_INTERVAL, float(coarse.stop - coarse.start)) * rate
         )
         average = max(
-            int(min(longest, spectra / 4, max(spectra / most, LEAST_AVERAGE))), 1
+            int(
+                min(
+                    longest,
+                    spectra / 4,
+                    max(spectra / min(most, USUAL_MEANS), LEAST_AVERAGE),
+                )
+            ),
+            1,
         )
         if interval:  # That may leave too long a mean for the fastest drift.
             average = max(average, math.ceil(spectra / most))

@@ -155,10 +155,15 @@ class Delay(Value):
             return np.zeros(np.shape(later))
         return self._spline(float(instant - self._origin) + later, order)
 
-    def phase(self, instant: Fraction, later: np.ndarray) -> np.ndarray | None:
-        """Return the turns by which all frequencies lag beyond the delay; None if by none."""
+    @property
+    def has_phase(self) -> bool:
+        """Whether a clock adds a `phase`."""
+        return self._phase is not None
+
+    def phase(self, instant: Fraction, later: np.ndarray) -> np.ndarray:
+        """Return the turns by which all frequencies lag beyond the delay."""
         if self._phase is None:
-            return None
+            return np.zeros(np.shape(later))
         return self._phase(float(instant - self._origin) + later)
 
 
