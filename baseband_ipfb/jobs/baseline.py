@@ -191,7 +191,9 @@ class Baseline:
         spectrum = search.turned(values, fit.delay, fit.rate).sum(0) / self.total
         heights = search.profile(spectrum)
         snr = max(top.height, float(heights[0]) * self.total) / self.noise
-        spectra = self.averaged * self.total / max(np.count_nonzero(self.weights), 1)
+        spectra = (
+            self.averaged * self.total / max(int(np.count_nonzero(self.weights)), 1)
+        )
         coherence = true_coherence(float(heights[0]), spectra) / self.quantization
         heights *= coherence / (heights[0] or 1)
 

@@ -107,7 +107,7 @@ class Beamformed(Step, Signal):
         shares = self._shares
         if detail is not Detail.CHANNEL:
             shares = shares.mean(0, keepdims=True)
-        used = shares.any(0)
+        used = shares.max(0) > 0
         step = max(MOST_LOSSES // (given.ninput * given.width), 1)
         parts = []
         for lo in range(start, max(stop, start + 1), step):

@@ -123,7 +123,7 @@ class GlobalFit:
         if j in self._phasors:
             known = self._fits[j].fit[1:3] if j in self._fits else (0, 0)
             height = abs(search.turned(values, *known).sum(dtype=complex))
-            peak = FringePeak(*known, height)
+            peak = FringePeak(known[0], known[1], height)
         else:
             peak = search.peak(values)
         if (snr := peak.height / np.sqrt(self.variance * total)) <= limit:
@@ -141,7 +141,7 @@ class GlobalFit:
         self._amplitudes[j] = min(float(product), HIGHEST_AMPLITUDE)
         self._fits[j] = StationFit(fit, float(snr))
         rest = np.exp(-2j * np.pi * (fit.phase - fit.frequency * fit.delay))
-        removing = search.turned(np.complex64(rest), fit.delay, fit.rate)
+        removing = search.turned(np.array(rest, np.complex64), fit.delay, fit.rate)
         self._phasors[j] = removing.conj()
         for i, (each, weight) in between.items():
             coherence = (each * removing).real.sum(0) / weight.sum(0).clip(1)

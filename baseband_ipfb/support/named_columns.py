@@ -38,7 +38,7 @@ class NamedColumns:
         if not len(value):
             raise ValueError(f"{self.label}: it has no rows.")
         self.table = value
-        self._columns = {}
+        self._columns: dict[str, tuple[Any, str | None]] = {}
         for name in value.colnames:
             parts = re.fullmatch(
                 r"(.*?)\s*(?:[(\[](.*)[)\]])?", name.strip(), re.DOTALL
