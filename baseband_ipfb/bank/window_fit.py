@@ -72,6 +72,8 @@ class WindowFit(NamedTuple):
     pfb: PFB
     #: The likeliest first, with one for each number of taps and kind of taper.
     alike: list[Formula]
+    #: The windowed sinc that fits best, even if a table or the first guess does better.
+    nearest: Formula
 
 
 def fit_window(given: PFB, own: Correlations, neighbours: Correlations) -> WindowFit:
@@ -112,8 +114,8 @@ def fit_window(given: PFB, own: Correlations, neighbours: Correlations) -> Windo
     guess = formula_of(given)
     offset = guess.sinc_offset if guess else OFFSETS[0]
     scores = {table: value / variance for table, value in tables.items()}
-    sinc = candidates[0].formula(given.nfft, offset).bank(given.nfft)
-    scores[sinc] = score(candidates[0])
+    nearest = candidates[0].formula(given.nfft, offset)
+    scores[nearest.bank(given.nfft)] = score(candidates[0])
     best = min(scores, key=scores.__getitem__)
     if chi2(given) / variance < scores[best] + DISTINCT:
         best = given
@@ -121,7 +123,9 @@ def fit_window(given: PFB, own: Correlations, neighbours: Correlations) -> Windo
     close = [c.formula(given.nfft, offset) for c in candidates if c.chi2 < limit]
     best = _with_better_offset(best, neighbours)
     return WindowFit(
-        given if best is given else with_window(given, best), _others(close, best)
+        given if best is given else with_window(given, best),
+        _others(close, best),
+        nearest,
     )
 
 

@@ -94,12 +94,21 @@ class NewChannels(Value):
         """
         numbers = self.numbers
         chosen = self.problem.band
-        if self.whole and not self.factor % 2 and not chosen.complete:
-            # The channel on the edge to the next recorded one counts as that one's. If that
-            # was not opened, this band may yet be the only one to ask for it.
-            followed = np.isin(chosen.bins + 1, chosen.located.bins)
-            last = (self.recorded[followed] + 0.5) * int(self.factor)
-            numbers = np.union1d(numbers, last.astype(numbers.dtype))
+        if self.whole and not chosen.complete:
+            # An old edge counts as the next channel's, and a whole band goes on to Nyquist.
+            # If the next was not opened, this band may yet be the only one to ask for those.
+            factor = int(self.factor)
+            recorded = chosen.located.bins
+            followed = self.recorded[np.isin(chosen.bins + 1, recorded)]
+            extra = followed * factor + factor // 2
+            top = self.problem.pfb.nfft // 2 - 1
+            if (
+                not self.problem.pfb.complex_input
+                and len(recorded) > top == recorded.max()
+            ):
+                last = self.recorded[chosen.bins == top, None] * factor
+                extra = np.append(extra, last + np.arange(factor))
+            numbers = np.union1d(numbers, extra.astype(numbers.dtype))
         timestream.require_sky("band")
         spectra = self.changed(numbers=numbers).spectra_of(timestream)
         sky = spectra.require_sky("band") + CENTRE_ROUNDING * float(spectra.rate)

@@ -1,6 +1,6 @@
 """Testing whether a recording fits the bank that it is said to come from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,11 @@ CANNOT_TELL = (
     "Noise cannot show conjugation, reversed channel order or a shift of all channel "
     "numbers. Check those on a line of known frequency near a channel's edge."
 )
+#: Only the user vouches for the layout of a file without a header.
+WRONG_LAYOUT = (
+    "A wrong raw_dtype, raw_shape or channel_axis can look like this too. Make sure of those "
+    "before you change the window."
+)
 
 
 @dataclass(frozen=True)
@@ -50,11 +55,12 @@ class Diagnosis:
     length: int
     #: Whether the correlations are those of the given bank's window.
     window_fits: bool | None
-    #: The number of taps of `pfb`.
+    #: The number of taps of `pfb` or, without one, of the nearest windowed sinc.
     ntap: int | None
-    #: The taper of `pfb`, as `~baseband_ipfb.PFB` takes it; None if its window is a table.
+    #: The taper of `pfb`, as `~baseband_ipfb.PFB` takes it. If there is none, or its window
+    #: is a table, this and the sinc's scale and offset are those of the nearest windowed sinc.
     taper: Taper
-    #: The sinc scale of `pfb`; None if its window is a table.
+    #: The sinc scale of `pfb`.
     sinc_scale: float | None
     #: Whether channels next to each other are neighbours, aligned in time and phase. They are
     #: judged by the given window if it fits, and else by that of `pfb`.
@@ -93,7 +99,7 @@ class Diagnosis:
     #: The bank to use: the given one, unless another window is clearly better. None if no
     #: window that was tried fits.
     pfb: PFB | None = None
-    #: The sinc offset of `pfb`; None if its window is a table.
+    #: The sinc offset of `pfb`.
     sinc_offset: float | None = None
     #: The flags that describe `pfb` to the command, if it is not the given bank.
     pfb_flags: str | None = None
@@ -230,6 +236,8 @@ class BankVerdict(NamedTuple):
     pairs: NeighbourRatios | None
     #: The share of the power that was added after the bank, if that is unusually large.
     added_noise: float = 0.0
+    #: The windowed sinc that fits best, however badly; None with too few data.
+    nearest: Formula | None = None
 
 
 def _judge_bank(given: PFB, own: Correlations, sums: NeighbourSums) -> BankVerdict:
@@ -245,21 +253,21 @@ def _judge_bank(given: PFB, own: Correlations, sums: NeighbourSums) -> BankVerdi
     pairs = sums.over(given.window)
     if given_fits and own.strength(given.window) < LEAST_STRENGTH:
         return BankVerdict(None, None, [], pairs)
-    best, alike = fit_window(given, own, sums.mean)
+    best, alike, nearest = fit_window(given, own, sums.mean)
     amplitude = own.amplitude(best.window)
     detected = amplitude**2 * own.strength(best.window) >= LEAST_STRENGTH
     if not detected or contradicted(best, NOISY_AMPLITUDE):
         if given_fits:
-            return BankVerdict(True, given, [], pairs)
-        return BankVerdict(False, None, [], None)
+            return BankVerdict(True, given, [], pairs, 0, nearest)
+        return BankVerdict(False, None, [], None, 0, nearest)
     if not contradicted(best, USUAL_AMPLITUDE):
         amplitude = 1
     best_pairs = sums.over(best.window, amplitude)
     # One tap more or fewer can leave a channel's own correlations alike, and flip its neighbour's.
     flipped = pairs.aligned() is False and best_pairs.aligned()
     if best is not given and given_fits and not flipped:
-        return BankVerdict(True, best, alike, pairs)
-    return BankVerdict(best is given, best, alike, best_pairs, 1 - amplitude)
+        return BankVerdict(True, best, alike, pairs, 0, nearest)
+    return BankVerdict(best is given, best, alike, best_pairs, 1 - amplitude, nearest)
 
 
 def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis:
@@ -304,8 +312,10 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     longest = max(given.ntap, WINDOW_LAGS)
     own = correlate_in_time(white, longest + SPARE_LAGS)
     sums = NeighbourSums(white, sample.bins, longest - 1)
-    window_fits, best, alike, pairs, added_noise = _judge_bank(given, own, sums)
-    formula = formula_of(best) if best else None
+    window_fits, best, alike, pairs, added_noise, nearest = _judge_bank(
+        given, own, sums
+    )
+    formula = (best and formula_of(best)) or nearest
 
     lines = find_levelled_lines(sample, best or given, quantizer)
     gain = problem.all_gains * 1.0
@@ -316,13 +326,13 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
     dead = (sample.power[sample.judged] == 0).any(0)
     typical = np.median if enough else np.mean
     clips = quantizer is not None and len(quantizer.levels) > 4 and sample.lost < 1
-    return Diagnosis(
+    found = Diagnosis(
         name=recorded.name,
         examined=sample.count,
         length=recorded.length,
         window_fits=window_fits,
         pfb=best,
-        ntap=best.ntap if best else None,
+        ntap=best.ntap if best else nearest and nearest.ntap,
         taper=formula.taper if formula else None,
         sinc_scale=formula.sinc_scale if formula else None,
         sinc_offset=formula.sinc_offset if formula else None,
@@ -345,3 +355,7 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
         levelled=sorted(k for k, _ in lines.bins),
         gain=gain.tolist() if lines.bins else None,
     )
+    amiss = found.neighbours is False or found.unhealthy or any(found.offset)
+    if recorded.format == "binary" and (amiss or window_fits is False):
+        return replace(found, cannot_tell=f"{WRONG_LAYOUT}\n{found.cannot_tell}")
+    return found

@@ -191,6 +191,16 @@ def test_adjoining_bands_have_each_channel_once(rng, sideband, cut, kind):
     assert_array_equal(joined, np.arange(2.5, 9.5, 0.25))
 
 
+@pytest.mark.parametrize("factor", [3, 8])
+def test_the_last_band_ends_where_the_whole_does(rng, factor):
+    spectra = quantized(bank(noise(rng, 32 * 1003), 32)[:, :16])
+    band = (512, 516) * u.MHz
+    whole = Rechannelize(opened(spectra, 32), factor).frequency
+    part = Rechannelize(opened(spectra, 32, band=band), factor, band=band)
+    assert_allclose(part.frequency, whole[12 * factor :], rtol=1e-12)
+    assert np.isfinite(part.read()).all()
+
+
 def test_a_band_picks_channels_and_changes_none(rng):
     fh = opened(quantized(bank(noise(rng, 32 * 1003), 32)[:, :16]), 32)
     bands = [(503, 504) * u.MHz, (510, 511) * u.MHz]

@@ -197,3 +197,15 @@ def test_from_the_command_to_fine_channels(rng, capsys, kind, rms, limit):
     edge = np.arange(factor) == factor // 2
     assert_allclose(measured[~edge], predicted[~edge], rtol=0.025)
     assert_allclose(measured[edge], predicted[edge], rtol=3 / 470**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["int8", "uint8"])
+def test_check_doubts_a_layout_that_gives_odd_data(rng, tmp_path, kind):
+    pfb = ipfb.PFB(64)
+    spectra = forward(noise(rng, 64 * 2003), pfb.window)[:, :32]
+    parts = (20 * spectra / spectra.real.std()).astype("c8").view("f4")
+    parts.round().astype("i1").tofile(tmp_path / "a.bin")
+    layout = {"raw_format": "binary", "raw_dtype": kind, "raw_shape": (32,)}
+    found = ipfb.check(tmp_path / "a.bin", pfb, **layout)
+    assert ("A wrong raw_dtype" in str(found)) == (kind == "uint8")

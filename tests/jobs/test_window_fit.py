@@ -144,5 +144,6 @@ def test_lofars_window_is_its_table(data, given, fits):
     port = next((data / "lofar_udp").glob("udp_16131*"))
     found = ipfb.check(port, given, channels=range(134, 256))
     assert (found.window_fits, found.neighbours) == (fits, True)
-    assert (found.pfb, found.ntap, found.taper) == (PFB.preset("lofar"), 16, None)
+    assert (found.pfb, found.ntap) == (PFB.preset("lofar"), 16)
+    assert 0.9 < found.sinc_scale < 1.1  # That of the nearest windowed sinc.
     assert found.pfb_flags == (None if fits else "--pfb lofar")
