@@ -65,6 +65,10 @@ def level_line(
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING_CELL * scatter
+    # The cell beside an outlier may hold its edge. That hides in one column's noise, but it
+    # raises all columns alike, and a search adds them up.
+    outlying = ~calm & (weights > 0)
+    calm[:-1] &= ~outlying[1:]
     weights = weights * calm
     values = np.where(calm, values, 0)
     total = weights.sum((0, 1))
