@@ -108,7 +108,7 @@ def site_of(station: Description) -> Site:
     if not (site := station.labels.site or (known and known.site)):
         raise ValueError(
             f"{station.name}: it does not say where it was recorded, which is needed to track a "
-            "source or to write UVH5. Give the antennas' positions."
+            "source or to write UVH5. Pass positions, one for each antenna."
         )
     return site
 

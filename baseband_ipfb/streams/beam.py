@@ -1,5 +1,7 @@
 """A tied-array beam, as a stream."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,7 +21,7 @@ class Beam(Stream[Beamformed]):
     inputs at each of the ``positions``. Otherwise all inputs are added.
 
     Antennas that are missing for a time are left out, and the sum is raised so that its noise
-    keeps its level. Those that an MWA metafits file flags are left out by default.
+    has no step. Those that an MWA metafits file flags are left out by default.
 
     Parameters
     ----------
@@ -54,6 +56,13 @@ class Beam(Stream[Beamformed]):
         given = fine.description
         geometry = fine.signal.plan.corrections.delay.geometry
         feeds = _feeds(given, None if geometry is None else geometry.sites)
+        if given.ninput == 2 and given.polarization is None and geometry is None:
+            warnings.warn(
+                f"{given.name}: its two inputs have no labels, and are added as two antennas. If "
+                "they are the feeds of one, pass polarization. A beam is made from the inputs of "
+                "one recording: several files are joined in time.",
+                stacklevel=2,
+            )
         if coefficients is None:
             chosen = chosen_inputs(fine.signal.source)
             flagged = chosen.from_header("flagged")

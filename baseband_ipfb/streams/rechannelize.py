@@ -164,7 +164,7 @@ class Rechannelize(Stream[Rechannelized]):
         if track is not None:
             (geometry,) = geometries([source], track, antennas_of([source], positions))
         elif positions is not None:
-            raise TypeError("positions says where to point from; give track too.")
+            raise TypeError("The antennas' places serve only to point; give track too.")
         corrections = as_corrections(
             source,
             Delay(delay, source.description, geometry, by_input=True),

@@ -69,7 +69,7 @@ def geometries(
     if not antennas.apart:
         raise ValueError(
             f"{first.name}: track removes delays between antennas, but all the inputs have one "
-            "position. Give the antennas' positions."
+            "position. Pass positions, one for each antenna."
         )
     found = [Geometry(target, antennas.first, sites) for sites in antennas.sites]
     found[0].warn_if_down(first)

@@ -82,6 +82,17 @@ def test_interference_that_begins_near_a_gap_is_no_pulse(
     assert (after < 1.1 * before + 0.6).all()
 
 
+@pytest.mark.parametrize("spill", [1, 2])
+def test_a_gap_just_after_a_fall_in_level_is_no_pulse(rng, tmp_path, spill):
+    """The loud part spills into a cell of 16 spectra, which one channel cannot notice."""
+    power = np.where(np.arange(2000) < 800 + spill, 16.0, 1.0)
+    values = sky(rng, power, nchan=1024)
+    values[896:928] = np.nan
+    found = searched(spectra(values), tmp_path / "a.fil", average=8)[:, 0]
+    # The level has a noise of 0.2%, and a search would see 1% in so many values.
+    assert found[112:116].mean() / found[150:].mean() == pytest.approx(1, abs=0.01)
+
+
 def test_a_gap_in_passing_interference_is_no_hole(rng, tmp_path):
     """The peak must stand out from the noise of a cell in one channel, which is 3% here."""
     t = np.arange(128000) - 60000
