@@ -19,7 +19,7 @@ import baseband_ipfb as ipfb
 from baseband_ipfb import plots
 from baseband_ipfb.cli import main
 from baseband_ipfb.plots import bursts, dm_search
-from baseband_ipfb.plots.waterfall import Peak, Waterfall
+from baseband_ipfb.plots.waterfall import BurstPeak, Waterfall
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(clipped the recording|no position|cannot record|PRESTO|ANT_X)"
@@ -109,7 +109,7 @@ def test_the_error_is_the_scatter_of_the_dm(rng, height, spectrum):
         shifts = np.rint(rough * lags / 16).astype(int)
         data = power.shifted(shifts)
         data = replace(data, values=data.values - 1, sigma=(1 / 4, 0))
-        peak = Peak(10, 246 * 16, 254 * 16)
+        peak = BurstPeak(10, 246 * 16, 254 * 16)
         found, error = dm_search._fitted(data, peak, lags, 16 * shifts, rough, 2)
         misses.append((found - excess) / error)
     # The rms of 30 is good to 13%.
