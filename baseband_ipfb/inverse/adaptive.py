@@ -144,10 +144,13 @@ class AdaptiveStrategy(Strategy):
 
     def _unevenness(self, inputs: np.ndarray) -> str:
         """Say in words what keeps the survey of these inputs from being white."""
+        from ..solvers.sky import LINE_FACTOR
+
         power = self.wide_levels.sky[inputs]
-        bright = brightest(power, self.problem.widened.band.bins)[:1]
+        bright = brightest(power, self.problem.widened.band.bins, LINE_FACTOR)[:1]
         reasons = [
-            f"bin {k} is {times:.0f} times its surroundings" for k, times in bright
+            f"bin {k} is {times:.{int(times < 10)}f} times its surroundings"
+            for k, times in bright
         ]
         if dead := np.count_nonzero((power == 0).any(0)):
             reasons.append(f"{dead} of the channels hold no data")

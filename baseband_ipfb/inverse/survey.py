@@ -97,8 +97,10 @@ def typical(power: np.ndarray) -> float:
     return float(np.median(power[power > 0])) if (power > 0).any() else 1.0
 
 
-def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:
-    """List the bins far above the median of their neighbours, with that ratio, worst first.
+def brightest(
+    power: np.ndarray, bins: np.ndarray, least: float = GHOSTLY_LINE
+) -> list[tuple[int, float]]:
+    """List the bins over ``least`` times their neighbours, with that ratio, worst first.
 
     ``power`` is ``(ninput, nchan)``, and ``bins`` has the channels' numbers.
     """
@@ -110,5 +112,5 @@ def brightest(power: np.ndarray, bins: np.ndarray) -> list[tuple[int, float]]:
         [np.broadcast_to(np.median(g, 1)[:, None], g.shape) for g in groups]
     )
     ratio = np.divide(power, floor, np.zeros_like(power), where=floor > 0).max(0)
-    worst = np.argsort(-ratio)[: np.count_nonzero(ratio > GHOSTLY_LINE)]
+    worst = np.argsort(-ratio)[: np.count_nonzero(ratio > least)]
     return [(int(bins[order][k]), float(ratio[k])) for k in worst]

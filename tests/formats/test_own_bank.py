@@ -91,7 +91,7 @@ def test_otherwise_the_candidates_are_named(tmp_path, capsys, kind):
     with pytest.raises(TypeError, match=f"pfb is not given.*{said}"):
         opened(path)
     summary = info(capsys, path)
-    assert said in summary["pfb_reason"]
+    assert said.replace("PFB", "--nfft 8192 --ntap 8") in summary["pfb_reason"]
     assert "pfb" not in summary
 
 

@@ -213,12 +213,14 @@ def test_channels_spread_over_threads(rng, tmp_path):
 @random_numbers
 def test_the_step_comes_from_the_format(rng, tmp_path):
     spectra = counts(rng, (200, 2, 32), rms=1.6)
-    pfb, sky = PFB(64), {"OBSFREQ": None}
-    four = opened(
-        save(tmp_path / "a", builders.vdif(spectra, chime=False)), pfb, **RATE
-    )
-    eight = opened(save(tmp_path / "b", builders.guppi(spectra, 100, **sky)), pfb)
-    assert four.phi == eight.phi == pytest.approx(0.895 / 12**0.5 / 1.6, rel=0.03)
+    pfb = PFB(64)
+    vdif = save(tmp_path / "a", builders.vdif(spectra, chime=False))
+    guppi = save(tmp_path / "b", builders.guppi(spectra, 100, OBSFREQ=None))
+    phi = opened(vdif, pfb, **RATE).phi
+    assert phi == opened(guppi, pfb).phi
+    assert phi == pytest.approx(0.895 / 12**0.5 / 1.6, rel=0.03)
+    # The default's solver depends on the bit depth, so the scales are compared with one filter.
+    four, eight = opened(vdif, pfb, phi=phi, **RATE), opened(guppi, pfb, phi=phi)
     assert mismatch(2.95 * four.read(), eight.read()) < 1e-11
 
 

@@ -98,7 +98,9 @@ def test_a_rate_beyond_the_search_is_found_or_in_doubt(drifting):
     """Means of 25 ms reach 670 ns/s."""
     stations = [ipfb.InversePFB(each, subset=0, start_time=START) for each in drifting]
     [fringe] = ipfb.find_fringes(ipfb.Correlate(stations, 16, average=25 * u.ms))
-    assert abs(fringe.rate - 800 * u.ns / u.s) < 4 * fringe.rate_error < 1 * u.ns / u.s
+    assert abs(fringe.rate - 800 * u.ns / u.s) < 4 * fringe.rate_error
+    thermal = 12**0.5 / (2 * np.pi * fringe.frequency * 0.5 * u.s * fringe.snr)
+    assert u.isclose(fringe.rate_error, thermal, rtol=0.15)
     assert fringe.rival_rate is None
     assert abs(fringe.delay_then.value - 0.8 * seconds(fringe.time)) < 0.04
     # In three means, the delay drifts too little to tell.
