@@ -81,7 +81,8 @@ class Delay(Value):
         given.require_sky(
             "delay" if model is not None else "track" if geometry else "clocks"
         )
-        if not (terms or callable(model) or (by_input and getattr(model, "ndim", 0))):
+        ndim = getattr(model, "ndim", 0)
+        if not (terms or callable(model) or (by_input and ndim)):
             self.constant = clock.seconds(model, "delay")
             _require_possible(float(self.constant))
             return
