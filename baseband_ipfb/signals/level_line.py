@@ -10,6 +10,8 @@ from ..support.statistics import column_median
 NEAREST = 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
 OUTLYING_CELL = 6.3
+#: A cell this far above the level is a burst or a step. The long tail of noise never gets there.
+LOUD_CELL = 2 * OUTLYING_CELL
 #: A line that misses a nearest cell by so many times the median difference of neighbours is
 #: first doubted, then dropped. Noise alone seldom reaches the first.
 MISFIT = 3, 4
@@ -65,10 +67,9 @@ def level_line(
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
     calm = abs(values - usual) <= OUTLYING_CELL * scatter
-    # The cell beside an outlier may hold its edge. That hides in one column's noise, but it
+    # The cell beside a loud one may hold its edge. That hides in one column's noise, but it
     # raises all columns alike, and a search adds them up.
-    outlying = ~calm & (weights > 0)
-    calm[:-1] &= ~outlying[1:]
+    calm[:-1] &= ~(values[1:] - usual > LOUD_CELL * scatter)
     weights = weights * calm
     values = np.where(calm, values, 0)
     total = weights.sum((0, 1))
