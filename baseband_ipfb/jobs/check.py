@@ -355,7 +355,9 @@ def check(ih: object, pfb: PFB | str | None = None, **options: Any) -> Diagnosis
         levelled=sorted(k for k, _ in lines.bins),
         gain=gain.tolist() if lines.bins else None,
     )
-    amiss = found.neighbours is False or found.unhealthy or any(found.offset)
-    if recorded.format == "binary" and (amiss or window_fits is False):
+    # Integers that are read with the wrong sign look like added noise.
+    amiss = added_noise or found.unhealthy or any(found.offset)
+    misfit = window_fits is False or found.neighbours is False
+    if recorded.format == "binary" and (amiss or misfit):
         return replace(found, cannot_tell=f"{WRONG_LAYOUT}\n{found.cannot_tell}")
     return found
