@@ -2,11 +2,13 @@
 
 Numba trusts whatever it finds on disk, and looks only at the file that holds a function
 to see whether it has changed. Here an entry is used only if it is whole, is for these
-very arguments, and was compiled from today's source of all kernels.
+very arguments, and was compiled from today's source of its module and of all
+the modules that this imports.
 """
 
 import multiprocessing
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +19,9 @@ from typing import Any
 
 from numba.core import caching
 
+#: Matches ``from .module import`` and ``from . import module``.
+RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\w*)", re.MULTILINE)
+
 
 class KernelCache(caching.NullCache):
     """The compiled forms of a function. If the disk fails it, they are compiled again."""
@@ -26,7 +31,8 @@ class KernelCache(caching.NullCache):
         with suppress(OSError, RuntimeError):  # There may be nowhere to write.
             disk: Any = caching.FunctionCache(function)
             name = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
-            disk._cache_file = CheckedFiles(disk.cache_path, name, _source_stamp())
+            stamp = _source_stamp(Path(function.__code__.co_filename))
+            disk._cache_file = CheckedFiles(disk.cache_path, name, stamp)
             self._disk = disk
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -63,9 +69,14 @@ class CheckedFiles(caching.IndexDataCacheFile):
 
 
 @cache
-def _source_stamp() -> bytes:
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return sha256(b"".join(file.read_bytes() for file in files)).digest()
+def _source_stamp(module: Path) -> bytes:
+    """Return a digest of a module, and of the package's modules that it imports at any depth."""
+    source = module.read_bytes()
+    digest = sha256(source)
+    for dots, name, first in re.findall(RELATIVE_IMPORT, source.decode()):
+        folder = module.parents[len(dots) - 1]
+        digest.update(_source_stamp(folder / f"{(name or first).replace('.', '/')}.py"))
+    return digest.digest()
 
 
 @cache

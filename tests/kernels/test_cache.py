@@ -46,8 +46,27 @@ def test_an_entry_for_other_arguments_is_not_used(folder):
     assert (run(0.25), run(21)) == (False, False)
 
 
-def test_an_edit_to_any_kernel_outdates_all(monkeypatch):
-    monkeypatch.setattr(cache, "_source_stamp", lambda: b"another")
+def test_only_an_edit_to_what_a_module_imports_changes_its_stamp(tmp_path):
+    sources = {
+        "top": "from . import middle",
+        "middle": "from .deep.low import (\n    x,\n)",
+        "deep/low": "from ..base import y",
+        "base": "",
+        "other": "",
+    }
+    (tmp_path / "deep").mkdir()
+
+    def stamp(edited):
+        for name, text in sources.items():
+            (tmp_path / f"{name}.py").write_text(text + "\n" * (name == edited))
+        cache._source_stamp.cache_clear()
+        return cache._source_stamp(tmp_path / "top.py")
+
+    assert [name for name in sources if stamp(name) == stamp(None)] == ["other"]
+
+
+def test_an_edit_outdates_a_kernel(monkeypatch):
+    monkeypatch.setattr(cache, "_source_stamp", lambda _: b"another")
     assert (run(), run()) == (False, True)
 
 
@@ -55,7 +74,7 @@ def test_a_full_disk_is_done_without(monkeypatch):
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(cache, "_source_stamp", lambda: b"another")
+    monkeypatch.setattr(cache, "_source_stamp", lambda _: b"another")
     # The new index is written, and names the file that holds the outdated code.
     monkeypatch.setattr(cache.CheckedFiles, "_save_data", full)
     assert (run(), run()) == (False, False)
