@@ -6,7 +6,7 @@ consecutive intervals of time, and the number of values in each sum.
 
 import numpy as np
 
-from .jit import jit, loop, summing
+from .jit import allocating, jit, loop, summing
 
 #: Adjacent channels that are also tested together, which shows smaller steps of level.
 GROUP = 16
@@ -88,7 +88,7 @@ def _add_groups(
         group_seen[g] = count
 
 
-@jit
+@allocating
 def _scan(
     sums: np.ndarray, seen: np.ndarray, least: np.float32
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,4 +126,6 @@ def _scan(
             better = enough & (excess > least * least * spread) & (found > evidence[k])
             evidence[k] = found if better else evidence[k]
             place[k] = np.int32(m + 1) if better else place[k]
-    return evidence, place, per_total * count
+    for k in range(width):
+        per_total[k] *= count[k]
+    return evidence, place, per_total

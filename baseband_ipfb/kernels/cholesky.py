@@ -47,8 +47,8 @@ def factorize(
     """
     ntap, npath = taps.shape
     out = np.zeros((len(present) + ntap - 1, nband, npath))
-    row = np.empty((nband, npath))
-    lags = np.empty((nband, npath))
+    row = np.zeros((nband, npath))
+    lags = np.zeros((nband, npath))
     run = 0  # Spectra present in a row, up to this one.
     for i in range(len(out)):
         run = run + 1 if i < len(present) and present[i] else 0
@@ -58,7 +58,9 @@ def factorize(
                     out[i, k, j] = out[i - 1, k, j]
             continue
         if run <= ntap:
-            lags[:] = 0
+            for k in range(nband):
+                for j in range(npath):
+                    lags[k, j] = 0
             for r in range(max(0, i - len(present) + 1), min(ntap, i + 1)):
                 if present[i - r]:
                     for k in range(min(nband, r + 1)):
@@ -146,11 +148,16 @@ def mend(
         The frames from ``start`` on.
     """
     for first in range(0, taps.shape[1], STRIP):
-        strip = slice(first, first + STRIP)
-        own = taps[:, strip].copy()
-        diagonal = np.full((1, own.shape[1]), noise)
-        # Most paths forget much sooner than the worst, which sets the padding.
-        span = reach[strip].max() + len(taps)
+        own = np.zeros((len(taps), min(STRIP, taps.shape[1] - first)))
+        diagonal = np.zeros((1, own.shape[1]))
+        span = (
+            0  # Most paths forget much sooner than the worst, which sets the padding.
+        )
+        for j in range(own.shape[1]):  # Slices and their methods are slow to compile.
+            diagonal[0, j] = noise
+            span = max(span, reach[first + j] + len(taps))
+            for r in range(len(taps)):
+                own[r, j] = taps[r, first + j]
         for lo, hi in ranges_near(gaps, span, start, start + len(out)):
             begin, end = max(0, lo - span), min(hi + span, len(d))
             known = np.zeros((max(end - begin, 0), own.shape[1]))

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numba
 
 from .cache import KernelCache
+from .compiler import KernelCompiler
 
 #: Cast for indices: unsigned ones need no wrap-around test, so loops vectorise.
 unsigned: Any = numba.uint64
@@ -16,6 +17,7 @@ OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
+    "pipeline_class": KernelCompiler,
 }
 
 
@@ -37,6 +39,11 @@ def inner(function: Function, **options: Any) -> Function:
     bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     options = OPTIONS | bare | options
     return numba.njit(function, **options)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only compiled code calls, and that makes arrays."""
+    return inner(function, _nrt=True)
 
 
 def inlined(function: Function) -> Function:
