@@ -140,7 +140,7 @@ def test_a_real_fft_from_a_complex_one(rng, nfft):
         assert mismatch(out.view("c8"), expected) < 1e-12
 
 
-@pytest.mark.parametrize("length", [1, 2, 7, 8, 36, 64, 154, 360, 2048, 3000])
+@pytest.mark.parametrize("length", [1, 2, 7, 8, 36, 64, 154, 360, 442, 2048, 3000])
 def test_ffts_down_columns(rng, length):
     plan = columns.columns(length)
     x = spectra_of(rng, plan.rows, 8)
@@ -150,7 +150,9 @@ def test_ffts_down_columns(rng, length):
     assert mismatch(found, expected) < 1e-12
 
 
-@pytest.mark.parametrize("length", [1, 9, 60, 64, 72, 360, 896, 1009, 1024, 18000])
+@pytest.mark.parametrize(
+    "length", [1, 9, 60, 64, 72, 360, 896, 8 * 61, 1009, 1024, 8 * 509, 18000]
+)
 def test_ffts_along_rows(rng, length):
     x = spectra_of(rng, 2, length)
     for sign in (1, -1):

@@ -36,19 +36,24 @@ class Columns(NamedTuple):
 
 @lru_cache(maxsize=16)
 def columns(length: int) -> Columns:
-    """Plan for any length. Each prime factor p above 5 costs about p products a value."""
+    """Plan for any length. Each prime factor p above 5 costs about p real products a value."""
     twos = (length & -length).bit_length() - 1
     last = [] if twos % 2 == 0 else [2] if twos == 1 else [8]  # It needs no twiddles.
-    radices, rest = [], length // math.prod(last)
-    for radix in (4, *range(3, length + 1, 2)):
-        while rest % radix == 0:
-            radices.append(radix)
-            rest //= radix
-    radices += last
+    radices = [4] * ((twos - 3 * (last == [8])) // 2) + odd_primes(length) + last
     steps = np.array([*_steps(radices, 0, length, length, 1)], int).reshape(-1, 5)
     roots = np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64)
     order = np.arange(length).reshape(radices).T.ravel()
     return Columns(steps, roots, order, length + max(radices, default=0))
+
+
+def odd_primes(number: int) -> list[int]:
+    """Return the odd prime factors of a number, rising, each as often as it occurs."""
+    found, rest = [], number // (number & -number)
+    for trial in range(3, math.isqrt(rest) + 1, 2):
+        while rest % trial == 0:
+            found.append(trial)
+            rest //= trial
+    return found + [rest] * (rest > 1)
 
 
 def _steps(
@@ -198,15 +203,27 @@ def _others(
     radix: int,
     roots: np.ndarray,
 ) -> None:
+    """Split by any odd radix. Rows n and −n meet the same cosines, and opposite sines."""
     length, span, turn = len(roots), radix * gap, gap * step
+    half = radix // 2
     for start in range(first, last, span):
         for j in range(gap):
-            for n in range(radix):
-                put(x, length + n, get(x, start + j + n * gap))
-            for k in range(radix):
-                total, power = get(x, length), 0
-                for n in range(1, radix):
+            at = start + j
+            zeroth = total = get(x, at)
+            for n in range(1, half + 1):
+                a, b = get(x, at + n * gap), get(x, at + (radix - n) * gap)
+                put(x, length + 2 * n - 1, a + b)
+                put(x, length + 2 * n, a - b)
+                total = total + (a + b)
+            put(x, at, total)
+            for k in range(1, half + 1):
+                even, odd, power = zeroth, spread(0), 0
+                for n in range(1, half + 1):
                     power += k * turn
                     power -= length if power >= length else 0
-                    total = total + get(x, length + n) * _root(roots, power)
-                put(x, start + j + k * gap, total * _root(roots, j * k * step))
+                    root = _root(roots, power)
+                    even = even + get(x, length + 2 * n - 1) * real(root)
+                    odd = odd + get(x, length + 2 * n) * imag(root)
+                odd, m = times_i(odd), radix - k
+                put(x, at + k * gap, (even + odd) * _root(roots, j * k * step))
+                put(x, at + m * gap, (even - odd) * _root(roots, j * m * step))
