@@ -39,6 +39,9 @@ ENOUGH_SPECTRA = 1024
 FEW_MEANS = 64
 #: The most blocks of sums that are kept, however small.
 MOST_KEPT = 1 << 12
+#: Channels on either side that are judged together for a gap's fill. A cell of 16 spectra then
+#: stands out if it is an eighth too loud.
+POOLED_CHANNELS = 128
 
 
 class Sums(Step):
@@ -222,7 +225,9 @@ class Power(Step):
         size = -(-LEAST_CELL // self.average)
         # Three sides' worth of cells are kept, each with means and weights.
         fitting = KEPT_BYTES // (6 * self.apart.description.sample_bytes)
-        return PowerTrend(self.apart, size, min(max(fitting, 2), SIDE))
+        return PowerTrend(
+            self.apart, size, min(max(fitting, 2), SIDE), pool=POOLED_CHANNELS
+        )
 
     @derived
     def footprint(self) -> Footprint:

@@ -10,8 +10,8 @@ from ..support.statistics import column_median
 NEAREST = 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
 OUTLYING_CELL = 6.3
-#: A cell this far above the level is a burst or a step. The long tail of noise never gets there.
-LOUD_CELL = 2 * OUTLYING_CELL
+#: A jump is this many times that difference. Noise seldom gets there, even with few channels.
+JUMP = 8
 #: A line that misses a nearest cell by so many times the median difference of neighbours is
 #: first doubted, then dropped. Noise alone seldom reaches the first.
 MISFIT = 3, 4
@@ -29,7 +29,11 @@ class Line(NamedTuple):
 
 
 def level_line(
-    times: np.ndarray, values: np.ndarray, weights: np.ndarray, ended: np.ndarray
+    times: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    ended: np.ndarray,
+    pooled: np.ndarray | None,
 ) -> Line:
     """Fit a straight line to the cells around time 0, for each of n columns.
 
@@ -39,25 +43,20 @@ def level_line(
         The cells before and after, going outward from the nearest that has data.
     ended : bool ndarray, shape (2, n)
         Whether that side reaches an end of the signal, and so can have no more data.
+    pooled : ndarray, shape (ncell, 2, n), or None
+        The same cells' means over the channels around each column. They show changes that hide
+        in one channel's noise, but raise all alike, so that a search would add them up.
     """
     side = len(times)
     gap = times[0, 1] - times[0, 0]
     values[weights == 0] = np.nan
-    usual = column_median(values[:NEAREST])
-    around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
-    usual = np.where(gap > 0, usual, column_median(around))
-    # Neither a drift nor a step does much to the differences of neighbours.
-    steps = abs(np.diff(values, axis=0))
-    n = len(gap)
-    scatter = column_median(steps.reshape(-1, n))
-    # Interference farther out has more noise, and must not excuse its own edge.
-    near = column_median(steps[: NEAREST - 1].reshape(-1, n))
-    scatter = np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
-    # A burst beside a gap is no level, so a cell counts only as far as the other side bears it out.
-    low, high = (
-        np.fmin(usual.min(0), values[0].max(0)),
-        np.fmax(usual.max(0), values[0].min(0)),
-    )
+    scatter = _scatter(values)
+    alike = values
+    if pooled is not None:
+        pooled[weights == 0] = np.nan
+        alike = np.where(_like_nearest(pooled, weights, gap > 0), values, np.nan)
+    usual = _usual(alike, gap > 0)
+    low, high = _bounds(usual, values[0])
     nearest = values[:2].clip(low, high)
     sure = np.sqrt(weights[:2])
     weights *= np.linspace(1, 0, side, False, dtype=np.float32)[:, None, None]
@@ -66,10 +65,7 @@ def level_line(
     beyond = weights.sum(0) - np.where(gap > 0, 0, weights[0])
     enough = ((4 * beyond >= lost) | ended).all(0)
     weights[0] *= np.where(gap > 0, 1, np.float32(0.5))  # It is on both sides.
-    calm = abs(values - usual) <= OUTLYING_CELL * scatter
-    # The cell beside a loud one may hold its edge. That hides in one column's noise, but it
-    # raises all columns alike, and a search adds them up.
-    calm[:-1] &= ~(values[1:] - usual > LOUD_CELL * scatter)
+    calm = abs(alike - usual) <= OUTLYING_CELL * scatter
     weights = weights * calm
     values = np.where(calm, values, 0)
     total = weights.sum((0, 1))
@@ -89,3 +85,47 @@ def level_line(
     return Line(
         line, nearest[0], np.array([low, high]), step * ((gap > 0) & usual.all(0))
     )
+
+
+def _scatter(values: np.ndarray) -> np.ndarray:
+    """Return the median difference of neighbouring cells, which drifts and steps hardly change."""
+    steps = abs(np.diff(values, axis=0))
+    n = values.shape[-1]
+    scatter = column_median(steps.reshape(-1, n))
+    # Interference farther out has more noise, and must not excuse its own edge.
+    near = column_median(steps[: NEAREST - 1].reshape(-1, n))
+    return np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
+
+
+def _usual(values: np.ndarray, in_gap: np.ndarray) -> np.ndarray:
+    """Return the median of the `NEAREST` cells, ``(2, n)``: of each side in a gap, else of both."""
+    around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
+    return np.where(in_gap, column_median(values[:NEAREST]), column_median(around))
+
+
+def _bounds(usual: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and most that a level may be, given both sides' cells, ``(2, n)``.
+
+    A burst beside a gap is no level, so a cell counts only as far as the other side bears it out.
+    """
+    return np.fmin(usual.min(0), nearest.max(0)), np.fmax(usual.max(0), nearest.min(0))
+
+
+def _like_nearest(
+    pooled: np.ndarray, weights: np.ndarray, in_gap: np.ndarray
+) -> np.ndarray:
+    """Say which cells, ``(ncell, 2, n)``, have not jumped from the nearest on their side.
+
+    Pooled cells are so precise that the nearest alone gives the level, unless it is a burst.
+    """
+    usual = column_median(pooled)
+    # Outside a gap the nearest cell is on both sides, and cannot bear itself out.
+    support = np.where(in_gap, pooled[0], _usual(pooled, in_gap))
+    level = pooled[0].clip(*_bounds(usual, support))
+    scatter = _scatter(pooled)
+    alike = abs(pooled - level) <= OUTLYING_CELL * scatter
+    # A side without a jump is a drift or the flank of a peak, and all of it counts.
+    # Cells two apart are compared, since the one between may hold part of the jump.
+    sure = np.sqrt(np.minimum(weights[2:], weights[:-2]))
+    jumps = (abs(pooled[2:] - pooled[:-2]) * sure > JUMP * scatter).any(0)
+    return alike | ~(jumps & alike[:NEAREST].any(0))

@@ -59,10 +59,12 @@ class Trend(Value):
         side of it are at most this far apart.
     kept : int
         Cells that are cached beyond those that one level needs; for speed only.
+    pool : int
+        Channels on either side with which a column's cells are also judged together.
     """
 
     def __init__(
-        self, source: Series, size: int, side: int = SIDE, kept: int = 0
+        self, source: Series, size: int, side: int = SIDE, kept: int = 0, pool: int = 0
     ) -> None:
         self.source = source
         self.size = size
@@ -70,6 +72,7 @@ class Trend(Value):
         self.stretch = size
         self.side = side
         self.kept = kept
+        self.pool = pool
         self.ncolumn = source.description.ninput * source.description.width
 
     @property
@@ -230,6 +233,7 @@ class Trend(Value):
         if edges.min() - side + 1 < lo or edges.max() + side > hi:
             lo, hi = edges.min() - side + 1, edges.max() + side
             values, weights = self.cells(run, lo, hi, first_column + chosen)
+        pooled = self._pooled(run, lo, hi, first_column + chosen)
         outward = np.arange(side)[:, None, None] * [[-1], [1]]
         averaged = self.source.description.averaged
         # Finer cells tell better the level at a gap's very edge, if they are not too noisy.
@@ -245,7 +249,11 @@ class Trend(Value):
             ended = (numbers[-1] < 0) | (numbers[-1] >= self.count)
             times = (numbers - first - cell[some]).astype(np.float32)
             line, nearest, limits, misfit = level_line(
-                times, values.take(places), weights.take(places), ended
+                times,
+                values.take(places),
+                weights.take(places),
+                ended,
+                None if pooled is None else pooled.take(places),
             )
             # As far as no line fits, go over to one that joins the two edges of the gap.
             if (at := np.flatnonzero(misfit)).size:
@@ -267,6 +275,22 @@ class Trend(Value):
                 line[:, at] += misfit[at] * ([level, slope] - line[:, at])
             out[:, cell[some], chosen[column[some]]] = line
         return out
+
+    def _pooled(
+        self, run: Runner, lo: int, hi: int, columns: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the means of `cells` over the ``pool`` around each column, if there is one."""
+        if not self.pool:
+            return None
+        width = self.source.description.width
+        channels = columns % width
+        firsts = columns - np.minimum(channels, self.pool)
+        lasts = columns + np.minimum(width - channels, self.pool + 1)
+        values, weights = self.cells(run, lo, hi, np.arange(firsts[0], lasts[-1]))
+        sums = np.zeros((2, hi - lo, values.shape[1] + 1))
+        np.cumsum([values * weights, weights], 2, float, sums[..., 1:])
+        total, weight = sums[..., lasts - firsts[0]] - sums[..., firsts - firsts[0]]
+        return (total / weight.clip(1e-30)).astype(np.float32)
 
     def _gap_edge_levels(
         self, run: Runner, fine: "Trend", edges: np.ndarray, columns: np.ndarray

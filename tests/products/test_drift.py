@@ -93,6 +93,21 @@ def test_a_gap_just_after_a_fall_in_level_is_no_pulse(rng, tmp_path, spill):
     assert found[112:116].mean() / found[150:].mean() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize("backward", [False, True])
+@pytest.mark.parametrize("power", [1.3, 2, 20])
+@pytest.mark.parametrize("lull", [24, 40, 128])
+def test_a_gap_near_broadband_noise_is_no_pulse(rng, tmp_path, lull, power, backward):
+    """The noise ends a ``lull`` before the gap. The fainter kinds hide in any one channel."""
+    t, step = np.arange(1600) - 808, -1 if backward else 1
+    values = sky(rng, np.where((t > -400) & (t < -lull), power, 1), nchan=512)
+    values[(t >= 0) & (t < 64)] = np.nan
+    found = searched(spectra(values[::step]), tmp_path / "a.fil", average=8)[::step, 0]
+    # In units of the noise that data would have had, for the gap and for each of its means.
+    excess = (found[101:109].mean(1) / found[120:].mean() - 1) * (8 * 512) ** 0.5
+    assert abs(excess.sum()) / 8**0.5 < 3
+    assert abs(excess).max() < 3
+
+
 def test_a_gap_in_passing_interference_is_no_hole(rng, tmp_path):
     """The peak must stand out from the noise of a cell in one channel, which is 3% here."""
     t = np.arange(128000) - 60000
