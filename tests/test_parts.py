@@ -226,8 +226,13 @@ def true_gain(sky, samples, times, places, factor):
     return (cross / power)[1:-1][clean[1:-1]]
 
 
+#: Cuts in time with a short burst that clips. In the first it is too brief to show as a step in
+#: the whole, in the second it nearly cancels a visibility, and in the third a line hides its end.
+BURST_SEEDS = 102, 123, 294
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), *BURST_SEEDS])
 def test_a_part_equals_the_whole(seed, tmp_path):
     found = draw(seed, tmp_path)
     assert found.power < MOST_POWER, found.draw

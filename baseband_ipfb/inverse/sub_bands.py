@@ -38,6 +38,7 @@ from ..solvers.spans import (
     states_of,
     steady_ranges,
     stepping,
+    unsteady,
     with_margins,
     without_bursts,
 )
@@ -304,8 +305,8 @@ class SubBand(Value):
         noise = model.noise.unlimited() if totals.beyond[0] else model.noise
         model = replace(model, noise=noise, gain=model.gain[self.channels])
         powers = totals.by_interval(0)
-        if not (steps := stepping(powers)).any():
-            return Measured(model, powers, powers, steps)
+        if not unsteady(powers):
+            return Measured(model, powers, powers, np.zeros(len(self.channels), bool))
         quiet = without_bursts(with_margins(totals, 0, partial(self._fetch, n)), noise)
         own = slice(
             powers.first - quiet.first, powers.first - quiet.first + len(powers.sums)

@@ -111,8 +111,9 @@ class Adaptive(Solver):
             noise = model.noise.unlimited() if totals.beyond[i] else model.noise
             spans = steady_spans(totals, i, noise, partial(_fetch_one, block, i), most)
             found = self._measured(model, noise, spans[0], start, stop)
+            # A burst may have spoilt the guess, and its ghosts magnify any error in the level.
             if (
-                len(spans) == 1
+                not spans[0].bursts
                 and isinstance(found, WhiteLevel)
                 and _near(found, guesses[i])
             ):

@@ -49,11 +49,23 @@ class Span(NamedTuple):
     #: which `power` holds.
     slope: float
     middle: float
+    #: Whether bursts had to be sought, and may have been left out of `power`.
+    bursts: bool = False
 
 
 def stepping(powers: IntervalPowers) -> np.ndarray:
     """Say which channels' powers, ``(nchan,)``, are not steady."""
     return strongest_steps(powers.sums, powers.seen, LEAST_STEPS)[0] > STEP_EVIDENCE
+
+
+def unsteady(powers: IntervalPowers) -> bool:
+    """Say whether any channel's power steps, or has a burst.
+
+    A burst shows as a step only in a stretch that is not much longer, so it is sought by itself.
+    """
+    loud = NARROW_BURST * powers.sums.sum(0) / np.maximum(powers.seen.sum(0), 1)
+    # Intervals with data missing are held to the same sum, since their mean is less sure.
+    return bool((powers.sums.max(0) > INTERVAL * loud).any() or stepping(powers).any())
 
 
 def with_margins(
@@ -86,21 +98,24 @@ def without_bursts(powers: IntervalPowers, noise: Noise) -> IntervalPowers:
     firsts = np.minimum(np.arange(0, nchan, BROAD_CHANNELS), nchan - BROAD_CHANNELS)
     broad = _median(power[:, (firsts[:, None] + np.arange(BROAD_CHANNELS)).clip(0)])
     usual = _median_in_time(broad)
-    burst = (broad > BROAD_BURST * usual) | (broad * BROAD_BURST < usual)
-    kept = ~burst.repeat(BROAD_CHANNELS, axis=1)[:, :nchan]
+    bursts = (broad > BROAD_BURST * usual) | (broad * BROAD_BURST < usual)
+    bursts = bursts.repeat(BROAD_CHANNELS, axis=1)[:, :nchan]
     # A few values cannot show whether they are in a burst.
-    kept &= enough | (enough.sum(0) < len(power) / 2)
+    kept = ~bursts & (enough | (enough.sum(0) < len(power) / 2))
     quiet = IntervalPowers(powers.first, powers.sums * kept, powers.seen * kept)
 
     channels = np.flatnonzero(stepping(quiet))
     power = power[:, channels]
     usual = _median_in_time(power)
-    burst = (power > NARROW_BURST * usual) | (power * NARROW_BURST < usual)
+    narrow = (power > NARROW_BURST * usual) | (power * NARROW_BURST < usual)
     clipped = noise.clipped(np.fmax(power, 1e-30)) > HOPELESS_CLIPPING
-    burst &= clipped | (power < GHOSTLY_BURST * usual)
-    quiet.sums[:, channels] *= ~burst
-    quiet.seen[:, channels] *= ~burst
-    return quiet
+    narrow &= clipped | (power < GHOSTLY_BURST * usual)
+    bursts[:, channels] |= narrow
+    # Channels overlap, so a burst is in the next too, though a line there may hide it.
+    kept &= ~bursts
+    kept[:, 1:] &= ~bursts[:, :-1]
+    kept[:, :-1] &= ~bursts[:, 1:]
+    return IntervalPowers(powers.first, powers.sums * kept, powers.seen * kept)
 
 
 def _median(values: np.ndarray) -> np.ndarray:
@@ -221,7 +236,7 @@ def steady_spans(
     ``totals`` and ``fetch`` are as for `with_margins`. Steady data need no more reading.
     """
     powers = totals.by_interval(i)
-    if not stepping(powers).any():
+    if not unsteady(powers):
         return [Span(-math.inf, math.inf, *_mean_and_drift(powers, ALL))]
     powers = with_margins(totals, i, fetch)
     quiet = without_bursts(powers, noise)
@@ -233,6 +248,7 @@ def steady_spans(
             stop,
             *quiet_mean(powers, quiet, rows),
             *_mean_and_drift(quiet, rows)[2:],
+            bursts=True,
         )
         for rows, (start, stop) in zip(
             ranges, span_limits(powers, quiet, ranges), strict=True
@@ -247,7 +263,7 @@ def steady_spans(
 def _mean_and_drift(
     powers: IntervalPowers, rows: slice
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Return the last four fields of a `Span`; with no slope if noise could explain it."""
+    """Return a `Span`'s ``power`` to ``middle``; with no slope if noise could explain it."""
     sums = powers.sums[rows]
     power, seen, middle, slope, error = mean_and_trend(sums, powers.seen[rows])
     if slope**2 <= STEP_EVIDENCE * error**2:
