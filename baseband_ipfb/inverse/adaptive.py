@@ -88,14 +88,20 @@ class AdaptiveStrategy(Strategy):
 
         return SubBand(self.problem, self._models, self.levels.best_phi, low, high)
 
-    def sky(self, n: int) -> "Sky | None":
-        """Return the powers that the survey found for input n. No sample is solved for them."""
+    @derived
+    def _surveyed_skies(self) -> list["Sky | None"]:
+        """The powers that the survey found for each of the problem's inputs."""
         from ..solvers.sky import estimate_sky
 
-        model = self._models[n]
         levels = self.wide_levels
-        i = self.problem.inputs[n]
-        return estimate_sky(model, model.noise, levels.power[i], levels.seen[i])
+        return [
+            estimate_sky(model, model.noise, levels.power[i], levels.seen[i])
+            for model, i in zip(self._models, self.problem.inputs, strict=True)
+        ]
+
+    def sky(self, n: int) -> "Sky | None":
+        """Return the powers that the survey found for input n. No sample is solved for them."""
+        return self._surveyed_skies[n]
 
     def skies(self, n: int, start: int, stop: int) -> list[tuple[int, "Sky | None"]]:
         from .local_skies import local_skies
