@@ -17,9 +17,15 @@ from ..bank.noise import Noise
 from ..kernels.flatness import flatness
 from .coloured import SPLATTER, Sky
 
-#: A channel within this factor of the bandpass around it is no line. Such a one leaves no
-#: ghosts that can be seen, and real channels often differ so much.
-LINE_FACTOR = 1.5
+#: Real channels' gains often differ by this factor in power, which leaves no ghosts that can be
+#: seen. No bandpass counts as flat beyond it.
+UNEVEN_FACTOR = 1.5
+#: A channel within this factor of the bandpass around it is no line. It is `UNEVEN_FACTOR` and
+#: four standard deviations of a block of 1024 spectra, so that noise sends no such block to the
+#: slower solver. It is fixed, since a line's weight must not depend on the length of a block.
+LINE_FACTOR = 1.7
+#: A departure counts in full from this many times its tolerance, in logarithms.
+FULL_DEPARTURE = 1.7
 #: The bandpass is the running median of so many channels, which ignores a few lines.
 BANDPASS_CHANNELS = 17
 #: The error that is allowed in the power at a channel's edge. It is about φ times the error
@@ -50,7 +56,7 @@ class InputModel:
     @cached_property
     def even_gains(self) -> bool:
         """Whether its gains are all near enough to count as white."""
-        return bool(0 < self.gain.max() <= LINE_FACTOR**2 * self.gain.min())
+        return bool(0 < self.gain.max() <= UNEVEN_FACTOR**2 * self.gain.min())
 
     def phi(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return the φ of channels that have these powers of signal and noise."""
@@ -87,19 +93,20 @@ def _tolerances(
         The share of such a departure that shows in the recorded power, in spite of clipping.
     """
     shown, distortion = _at_level(noise, round(math.log(min(level, 1e38)) / LEVEL_RUNG))
-    widest = math.log(LINE_FACTOR)
-    line = np.maximum(widest, NOISE_SIGMAS / shown * scatter)
+    line = np.maximum(math.log(LINE_FACTOR), NOISE_SIGMAS / shown * scatter)
     if len(model.gain) > BANDPASS_CHANNELS:
         # The median size of a second difference is 0.6745·√6 standard deviations.
         scatter = np.maximum(scatter, roughness / (0.6745 * math.sqrt(6)))
     harmless = EDGE_POWER_ERROR / math.sqrt(model.noise_gain * distortion)
     noisy = NOISE_SIGMAS / shown / math.sqrt(BANDPASS_CHANNELS) * scatter
-    return line, np.minimum(np.maximum(harmless, noisy), widest), shown
+    bandpass = np.minimum(np.maximum(harmless, noisy), math.log(UNEVEN_FACTOR))
+    return line, bandpass, shown
 
 
 def _beyond(change: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
-    """Keep changes beyond twice the tolerance, drop those within it, and ramp between."""
-    return np.sign(change) * np.clip(2 * (abs(change) - tolerance), 0, abs(change))
+    """Keep changes from `FULL_DEPARTURE` on, drop those within the tolerance, and ramp between."""
+    ramp = (abs(change) - tolerance) * FULL_DEPARTURE / (FULL_DEPARTURE - 1)
+    return np.sign(change) * np.clip(ramp, 0, abs(change))
 
 
 def white_level(
@@ -167,7 +174,7 @@ def estimate_sky(
     if np.ptp(model.gain[alive]):
         gain = np.log(np.where(alive, model.gain, 1) / np.median(model.gain[alive]))
         smooth = running_median(gain, alive)
-        undo *= np.exp(-smooth - _beyond(gain - smooth, math.log(LINE_FACTOR)))
+        undo *= np.exp(-smooth - _beyond(gain - smooth, math.log(UNEVEN_FACTOR)))
     signal = signal * undo
     variance = variance * undo + SPLATTER * signal * np.maximum(1 - np.exp(-line), 0)
     least = model.least_phi**2 * signal * np.exp(-np.maximum(line, 0))

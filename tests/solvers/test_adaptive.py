@@ -47,6 +47,17 @@ def test_steady_white_data_get_the_white_filter(rng):
     )
 
 
+@pytest.mark.parametrize(
+    ("times", "solver"), [(1.55, "Wiener"), (2.2, "spectrum-aware")]
+)
+def test_only_a_line_that_stands_out_calls_for_the_slower_solver(rng, times, solver):
+    x = sky(rng, 1024)
+    x += line(len(x), 10 * np.log10(16 * (times - 1) * 0.8), place=40)
+    fh = InversePFB(recorded(x)[0], BANK)
+    assert fh.solver.startswith(solver)
+    assert ("bin 40 is" in fh.solver) == (solver != "Wiener")
+
+
 def test_each_input_has_its_own_phi(rng):
     spectra, truth = recorded(sky(rng, ninput=2) * [1, 10 ** (-12 / 20)])
     found = invert(spectra, BANK)
