@@ -7,6 +7,7 @@ import numpy as np
 
 from ..bank.pfb import PFB
 from ..inverse.response import FineResponse
+from ..kernels.scratch import fast_length
 from ..support.values import Value, derived
 from .equalizer import GAIN_POINTS, white_power
 from .plan import Plan
@@ -165,9 +166,11 @@ class ChannelResponse(Value):
         channels = self.plan.channels
         if channels.factor >= GAIN_POINTS:
             return curves
-        from scipy.signal import fftconvolve
-
         per_channel = density / float(channels.factor)
         reach = math.ceil(channels.reach * per_channel)
         shape = channels.amplitude(np.arange(-reach, reach + 1) / per_channel) ** 2
-        return fftconvolve(curves, shape[None] / shape.sum(), "same", axes=1).clip(0)
+        # scipy.signal would take a second to import.
+        count = curves.shape[1]
+        size = fast_length(count + 2 * reach)
+        product = np.fft.rfft(curves, size) * np.fft.rfft(shape / shape.sum(), size)
+        return np.fft.irfft(product, size)[:, reach : reach + count].clip(0)

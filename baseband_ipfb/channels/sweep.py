@@ -1,6 +1,8 @@
 """Where a dispersed signal lies in a recording, and what is missing along it."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from .timing import Timing
 
 #: Values of the recording that are looked through for losses at a time, to bound the memory.
 SCREENED = 1 << 24
+#: A dump's gaps are found for so many spectra at a time, and kept for so many such stretches.
+#: One holds a usual dump whole. For speed only.
+KEPT_SPECTRA, KEPT_STRETCHES = 1 << 16, 64
 
 
 class Sweep(Value):
@@ -95,9 +100,12 @@ class Sweep(Value):
 
     def gaps(self, first: float, last: float) -> Gaps:
         """Return what is missing from each channel while it passes between these times."""
-        if self.of_dump and self._whole[0] <= first and last <= self._whole[1]:
-            return self._dumps_gaps
-        return self._gaps(first, last)
+        if not (self.of_dump and self._whole[0] <= first and last <= self._whole[1]):
+            return self._gaps(first, last)
+        begin, end = self._whole
+        first = begin + math.floor((first - begin) / KEPT_SPECTRA) * KEPT_SPECTRA
+        last = begin + math.ceil((last - begin) / KEPT_SPECTRA) * KEPT_SPECTRA
+        return self._kept_gaps(first, min(last, end))
 
     @derived
     def _whole(self) -> tuple[float, float]:
@@ -108,9 +116,9 @@ class Sweep(Value):
         return first - room, last + room
 
     @derived
-    def _dumps_gaps(self) -> Gaps:
-        """All the gaps of a dump, which is short, and whose levels need them again and again."""
-        return self._gaps(*self._whole)
+    def _kept_gaps(self) -> Callable[[float, float], Gaps]:
+        """`_gaps` with a memory, since a dump's levels need them again and again."""
+        return lru_cache(KEPT_STRETCHES)(self._gaps)
 
     def _gaps(self, first: float, last: float) -> Gaps:
         band = self.problem.band

@@ -294,6 +294,17 @@ def _redisperse(path: Path, channel: int) -> Iterator[tuple[int, bytes]]:
     yield channel, change_sign(series).tobytes()
 
 
+def _may_hold_run(series: np.ndarray, least: int) -> np.ndarray:
+    """Say, quickly, which channels of ``(nchan, ninput, n)`` may hold ``least`` zeros in a row."""
+    # Wherever such a run begins, it fills one of these cells.
+    size = max(least // 2, 1)
+    count = series.shape[2] // size
+    cells = series[..., : count * size].reshape(*series.shape[:2], count, size)
+    empty = cells[..., 0] == 0
+    empty[empty] = ~cells[empty].any(1)
+    return np.asarray(empty.any((1, 2)))
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelSeries:
     """Channel k has ``count`` spectra, from ``delays[k]`` on."""
@@ -311,17 +322,17 @@ class ChannelSeries:
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
         length, firsts = stop - start, start - self.delays[columns]
-        series = np.full((len(columns), len(inputs), length), MISSING, np.complex64)
         total = self.count if self.offsets is None else self.offsets[-1] + 1
-        rows = np.flatnonzero((firsts < total) & (firsts + length > 0))
+        # Most channels lack nothing, and are read together.
+        whole = (firsts >= 0) & (firsts + length <= total) & (self.offsets is None)
         with self._reader(inputs) as read_stored:
             read = partial(self._without_padding, read_stored)
-            # Most channels lack nothing, and are read together.
-            if self.offsets is None:
-                whole = (firsts[rows] >= 0) & (firsts[rows] + length <= total)
-                some, rows = rows[whole], rows[~whole]
-                series[some] = read(columns[some], firsts[some], length)
-            for k in rows:
+            series = found = read(columns[whole], firsts[whole], length)
+            if not whole.all():
+                shape = (len(columns), len(inputs), length)
+                series = np.full(shape, MISSING, np.complex64)
+                series[whole] = found
+            for k in np.flatnonzero(~whole & (firsts < total) & (firsts + length > 0)):
                 lo, hi, places = self._stored(firsts[k], firsts[k] + length)
                 series[k][:, places] = read(
                     columns[k : k + 1], np.array([lo]), hi - lo
@@ -341,16 +352,20 @@ class ChannelSeries:
         """
         out = read(columns, firsts, count)
         least = min(LONG, self.count)
-        # A run that long meets one of these samples.
-        tried = np.concatenate([out[..., ::least], out[..., -1:]], axis=2)
-        for k in np.flatnonzero((tried == 0).any((1, 2))):
+        # A run may also go on from beyond an end of what was read.
+        doubtful = _may_hold_run(out, least)
+        doubtful |= (firsts > 0) & (out[..., :1] == 0).any((1, 2))
+        doubtful |= (firsts + count < self.count) & (out[..., -1:] == 0).any((1, 2))
+        for k in np.flatnonzero(doubtful):
             if count >= least and not out[k].any():
                 out[k] = MISSING
                 continue
             lo = max(firsts[k] - least, 0)
             hi = min(firsts[k] + count + least, self.count)
-            wider = read(columns[k : k + 1], np.array([lo]), hi - lo)[0]
-            out[k][in_zero_run(wider, least)[:, firsts[k] - lo :][:, :count]] = MISSING
+            wider = read(columns[k : k + 1], np.array([lo]), hi - lo)
+            if _may_hold_run(wider, least)[0]:
+                padding = in_zero_run(wider[0], least)[:, firsts[k] - lo :][:, :count]
+                out[k][padding] = MISSING
         return out
 
     @contextmanager

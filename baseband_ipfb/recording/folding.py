@@ -9,6 +9,8 @@ from .recording import ALL, MISSING, Decoder, Recording
 
 #: Bytes that are read at a time.
 READ = 1 << 23
+#: From so many spectra on, a channel that is stored by itself is read by itself; for speed only.
+LONG_READ = 1 << 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +33,15 @@ class Folded:
             whole, fetch_stored=self.fetch, saved=None, spans=None, by_channel=True
         )
 
-    def _stored(self, columns: np.ndarray) -> np.ndarray:
-        """Return the first and last spectrum of each that has data, ``(2, n)``, from the origin."""
+    def stored(self, columns: np.ndarray) -> np.ndarray:
+        """Return where the data of these channels begin and end, ``(2, n)``, from the origin."""
         firsts = self.firsts[columns]
         spans = self.whole.stored[columns].T
         return spans.clip(firsts, firsts + self.length) - self.origin
 
     def absent(self, columns: np.ndarray) -> np.ndarray:
         """Return the share of these channels that lie beyond their ends, ``(length,)``."""
-        first, last = self._stored(columns)
+        first, last = self.stored(columns)
         last, first = last - first + first % self.length, first % self.length
         rises, falls = (
             np.bincount(each, None, 2 * self.length) for each in (first, last)
@@ -50,7 +52,38 @@ class Folded:
     def fetch(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
-        first, last = self._stored(columns)
+        long = self.whole.by_channel and stop - start >= LONG_READ
+        read = self._one_by_one if long else self._together
+        values = read(start, stop, inputs, columns)
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            out[...] = values[t - start :][: len(out), which]
+
+        return decode
+
+    def _one_by_one(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return spectra, ``(n, ninput, nchan)``, of which each channel lies together."""
+        values = np.empty((len(columns), len(inputs), stop - start), np.complex64).T
+        for k, (first, last) in enumerate(self.stored(columns).T.tolist()):
+            own = values[..., k : k + 1]
+            own[...] = MISSING
+            if first == last:
+                continue
+            for offset in range(first - first % self.length, last, self.length):
+                lo, hi = max(first - offset, start), min(last - offset, stop)
+                if lo < hi:
+                    span = lo + offset + self.origin, hi + offset + self.origin
+                    decode = self.whole.fetch_stored(*span, inputs, columns[k : k + 1])
+                    decode(span[0], own[lo - start : hi - start])
+        return values
+
+    def _together(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Return spectra, ``(n, ninput, nchan)``, with one read for all that wrap round alike."""
+        first, last = self.stored(columns)
         values = np.full(
             (stop - start, len(inputs), len(columns)), MISSING, np.complex64
         )
@@ -69,11 +102,7 @@ class Folded:
                 )
                 places = some, (lo[some] - a).clip(0), (hi[some] - a).clip(0, b - a)
                 _place(piece, *places, values[a - start : b - start])
-
-        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            out[...] = values[t - start :][: len(out), which]
-
-        return decode
+        return values
 
 
 def compact(recording: Recording) -> Recording:

@@ -5,6 +5,10 @@ import numpy as np
 from .folding import Folded
 from .recording import Recording
 
+#: A channel whose peak is within this factor of its mean size holds no absurd value, which
+#: would be `.screening.TOWERING` times those beside it. The mean is of every so many parts.
+SOUND_PEAK, SAMPLING = 100, 37
+
 
 class Gaps:
     """Gaps in some rows, from each one's row, start and stop, ``(3, ngap)``."""
@@ -72,7 +76,44 @@ def gaps_in(
 
 
 def gaps_along(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the same for each channel's own stretch. What lies beyond an end is missing."""
+    """Return what `Gaps` takes for each channel's own stretch. Beyond an end all is missing."""
+    if folded.whole.spans is None:
+        return _searched(folded, inputs, columns)
+    # Most channels of a dump lack only what is beyond their ends, which is quick to confirm.
+    spans = folded.stored(columns) + folded.origin
+    sound = np.array(
+        [
+            _is_sound(folded.whole, *span, inputs, column)
+            for column, span in zip(columns.tolist(), spans.T.tolist(), strict=True)
+        ]
+    )
+    begin = folded.firsts[columns[sound]]
+    first, last = spans[:, sound]
+    found = [
+        np.array([len(inputs) * columns[sound] + n, *ends])
+        for n in range(len(inputs))
+        for ends in ((begin, first), (last, begin + folded.length))
+    ]
+    if not sound.all():
+        found.append(_searched(folded, inputs, columns[~sound]))
+    return np.hstack(found)
+
+
+def _is_sound(
+    recording: Recording, start: int, stop: int, inputs: np.ndarray, column: int
+) -> bool:
+    """Say whether it is plain that a channel lacks nothing from ``start`` to ``stop``."""
+    if start == stop:
+        return True
+    values = np.empty((1, len(inputs), stop - start), np.complex64)
+    recording.fetch_stored(start, stop, inputs, np.array([column]))(start, values.T)
+    parts = values.view(np.float32).ravel()
+    limit = SOUND_PEAK * abs(parts[::SAMPLING]).mean(dtype=float)
+    return bool(-limit < parts.min() and parts.max() < limit)  # NaN fails both.
+
+
+def _searched(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return what `gaps_along` does, from a search of every value."""
     length = folded.length
     rows, starts, stops = gaps_in(folded.recording, 0, length, inputs, columns)
     firsts = folded.firsts[rows // len(inputs)]

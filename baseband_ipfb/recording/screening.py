@@ -15,6 +15,8 @@ from .description import Description
 TOWERING = 1e3
 #: From here on sums of squares overflow, so only a spectrum's median is asked.
 HUGE = 1e15
+#: The lowest bit of a float32's exponent.
+EXPONENT_STEP = 1 << 23
 
 
 class Absurd(NamedTuple):
@@ -42,8 +44,16 @@ def _adjacent(values: np.ndarray, axis: int) -> np.ndarray:
 
 def may_be_absurd(spectra: np.ndarray) -> bool:
     """Say, quickly, whether `absurd_in` could find any among these spectra."""
-    peaks = np.fmax.reduce(abs(spectra.view(np.float32)), axis=2, initial=0)
-    return bool(((peaks / TOWERING > _adjacent(peaks, 0)) | (peaks > HUGE)).any())
+    # Sizes sort as their bits do, and integers sort faster. A carry makes NaN negative.
+    bits = spectra.view(np.int32) & 0x7FFFFFFF
+    bits += EXPONENT_STEP
+    peaks = (bits.max(2, initial=EXPONENT_STEP) - EXPONENT_STEP).view(np.float32)
+    beside = _adjacent(peaks, 0)
+    lone = peaks / TOWERING > beside
+    lone[1:-1] &= (
+        beside[1:-1] > 0
+    )  # The first and last have a neighbour that is not here.
+    return bool(lone.any() or (peaks > HUGE).any())
 
 
 def absurd_in(spectra: np.ndarray) -> np.ndarray:
