@@ -42,6 +42,7 @@ from ..solvers.spans import (
     with_margins,
     without_bursts,
 )
+from ..solvers.staircase import extend_ends
 from ..solvers.steady import tabulated_phi_below
 from ..support.notes import Notes
 from ..support.values import Value, derived
@@ -50,6 +51,8 @@ from .problem import Problem
 
 #: Bytes that are read at a time, and values whose gaps are filled at a time; for speed only.
 READ_BYTES, FILLED_VALUES = 1 << 23, 1 << 21
+#: Pieces of a dump that are read together, as it is stored channel by channel; for speed only.
+DUMP_PIECES = 32
 #: Rows whose powers step in time, as when a transmitter comes and goes, are solved once for each
 #: *state*, or set of steady powers. These are the most steady stretches that are told apart, and
 #: the most states, which bounds the time that it takes.
@@ -116,10 +119,8 @@ class SubBand(Value):
         timestream of ``problem`` as it is given. The skirts are added to them.
     """
 
-    #: Set by `along`: the stretch of time that is read of each channel, and for each spectrum
-    #: the fraction of the channels whose stretch lies outside what was recorded.
+    #: Set by `along`: the stretch of time that is read of each channel.
     _folded: Folded | None = None
-    _absent: np.ndarray | float = 0.0
 
     def __init__(
         self,
@@ -162,8 +163,19 @@ class SubBand(Value):
 
         Times given to the result count in ``folded.recording``, from 0 to ``folded.length``.
         """
-        absent = folded.absent(self.problem.band.columns[self.channels])
-        return self.changed(recording=folded.recording, _absent=absent, _folded=folded)
+        return self.changed(recording=folded.recording, _folded=folded)
+
+    @property
+    def _of_dump(self) -> bool:
+        """Whether the recording is a dump, in which each channel has its own short stretch."""
+        return self.problem.recording.spans is not None
+
+    def _stretches(self, start: int, count: int) -> Folded | None:
+        """Return what ``count`` spectra from ``start`` on hold of each channel, if that differs."""
+        if self._folded or not self._of_dump:
+            return self._folded
+        firsts = np.full(self.recording.description.width, start)
+        return Folded(self.recording, firsts, start, count)
 
     @derived
     def _low_noise(self) -> bool:
@@ -198,10 +210,12 @@ class SubBand(Value):
         )
         which = problem.inputs, problem.band.columns[self.channels]
         reach = CLIPPING_REACH if self.models[0].noise.clipper else 0
-        for lo in range(start, stop if len(self.channels) else start, step):
-            hi = min(lo + step, stop)
+        read = step * (DUMP_PIECES if self._folded and self._of_dump else 1)
+        for lo in range(start, stop if len(self.channels) else start, read):
+            hi = min(lo + read, stop)
             decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)
-            yield SpectraPiece(lo, hi, decode, notes)
+            for first in range(lo, hi, step):
+                yield SpectraPiece(first, min(first + step, hi), decode, notes)
 
     def spectra(
         self,
@@ -262,6 +276,8 @@ class SubBand(Value):
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
         rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
         rows = rows._replace(bursts=measured.quiet is not measured.powers)
+        if self._of_dump and (stretches := self._stretches(start, len(lost))):
+            self._extend_ends(rows, stretches)
         first -= self.first * length  # From here on, it counts from row 0.
         # Rows whose powers step are solved first, since solving all rows overwrites the values.
         stepped = []
@@ -312,7 +328,17 @@ class SubBand(Value):
             powers.first - quiet.first, powers.first - quiet.first + len(powers.sums)
         )
         quiet = IntervalPowers(powers.first, quiet.sums[own], quiet.seen[own])
-        return Measured(model, powers, quiet, stepping(quiet))
+        # The steps in a dump are those of its burst, which is spread out by dispersion.
+        return Measured(model, powers, quiet, stepping(quiet) & (not self._of_dump))
+
+    def _extend_ends(self, rows: solver.SubBandRows, stretches: Folded) -> None:
+        """Give a dump's rows their expected values, just beyond the ends of their channels."""
+        columns = self.problem.band.columns[self.channels[self.which]]
+        spans, present = np.zeros((2, 2, self.nrow), int)
+        first = stretches.firsts[columns] - stretches.origin
+        spans[:, self.rows] = first, first + stretches.length
+        present[:, self.rows] = stretches.stored(columns)
+        extend_ends(self.problem.bank, rows, spans, present)
 
     def _fetch(self, n: int, start: int, stop: int) -> Decode:
         """Read the spectra ``start`` to ``stop`` of the sub-band's channels, for input n alone."""
@@ -461,9 +487,10 @@ class SubBand(Value):
         """
         width = len(self.channels)
         # Channels that have no data at all, or lie outside the recording, make no gap.
-        gaps = np.flatnonzero(
-            lost - self._absent > (np.sum(totals.seen == 0) + 0.5) / width
-        )
+        live = self.problem.band.columns[self.channels[totals.seen[0] > 0]]
+        stretches = self._stretches(start, len(lost))
+        present = len(live) * (1 - stretches.absent(live) if stretches else 1)
+        gaps = np.flatnonzero(lost > 1 - (present - 0.5) / width)
         if not len(gaps):
             return
         problem = self.problem

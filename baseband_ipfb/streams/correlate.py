@@ -1,6 +1,7 @@
 """Visibilities from the recordings of several stations, or the inputs of one."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
@@ -160,6 +161,7 @@ class Correlate(Stream[Visibilities]):
             )
             for source, each, late in zip(sources, channels, delays, strict=True)
         ]
+        _warn_if_unswept(signals)
         common = common_time([each.description for each in signals])
         latest = max(source.description.start for source in sources)
         check_offset(common, latest, start, duration)
@@ -222,6 +224,20 @@ class Correlate(Stream[Visibilities]):
         weights = 1 - np.broadcast_to(lost, (stop - start, *self.shape[1:]))
         bent = self.signal.array.phase_weights
         return weights if bent is None else weights * bent
+
+
+def _warn_if_unswept(stations: list[Rechannelized]) -> None:
+    """Warn if dumps are correlated without a DM, which is slow and hides their burst."""
+    for each in stations:
+        dump = each.source.problem.recording.spans is not None
+        if dump and not each.plan.corrections.dm:
+            warnings.warn(
+                f"{each.description.name}: it follows a sweep, so each channel is missing for "
+                "most of the time. To correlate just its burst, give dm and "
+                "reference_frequency, with start and duration as a gate.",
+                stacklevel=3,
+            )
+            return
 
 
 def _end_weights(stations: list[Rechannelized]) -> np.ndarray | None:

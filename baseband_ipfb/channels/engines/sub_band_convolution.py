@@ -25,6 +25,8 @@ CONVOLVED_BLOCK_BYTES = 1 << 29
 #: Recorded channels to either side whose data must not wrap round into a dump's own time.
 #: Farther ones have too little say in a channel to matter.
 DUMP_SKIRT = 2
+#: A dump is made in blocks if it is as long as so many of their transforms. For speed only.
+LONG_DUMP = 2
 #: A last block gets shorter transforms if that saves this fraction, which outweighs making
 #: their tables. For speed only.
 SHORTENING = 0.3
@@ -70,14 +72,15 @@ class SubBandConvolution(Convolution):
         unit = self.unit
         overlap = self.overlap()[0]
         room = CONVOLVED_BLOCK_BYTES
-        if self._is_dump:  # Each block of a dump costs as much as all of it.
+        least = max(sub_bands.WORTHWHILE // spectra.width, 64) // unit
+        # What is cut out along a sweep is mostly short.
+        efficient = (2 if self.plan.sweep else 3.5) * overlap
+        size = 2 ** math.ceil(math.log2(max(efficient, least)))
+        whole = -(-spectra.length // unit)
+        # Every block of a short dump needs nearly all of it, and so costs as much.
+        if self._is_dump and whole < LONG_DUMP * size:
             room = room * 3 // 2
-            size = overlap + -(-spectra.length // unit)
-        else:
-            least = max(sub_bands.WORTHWHILE // spectra.width, 64) // unit
-            # What is cut out along a sweep is mostly short.
-            efficient = (2 if self.plan.sweep else 3.5) * overlap
-            size = 2 ** math.ceil(math.log2(max(efficient, least)))
+            size = overlap + whole
         most = min(room // spectra.sample_bytes // unit, self.most_units)
         return unit * max(min(size - overlap, most), 1)
 
