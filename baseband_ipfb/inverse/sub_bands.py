@@ -10,7 +10,7 @@ recorded spectra. φ is the quantization noise over the signal, in amplitude.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, pairwise, starmap
@@ -20,8 +20,10 @@ import numpy as np
 
 from ..bank.window import resampled, unit_gain
 from ..kernels.clipping import CELL
+from ..kernels.intake import take_in_rows
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
+from ..kernels.simd.vector import NARROW
 from ..kernels.transpose import lay_out
 from ..recording.folding import Folded
 from ..recording.recording import Fetched
@@ -44,6 +46,7 @@ from ..solvers.spans import (
 )
 from ..solvers.staircase import extend_ends
 from ..solvers.steady import tabulated_phi_below
+from ..solvers.sub_band import skirt_for
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .bins import adjacent_runs
@@ -57,11 +60,6 @@ DUMP_PIECES = 32
 #: *state*, or set of steady powers. These are the most steady stretches that are told apart, and
 #: the most states, which bounds the time that it takes.
 MOST_STEPS, MOST_STATES = 64, 8
-#: A skirt's channels times φ. An end's error has then fallen to exp(−4·1.6), or 0.2%.
-SKIRT_TIMES_PHI = 1.6
-#: The fewest channels in a skirt, which the bandpass's median needs, and the most, at which an
-#: end's error is about 0.1% for the best 8-bit data, and under 0.8% at any φ.
-SKIRT_LIMITS = 8, 128
 #: Rows that step are solved together over at most so many skirts; for speed and memory only.
 SKIRTS_TOGETHER = 8
 
@@ -96,10 +94,29 @@ class State(NamedTuple):
     rows: solver.SubBandRows
 
 
+class FineSky(NamedTuple):
+    """The sky of one input in a sub-band, which is solved for as it is asked for."""
+
+    #: ``fill(out, first)`` puts the fine spectra from bin ``first`` on in ``out``, complex64
+    #: ``(count, nbin)``, where bin b has the frequency ``b / length``. It goes up the band, and
+    #: now and then yields the bin that it has reached. It can be called only once.
+    fill: Callable[[np.ndarray, int], Iterator[int]]
+    #: Room for one fine spectrum of all rows, from the first row's first bin on, if the window
+    #: has one tap. Any slice of it may serve as ``out``.
+    room: np.ndarray
+    #: The fraction of the sub-band's channels that each recorded spectrum lacks.
+    lost: np.ndarray
+
+
+def _zeros(out: np.ndarray, first: int) -> Iterator[int]:
+    out[...] = 0
+    yield first + out.shape[1]
+
+
 class SubBand(Value):
     """The recorded channels that it takes to solve for the sky between two frequencies.
 
-    Read them with `fetches`, and pass what that gives to `spectra` for each input.
+    Read them with `fetches`, and pass what that gives to `sky` for each input.
 
     The solver works on *rows*. Row r is the channel that is centred on the frequency
     ``first + r``, and once solved, the sky from there to the next centre. A row may have no
@@ -201,7 +218,7 @@ class SubBand(Value):
         """Read the recorded spectra ``start`` to ``stop`` of all inputs, a piece at a time.
 
         Values too large to be data are added to ``absurd``. Bursts that clip will be noted in
-        ``notes``, once `spectra` decodes the pieces.
+        ``notes``, once `sky` decodes the pieces.
         """
         problem = self.problem
         step = (
@@ -217,18 +234,17 @@ class SubBand(Value):
             for first in range(lo, hi, step):
                 yield SpectraPiece(first, min(first + step, hi), decode, notes)
 
-    def spectra(
+    def sky(
         self,
         n: int,
         fetches: Iterable[SpectraPiece],
         start: int,
         window: np.ndarray,
+        count: int,
         gain: float,
-        out: np.ndarray | None,
-        first: int,
         scratch: Scratch,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve for the sky of one input, and return its fine spectra.
+    ) -> FineSky:
+        """Decode and measure one input, and return its sky, which is zero if it has no data.
 
         Parameters
         ----------
@@ -241,79 +257,78 @@ class SubBand(Value):
         window : ndarray, shape (ntap, length)
             The fine bank's, with a weight for each recorded spectrum. It cuts each recorded
             channel into ``length`` fine bins, and moves on by ``length`` spectra at a time.
+        count : int
+            The number of fine spectra.
         gain : float
             A factor on the result.
-        out : complex64 ndarray, shape (count, nbin), or None
-            Where to put the fine spectra. None gives one spectrum of all rows, skirts too,
-            which lies in ``scratch`` and begins at fine bin ``self.first·length``.
-        first : int
-            The fine bin of ``out[:, 0]``, where bin b has the frequency ``b / length``.
-            It is ignored if ``out`` is None.
-
-        Returns
-        -------
-        spectra : complex64 ndarray, shape (count, nbin)
-            Zeros if no channel has data.
-        lost : ndarray, shape ((count + ntap − 1)·length,)
-            The fraction of the sub-band's channels that each recorded spectrum lacks.
+        scratch : Scratch
+            It holds the result.
         """
-        count = 1 if out is None else len(out)
-        length = window.shape[1]
-        lost = np.empty((count + len(window) - 1) * length, np.float32)
-        values = solver.room_for(self.nrow, len(lost), scratch)
+        lost = np.zeros((count + len(window) - 1) * window.shape[1], np.float32)
+        values, room = solver.room_for(
+            self.nrow, len(lost), skirt_for(self.phi), scratch
+        )
         values[:, len(lost) :] = 0
-        if out is None:
-            out = values.reshape(1, -1)[:, : self.nrow * length]
-            first = self.first * length
         if not len(self.channels):  # It lies between two runs.
-            out[...] = 0
-            return out, np.zeros_like(lost)
+            return FineSky(_zeros, room, lost)
         totals = self._read(n, fetches, start, values, lost, scratch)
         measured = self._measured(n, totals)
         if (sky := _sky_of(measured, ALL, ALL)) is None:
-            out[...] = 0
-            return out, lost
+            return FineSky(_zeros, room, lost)
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
         rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
         rows = rows._replace(bursts=measured.quiet is not measured.powers)
         if self._of_dump and (stretches := self._stretches(start, len(lost))):
             self._extend_ends(rows, stretches)
-        first -= self.first * length  # From here on, it counts from row 0.
-        # Rows whose powers step are solved first, since solving all rows overwrites the values.
-        stepped = []
-        for some in self._stepping_rows(measured):
-            lo = max(some.start * length - first, 0)
-            hi = min(some.stop * length - first, out.shape[1])
-            if lo < hi:
-                piece = np.zeros((count, hi - lo), np.complex64)
-                for state in self._states(n, rows, measured, some, start, count):
-                    at = first + lo - state.first * length
-                    piece += self._solved(state.rows, window, gain, piece, at, scratch)
-                stepped.append((lo, piece))
-        if sum(piece.shape[1] for _, piece in stepped) < out.shape[1]:
-            y = solver.transformed(rows, window, count, scratch)
-            solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
-        for lo, piece in stepped:
-            out[:, lo : lo + piece.shape[1]] = piece
-        return out, lost
+        solver_of = partial(
+            solver.FineSolver,
+            self.problem.bank,
+            window=window,
+            count=count,
+            gain=gain,
+            scratch=scratch,
+        )
+        states = partial(self._states, n, rows, measured, start=start, count=count)
+        steps = [(some, states(some)) for some in self._stepping_rows(measured)]
+        fill = partial(self._fill, rows, steps, solver_of, window.shape[1])
+        return FineSky(fill, room, lost)
 
-    def _solved(
+    def _fill(
         self,
         rows: solver.SubBandRows,
-        window: np.ndarray,
-        gain: float,
-        like: np.ndarray,
+        steps: list[tuple[slice, Iterator[State]]],
+        solver_of: Callable[[solver.SubBandRows], solver.FineSolver],
+        length: int,
+        out: np.ndarray,
         first: int,
-        scratch: Scratch,
-    ) -> np.ndarray:
-        """Return the fine spectra of ``rows``, from the bin ``first`` of their first row on.
-
-        The result has the shape of ``like``, ``(count, nbin)``, and lies in ``scratch``.
-        """
-        out = scratch.array("one state", like.shape, np.complex64)
-        y = solver.transformed(rows, window, len(out), scratch)
-        solver.solve(self.problem.bank, rows, window, y, gain, out, first, scratch)
-        return out
+    ) -> Iterator[int]:
+        """Do `FineSky.fill`, for rows of ``length`` bins, of which some have ``steps`` in power."""
+        origin = self.first * length
+        first -= origin  # From here on, it counts from row 0.
+        last = first + out.shape[1]
+        # Rows whose powers step are solved first, since solving the others overwrites them.
+        stepped = []
+        steady = np.ones(self.nrow, bool)
+        for some, states in steps:
+            steady[some] = False
+            lo, hi = max(some.start * length, first), min(some.stop * length, last)
+            if lo >= hi:
+                continue
+            piece = np.zeros((len(out), hi - lo), np.complex64)
+            for state in states:
+                at = lo - state.first * length
+                piece += solver_of(state.rows).solved(at, hi - lo)
+            stepped.append((lo, piece))
+        whole = solver_of(rows)
+        for group in whole.groups(first, last):
+            if steady[group.start : group.stop].any():
+                whole.solve(group, out, first)
+            for at, piece in stepped:
+                lo = max(group.start * length, at)
+                hi = min(group.stop * length, at + piece.shape[1])
+                if lo < hi:
+                    out[:, lo - first : hi - first] = piece[:, lo - at : hi - at]
+            yield origin + group.stop * length
 
     def _measured(self, n: int, totals: ChannelTotals) -> Measured:
         """Find the bursts and the steps in the ``totals`` of input n."""
@@ -427,6 +442,12 @@ class SubBand(Value):
             decode, how, burst = self._restoring(n, own, first, last, scratch)
             if burst:
                 notes.note(burst=self._renumbered(burst))
+            if isinstance(decode, Packed) and decode.quick and decode.bps < 32:
+                intake = totals.intake(last - first, start, lost.reshape(-1, 1), how)
+                work = scratch.array("turned", (64, NARROW), np.float32)
+                pairs = values.view(np.float32)
+                take_in_rows(decode, first, last, intake, self.home, work, pairs)
+                continue
             for lo in range(first, last, len(room)):
                 tile = room[: last - lo]
                 decode(lo, tile)
@@ -574,7 +595,9 @@ class SubBand(Value):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
         sky = _by_row(sky, self.rows, self.which, self.nrow)
-        return solver.SubBandRows(values, sky, weight, unit, self._low_noise)
+        return solver.SubBandRows(
+            values, sky, weight, unit, self._low_noise, skirt_for(self.phi)
+        )
 
 
 def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None:
@@ -594,12 +617,3 @@ def _by_row(sky: Sky, rows: np.ndarray, channels: np.ndarray, nrow: int) -> Sky:
     values[:, rows] = np.array(by_channel)[:, channels]
     signal, noise, phis, clipping_gain = values
     return Sky(signal, noise, sky.phi, phis, clipping_gain)
-
-
-def skirt_for(phi: float) -> int:
-    """Return the number of channels in a skirt, for data with this φ.
-
-    The error from a sub-band's end dies away most slowly at the edges of recorded channels,
-    where it falls by a factor of about exp(−4φ) in each channel.
-    """
-    return int(np.clip(SKIRT_TIMES_PHI / max(phi, 1e-3), *SKIRT_LIMITS))

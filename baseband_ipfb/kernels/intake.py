@@ -7,10 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .clipping import Unclipping, row_at, unclipped
+from .clipping import CELL, Unclipping, row_at, unclipped
 from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
-from .simd.vector import NARROW, load_narrow, store
+from .simd.vector import (
+    NARROW,
+    fence,
+    filled,
+    load_narrow,
+    prefetch_line,
+    store,
+    stream,
+    woven,
+)
 from .unpack import eight, start_of
 
 INFINITY = np.float32(np.inf)
@@ -111,6 +120,62 @@ def add_up(packed: Packed, first: int, last: int, intake: Intake) -> None:
                     total = total + parts * parts
                 store(squares[i], 2 * k, total)
     intake.lost[first - intake.first : last - intake.first] = 0
+
+
+@loop
+def take_in_rows(
+    packed: Packed,
+    first: int,
+    last: int,
+    intake: Intake,
+    rows: np.ndarray,
+    tile: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Do `take_in` for ``quick`` integer spectra of one input, and lay them out by channel.
+
+    Channel k of spectrum t goes to ``out[rows[k], t − intake.first]``, or zero if it is missing.
+    Those rows, and the range's place in them, begin on cache lines, and its last line is filled
+    with zeros. ``tile``, ``(any multiple of 8, NARROW)``, is work space.
+    """
+    nchan, how, zero = len(rows), intake.unclipping, filled(0)
+    # With these, the loop over channels finds the next cache lines, however they are stored.
+    ahead = 64 if packed.dense else 16
+    for top in range(first, last, len(tile)):
+        count = min(len(tile), last - top)
+        for t in range(top, top + count):
+            intake.lost[t - intake.first, 0] = gone = start_of(packed, t, 0) < 0
+            for k in range(nchan if gone else 0):
+                intake.absent[interval_of(intake, t), 0, k] += 1
+        for k in range(0, nchan, 8):
+            done = 0
+            while done < count:  # A cell at a time, which lies in one interval.
+                t = top + done
+                stop = min(done + CELL - t % CELL, count)
+                squares, at = (
+                    intake.squares[interval_of(intake, t), 0],
+                    row_at(how, t, 0),
+                )
+                total = load_narrow(squares, 2 * k)
+                for n in range(done, stop):
+                    start, parts = start_of(packed, top + n, 0), zero
+                    if start >= 0:
+                        later = unsigned(min(k + ahead + (n & 7), nchan - 1))
+                        prefetch_line(packed.raw, (start >> 3) + packed.places[later])
+                        parts = eight(packed, start, k)
+                    total = total + parts * parts
+                    store(tile, n * NARROW, unclipped(parts, how, at + k))
+                store(squares, 2 * k, total)
+                done = stop
+            for n in range(count, count + -count % 8):
+                store(tile, n * NARROW, zero)
+            for j in range(min(8, nchan - k)):
+                at = rows[k + j] * out.shape[1] + 2 * (top - intake.first)
+                for n in range(0, count, 8):
+                    stream(
+                        out, at + 2 * n, woven(tile, n * NARROW + 2 * j, NARROW, 8, 2)
+                    )
+    fence(out)
 
 
 @inner

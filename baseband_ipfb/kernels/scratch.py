@@ -6,12 +6,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 TILE_BYTES = 1 << 19
+BATCH_BYTES = 1 << 21
 SLACK = 256
 
 
 def tile_rows(row_bytes: int, least: int = 1) -> int:
     """Return how many rows make a tile that stays in a core's cache."""
     return max(least, TILE_BYTES // row_bytes)
+
+
+def batch_rows(row_bytes: int, least: int = 1) -> int:
+    """Return how many rows stay in the shared cache, and keep a compiled loop busy for a while.
+
+    Threads wait for each other whenever they return to Python, so calls must not be too short.
+    """
+    return max(least, BATCH_BYTES // row_bytes)
 
 
 def fast_length(least: int) -> int:

@@ -90,13 +90,17 @@ def solve_across(
     y: np.ndarray,
     m: int,
     gains: np.ndarray,
+    skirts: np.ndarray,
     prior: Prior,
+    rows: tuple[int, int],
     work: np.ndarray,
     lines: np.ndarray,
     out: np.ndarray,
     first: int,
 ) -> None:
-    """Put X̂ for ``y[:, m]`` in ``out``, which is flat and may be y itself.
+    """Put X̂ for a range of the ``rows`` of ``y[:, m]`` in ``out``, which is flat.
+
+    It may overlap y by whole rows, since a frequency is written only once it has been read.
 
     Parameters
     ----------
@@ -104,7 +108,9 @@ def solve_across(
     gains : float32 ndarray, shape (strips, 3, 2, LANES)
         G(ν − 1); G(ν); and 1 in the real part if ν < ½, or else in the imaginary. The
         lanes are in the order `SPLIT`.
-    work : float32 ndarray, shape (nrow + 1, STRIPS, 2, 2, LANES)
+    skirts : int ndarray
+        For each `STRIPS` strips, the rows on either side of the range that are read too.
+    work : float32 ndarray, shape (rows that are read + 1, STRIPS, 2, 2, LANES)
     lines : float32 ndarray, shape (MOST_LINES, LANES, 3)
         Work space, for what `_free` notes of each line.
     first : int
@@ -113,23 +119,30 @@ def solve_across(
     length = y.shape[2] // 2
     for strip in range(0, len(gains), STRIPS):
         count, some = min(STRIPS, len(gains) - strip), gains[strip:]
+        lo = max(rows[0] - skirts[strip // STRIPS], 0)
+        hi = min(rows[1] + skirts[strip // STRIPS], len(y))
+        near, own, room = y[lo:hi], _from_row(prior, lo), work[: hi - lo + 1]
         start = m * y.shape[2] + NARROW * strip
-        _sweep(y, start, some, prior, work, 0, count, True)
+        _sweep(near, start, some, own, room, 0, count, True)
         for s in range(count):
             lanes = length - LANES * (strip + s)
             found = 0
-            while found < MOST_LINES and _free(
-                work, s, lanes, some, prior, lines[found]
-            ):
-                _sweep(y, start, some, prior, work, s, s + 1, False)
+            while found < MOST_LINES and _free(room, s, lanes, some, own, lines[found]):
+                _sweep(near, start, some, own, room, s, s + 1, False)
                 found += 1
             if found:
-                _attenuate(work, s, some, prior, lines[:found])
+                _attenuate(room, s, some, own, lines[:found])
         wanted = min(LANES * count, length - LANES * strip)
-        for k in range(len(y)):
+        for k in range(rows[0], rows[1]):
             at = k * length + LANES * strip - first
             if -wanted < at < len(out) // 2:
-                _emit(work, k, some, prior, wanted, out, at, length)
+                _emit(room, k - lo, some, own, wanted, out, at, length)
+
+
+@inlined
+def _from_row(p: Prior, k: int) -> Prior:
+    powers = p.signal[k:], p.noise[k:], p.boost[k:]
+    return Prior(p.used[k:], *powers, p.threshold[k:], p.gain, p.unit)
 
 
 @formula
@@ -166,7 +179,9 @@ def _sweep(
         put(work, carried + 2 * s, zero)
         put(work, carried + 2 * s + 1, zero)
     for k in range(len(y)):
-        used, noise = like(real(zero), prior.used[k]), like(real(zero), prior.noise[k])
+        # The first channel holds sky from below it, for which there is no row.
+        used = like(real(zero), prior.used[k] if k else 0)
+        noise = like(real(zero), prior.noise[k])
         for s in range(lo, hi):
             at, state = 2 * (STRIPS * k + s), carried + 2 * s
             prefetch_line(y, start + (k + AHEAD) * apart + NARROW * s)

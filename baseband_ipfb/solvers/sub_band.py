@@ -2,6 +2,10 @@
 
 It solves what `.coloured` does, but a bin that holds far more than its channel's power
 leads one to expect is freed from that expectation. So a narrow line leaves no ghosts.
+
+The solve moves up the band a group of rows at a time, so that each row stays in the cache from
+its FFT until its sky is used. A group is solved with a *skirt* of rows on either side. Near the
+edge of a recorded channel the skirt is wide, and at most fine frequencies it is a few rows.
 """
 
 from functools import lru_cache
@@ -10,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import sub_band as kernels
-from ..kernels.scratch import Scratch, aligned, tile_rows
+from ..kernels.scratch import Scratch, aligned, batch_rows
 from ..kernels.simd.fft import fft
 from ..kernels.simd.planar import LANES, SPLIT, in_rows
 from .block import Bank
@@ -29,6 +33,18 @@ BURST_BINS = 256
 #: The fewest spectra in which an overflow is sought. They have 40 independent values at an
 #: edge, and with fewer, noise would pass for one.
 LEAST_FOR_OVERFLOW = 1024
+#: A skirt's channels times φ. An end's error has then fallen to exp(−4·1.6), or 0.2%.
+SKIRT_TIMES_PHI = 1.6
+#: The fewest channels in a skirt, which the bandpass's median needs, and the most, at which an
+#: end's error is about 0.1% for the best 8-bit data, and under 0.8% at any φ.
+SKIRT_LIMITS = 8, 128
+#: Away from the edges, a skirt ends where the error from its end has fallen to this.
+END_ERROR = 1e-4
+#: The bytes in a group of rows, which the last cache should hold twice over for each thread, and
+#: the fewest rows, below which their skirts would cost more than that saves. For speed only.
+GROUP_BYTES, LEAST_GROUP = 1 << 22, 64
+#: Rows that are transformed beyond a skirt, since `FineSolver._inspect` needs neighbours.
+ROWS_AHEAD = 3
 
 
 class SubBandRows(NamedTuple):
@@ -43,58 +59,46 @@ class SubBandRows(NamedTuple):
     unit: float
     #: Whether the noise is too low to hide what comes from beyond the next channel.
     quiet: bool
+    #: The rows on either side that the sky in one depends on; see `skirt_for`.
+    skirt: int
     #: Whether some of the rows hold bursts, which are not in ``sky``.
     bursts: bool = False
     #: The recorded spectra in which the rows are not zero, if that is only part of them.
     duration: float = np.inf
 
 
-def room_for(nrow: int, length: int, scratch: Scratch) -> np.ndarray:
-    """Return rows for this many spectra. They are an odd number of cache lines apart."""
-    return scratch.array("rows", (nrow, 8 * (length // 8 + 2 | 1)), np.complex64)
+def skirt_for(phi: float) -> int:
+    """Return the number of channels in a skirt, for data with this φ.
 
-
-def transformed(
-    rows: SubBandRows, window: np.ndarray, count: int, scratch: Scratch
-) -> np.ndarray:
-    """Return ``count`` weighted spectra of each row, for a window ``(ntap, length)``.
-
-    The result, ``(nrow, count, length)``, takes the place of the rows.
+    The error from a sub-band's end dies away most slowly at the edges of recorded channels,
+    where it falls by a factor of about exp(−4φ) in each channel.
     """
-    nrow = len(rows.values)
-    length = window.shape[1]
-    out = rows.values.reshape(-1)[: nrow * count * length].reshape(nrow, count, length)
-    scale = (abs(rows.weight) * rows.sky.clipping_gain).astype(np.float32)
-    # A sign costs nothing here, but any other phase takes a pass of its own.
-    turned = rows.weight.imag != 0
-    scale[~turned] *= np.sign(rows.weight.real[~turned])
-    pairs = scratch.array("window", (len(window), 2 * length), np.float32)
-    pairs[:, ::2] = pairs[:, 1::2] = window
-    batch = tile_rows(out[0].nbytes // 2)
-    for lo in range(0, nrow, batch):
-        some = slice(lo, lo + batch)
-        sums = scratch.array("sums", (out[some].size + 8,), np.complex64)[:-8]
-        sums = sums.reshape(out[some].shape)
-        parts = rows.values[some].view(np.float32)
-        kernels.window_rows(parts, scale[some], pairs, sums.view(np.float32))
-        if turned[some].any():
-            phase = np.where(turned[some], np.angle(rows.weight[some]), 0)
-            sums *= np.exp(1j * phase).astype(np.complex64)[:, None, None]
-        fft(sums, -1, scratch, out[some])
-    return out
+    return int(np.clip(SKIRT_TIMES_PHI / max(phi, 1e-3), *SKIRT_LIMITS))
 
 
-def solve(
-    bank: Bank,
-    rows: SubBandRows,
-    window: np.ndarray,
-    y: np.ndarray,
-    gain: float,
-    out: np.ndarray,
-    first: int,
-    scratch: Scratch,
-) -> None:
-    """Fill ``out``, ``(count, n)``, with the fine spectra from bin ``first`` of the first row.
+def group_rows(nrow: int, skirt: int, values: int) -> int:
+    """Return how many of a sub-band's rows, of so many ``values``, are solved at a time."""
+    group = max(GROUP_BYTES // (8 * values), LEAST_GROUP)
+    return group if group + 2 * skirt < nrow else nrow
+
+
+def room_for(
+    nrow: int, length: int, skirt: int, scratch: Scratch
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows for ``length`` spectra, and flat room for one fine spectrum of that length.
+
+    The rows are an odd number of cache lines apart. The room overlaps them, and lags by a
+    skirt, so that `FineSolver` overwrites only rows that it has done with.
+    """
+    pitch = 8 * (length // 8 + 2 | 1)
+    lag = skirt * length * (group_rows(nrow, skirt, length) < nrow)
+    start = lag + -lag % 8
+    memory = scratch.array("rows", (start + nrow * pitch,), np.complex64)
+    return memory[start:].reshape(nrow, pitch), memory[start - lag :][: nrow * length]
+
+
+class FineSolver:
+    """Transforms ``rows`` along time, in their own place, and solves across them for the sky.
 
     Parameters
     ----------
@@ -102,95 +106,219 @@ def solve(
         The recording's.
     window : ndarray, shape (ntap, length)
         The fine bank's.
-    y : complex64 ndarray, shape (nrow, count, length)
-        What `transformed` gave for these rows and that window.
+    count : int
+        The number of fine spectra, which are ``length`` recorded ones apart.
     gain : float
         A tone of unit amplitude on a bin gives this times the sum of the window.
     """
+
+    def __init__(
+        self,
+        bank: Bank,
+        rows: SubBandRows,
+        window: np.ndarray,
+        count: int,
+        gain: float,
+        scratch: Scratch,
+    ) -> None:
+        self.bank = bank
+        self.rows = rows
+        self.window = window
+        self.scratch = scratch
+        nrow = len(rows.values)
+        length = window.shape[1]
+        flat = rows.values.reshape(-1)[: nrow * count * length]
+        #: The weighted spectra of the rows before ``_top``, ``(nrow, count, length)``.
+        self._y = flat.reshape(nrow, count, length)
+        self._top = 0
+        self._gains, self._farther, skirts = _gains(bank, length, rows.quiet)
+        self._skirts = np.minimum(skirts, rows.skirt)
+        self._prior = _prior(rows, np.square(window).sum(dtype=float), gain)
+        self._suspects = _suspects(rows)
+        #: What `_raised` gives for each fine spectrum and row.
+        self._raised = np.ones((count, nrow + 1), np.float32)
+        #: The last row that `_confine` changed, as it was before.
+        self._before = np.zeros((count, length * rows.quiet), np.complex64)
+
+    def groups(self, start: int, stop: int) -> list[range]:
+        """Divide the rows that hold the fine bins ``start`` to ``stop`` into groups."""
+        nrow, count, length = self._y.shape
+        wanted = range(max(start // length, 0), min(-(-stop // length), nrow))
+        size = group_rows(nrow, self.rows.skirt, count * length)
+        return [wanted[lo : lo + size] for lo in range(0, len(wanted), size)]
+
+    def solve(self, group: range, out: np.ndarray, first: int) -> None:
+        """Put a group's sky in ``out``, ``(count, n)``, which begins at fine bin ``first``.
+
+        Groups must come in rising order. Bins count from the start of the first row.
+        """
+        skirt = self.rows.skirt
+        self._transform(max(group.start - skirt, 0), group.stop + skirt + ROWS_AHEAD)
+        shape = (len(group) + 2 * skirt + 1, kernels.STRIPS, 2, 2, LANES)
+        work = self.scratch.array("across", shape, np.float32)
+        lines = np.empty((kernels.MOST_LINES, LANES, 3), np.float32)
+        y = self._y.view(np.float32)
+        limits = group.start, group.stop
+        for m, spectrum in enumerate(out):
+            prior = self._prior
+            if self.rows.bursts:  # A row's sky lies between its channel and the next.
+                raised = np.maximum(self._raised[m], np.roll(self._raised[m], -1))
+                prior = prior._replace(threshold=prior.threshold * raised)
+            pairs = spectrum.view(np.float32)
+            kernels.solve_across(
+                y,
+                m,
+                self._gains,
+                self._skirts,
+                prior,
+                limits,
+                work,
+                lines,
+                pairs,
+                first,
+            )
+
+    def solved(self, first: int, count: int) -> np.ndarray:
+        """Return ``count`` fine bins from ``first`` on, of each spectrum, in the work space."""
+        out = self.scratch.array(
+            "fine spectra", (self._y.shape[1], count), np.complex64
+        )
+        for group in self.groups(first, first + count):
+            self.solve(group, out, first)
+        return out
+
+    def _transform(self, start: int, stop: int) -> None:
+        """Weight, window and transform those of these rows that have not been."""
+        rows = self.rows
+        y = self._y
+        new = range(max(start, self._top), min(stop, len(y)))
+        if not new:
+            return
+        pairs = self.scratch.array("window", (*self.window.shape, 2), np.float32)
+        pairs[..., 0] = pairs[..., 1] = self.window
+        pairs = pairs.reshape(len(pairs), -1)
+        batch = batch_rows(y[0].nbytes)
+        for lo in new[::batch]:
+            some = slice(lo, min(lo + batch, new.stop))
+            weight = rows.weight[some]
+            # A sign costs nothing here, but any other phase takes a pass of its own.
+            turned = weight.imag != 0
+            scale = np.where(turned, abs(weight), weight.real)
+            scale = (scale * rows.sky.clipping_gain[some]).astype(np.float32)
+            sums = self.scratch.array("sums", (y[some].size + 8,), np.complex64)[:-8]
+            sums = sums.reshape(y[some].shape)
+            parts = rows.values[some].view(np.float32)
+            kernels.window_rows(parts, scale, pairs, sums.view(np.float32))
+            if turned.any():
+                phase = np.where(turned, np.angle(weight), 0)
+                sums *= np.exp(1j * phase).astype(np.complex64)[:, None, None]
+            fft(sums, -1, self.scratch, y[some])
+        self._top = new.stop
+        self._inspect(start, new)
+
+    def _inspect(self, start: int, new: range) -> None:
+        """Allow for overflows, far leakage and bursts, now that ``new`` rows are transformed.
+
+        The first two each need the row above as it was, and so lag by one more. No row below
+        ``start`` is needed.
+        """
+        y = self._y
+        prior = self._prior
+        lo = max(new.start - 1, start + 1)
+        for k in lo + np.flatnonzero(self._suspects[lo : new.stop - 1]):
+            # An overflow is noise to the neighbours, but the channel itself keeps that power.
+            unshared = _unshared(self.bank, y[k - 1 : k + 2]) / prior.unit
+            prior.noise[k] += min(unshared, prior.signal[k])
+            prior.boost[k] += min(unshared, prior.signal[k])
+        done = slice(max(new.start - 2, start), new.stop - 2 * (new.stop < len(y)))
+        if self.rows.quiet:
+            _confine(y, done, self._farther, self._before)
+        if self.rows.bursts:
+            usual = prior.unit * (prior.signal[done] + self.rows.sky.noise[done])
+            self._raised[:, done] = _raised(y[done], usual)
+
+
+def _prior(rows: SubBandRows, squares: float, gain: float) -> kernels.Prior:
+    """Return what the compiled solve needs, for a window with this sum of ``squares``."""
     sky = rows.sky
-    (nrow, _, length) = y.shape
     used = np.append(sky.signal > 0, False)
     # The sky in a channel without data is taken to be like its neighbours'.
     logs = np.log(sky.signal[used[:-1]])
-    signal = np.exp(np.interp(np.arange(nrow + 1), np.flatnonzero(used), logs))
+    signal = np.exp(np.interp(np.arange(len(used)), np.flatnonzero(used), logs))
     noise = np.append(sky.noise, 0) * used
     boost = np.minimum(noise, signal * np.append(sky.phis, 0) ** 2)
-    expected = rows.unit * np.square(window).sum(dtype=float)
-    # An overflow is noise to the neighbours, but the channel itself keeps that power.
-    own = np.zeros(nrow + 1)
-    if rows.duration >= LEAST_FOR_OVERFLOW:
-        own = np.minimum(_unshared(bank, y, signal * used) / expected, signal)
-    threshold = np.full(nrow + 1, kernels.THRESHOLD * expected)
-    values = used, signal, noise + own + ~used, boost + own, threshold
-    prior = kernels.Prior._make(
-        [*np.array(values, np.float32), np.float32(gain), np.float32(expected)]
-    )
-    work = scratch.array("across", (nrow + 1, kernels.STRIPS, 2, 2, LANES), np.float32)
-    lines = np.empty((kernels.MOST_LINES, LANES, 3), np.float32)
-    parts = y.view(np.float32)
-    gains, farther = _gains(bank, length, rows.quiet)
-    if rows.quiet:
-        _confine(y, farther)
-    for m, spectrum in enumerate(out):
-        if rows.bursts:
-            usual = expected * (signal + noise)[:-1]
-            prior.threshold[:-1] = threshold[:-1] * _raised(y[:, m], usual)
-        kernels.solve_across(
-            parts, m, gains, prior, work, lines, spectrum.view(np.float32), first
-        )
+    expected = rows.unit * squares
+    threshold = np.full(len(used), kernels.THRESHOLD * expected)
+    values = np.array([used, signal, noise + ~used, boost, threshold], np.float32)
+    return kernels.Prior._make([*values, np.float32(gain), np.float32(expected)])
 
 
 def _raised(y: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Return the factor by which bursts raise the fine spectrum between each row and the next.
+    """Return the factor by which bursts raise each fine spectrum of each row, ``(count, nrow)``.
 
     A burst fills all of a channel's fine frequencies, which must not pass for so many lines.
-    ``y`` is ``(nrow, length)``, and ``usual``, ``(nrow,)``, is the power expected of it.
+    ``y`` is ``(nrow, count, length)``, and ``usual``, ``(nrow,)``, is the power expected of it.
     """
-    some = abs(y[:, :: max(y.shape[1] // BURST_BINS, 1)]) ** 2
-    factor = np.maximum(np.median(some, 1) / np.log(2) / usual, 1)
-    return np.maximum(factor, np.append(factor[1:], 1))
+    some = abs(y[..., :: max(y.shape[2] // BURST_BINS, 1)]) ** 2
+    return np.maximum(np.median(some, 2).T / np.log(2) / usual, 1)
 
 
-def _unshared(bank: Bank, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """Return the power in each bright row that cannot have come from the sky.
+def _suspects(rows: SubBandRows) -> np.ndarray:
+    """Say which rows are bright enough to be checked for an overflow, ``(nrow,)``."""
+    signal = rows.sky.signal
+    alive = signal > 0
+    dim = signal.max() <= SUSPECT_POWER * signal[alive].min()
+    if dim or rows.duration < LEAST_FOR_OVERFLOW:
+        return np.zeros(len(signal), bool)
+    bright = signal > SUSPECT_POWER * running_median(signal, alive)
+    return bright & np.pad(alive[:-2] & alive[2:], 1)
+
+
+def _unshared(bank: Bank, y: np.ndarray) -> float:
+    """Return the power in the middle one of three rows that cannot have come from the sky.
 
     What a channel hears near its edges, its neighbours hear too. If they do not, it has
     overflowed or been spoilt in some other way, and has that much noise.
     """
-    length = y.shape[2]
-    out = np.zeros(len(signal))
-    alive = signal > 0
-    if signal.max() <= SUSPECT_POWER * signal[alive].min():
-        return out
-    bright = (signal > SUSPECT_POWER * running_median(signal, alive))[1:-1]
-    bright &= alive[:-2] & alive[2:]
-    if not bright.any():
-        return out
+    edge, ratio = _edge(bank, y.shape[2])
+    below, own, above = abs(y[:, :, edge].astype(complex)) ** 2
+    shared = (below * ratio + above / ratio).mean()
+    return max(np.median(own) / np.log(2) - 3 * shared, 0)
+
+
+@lru_cache(maxsize=16)
+def _edge(bank: Bank, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return fine bins near a channel's edge, and the upper channel's power over the lower's."""
     # They are spread out, since adjacent ones are alike if the power lasts only a while.
     half = round(EDGE_WIDTH * length)
     edge = length // 2 + np.arange(-half, half + 1, max(half // 64, 1))
     low, high = abs(channel_gains(bank.taps, 1, edge / length)) ** 2
-    for k in 1 + np.flatnonzero(bright):
-        below, own, above = abs(y[k - 1 : k + 2, :, edge].astype(complex)) ** 2
-        shared = (below * low / high + above * high / low).mean()
-        out[k] = max(np.median(own) / np.log(2) - 3 * shared, 0)
-    return out
+    return edge, low / high
 
 
-def _confine(y: np.ndarray, farther: np.ndarray) -> None:
-    """Take from each row the shares of its neighbours that cancel what it hears from afar."""
-    before = np.zeros_like(y[0])
-    for k, row in enumerate(y):
+def _confine(
+    y: np.ndarray, rows: slice, farther: np.ndarray, before: np.ndarray
+) -> None:
+    """Take from ``rows`` the shares of their neighbours that cancel what they hear from afar.
+
+    ``before`` holds the row below them as it was, and is left so for the rows that follow.
+    """
+    for k in range(rows.start, rows.stop):
         stray = farther[0] * before
         if k + 1 < len(y):
             stray += farther[1] * y[k + 1]
-        before[...] = row
-        row -= stray
+        before[...] = y[k]
+        y[k] -= stray
 
 
 @lru_cache(maxsize=16)
-def _gains(bank: Bank, length: int, confined: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the table of `.kernels.solve_across`, and if ``confined``, that of `_confine`."""
+def _gains(
+    bank: Bank, length: int, confined: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the gains of `.kernels.solve_across`, the table of `_confine`, and the skirts.
+
+    The table is empty unless ``confined``. The skirts are those that data without noise need.
+    """
     nu = np.arange(-(-length // LANES) * LANES) / length
     out = aligned((len(nu) // LANES, 3, 2, LANES), np.float32)
     farther = np.zeros((2, len(nu) * confined), np.complex64)
@@ -206,4 +334,10 @@ def _gains(bank: Bank, length: int, confined: bool) -> tuple[np.ndarray, np.ndar
         table = np.vstack([gains, np.where(part < 0.5, 1, 1j)])
         strips = table.reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]
         out[lo // LANES :][: len(strips)] = in_rows(strips)
-    return out, farther[:, :length]
+    # From row to row an error falls by the weaker gain over the stronger, or faster.
+    sizes = np.hypot(out[:, :2, 0], out[:, :2, 1])
+    ratio = (sizes.min(1) / sizes.max(1)).max(1)
+    ratio = np.maximum.reduceat(ratio, np.arange(0, len(ratio), kernels.STRIPS))
+    skirts = np.log(END_ERROR) / np.log(ratio.clip(END_ERROR, 1 - END_ERROR))
+    # A skirt's outer row is left out, and a line in the next may be put in the wrong place.
+    return out, farther[:, :length], np.ceil(skirts).astype(int) + 2

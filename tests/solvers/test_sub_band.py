@@ -5,7 +5,7 @@ import pytest
 from reference import mismatch, noise
 
 from baseband_ipfb import PFB
-from baseband_ipfb.kernels.scratch import Scratch, aligned
+from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.solvers import sub_band
 from baseband_ipfb.solvers.block import Bank
 from baseband_ipfb.solvers.coloured import Sky
@@ -25,13 +25,15 @@ def channel_matrix(nu):
     return response(nu) * np.eye(NROW) + response(nu - 1) * np.eye(NROW, k=-1)
 
 
-def solved(y, signal, variance, unit, first=0, count=NROW * LENGTH):
-    values = aligned((NROW, 1, LENGTH), np.complex64)
-    values[:, 0] = y
-    rows = sub_band.SubBandRows(values, Sky(signal, variance, 0.0), None, unit, False)
-    out = np.empty((1, count), np.complex64)
-    sub_band.solve(BANK, rows, np.ones((1, 1)), values, 1, out, first, Scratch())
-    return out[0]
+def solved(y, signal, variance, unit, first=0, count=None, skirt=NROW):
+    nrow, length = y.shape
+    values, _ = sub_band.room_for(nrow, length, skirt, scratch := Scratch())
+    values[:, :length] = np.fft.ifft(y) * length**0.5
+    sky = Sky(signal, variance, 0.0, np.zeros(nrow), np.ones(nrow))
+    rows = sub_band.SubBandRows(values, sky, np.ones(nrow), unit, False, skirt)
+    window = np.full((1, length), length**-0.5)
+    solver = sub_band.FineSolver(BANK, rows, window, 1, 1, scratch)
+    return solver.solved(first, count or y.size)[0]
 
 
 @pytest.mark.parametrize(("first", "count"), [(0, NROW * LENGTH), (211, 1003)])

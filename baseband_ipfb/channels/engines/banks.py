@@ -110,11 +110,11 @@ class SubBandBank(Engine):
         def task(
             part: Part, n: int, pieces: Iterable["SpectraPiece"], scratch: Scratch
         ) -> np.ndarray:
-            into = out[:, n, part.channels]
+            sky = part.band.sky(n, pieces, first, self._window, len(out), gain, scratch)
             number = int(channels.numbers[part.channels.start])
-            return part.band.spectra(
-                n, pieces, first, self._window, gain, into, number, scratch
-            )[1]
+            for _ in sky.fill(out[:, n, part.channels], number):
+                pass
+            return sky.lost
 
         spans = [PartSpan(part, first, last) for part in self._parts]
         return sub_bands.each_part(self, resources, spans, task)

@@ -17,7 +17,7 @@ from ...signals.signal import Signal, gather_inputs
 from ...support.values import derived
 from ..plan import ALL, Plan
 from ..timing import Placement
-from .cutting import Bins, Cutter
+from .cutting import Bins, Cutter, bins_within
 from .engine import Engine, Resources
 
 #: The fewest samples in a transform of the timestream, for speed only.
@@ -103,7 +103,9 @@ class Convolution(Engine):
         delay = plan.corrections.delay
         if not plan.corrections.dm or plan.sweep or delay.changes or delay.spread:
             return 0
-        size = 16 * math.ceil(self.reach * self.transform.size) * plan.description.width
+        size = (
+            16 * bins_within(self.reach, self.transform.size) * plan.description.width
+        )
         return size if size <= CHIRP_BYTES else 0
 
     def cut(
@@ -118,6 +120,8 @@ class Convolution(Engine):
 
         Undoing Faraday rotation takes both feeds, so the first then waits in ``scratch``.
         """
+        if self.plan.equalizer or self.plan.corrections.rm:
+            bins = bins.solved()
         if equalizer := self.plan.equalizer:
             spacing = 1 / float(placement.size * self.plan.channels.factor)
             for n, values in bins.values.items():

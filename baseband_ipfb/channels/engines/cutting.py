@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.scratch import Scratch, tile_rows
+from ...kernels.scratch import Scratch, batch_rows
 from ..corrections import DISPERSION, ROTATION, feed_rotation
 from ..timing import DelayTrack, Placement, Timing
 
@@ -24,6 +24,22 @@ class Bins(NamedTuple):
     origin: int
     #: Bins beyond these count as zero.
     limits: tuple[int, int]
+    #: If the bins of one input are yet to be solved for, the `.FineSky.fill` that does so.
+    fill: Callable[[np.ndarray, int], Iterator[int]] | None = None
+
+    def solving(self, start: int, stop: int) -> Iterator[int]:
+        """Make the bins ``start`` to ``stop`` valid, and now and then yield the bin reached."""
+        lo, hi = max(start, self.limits[0]), min(stop, self.limits[1])
+        if self.fill and lo < hi:
+            (values,) = self.values.values()
+            yield from self.fill(values[None, lo - self.origin : hi - self.origin], lo)
+        yield stop
+
+    def solved(self) -> "Bins":
+        """Return these bins, with all of them valid."""
+        for _ in self.solving(*self.limits):
+            pass
+        return self._replace(fill=None)
 
     def runs(self, most: int | None = None) -> Iterator[tuple[int, slice]]:
         """Yield the bins within the limits in runs: the first's number, and where they lie."""
@@ -34,6 +50,11 @@ class Bins(NamedTuple):
             count = min(stop - k, length - at, most or length)
             yield k, slice(at, at + count)
             k += count
+
+
+def bins_within(reach: float, size: int) -> int:
+    """Return the bins in ``reach`` channels of ``size`` bins, rounded up to whole vectors."""
+    return 8 * math.ceil(reach * size / 8)
 
 
 class Cutter(NamedTuple):
@@ -76,9 +97,14 @@ class Cutter(NamedTuple):
         target = out.reshape(len(out), -1).view(np.float32)
         times = np.arange(len(out))
         first = some.indices(width)[0]
-        step = tile_rows(8 * size, 8) // 8 * 8
+        step = batch_rows(8 * size, 8) // 8 * 8
+        reach = bins_within(self.reach, size)
+        ready = int(centres.min()) - reach
+        progress = bins.solving(ready, int(centres.max()) + reach)
         for lo in range(0, len(centres), step):
             rows = slice(lo, lo + step)
+            while ready < centres[rows].max() + reach:
+                ready = next(progress)
             shape = (2, len(centres[rows]), size)
             folded, series = scratch.array("channels", shape, np.complex64)
             gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
@@ -121,10 +147,12 @@ class Cutter(NamedTuple):
         size = placement.size
         dm = self.timing.corrections.dm
         reference = self.timing.corrections.reference
-        reach = math.ceil(self.reach * size)
+        reach = bins_within(self.reach, size)
         offsets = np.arange(-reach, reach) / size
         response = channels.amplitude(offsets - (track.rest / size if track else 0))
         response *= channels.window_scale / size
+        spare = reach - math.ceil(self.reach * size)
+        response[:spare] = response[2 * reach - spare :] = 0
         lag = channels.ntap / 2 + placement.lag
         if not dm:
             window = (response * np.exp(2j * np.pi * lag * offsets)).astype(

@@ -55,7 +55,7 @@ class SubBandConvolution(Convolution):
 
     def margins(self, some: slice) -> tuple[int, int]:
         if self.plan.sweep:
-            from ...inverse.sub_bands import skirt_for
+            from ...solvers.sub_band import skirt_for
 
             margin = self._swept_margin(some, skirt_for(self.strategy.levels.best_phi))
             return margin, margin
@@ -158,17 +158,15 @@ class SubBandConvolution(Convolution):
         else:
             fade = block_fade(length, self._inverse_memory, length)
         size = self.plan.channels.problem.band.nfft * length
-        (values,), lost = band.spectra(
-            n, pieces, first, fade[None], size, None, 0, scratch
-        )
+        sky = band.sky(n, pieces, first, fade[None], 1, size, scratch)
         origin = band.first * length
-        low, high = origin, origin + len(values)
+        low, high = origin, origin + len(sky.room)
         # A plain bank hears aliases from beyond the band's ends; corrected channels do not.
         if not self.plan.plain:
             real = not self.plan.timestream.complex_data
             low = max(low, 0 if real else -(size // 2))
             high = min(high, size // 2 + real)
-        return Bins({n: values}, origin, (low, high)), lost
+        return Bins({n: sky.room}, origin, (low, high), sky.fill), sky.lost
 
     @derived
     def _inverse_memory(self) -> int:

@@ -94,6 +94,18 @@ def swapped(pairs: Narrow) -> Narrow:
 
 
 @formula
+def real_parts(pairs: Narrow) -> Narrow:
+    """Put the first lane of each pair in both."""
+    return pairs[PAIRS[:, [0, 0]]]
+
+
+@formula
+def imaginary_parts(pairs: Narrow) -> Narrow:
+    """Put the second lane of each pair in both."""
+    return pairs[PAIRS[:, [1, 1]]]
+
+
+@formula
 def backwards(pairs: Narrow) -> Narrow:
     """Reverse the order of the pairs."""
     return pairs[np.flipud(PAIRS)]
