@@ -18,6 +18,7 @@ from baseband_ipfb.channels.engines import sub_bands
 from baseband_ipfb.channels.engines.banks import SubBandBank
 from baseband_ipfb.channels.engines.sub_band_convolution import SubBandConvolution
 from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
+from baseband_ipfb.solvers import sub_band
 
 pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
 
@@ -267,3 +268,34 @@ def test_a_line_just_outside_the_band_leaves_no_ghost_in_it(rng):
     x = carrier(rng.standard_normal(64 * 32768, np.float32), 64, 7.5 - 3 / 512, 1)
     stream = opened(quantized(bank(x, 64))[:, 8:24], 64, channels=range(8, 24))
     assert spectrum(Rechannelize(stream, 512, flatten=True)).max() < 2
+
+
+@pytest.mark.parametrize(
+    ("bits", "options"),
+    [
+        (4, {"factor": 512}),
+        (4, {"nchan": 40, "dm": 0.2}),
+        (4, {"factor": 80, "flatten": True}),
+        (8, {"factor": 80}),
+    ],
+)
+def test_groups_of_rows_give_what_one_solve_does(rng, monkeypatch, bits, options):
+    """The sky has a line near an edge, an overflow, a burst, a step and a dead channel."""
+    nfft = 256 if bits == 4 else 640
+    x = carrier(rng.standard_normal(nfft * 3000, np.float32), nfft, 31.49, 0.3)
+    spectra = bank(x, nfft)
+    spectra[:, 50] *= 5
+    spectra[900:930, 12:15] *= 4
+    spectra[1500:, 100:103] *= 3
+    spectra[:, 70] = 0
+    stream = opened(quantized(spectra, bits), nfft)
+    found = []
+    for least in (10**6, 11):
+        monkeypatch.setattr(sub_band, "GROUP_BYTES", 1)
+        monkeypatch.setattr(sub_band, "LEAST_GROUP", least)
+        with warnings.catch_warnings(action="ignore"):
+            found.append(Rechannelize(stream, **options).read())
+    whole, grouped = found
+    assert (whole != grouped).any()
+    # The error at a skirt's end is at most 0.2% of the amplitude, and only at the old edges.
+    assert mismatch(grouped, whole) < 0.002**2
