@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 from typing import Self
 
@@ -153,12 +154,7 @@ class NewChannels(Value):
     @derived
     def _shape(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets from a channel's centre, in channels, and its amplitude response there."""
-        window = self.prototype.window.ravel() / PROTOTYPE
-        density = max(DENSITY, self.ntap)
-        offsets = np.arange(FARTHEST * density + 1) / density
-        response = np.fft.rfft(window, density * PROTOTYPE)
-        centred = response[: len(offsets)] * np.exp(1j * np.pi * self.ntap * offsets)
-        return offsets, centred.real
+        return _shape_of(self.prototype.window.astype(float).tobytes())
 
     def amplitude(self, offsets: np.ndarray) -> np.ndarray:
         """Return the response, about the window's centre, at offsets in channels."""
@@ -186,6 +182,18 @@ class NewChannels(Value):
     def reach(self) -> float:
         """The offset, in channels, beyond which a channel hears next to nothing."""
         return self.reach_within(NEGLECTED_POWER)
+
+
+@lru_cache(maxsize=4)
+def _shape_of(prototype: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Return `NewChannels._shape` for a window of float64. It costs as much as a small job."""
+    window = np.frombuffer(prototype) / PROTOTYPE
+    ntap = len(window) // PROTOTYPE
+    density = max(DENSITY, ntap)
+    offsets = np.arange(FARTHEST * density + 1) / density
+    response = np.fft.rfft(window, density * PROTOTYPE)
+    centred = response[: len(offsets)] * np.exp(1j * np.pi * ntap * offsets)
+    return offsets, centred.real
 
 
 def _recorded(band: Band) -> np.ndarray:

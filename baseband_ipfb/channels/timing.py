@@ -27,12 +27,14 @@ class Placement(NamedTuple):
     """Where a transform of ``size`` spectra lies. It gives ``length`` from number ``start`` on.
 
     The first of those begins ``lag`` spectra into it, which need not be a whole number.
+    It begins ``begin`` spectra after the timestream.
     """
 
-    size: int
+    size: float
     start: int
     length: int
     lag: float
+    begin: Fraction
 
 
 class Timing(Value):

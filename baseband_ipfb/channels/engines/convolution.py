@@ -6,7 +6,8 @@ aliases them to its own rate. What leaks in from a neighbour so arrives on time.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..plan import ALL, Plan
 from ..timing import Placement
 from .cutting import Bins, Cutter, bins_within
 from .engine import Engine, Resources
+from .unaligned import cut_unaligned
 
 #: The fewest samples in a transform of the timestream, for speed only.
 SHORTEST_TRANSFORM = 1 << 17
@@ -29,12 +31,15 @@ TRANSFORM_BYTES = 1 << 30
 RINGING = 2
 #: The most bytes of chirps that are kept. Longer ones are worked out for each transform.
 CHIRP_BYTES = 1 << 27
+#: The longest `Convolution.period`, in new or else in recorded spectra, of which a usual transform
+#: holds several. For speed only.
+LONGEST_PERIOD = 64, 2048
 
 
 class Transform(NamedTuple):
     """The size of an FFT of the sky, counted in new spectra."""
 
-    size: int
+    size: int | Fraction
     #: The fewest spectra at its start that are spoilt, and so are not given.
     early: int
 
@@ -56,14 +61,35 @@ class Convolution(Engine):
         return self.plan.channels.reach
 
     @property
-    def unit(self) -> int:
-        """The spectra after which samples, spectra and every channel's phase agree again.
-
-        Transforms begin and end at multiples of it.
-        """
+    def period(self) -> int:
+        """The spectra after which samples, spectra and every channel's phase agree again."""
         channels = self.plan.channels
         turns = channels.origin * channels.factor
         return math.lcm(self.plan.step.denominator, turns.denominator)
+
+    @derived
+    def aligned(self) -> bool:
+        """Whether transforms begin and end at multiples of the `period`.
+
+        That is fastest if the period is short. Otherwise they do so at recorded spectra.
+        """
+        plan = self.plan
+        new, recorded = LONGEST_PERIOD
+        new = min(new, plan.description.length)
+        usual = max(new, recorded / float(plan.channels.factor), sum(self.margins(ALL)))
+        return self.period <= max(min(usual, plan.timing.longest), 2)
+
+    @property
+    def unit(self) -> int:
+        """The spectra in whose multiples blocks and overlaps are counted."""
+        return self.period if self.aligned else 1
+
+    def size_for(self, units: int, fast: Callable[[int], int]) -> int | Fraction:
+        """Return a transform's size of at least so many units. ``fast`` rounds a length up."""
+        if self.aligned:
+            return self.unit * fast(units)
+        factor = self.plan.channels.factor
+        return fast(math.ceil(units * factor)) / factor
 
     def margins(self, some: slice) -> tuple[int, int]:
         """Return the spectra that these channels need before and after their windows."""
@@ -75,6 +101,8 @@ class Convolution(Engine):
         plan = self.plan
         early, late = self.margins(some)
         slack = self.unit if plan.corrections.moved else (plan.skip - early) % self.unit
+        if not self.aligned:
+            slack += math.ceil(1 / plan.channels.factor)
         return -(-(early + slack + plan.channels.ntap + late) // self.unit), early
 
     @property
@@ -86,26 +114,28 @@ class Convolution(Engine):
 
     def place(
         self, transform: Transform, start: int, count: int
-    ) -> tuple[int, Placement]:
+    ) -> tuple[Fraction, Placement]:
         """Place a transform that is to give ``count`` spectra from ``start`` on.
 
         Also returns where it begins, in new spectra from the timestream's start.
         """
         start += self.plan.skip
         lag = self.plan.timing.lag(start + (count - 1) / 2)
-        first = (start + math.floor(lag) - transform.early) // self.unit * self.unit
-        return first, Placement(transform.size, start, count, start - first + lag)
+        step = Fraction(self.unit) if self.aligned else 1 / self.plan.channels.factor
+        first = (start + math.floor(lag) - transform.early) // step * step
+        lag += float(start - first)
+        return first, Placement(float(transform.size), start, count, lag, first)
 
     @property
     def chirp_bytes(self) -> int:
         """The size of all channels' gains for the longest transform; 0 if they are not kept."""
         plan = self.plan
         delay = plan.corrections.delay
-        if not plan.corrections.dm or plan.sweep or delay.changes or delay.spread:
+        varying = plan.sweep or delay.changes or delay.spread or not self.aligned
+        if varying or not plan.corrections.dm:
             return 0
-        size = (
-            16 * bins_within(self.reach, self.transform.size) * plan.description.width
-        )
+        reach = bins_within(self.reach, float(self.transform.size))
+        size = 16 * reach * plan.description.width
         return size if size <= CHIRP_BYTES else 0
 
     def cut(
@@ -142,7 +172,11 @@ class Convolution(Engine):
             lag = placement.lag + own.lag(middle) - timing.lag(middle)
             placement = placement._replace(lag=lag)
             timing = own
-        Cutter(timing, self.reach).cut(bins, placement, some, out, scratch, table)
+        cutter = Cutter(timing, self.reach)
+        if self.aligned:
+            cutter.cut(bins, placement, some, out, scratch, table)
+        else:
+            cut_unaligned(cutter, bins, placement, some, out, scratch)
 
     @derived
     def _chirps(self) -> np.ndarray | None:
@@ -173,11 +207,11 @@ class TimestreamConvolution(Convolution):
     @derived
     def transform(self) -> Transform:
         overlap, early = self.overlap()
-        samples = int(self.unit * self.plan.step)
+        samples = math.ceil(self.unit * self.plan.step)
         fitting = TRANSFORM_BYTES // (samples * self.source.description.sample_bytes)
         efficient = max(4 * overlap, math.ceil(SHORTEST_TRANSFORM / samples))
         size = min(efficient, overlap + self.most_units, max(fitting, 2 * overlap))
-        return Transform(self.unit * fast_length(max(size, overlap + 1)), early)
+        return Transform(self.size_for(max(size, overlap + 1), fast_length), early)
 
     @derived
     def block(self) -> int:
@@ -203,9 +237,9 @@ class TimestreamConvolution(Convolution):
     @derived
     def _hop(self) -> int:
         """The spectra that a transform gives."""
-        return self.transform.size - self.overlap()[0] * self.unit
+        return int(self.transform.size) - self.overlap()[0] * self.unit
 
-    def _bytes_under(self, count: int) -> int:
+    def _bytes_under(self, count: int | Fraction) -> int:
         """Return the bytes of the timestream in the time of so many spectra."""
         return int(count * self.plan.step) * self.source.description.sample_bytes
 
@@ -216,7 +250,7 @@ class TimestreamConvolution(Convolution):
         given = self.source.description
         scratch = resources.scratch
         first, placement = self.place(self.transform, start, len(out))
-        length = int(placement.size * self.plan.step)
+        length = int(self.transform.size * self.plan.step)
         x = scratch.array("stretch", (given.ninput, length), given.dtype)
         gather_inputs(self.source, resources.run, int(first * self.plan.step), x)
         count = length if given.complex_data else length // 2 + 1

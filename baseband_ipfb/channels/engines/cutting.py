@@ -52,7 +52,7 @@ class Bins(NamedTuple):
             k += count
 
 
-def bins_within(reach: float, size: int) -> int:
+def bins_within(reach: float, size: float) -> int:
     """Return the bins in ``reach`` channels of ``size`` bins, rounded up to whole vectors."""
     return 8 * math.ceil(reach * size / 8)
 
@@ -81,11 +81,11 @@ class Cutter(NamedTuple):
         from ...kernels.transpose import lay_out
 
         timing = self.timing
-        size = placement.size
+        size = int(placement.size)
         channels = timing.channels
         width = timing.spectra.width
         if timing.corrections.rm:
-            self._derotate(bins, size, scratch)
+            self.derotate(bins, size, scratch)
         centres = size * channels.numbers[some].astype(int)
         centres += int(channels.origin * channels.factor * size)
         track = (
@@ -116,7 +116,7 @@ class Cutter(NamedTuple):
                 at = n * width + first + lo
                 lay_out(series.view(np.float32), 0, times, target, at)
 
-    def _derotate(self, bins: Bins, size: int, scratch: Scratch) -> None:
+    def derotate(self, bins: Bins, size: float, scratch: Scratch) -> None:
         """Undo Faraday rotation in the bins of two feeds."""
         from ...kernels.fold import rotate
 
@@ -143,10 +143,7 @@ class Cutter(NamedTuple):
         from ...kernels.fold import chirp
 
         channels = self.timing.channels
-        spectra = self.timing.spectra
         size = placement.size
-        dm = self.timing.corrections.dm
-        reference = self.timing.corrections.reference
         reach = bins_within(self.reach, size)
         offsets = np.arange(-reach, reach) / size
         response = channels.amplitude(offsets - (track.rest / size if track else 0))
@@ -154,23 +151,15 @@ class Cutter(NamedTuple):
         spare = reach - math.ceil(self.reach * size)
         response[:spare] = response[2 * reach - spare :] = 0
         lag = channels.ntap / 2 + placement.lag
-        if not dm:
+        if not self.timing.corrections.dm:
             window = (response * np.exp(2j * np.pi * lag * offsets)).astype(
                 np.complex64
             )
             return lambda *_: window[None]
-        sky = spectra.require_sky("dm")[some]
-        hertz = spectra.sideband * float(spectra.rate)
-        lines = np.stack(
-            np.broadcast_arrays(sky, hertz, 1 / (reference or sky), lag), 1
-        )
-        if track:  # Dispersion acted on the frequencies that the source sent.
-            lines[:, 0] += track.shift * hertz / size
-            lines[:, :2] *= 1 + track.rate[:, None]
-            lines[:, 3] += track.lag
+        lines = self.lines(placement, some, track)
         window = response.astype(np.float32)
         work = np.empty(2 * reach, np.float32)
-        law = self.timing.timestream.extent(), -spectra.sideband * DISPERSION * dm
+        law = self.law
 
         def gains(rows: slice, scratch: Scratch) -> np.ndarray:
             out = scratch.array("chirp", (len(lines[rows]), 2 * reach), np.complex64)
@@ -178,3 +167,27 @@ class Cutter(NamedTuple):
             return out
 
         return gains
+
+    @property
+    def law(self) -> tuple[tuple[float, float], float]:
+        """The extent and the strength of dispersion that `.fold.chirp` takes."""
+        strength = (
+            -self.timing.spectra.sideband * DISPERSION * self.timing.corrections.dm
+        )
+        return self.timing.timestream.extent(), strength
+
+    def lines(
+        self, placement: Placement, some: slice, track: DelayTrack | None
+    ) -> np.ndarray:
+        """Return the lines that `.fold.chirp` takes for ``some`` channels, ``(nchan, 4)``."""
+        spectra = self.timing.spectra
+        sky = spectra.require_sky("dm")[some]
+        hertz = spectra.sideband * float(spectra.rate)
+        inverse = 1 / (self.timing.corrections.reference or sky)
+        lag = self.timing.channels.ntap / 2 + placement.lag
+        lines = np.stack(np.broadcast_arrays(sky, hertz, inverse, lag), 1)
+        if track:  # Dispersion acted on the frequencies that the source sent.
+            lines[:, 0] += track.shift * hertz / placement.size
+            lines[:, :2] *= 1 + track.rate[:, None]
+            lines[:, 3] += track.lag
+        return lines

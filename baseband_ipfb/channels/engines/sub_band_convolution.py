@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,8 +51,8 @@ class SubBandConvolution(Convolution):
         return FARTHEST if quiet and not self.plan.corrections.dm else super().reach
 
     @property
-    def unit(self) -> int:
-        return math.lcm(super().unit, self.plan.channels.factor.denominator)
+    def period(self) -> int:
+        return math.lcm(super().period, self.plan.channels.factor.denominator)
 
     def margins(self, some: slice) -> tuple[int, int]:
         if self.plan.sweep:
@@ -122,14 +123,14 @@ class SubBandConvolution(Convolution):
         found = []
         for part, _ in self._parts:
             overlap, early = self.overlap(part.channels)
-            size = self.unit * _fast(overlap + self.block // self.unit - spare)
+            size = self.size_for(overlap + self.block // self.unit - spare, _fast)
             length = int(size * self.plan.channels.factor)
             found.append((part._replace(length=length), Transform(size, early)))
         return found
 
-    def _span(self, part: Part, first: int, size: int) -> PartSpan:
-        """Return what a part reads for a transform of ``size`` new spectra from ``first`` on."""
-        first = int(first * self.plan.channels.factor)
+    def _span(self, part: Part, begins: Fraction, size: float) -> PartSpan:
+        """Return what a part reads for a transform of ``size`` new spectra from ``begins``."""
+        first = int(begins * self.plan.channels.factor)
         if not (sweep := self.plan.sweep):
             return PartSpan(part, first, first + part.length)
         begin = float(first)
@@ -200,7 +201,7 @@ class SubBandConvolution(Convolution):
         size = self.block // self.unit + overlap
         if self._is_dump:
             size = min(size, self._dump_size(some) // self.unit + 1)
-        return Transform(self.unit * _fast(size), early)
+        return Transform(self.size_for(size, _fast), early)
 
     @derived
     def _parts(self) -> list[tuple[Part, Transform]]:

@@ -1,6 +1,5 @@
 """FFTs of whole arrays, for Python to call: by `.rows` where that is faster, else by scipy."""
 
-from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
@@ -85,7 +84,7 @@ def convolve(x: np.ndarray, kernel: np.ndarray, scratch: Scratch) -> None:
     fft(x, +1, scratch, x)
 
 
-def chirp_spectrum(period: Fraction | int, first: int, length: int) -> np.ndarray:
+def chirp_spectrum(period: float, first: int, length: int) -> np.ndarray:
     """Return the FFT, over its length, of ``exp(−πi n²/period)`` for n from ``first`` on.
 
     Value n is at n modulo the length. The period may be negative.
@@ -95,9 +94,9 @@ def chirp_spectrum(period: Fraction | int, first: int, length: int) -> np.ndarra
     return fft(values, -1, Scratch(), values) / np.float32(length)
 
 
-def chirp_of(n: np.ndarray, period: Fraction | int) -> np.ndarray:
+def chirp_of(n: np.ndarray, period: float) -> np.ndarray:
     """Return ``exp(πi n²/period)`` as complex64, for whole n."""
-    turns = np.square(n, dtype=float) / float(2 * period) % 1
+    turns = np.square(n, dtype=float) / (2 * period) % 1
     return np.exp(2j * np.pi * turns).astype(np.complex64)
 
 
