@@ -73,7 +73,7 @@ class Rechannelized(Step, Signal):
         spectra = self.description
         found = self.engine.footprint
         gains = 4 * spectra.ninput * spectra.width * self.plan.flatten
-        return found._replace(block=found.block + gains)
+        return found._replace(tables=found.tables + gains)
 
     @property
     def sources(self) -> Sequence[Series]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..kernels.scratch import tile_rows
+from ..kernels.scratch import batch_rows
 from ..support.values import Value, derived
 from .corrections import DISPERSION
 from .plan import Plan
@@ -82,7 +82,7 @@ class FrameRippleCorrection(Value):
         """Yield the spectra from ``start`` on times their gains, each valid until the next."""
         from ..kernels.detect import modulate
 
-        rows = tile_rows(2 * self.plan.description.sample_bytes)
+        rows = batch_rows(2 * self.plan.description.sample_bytes)
         room = np.empty((rows, *self.plan.description.sample_shape), np.complex64)
         stop = start
         for tile in tiles:

@@ -46,12 +46,17 @@ class Scratch:
     """Work space for one thread: fresh memory costs more than the arithmetic."""
 
     def __init__(self) -> None:
-        self._buffers: dict[str, np.ndarray] = {}
+        #: For each name, the bytes, and the array that was last made of them.
+        self._buffers: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array, valid until ``name`` is next asked for."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers.pop(name, None)  # Never hold the old and the new at once.
-            self._buffers[name] = aligned((size,), np.uint8)
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        memory, array = self._buffers.pop(name, (None, None))
+        if array is None or array.shape != shape or array.dtype != dtype:
+            size = math.prod(shape) * np.dtype(dtype).itemsize
+            if memory is None or memory.size < size:
+                memory = array = None  # Never hold the old and the new at once.
+                memory = aligned((size,), np.uint8)
+            array = memory[:size].view(dtype).reshape(shape)
+        self._buffers[name] = memory, array
+        return array

@@ -27,9 +27,10 @@ from .simd.planar import (
 )
 from .simd.vector import (
     NARROW,
-    filled,
+    WIDE,
     like,
     load_narrow,
+    load_wide,
     prefetch_line,
     store,
 )
@@ -54,20 +55,20 @@ def window_rows(
 ) -> None:
     """Scale each row, and sum the taps of a window.
 
-    ``rows`` is ``(n, any)`` and has a spare vector at the end of each. ``window`` is
-    ``(ntap, size)``, and ``out`` is ``(n, count, size)`` with a spare vector after it.
+    ``rows`` is ``(n, any)``, ``window`` is ``(ntap, size)``, and ``out`` is ``(n, count, size)``.
+    All need a spare `WIDE` vector after them.
     """
     ntap, size = window.shape
     for k in range(len(rows)):
-        row, factor = rows[k], filled(scale[k])
+        row = rows[k]
         for m in range(out.shape[1]):
             target = out[k, m]
-            for j in range(0, size, NARROW):
-                total = filled(0)
-                for r in range(ntap):
-                    parts = load_narrow(row, (m + r) * size + j)
-                    total = total + parts * load_narrow(window, r * size + j)
-                store(target, j, total * factor)
+            for j in range(0, size, WIDE):
+                total = load_wide(row, m * size + j) * load_wide(window, j)
+                for r in range(1, ntap):
+                    parts = load_wide(row, (m + r) * size + j)
+                    total = total + parts * load_wide(window, r * size + j)
+                store(target, j, total * like(total, scale[k]))
 
 
 class Prior(NamedTuple):

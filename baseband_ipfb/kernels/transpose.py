@@ -101,13 +101,17 @@ def lay_out(
     """Set ``out[rows[j], at + i] = x[i, first + j]``, for complex values given as pairs."""
     apart, length, whole = x.shape[1], out.shape[1], len(x) // 8 * 8
     lines = length % NARROW == 0 and (out.ctypes.data + 8 * at) % 64 == 0
-    for i in range(0, whole, 8):
+    # Memory is written fastest several lines at a time. But so many rows of x do not stay in
+    # the cache if they are a large power of two apart.
+    step = 32 if apart % 256 else 8
+    for top in range(0, whole, step):
         for j in range(len(rows)):
-            line = woven(x, i * apart + 2 * (first + j), apart, 8, 2)
-            if lines:
-                stream(out, rows[j] * length + 2 * (at + i), line)
-            else:
-                store(out, rows[j] * length + 2 * (at + i), line)
+            for i in range(top, min(top + step, whole), 8):
+                line = woven(x, i * apart + 2 * (first + j), apart, 8, 2)
+                if lines:
+                    stream(out, rows[j] * length + 2 * (at + i), line)
+                else:
+                    store(out, rows[j] * length + 2 * (at + i), line)
     for j in range(len(rows) if whole < len(x) else 0):
         for i in range(whole, len(x)):
             for part in range(2):

@@ -12,7 +12,7 @@ import numpy as np
 from ..support.forks import GATE
 from .cache import BlockCache
 from .subtotals import Subtotals
-from .threads import Allowance, Budget, Footprint, allowance
+from .threads import Allowance, Budget, allowance
 
 #: A `.signals.signal.Signal`, which is built on this module.
 Signal: TypeAlias = Any
@@ -47,10 +47,11 @@ class Runner:
 
     def allowance(self, signal: Signal) -> Allowance:
         """Say how much of a signal may be in hand at once: no more than of its sources."""
-        block, work, parts = signal.footprint
+        footprint = signal.footprint
         if self._allowed.memory:  # Each thread also has a block of each source in hand.
-            work += sum(sum(each.footprint[:2]) for each in signal.sources)
-        own = allowance(Footprint(block, work, parts), self._allowed)
+            held = sum(each.footprint.least for each in signal.sources)
+            footprint = footprint._replace(work=footprint.work + held)
+        own = allowance(footprint, self._allowed)
         blocks = min(
             [own.blocks, *(self.allowance(each).blocks for each in signal.sources)]
         )

@@ -48,11 +48,20 @@ class Budget(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """The bytes of one block and of one thread's work space, and the threads that can share it."""
+    """The memory that computing a signal takes."""
 
+    #: The bytes of one block, and of one thread's work space.
     block: int
     work: int = 0
+    #: The threads that can share a block.
     parts: int = 1
+    #: The bytes of tables that serve all blocks.
+    tables: int = 0
+
+    @property
+    def least(self) -> int:
+        """The bytes with one thread and one block."""
+        return self.block + self.work + self.tables
 
 
 class Allowance(NamedTuple):
@@ -74,6 +83,7 @@ def allowance(footprint: Footprint, budget: Budget) -> Allowance:
     memory = budget.memory or _usual_memory()
     if budget.memory:
         memory -= min(memory // 6, LIBRARIES)
+    memory -= footprint.tables
     for threads in range(budget.workers, 0, -1):
         blocks = -(-threads // footprint.parts)
         spare = (memory - threads * footprint.work) // footprint.block - blocks

@@ -17,6 +17,7 @@ from ..kernels import sub_band as kernels
 from ..kernels.scratch import Scratch, aligned, batch_rows
 from ..kernels.simd.fft import fft
 from ..kernels.simd.planar import LANES, SPLIT, in_rows
+from ..kernels.simd.vector import WIDE
 from .block import Bank
 from .coloured import Sky, channel_gains
 from .sky import running_median
@@ -123,7 +124,6 @@ class FineSolver:
     ) -> None:
         self.bank = bank
         self.rows = rows
-        self.window = window
         self.scratch = scratch
         nrow = len(rows.values)
         length = window.shape[1]
@@ -131,6 +131,18 @@ class FineSolver:
         #: The weighted spectra of the rows before ``_top``, ``(nrow, count, length)``.
         self._y = flat.reshape(nrow, count, length)
         self._top = 0
+        pairs = scratch.array("window", (len(window), 2 * length), np.float32)
+        pairs[:, ::2] = pairs[:, 1::2] = window
+        self._pairs = pairs
+        # A weight's sign costs nothing, but any other phase takes a pass of its own.
+        turned = rows.weight.imag != 0
+        scale = np.where(turned, abs(rows.weight), rows.weight.real)
+        self._scale = (scale * rows.sky.clipping_gain).astype(np.float32)
+        self._phase = None
+        if turned.any():
+            self._phase = np.exp(1j * turned * np.angle(rows.weight)).astype(
+                np.complex64
+            )
         self._gains, self._farther, skirts = _gains(bank, length, rows.quiet)
         self._skirts = np.minimum(skirts, rows.skirt)
         self._prior = _prior(rows, np.square(window).sum(dtype=float), gain)
@@ -189,29 +201,23 @@ class FineSolver:
 
     def _transform(self, start: int, stop: int) -> None:
         """Weight, window and transform those of these rows that have not been."""
-        rows = self.rows
         y = self._y
         new = range(max(start, self._top), min(stop, len(y)))
         if not new:
             return
-        pairs = self.scratch.array("window", (*self.window.shape, 2), np.float32)
-        pairs[..., 0] = pairs[..., 1] = self.window
-        pairs = pairs.reshape(len(pairs), -1)
-        batch = batch_rows(y[0].nbytes)
+        batch = min(batch_rows(y[0].nbytes), len(y))
+        room = self.scratch.array(
+            "sums", (batch * y[0].size + WIDE // 2,), np.complex64
+        )
         for lo in new[::batch]:
             some = slice(lo, min(lo + batch, new.stop))
-            weight = rows.weight[some]
-            # A sign costs nothing here, but any other phase takes a pass of its own.
-            turned = weight.imag != 0
-            scale = np.where(turned, abs(weight), weight.real)
-            scale = (scale * rows.sky.clipping_gain[some]).astype(np.float32)
-            sums = self.scratch.array("sums", (y[some].size + 8,), np.complex64)[:-8]
-            sums = sums.reshape(y[some].shape)
-            parts = rows.values[some].view(np.float32)
-            kernels.window_rows(parts, scale, pairs, sums.view(np.float32))
-            if turned.any():
-                phase = np.where(turned, np.angle(weight), 0)
-                sums *= np.exp(1j * phase).astype(np.complex64)[:, None, None]
+            sums = room[: y[some].size].reshape(y[some].shape)
+            parts = self.rows.values[some].view(np.float32)
+            kernels.window_rows(
+                parts, self._scale[some], self._pairs, sums.view(np.float32)
+            )
+            if self._phase is not None:
+                sums *= self._phase[some, None, None]
             fft(sums, -1, self.scratch, y[some])
         self._top = new.stop
         self._inspect(start, new)

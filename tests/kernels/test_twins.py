@@ -151,13 +151,16 @@ def test_ffts_down_columns(rng, length):
 
 
 @pytest.mark.parametrize(
-    "length", [1, 9, 60, 64, 72, 360, 896, 8 * 61, 1009, 1024, 8 * 509, 18000]
+    "length", [1, 8, 9, 60, 64, 72, 360, 896, 8 * 61, 1009, 1024, 8 * 509, 18000]
 )
-def test_ffts_along_rows(rng, length):
-    x = spectra_of(rng, 2, length)
+@pytest.mark.parametrize("count", [2, 11])
+def test_ffts_along_rows(rng, length, count):
+    x = spectra_of(rng, count, length)
     for sign in (1, -1):
         expected = np.fft.fft(x.astype(complex))[:, -sign * np.arange(length)]
         assert mismatch(fft(x, sign, Scratch(), np.empty_like(x)), expected) < 1e-12
+        wider = fft(x, sign, Scratch(), np.zeros((count, length + 3), "c8"))
+        assert mismatch(wider, np.pad(expected, [(0, 0), (0, 3)])) < 1e-12
     for series in (x.view("f4"), x.real.copy()):
         expected = np.fft.rfft(series.astype(float))
         found = rfft(series, Scratch(), np.empty(expected.shape, "c8"))

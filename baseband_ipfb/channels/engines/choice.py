@@ -43,7 +43,7 @@ def check_memory(
     if not (memory or engine.oversized):
         return
     name = engine.plan.description.name
-    needed = footprint().block + footprint().work
+    needed = footprint().least
     cost = f"these channels take {needed / 1e9:.3g} GB"
     if engine.oversized and needed > (memory or 0):
         raise ValueError(

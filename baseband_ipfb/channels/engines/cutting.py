@@ -98,6 +98,7 @@ class Cutter(NamedTuple):
         times = np.arange(len(out))
         first = some.indices(width)[0]
         step = batch_rows(8 * size, 8) // 8 * 8
+        pitch = size + 8 * (size % 128 == 0)  # That suits `lay_out`.
         reach = bins_within(self.reach, size)
         ready = int(centres.min()) - reach
         progress = bins.solving(ready, int(centres.max()) + reach)
@@ -105,8 +106,9 @@ class Cutter(NamedTuple):
             rows = slice(lo, lo + step)
             while ready < centres[rows].max() + reach:
                 ready = next(progress)
-            shape = (2, len(centres[rows]), size)
-            folded, series = scratch.array("channels", shape, np.complex64)
+            count = len(centres[rows])
+            folded = scratch.array("channels", (count, size), np.complex64)
+            series = scratch.array("series", (count, pitch), np.complex64)
             gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
             for n, values in bins.values.items():
                 fold(values, bins.origin, bins.limits, centres[rows], gain, folded)

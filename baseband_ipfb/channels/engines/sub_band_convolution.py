@@ -31,6 +31,8 @@ LONG_DUMP = 2
 #: A last block gets shorter transforms if that saves this fraction, which outweighs making
 #: their tables. For speed only.
 SHORTENING = 0.3
+#: A long block is a multiple of so many spectra, so that the usual means each need only one.
+MEAN_SPECTRA = 64
 
 
 class SubBandConvolution(Convolution):
@@ -83,7 +85,10 @@ class SubBandConvolution(Convolution):
             room = room * 3 // 2
             size = overlap + whole
         most = min(room // spectra.sample_bytes // unit, self.most_units)
-        return unit * max(min(size - overlap, most), 1)
+        count = max(min(size - overlap, most), 1)
+        if MEAN_SPECTRA**2 <= count < whole:
+            count -= count % MEAN_SPECTRA
+        return unit * count
 
     @derived
     def footprint(self) -> Footprint:

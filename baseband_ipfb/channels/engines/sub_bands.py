@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # It loads Numba, which opening a file does not need.
 #: The most bytes in the rows of one sub-band, unless its skirts alone need more.
 ROWS_BYTES = 200 << 20
 #: Values of one input that make a block worth its overheads.
-WORTHWHILE = 1 << 20
+WORTHWHILE = 1 << 21
 #: Bytes up to which threads take a block each, and beyond which they share one.
 UNSHARED_BYTES = 768 << 20
 
@@ -85,10 +85,10 @@ def footprint(engine: Engine, parts: list[Part], tables: int = 0) -> Footprint:
     block = engine.block * spectra.sample_bytes
     work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
     # Each channel has a number and a frequency, and its power must go somewhere.
-    tables += 12 * spectra.width + block // 4
-    held = block + tables + max(_held_bytes(engine, part) for part in parts)
-    shared = 3 * held + 2 * work > UNSHARED_BYTES
-    return Footprint(held, work, spectra.ninput if shared else 1)
+    tables += 12 * spectra.width
+    held = block + block // 4 + max(_held_bytes(engine, part) for part in parts)
+    shared = 3 * held + 2 * work + tables > UNSHARED_BYTES
+    return Footprint(held, work, spectra.ninput if shared else 1, tables)
 
 
 def each_part(

@@ -7,10 +7,10 @@ import scipy.fft
 
 from ..jit import loop
 from ..scratch import Scratch, fast_length, tile_rows
-from .columns import odd_primes
+from .columns import columns, odd_primes
 from .planar import LANES
 from .real_fft import tangle, twiddles
-from .rows import rows, transform_rows
+from .rows import rows, transform_rows, transform_short_rows
 from .vector import NARROW
 
 #: The sum of a length's odd prime factors beyond which two FFTs of twice the length are faster
@@ -18,12 +18,14 @@ from .vector import NARROW
 LARGEST_RADICES = 250, 800
 #: The longest transform that counts as fitting.
 CACHED_LENGTH = 1 << 18
+#: The longest transforms of which eight at once stay in a core's cache.
+SHORT_LENGTH = 2048
 
 
 def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarray:
     """Put in ``out`` the unnormalised FFT of x, along its last axis, with this exponent sign.
 
-    Both are contiguous complex64, and may be the same array.
+    Both are contiguous complex64, and may be the same array. The rows of ``out`` may be longer.
     """
     length = x.shape[-1]
     if _is_awkward(length):
@@ -33,7 +35,19 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
         work = scratch.array("fft", (plan.down.rows + 8, NARROW), np.float32)
         transform_rows(_pairs(x), sign, plan, work, _pairs(out))
         return out
-    out[...] = scipy.fft.fft(x) if sign < 0 else scipy.fft.ifft(x, norm="forward")
+    if (
+        length >= LANES
+        and x.size >= LANES * length
+        and length <= SHORT_LENGTH
+        and x is not out
+    ):
+        down = columns(length)
+        work = scratch.array("fft", (down.rows + length, NARROW), np.float32)
+        transform_short_rows(_pairs(x), sign, down, work, _pairs(out))
+        return out
+    out[..., :length] = (
+        scipy.fft.fft(x) if sign < 0 else scipy.fft.ifft(x, norm="forward")
+    )
     return out
 
 
@@ -65,7 +79,7 @@ def _by_convolution(
     length = x.shape[-1]
     chirp, kernel = _bluestein(length, sign)
     source = x.reshape(-1, length)
-    target = out.reshape(-1, length)
+    target = out.reshape(len(source), -1)[:, :length]
     step = tile_rows(2 * kernel.nbytes)
     for lo in range(0, len(source), step):
         some = source[lo : lo + step]

@@ -18,7 +18,7 @@ from ..jit import inlined, inner, loop, unsigned
 from .columns import Columns, butterfly_of_eight, columns, inverse_fft
 from .intrinsics import Planar
 from .planar import LANES, SPLIT, get, in_rows, put, split, spread, transpose, unsplit
-from .vector import NARROW, backwards, load_narrow, store
+from .vector import NARROW, backwards, load_narrow, store, woven
 
 
 class Rows(NamedTuple):
@@ -114,3 +114,28 @@ def transform_rows(
             for row in range(1, length // LANES):
                 put(x, row, mirrored(pairs, length - LANES * row))
         row_fft(x, plan, target[t])
+
+
+@loop
+def transform_short_rows(
+    source: np.ndarray, sign: int, plan: Columns, x: np.ndarray, target: np.ndarray
+) -> None:
+    """The same, for eight or more rows of eight or more values, each down a lane.
+
+    The work space x needs ``plan.rows`` rows, and the length more. The arrays must not overlap.
+    """
+    length, apart = len(plan.roots), source.shape[1]
+    ordered = x[plan.rows :]
+    for first in range(0, len(source), LANES):
+        top = min(first, len(source) - LANES)
+        for n in range(length):
+            at = n if sign > 0 or n == 0 else length - n
+            put(x, n, split(woven(source, top * apart + 2 * at, apart, 8, 2)))
+        inverse_fft(x, plan)
+        for k in range(length):
+            store(ordered, k * NARROW, unsplit(get(x, plan.order[k])))
+        for lane in range(LANES):
+            for start in range(0, length, LANES):
+                k = min(start, length - LANES)
+                pairs = woven(ordered, k * NARROW + 2 * lane, NARROW, 8, 2)
+                store(target[top + lane], 2 * k, pairs)
