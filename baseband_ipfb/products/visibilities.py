@@ -117,6 +117,8 @@ class Visibilities(Signal):
         done, (sums, lost) = run.subtotals.load(
             key, np.zeros(shape, complex), np.zeros((stop - start, 1, 1))
         )
+        for each in self.stations:  # A thread computes them one after the other.
+            run.cache(each).idle = run.cache(self.stations[0]).idle
         most = min(run.allowance(each).blocks for each in self.stations)
         threads = min(run.allowance(self).threads, most)
 

@@ -25,7 +25,8 @@ class BlockCache(Notes):
         #: The number of blocks to keep.
         self.capacity = 1
         self._blocks: OrderedDict[int, Future] = OrderedDict()
-        self._idle: list[Scratch] = []
+        #: Work spaces that are not lent. Like signals that take turns may share one list.
+        self.idle: list[Scratch] = []
         self._spare: deque[np.ndarray] = deque(maxlen=2)
 
     def __contains__(self, index: int) -> bool:
@@ -80,7 +81,9 @@ class BlockCache(Notes):
     @contextmanager
     def scratch(self) -> Iterator[Scratch]:
         """Lend work space, which the next block to be computed reuses."""
-        with self._lock:
-            scratch = self._idle.pop() if self._idle else Scratch()
+        try:
+            scratch = self.idle.pop()
+        except IndexError:
+            scratch = Scratch()
         yield scratch
-        self._idle.append(scratch)
+        self.idle.append(scratch)
