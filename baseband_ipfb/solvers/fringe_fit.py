@@ -74,7 +74,9 @@ def fit_fringe(
     spectrum = turned.sum(0, dtype=complex)
     angle = float(np.angle(spectrum.sum()))
     exposure = weights.sum(0, dtype=float)
-    coherence = _signal((spectrum * np.exp(-1j * angle)).real, exposure, variance)
+    coherence = channel_coherences(
+        (spectrum * np.exp(-1j * angle)).real, exposure, variance
+    )
     noise = 1 - coherence**2
     gain = coherence / noise
     if not (information := gain * coherence * exposure).any():
@@ -118,7 +120,9 @@ def fit_fringe(
     return FringeFit(phase, delay, rate, bend, centre, covariance)
 
 
-def _signal(sums: np.ndarray, exposure: np.ndarray, variance: float) -> np.ndarray:
+def channel_coherences(
+    sums: np.ndarray, exposure: np.ndarray, variance: float
+) -> np.ndarray:
     """Estimate each channel's coherence from its neighbours, over the width that does best.
 
     ``sums`` has the weighted coherences' real parts, and ``exposure`` the sums of the weights.

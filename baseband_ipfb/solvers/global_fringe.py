@@ -2,7 +2,7 @@
 
 This is global fringe fitting (Schwab and Cotton 1983, AJ 88, 688). Each station in turn is
 fitted against the phased sum of the others, so one that is too weak on any single baseline can
-still be found.
+still be found. Last, `.closure` takes weight from any baselines that a second source disturbs.
 """
 
 from collections.abc import Mapping
@@ -10,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .closure import reweighted
 from .fringe import FringePeak, Search
-from .fringe_fit import FringeFit, fit_fringe
+from .fringe_fit import FringeFit, channel_coherences, fit_fringe
 
 #: Rounds over all stations once they are found. Each leaves under a third of the misfit.
 ROUNDS = 3
 #: The most of a station's voltage that is taken to be the source's, to bound its weight.
 HIGHEST_AMPLITUDE = 0.95
+#: The polynomials in frequency by which a baseline's misfit is judged, beside its rate.
+MISFIT_ORDERS = 4
 
 
 class StationFit(NamedTuple):
@@ -81,7 +84,58 @@ class GlobalFit:
             solved[j] = StationFit(
                 FringeFit(phase, delay, rate, 0, frequency, covariance), snr
             )
-        return solved
+        return self._undisturbed(solved, frequency)
+
+    def _undisturbed(
+        self, solved: dict[int, StationFit], frequency: float
+    ) -> dict[int, StationFit]:
+        """Correct the fits, and raise their errors, if the baselines disagree beyond noise."""
+        search = self.search
+        numbers = list(solved)
+        pairs = [(i, j) for i, j in self.baselines if i in solved and j in solved]
+        if len(pairs) < len(solved) or len(search.times) < 2:  # No loop can close.
+            return solved
+        sums = np.empty((len(pairs), 2, len(search.sky)), complex)
+        exposures = np.empty((len(pairs), len(search.sky)))
+        times = np.array(
+            [np.ones_like(search.times), search.times / search.times.std()]
+        )
+        for n, (i, j) in enumerate(pairs):
+            values, weights = self._between(i, j)
+            sums[n] = times @ (values * self._phasors[j].conj())
+            exposures[n] = weights.sum(0)
+        exposure = exposures.sum(0)
+        signal = channel_coherences(sums[:, 0].real.sum(0), exposure, self.variance)
+        share = signal**2 * exposure
+        if np.count_nonzero(share) <= MISFIT_ORDERS:
+            return solved
+        share /= share.sum()
+        centre = share @ search.sky
+        spread = np.sqrt(share @ (search.sky - centre) ** 2)
+        # Polynomials that noise leaves independent, of which the first two are 1 and the offset.
+        powers = np.vander((search.sky - centre) / spread, MISFIT_ORDERS, True)
+        shapes = powers @ np.linalg.inv(np.linalg.cholesky(share * powers.T @ powers).T)
+        heights = sums[:, 0].real @ signal
+        if not (heights > 0).all():
+            return solved
+        weighted = sums.imag * signal / heights[:, None, None]
+        terms = np.column_stack([weighted[:, 0] @ shapes, weighted[:, 1].sum(1)])
+        noise = self.variance * (exposures @ signal**2) / heights**2
+        found = reweighted(np.searchsorted(numbers, pairs), terms, noise)
+        if found is None:
+            return solved
+        corrected = {}
+        for j, values, inflation in zip(numbers, *found, strict=True):
+            phase, slope, *_, drift = (values / (2 * np.pi)).tolist()
+            fit = solved[j].fit
+            fit = fit._replace(
+                phase=fit.phase + phase + slope * (frequency - centre) / spread,
+                delay=fit.delay + slope / spread,
+                rate=fit.rate + drift / centre / search.times.std(),
+                covariance=inflation * fit.covariance,
+            )
+            corrected[j] = solved[j]._replace(fit=fit)
+        return corrected
 
     def _weight(self, i: int) -> float:
         """Return the factor on a station that gives a sum the highest S/N."""
