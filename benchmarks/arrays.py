@@ -103,24 +103,24 @@ def satellite_errors(rng, folder):
 
 
 def gate(rng, folder):
-    ids, power, scores, shares = range(8, 72), 0.2, [], []
-    for _ in range(SEEDS):
-        fringe, delay, ideal = campaigns.gated_burst(rng, folder, ids, 4, power)
-        scores.append(
-            (fringe.delay.to_value(u.s) - delay) / fringe.delay_error.to_value(u.s)
-        )
-        scatter = (
-            fringe.phase_error.to_value(u.rad)
-            * ideal
-            / np.sqrt(1 - (power / (1 + power)) ** 2)
-        )
-        shares.append(
-            [fringe.snr / ideal, fringe.coherence * (1 + power) / power, scatter]
-        )
-    yield "Gate: S/N, coherence and phase error over the ideal", np.mean(shares, 0)
-    yield "Gate: rms of the delay's error over that stated", rms(scores)
-    limit = 1 / ideal / (2 * np.pi * len(ids) / FRAME / 12**0.5)
-    yield "Gate: stated error over the limit", fringe.delay_error.to_value(u.s) / limit
+    """CHIME/FRB's dumps last 100 ms. In the short ones, only 1.4 channels to a side overlap."""
+    ids, power = range(8, 72), 0.2
+    for label, seconds, overlap in ("100 ms", 0.1, 15), ("10 ms", None, 1.4):
+        label, scores, shares = f"Gate in dumps of {label}", [], []
+        for _ in range(SEEDS):
+            fringe, delay, ideal = campaigns.gated_burst(
+                rng, folder, ids, 4, power, seconds=seconds
+            )
+            stated = fringe.delay_error.to_value(u.s)
+            scores.append((fringe.delay.to_value(u.s) - delay) / stated)
+            shares.append(fringe.snr / ideal)
+        yield f"{label}: S/N over ideal channels', and over none's", np.mean(shares, 0)
+        yield f"{label}: the same, in the worst trial", np.min(shares, 0)
+        most = campaigns.most_in_dumps(overlap)
+        yield f"{label}: the most that they allow, over none's", most
+        yield f"{label}: rms of the delay's error over that stated", rms(scores)
+        limit = campaigns.delay_limit(ids, power)
+        yield f"{label}: stated error over the limit", stated / limit
 
     how = {"dm": 500, "reference_frequency": (800e6 - ids[0] / FRAME) * u.Hz}
     spent = []
@@ -132,14 +132,6 @@ def gate(rng, folder):
             ipfb.write(stream, folder / "out.h5", overwrite=True)
         spent.append(time.process_time() - began)
     yield "Gate: CPU time over that of the two cut-outs", spent[2] / spent[1]
-    plain = [
-        campaigns.gated_burst(rng, folder, ids, 4, power, 0, 0.01)[0].snr
-        for _ in range(SEEDS)
-    ]
-    yield (
-        "Gate: S/N over the ideal, if the burst is not dispersed",
-        np.mean(plain) / ideal,
-    )
 
 
 def ionosphere(rng, folder):

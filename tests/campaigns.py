@@ -122,23 +122,26 @@ def satellite_limits(duration):
     return radians / (2 * np.pi * spreads)
 
 
-def gated_burst(rng, folder, ids, factor, power, extra_dm=0.0, dm=500):
+def gated_burst(rng, folder, ids, factor, power, extra_dm=0.0, dm=500, seconds=None):
     """Correlate two dumps of a 1 ms burst with ``power`` times the noise's.
 
-    The ionosphere is fitted if the second has an ``extra_dm``.
+    The ionosphere is fitted if the second has an ``extra_dm``. Unless their ``seconds`` are
+    given, the dumps last little more than twice the smearing in a channel.
 
-    Returns the fringe, the true delay, and the ideal S/N: that of the unquantized voltages over
-    the burst's own time, against the noise of their product when they are not aligned.
+    Returns the fringe, the true delay, and the two S/N of `ideal_gates`.
     """
     smearing = 2 * K * dm / FRAME**2 / (800e6 - ids[-1] / FRAME) ** 3
-    count = fft.next_fast_len(2 * int(smearing) + 1000)
+    count = fft.next_fast_len(
+        int(seconds / FRAME) if seconds else 2 * int(smearing) + 1000
+    )
     size, delay = fft.next_fast_len(len(ids) + 8), rng.uniform(-1e-6, 1e-6)
     first, length = count // 2 - 196, round(1e-3 / FRAME)
     burst = np.zeros((count, size), "c8")
     burst[first : first + length] = noise(rng, length, size) * power**0.5
+    a, b = voltages = burst + noise(rng, 2, count, size)
     dumps = [
-        observatory.save_dump(rng, folder / name, burst, ids, count, dm, *late)
-        for name, late in [("a.h5", ()), ("b.h5", (delay, extra_dm))]
+        observatory.save_dump(folder / "a.h5", a, ids, count, dm),
+        observatory.save_dump(folder / "b.h5", b, ids, count, dm, delay, extra_dm),
     ]
     stations = [
         ipfb.InversePFB(each, subset=0, verify=False, workers=1) for each in dumps
@@ -151,7 +154,58 @@ def gated_burst(rng, folder, ids, factor, power, extra_dm=0.0, dm=500):
     }
     visibilities = ipfb.Correlate(stations, factor, **gate)
     [fringe] = ipfb.find_fringes(visibilities, ionosphere=bool(extra_dm))
-    return fringe, delay, power / (1 + power) * np.sqrt(2 * length * len(ids))
+    return fringe, delay, ideal_gates(voltages, first, length, len(ids), factor)
+
+
+def ideal_gates(voltages, first, length, nchan, factor):
+    """Return the S/N of two timestreams that were never dispersed, delayed or recorded.
+
+    ``voltages`` are ``(2, nspectra, size)``. The gate is ``length`` spectra from ``first`` on,
+    in the middle ``nchan`` channels. The first S/N is for channels like ours, cut directly,
+    and the second for no channels at all, which is the most that any method can give.
+    """
+
+    def snr(spectra, shared):
+        width = spectra.shape[-1] * nchan // voltages.shape[-1]
+        a, b = spectra[..., np.arange(width) - width // 2]
+        coherence = abs(np.vdot(a, b)) / np.linalg.norm(a) / np.linalg.norm(b)
+        return coherence * np.sqrt(2 * a.size / shared)
+
+    taps = window(factor * voltages.shape[-1]).reshape(4, -1)
+    count = round(length / factor)
+    frames = voltages[:, first - 3 * factor // 2 :][:, : factor * (count + 3)]
+    frames = frames.reshape(2, count + 3, -1)
+    fine = fft.fft(sum(frames[:, r : count + r] * taps[r] for r in range(4)))
+    # Windows overlap in time and frequency, so a sum has more noise than its terms would give.
+    paths = abs(fft.fft(taps, 8, axis=0)) ** 2
+    shared = np.mean(paths**2) / np.mean(paths) ** 2
+    whole = fft.fft(voltages[:, first : first + length].reshape(2, -1))
+    return np.array([snr(fine, shared), snr(whole, 1)])
+
+
+def most_in_dumps(overlap, noise=0.018):
+    """Return the share of an unchannelized S/N that the best use of two 4-bit dumps gives.
+
+    At each frequency, they hold the channels that lie within ``overlap`` of it. ``noise`` is
+    that of quantization, over the signal's power.
+    """
+    response = abs(fft.fft(window(64), 64 * 256))
+    response /= np.sqrt(np.sum(response**2) / 256)
+    kept = []
+    for k in range(256):
+        channels = np.arange(-20, 21)
+        channels = channels[abs(channels - k / 256) < overlap]
+        # Column 21 is the wanted frequency, and the others lie whole channels from it.
+        hears = response[k + 256 * (np.arange(-21, 22) - channels[:, None])]
+        covariance = hears @ hears.T + noise * np.eye(len(channels))
+        kept.append(hears[:, 21] @ np.linalg.solve(covariance, hears[:, 21]))
+    return rms(kept)
+
+
+def delay_limit(ids, power):
+    """Return the Cramér–Rao bound on the delay of a `gated_burst`, if nothing else is fitted."""
+    information = 2 * len(ids) * 1e-3 / FRAME * power**2 / (1 + 2 * power)
+    return 12**0.5 * FRAME / (2 * np.pi * len(ids) * np.sqrt(information))
 
 
 def dispersed_limits(ids, power):

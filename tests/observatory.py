@@ -180,23 +180,25 @@ def opened(folders, satellite=False):
 FRAME, DUMP_TIME = 2.56e-6, 1.6e9
 
 
-def save_dump(rng, path, burst, ids, length, dm, delay=0.0, extra_dm=0.0):
+def save_dump(path, voltages, ids, length, dm, delay=0.0, extra_dm=0.0):
     """Write a CHIME/FRB dump of ``length`` spectra that follows a sweep.
 
-    ``burst``, ``(nspectra, size)``, is the undispersed voltage in ``size`` channels about
-    ``ids``, over noise of unit power. It is periodic, so the sweep may be far longer. At the
-    first channel, it begins at `DUMP_TIME`.
+    ``voltages``, ``(nspectra, size)``, are the undispersed timestream of ``size`` channels
+    about ``ids``. It is periodic, so the sweep may be far longer. At the first channel, it
+    begins at `DUMP_TIME`.
     """
-    count, size = burst.shape
+    count, size = voltages.shape
     middle = ids[len(ids) // 2]
-    sky = 800e6 - (middle + fft.fftfreq(burst.size, 1 / size)) / FRAME
+    sky = 800e6 - (middle + fft.fftfreq(voltages.size, 1 / size)) / FRAME
     centres = 800e6 - np.array(ids) / FRAME
     turns = (
         sky * delay - K * extra_dm / sky - K * dm * (1 / sky + sky / centres[0] ** 2)
     )
     # The lower sideband is the sky's conjugate.
-    x = fft.ifft(fft.fft(burst.ravel()) * np.exp(2j * np.pi * (turns % 1)).astype("c8"))
-    x = np.roll(x + noise(rng, x.size), 3 * size // 2).reshape(count, size)
+    x = fft.ifft(
+        fft.fft(voltages.ravel()) * np.exp(2j * np.pi * (turns % 1)).astype("c8")
+    )
+    x = np.roll(x, 3 * size // 2).reshape(count, size)
     taps = window(size).reshape(4, -1).astype("f4")
     spectra = fft.fft(sum(np.roll(x, -r, 0) * taps[r] for r in range(4)))
     spectra = np.ascontiguousarray(spectra[:, np.array(ids) - middle])

@@ -91,6 +91,9 @@ class Baseline:
         The spectra in a mean of unit weight.
     quantization : float
         What the visibility has been divided by, to correct for quantization.
+    bent : ndarray, shape (nchan,), optional
+        The factors in ``weights`` for phases that are bent at the band's ends. They serve the
+        fit. The search does without, since those channels are no noisier than the others.
 
     Attributes
     ----------
@@ -109,12 +112,15 @@ class Baseline:
         weights: np.ndarray,
         averaged: int,
         quantization: float = 1.0,
+        bent: np.ndarray | float = 1.0,
     ) -> None:
+        weights = weights / bent
         level = np.sqrt(products[:, 1].real) * np.sqrt(products[:, 2].real)
         scale = np.divide(weights, level, out=np.zeros_like(level), where=level > 0)
         self.search = search
         self.values = products[:, 0] * scale * quantization
         self.quantization = quantization
+        self.bent = bent
         self.weights = np.where(level > 0, weights, 0)
         self.averaged = averaged
         self.total = max(float(self.weights.sum(dtype=float)), 1)
@@ -174,7 +180,8 @@ class Baseline:
         if top.height > limit * self.noise:
             top, *aliases = self._aliases(peak)
             curve = ionosphere.curve if ionosphere else None
-            fit = fit_fringe(search, values, self.weights, self.variance, top, curve)
+            trusted = values * self.bent, self.weights * self.bent
+            fit = fit_fringe(search, *trusted, self.variance, top, curve)
         else:
             fit = unfitted(search, values, top)
         phase = fit.phase

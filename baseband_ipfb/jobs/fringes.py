@@ -91,6 +91,7 @@ def find_fringes(
         band.start: Ionosphere.across(sky[band]) if ionosphere else None
         for band in bands
     }
+    bent = array.phase_weights
     best: dict[tuple[int, int], Fringe] = {}  # By band's first channel, and by pair.
     bar = tqdm(
         list(pairwise(ends)),
@@ -115,6 +116,7 @@ def find_fringes(
                     1 - lost[:, n, band],  # type: ignore[index]
                     given.averaged,
                     float(array.quantization[n]),
+                    1.0 if bent is None else bent[n, band],
                 )
                 known = best.get((band.start, n))
                 if not (

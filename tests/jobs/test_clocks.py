@@ -1,6 +1,7 @@
 """From stations that share no clock to an image, and from two dumps to a burst's delay."""
 
 import shlex
+from itertools import combinations
 
 import astropy.units as u
 import campaigns
@@ -17,6 +18,8 @@ from observatory import CAS_A, opened
 import baseband_ipfb as ipfb
 from baseband_ipfb.cli import main
 from baseband_ipfb.jobs import clocks
+from baseband_ipfb.solvers.fringe import Search
+from baseband_ipfb.solvers.global_fringe import GlobalFit
 from baseband_ipfb.solvers.lags import LagSearch
 
 pytestmark = pytest.mark.xdist_group("clocks")
@@ -44,8 +47,9 @@ def table(array):
 
 def test_clocks_are_true_and_a_deaf_station_gets_none(array, table):
     assert table["station"].tolist() == ["s0", "s1", "s2", "s3"]
-    errors, _ = campaigns.clock_errors(table, array[0])
-    # The second source pulls them further than the noise does.
+    errors, stated = campaigns.clock_errors(table, array[0])
+    # The second source pulls them further than the noise does, and the stated errors say so.
+    assert abs(errors / stated).max() < 4
     assert (abs(errors).max(0) < [40e-9, 3e-9, 3 / 360]).all()
     with pytest.raises(ValueError, match="no clock for s4"):
         ipfb.Correlate(opened(array[1]), 16, clocks=table)
@@ -154,6 +158,25 @@ def test_a_satellite_gives_the_offsets_and_is_a_phase_centre(rng, tmp_path):
     assert abs(data.uvw_array[1, 2] + late[0] * observatory.C) < 150
 
 
+def test_a_second_source_hardly_pulls_the_clocks(rng):
+    """It is a third as bright, and the first two stations cannot tell it from the first."""
+    sky = 29.5e6 + 7630.0 * np.arange(96)
+    search = Search(sky, 7630.0, 8, 1.0)
+    late = np.array([0, 0.2, -13, -7.7, 5.1, 9.4, 14.6, -3.9]) * 1e-6 + 8.4e-9
+    late[0] = 0
+    baselines = {}
+    for i, j in combinations(range(8), 2):
+        true = 0.3 + 0.1 * np.exp(2j * np.pi * sky * (late[j] - late[i]))
+        values = true + 0.01 * 2**0.5 * observatory.noise(rng, 8, 96)
+        baselines[i, j] = values.astype("c8"), np.ones((8, 96), "f4")
+    fits = GlobalFit(search, baselines, 1e-4).solve(8, None).values()
+    turns = [fit.phase + fit.delay * (sky - fit.frequency) for fit, _ in fits]
+    # That baseline is 19° out. At equal weights it would move each station by an eighth of that.
+    assert (
+        np.ptp(np.angle(np.exp(2j * np.pi * np.array(turns)), deg=True), 0).max() < 2.5
+    )
+
+
 def test_a_carrier_and_a_gap_give_no_lag(rng):
     sky, first, second = observatory.noise(rng, 3, 6000, 4)
     carrier = 5 * np.exp(0.7j * np.arange(6000))[:, None]
@@ -172,8 +195,8 @@ def test_a_gate_gives_a_bursts_delay(rng, tmp_path, extra_dm):
         rng, tmp_path, ids, 4, 0.3, extra_dm, dm
     )
     assert abs(fringe.delay - delay * u.s) < 4 * fringe.delay_error
-    # Overlapping windows take 5% of the S/N, and four bits and the ends 4%. Its own noise is 3%.
-    assert abs(fringe.snr / ideal - 0.91) < 0.08
+    # Four bits take 2% of the S/N, and the dump's ends up to 2%. Their noise is 1%.
+    assert abs(fringe.snr / ideal[0] - 0.97) < 0.035
     if extra_dm:
         assert abs(fringe.dm - extra_dm) < 4 * fringe.dm_error
         stated = fringe.delay_error.to_value(u.s), fringe.dm_error
