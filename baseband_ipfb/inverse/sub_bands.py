@@ -13,13 +13,12 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, pairwise, starmap
+from itertools import pairwise, starmap
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ..bank.window import resampled, unit_gain
-from ..kernels.clipping import CELL
 from ..kernels.intake import take_in_rows
 from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
@@ -29,9 +28,11 @@ from ..recording.folding import Folded
 from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
-from ..solvers.block import ALL, Bank, Block, ChannelTotals, Decode, IntervalPowers
+from ..solvers.around_gaps import Strided
+from ..solvers.block import ALL, Bank, ChannelTotals, Decode, IntervalPowers
 from ..solvers.clipping import CLIPPING_REACH, Burst, ClippingRepair, find_clipping
 from ..solvers.coloured import Coloured, Sky, far_leakage_matters
+from ..solvers.completion import Missing
 from ..solvers.sky import InputModel, estimate_sky
 from ..solvers.spans import (
     fade,
@@ -47,15 +48,18 @@ from ..solvers.spans import (
 from ..solvers.staircase import extend_ends
 from ..solvers.steady import tabulated_phi_below
 from ..solvers.sub_band import skirt_for
+from ..support.finite import not_finite
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .bins import adjacent_runs
 from .problem import Problem
 
-#: Bytes that are read at a time, and values whose gaps are filled at a time; for speed only.
-READ_BYTES, FILLED_VALUES = 1 << 23, 1 << 21
 #: Pieces of a dump that are read together, as it is stored channel by channel; for speed only.
 DUMP_PIECES = 32
+#: Bytes that are read at a time; for speed only.
+READ_BYTES = 1 << 23
+#: Damaged spectra that are within so many of each other are read again together; for speed only.
+REREAD_ROWS = 512
 #: Rows whose powers step in time, as when a transmitter comes and goes, are solved once for each
 #: *state*, or set of steady powers. These are the most steady stretches that are told apart, and
 #: the most states, which bounds the time that it takes.
@@ -514,62 +518,28 @@ class SubBand(Value):
         gaps = np.flatnonzero(lost > 1 - (present - 0.5) / width)
         if not len(gaps):
             return
-        problem = self.problem
+        alive = sky.signal > 0
+        found = [Missing(gaps[:0], gaps[:0], gaps[lost[gaps] == 1])]
+        partly = gaps[lost[gaps] < 1]
+        # Zeros do not show what was missing, so the spectra that lack a part are decoded again.
+        most = max(READ_BYTES // (8 * width), 1)
+        for run in adjacent_runs(partly, REREAD_ROWS) if len(partly) else ():
+            for lo in range(partly[run.start], partly[run.stop - 1] + 1, most):
+                hi = min(lo + most, partly[run.stop - 1] + 1)
+                tile = scratch.array("read again", (hi - lo, 1, width), np.complex64)
+                self._fetch(n, start + lo, start + hi)(start + lo, tile)
+                rows = partly[slice(*np.searchsorted(partly, [lo, hi]))]
+                mask = not_finite(tile[:, 0])[rows - lo]
+                found.append(Missing.among(rows, mask, alive))
+        rows, channels, gone = map(np.concatenate, zip(*found, strict=True))
         phi = max(tabulated_phi_below(sky.phi), self.models[n].least_phi)
-        coloured = Coloured(self._bank, phi, alone=True)
-        pad = coloured.pad
-        weight = problem.weight[n, self.channels][None]
-        # The number of spectra with any data before each one.
-        before = np.append(0, np.cumsum(lost < 1))
-        ntap = problem.pfb.ntap  # Farther from any data, the expectation is zero.
-        near = before[(gaps + ntap).clip(max=len(lost))] > before[(gaps - ntap).clip(0)]
-        step = max(FILLED_VALUES // width, 4 * pad)
-        gaps = gaps[near]
-        # Gaps whose padding overlaps are one range.
-        runs = (gaps[run] for run in adjacent_runs(gaps, pad) if len(gaps))
-        ranges = [
-            range(lo, min(lo + step, run[-1] + 1))
-            for run in runs
-            for lo in range(run[0], run[-1] + 1, step)
-        ]
-        # Ranges that are read together are solved end to end, each with its padding, which
-        # spares the overheads of a solve for each.
-        together = min(step, READ_BYTES // self.recording.fetched_bytes(width) + 1)
-        for _, group in groupby(ranges, lambda each: each.start // together):
-            wanted = list(group)
-            spans = [
-                (start + each.start - pad, start + each.stop + pad) for each in wanted
-            ]
-            joined, shifts = self._end_to_end(n, spans)
-            span = 0, len(joined.starts)
-            decode, how, _ = self._restoring(n, joined, *span, scratch)
-            block = Block(
-                self._bank, weight, decode, *span, span[1], scratch, unclipping=how
-            )
-            spectra = block.spectra("around gap")
-            coloured.fill_gaps(block, Packed.floats(spectra, 0), 0, sky)
-            for each, shift in zip(wanted, shifts, strict=True):
-                filled = spectra[start + each.start + shift :][: len(each), 0]
-                values[self.home, each.start : each.stop] = np.nan_to_num(
-                    filled, posinf=0, neginf=0
-                ).T
-
-    def _end_to_end(
-        self, n: int, spans: list[tuple[int, int]]
-    ) -> tuple[Packed, np.ndarray]:
-        """Return some ranges of input n's spectra one after the other, and each one's shift.
-
-        The ranges grow to whole cells, in which clipping is counted.
-        """
-        firsts, lasts = np.transpose(spans)
-        firsts = firsts - firsts % CELL
-        counts = lasts - firsts + -lasts % CELL
-        places = np.cumsum(counts) - counts
-        decode = self._fetch(n, int(firsts[0]), int(firsts[-1] + counts[-1]))
-        out = aligned((counts.sum(), 1, len(self.channels)), np.complex64)
-        for first, place, count in zip(firsts.tolist(), places, counts, strict=True):
-            decode(first, out[place : place + count])
-        return Packed.floats(out, 0), places - firsts
+        Coloured(self._bank, phi, alone=True).fill_gaps(
+            Strided(values.reshape(-1), len(lost), 1, self.home * values.shape[1]),
+            Missing(rows, channels, np.sort(gone)),
+            self.problem.weight[n, self.channels],
+            sky,
+            scratch,
+        )
 
     def _completed(
         self, n: int, values: np.ndarray, sky: Sky, unit: float

@@ -11,8 +11,11 @@ import numpy as np
 
 from .jit import inlined, loop, unsigned
 from .simd.real_fft import tangle, twiddles
+from .simd.vector import NARROW, alternating, doubled, like, load_narrow, store, swapped
 
 ROOT_TWO = np.float32(2**0.5)
+#: The tile that `gather` copies at a time; for speed only.
+GATHERED_ROWS, GATHERED_COLUMNS = 256, 8
 
 
 class Holes(NamedTuple):
@@ -30,15 +33,14 @@ class Holes(NamedTuple):
     bins: np.ndarray
 
     @classmethod
-    def under(cls, mask: np.ndarray, nfft: int, real: bool) -> "Holes":
-        """Find the runs in a mask, ``(n, nbin)``."""
-        changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-        row, column = np.divmod(changes[::2], mask.shape[1] + 1)
-        place = np.append(0, np.cumsum(changes[1::2] - changes[::2]))
-        runs = np.searchsorted(row, np.arange(len(mask) + 1))
+    def of(cls, rows: np.ndarray, bins: np.ndarray, nfft: int, real: bool) -> "Holes":
+        """Find the runs among missing values, given each one's row and bin, in rising order."""
+        starts = np.flatnonzero(np.diff(rows * (nfft + 2) + bins, prepend=-2) != 1)
+        place = np.append(starts, len(bins))
+        runs = np.searchsorted(rows[starts], np.arange(rows[-1] + 2))
         both = twiddles(nfft, 1), twiddles(nfft, -1)
-        bins = np.empty(2 * mask.shape[1], np.float32)
-        return cls(2 * column, 2 * place, runs, real, *both, bins)
+        room = np.empty(nfft + 2 if real else 0, np.float32)
+        return cls(2 * bins[starts], 2 * place, runs, real, *both, room)
 
 
 @inlined
@@ -91,3 +93,60 @@ def smooth(holes: Holes, listed: np.ndarray, taps: np.ndarray, out: np.ndarray) 
                 found[j] += tap * given[unsigned(j + 2 * k)]
             for j in range(len(given) - 2 * k):
                 found[unsigned(j + 2 * k)] += tap * given[j]
+
+
+@loop
+def gap_lengths(
+    rows: np.ndarray, bins: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Find for how many consecutive rows each missing value's bin is missing.
+
+    The values come in the order of their ``rows``. ``work`` is ``(2, nbin)``, and holds −2.
+    """
+    latest, count = work[0], work[1]
+    for n in range(len(rows)):
+        k = bins[n]
+        count[k] = count[k] + 1 if latest[k] == rows[n] - 1 else 1
+        latest[k] = rows[n]
+        out[n] = count[k]
+    # Going back, the last value of a gap comes first, and has its length.
+    for n in range(len(rows) - 1, -1, -1):
+        k = bins[n]
+        if latest[k] != rows[n] + 1:
+            count[k] = out[n]
+        latest[k] = rows[n]
+        out[n] = count[k]
+
+
+@loop
+def mix(gains: np.ndarray, terms: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out[i]`` to the sum of ``gains[n] · x[j]`` over the ``terms``, rows of (i, j, n).
+
+    The terms are sorted by i, and every row of ``out`` has some. The rows of x and ``out`` are
+    whole vectors long. ``gains``, ``(any, 2, length)``, has real and imaginary parts apart.
+    """
+    zero = like(load_narrow(x, 0), 0)
+    length = x.shape[1]
+    signs = alternating(-1, 1)
+    for m in range(len(terms)):
+        i, j, n = terms[m, 0], terms[m, 1], terms[m, 2]
+        fresh = m == 0 or terms[m - 1, 0] != i
+        for f in range(0, length, NARROW):
+            value = load_narrow(x, j * length + f)
+            re = doubled(gains, n * length + f // 2)
+            im = doubled(gains, n * length + (length + f) // 2)
+            total = zero if fresh else load_narrow(out, i * length + f)
+            store(out, i * length + f, total + re * value + im * signs * swapped(value))
+
+
+@loop
+def gather(
+    x: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Set ``out[t, k] = x[rows[t] + columns[k]]``, whichever of the two has the long strides."""
+    for top in range(0, len(rows), GATHERED_ROWS):
+        for left in range(0, len(columns), GATHERED_COLUMNS):
+            for t in range(top, min(top + GATHERED_ROWS, len(rows))):
+                for k in range(left, min(left + GATHERED_COLUMNS, len(columns))):
+                    at = rows[unsigned(t)] + columns[unsigned(k)]
+                    out[unsigned(t), unsigned(k)] = x[unsigned(at)]

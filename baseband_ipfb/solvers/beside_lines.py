@@ -34,6 +34,14 @@ LONGEST_PIECE = 4096
 GHOST_RESIDUAL = 0.01
 
 
+def lines_in(powers: Powers) -> np.ndarray:
+    """Return the places on the `~.coloured.Ring` of the channels that hold a line."""
+    from scipy.ndimage import median_filter
+
+    bright = powers.signal > LINE_IN_CHANNEL * median_filter(powers.signal, 5)
+    return np.flatnonzero(bright & (powers.source >= 0))
+
+
 def gaps_beside_lines(
     powers: Powers, missing: np.ndarray
 ) -> Iterator[tuple[int, int, int]]:
@@ -41,11 +49,10 @@ def gaps_beside_lines(
 
     ``missing``, ``(n, nchan)``, has the columns that ``powers.source`` names.
     """
-    from scipy.ndimage import binary_erosion, median_filter
+    from scipy.ndimage import binary_erosion
 
-    bright = powers.signal > LINE_IN_CHANNEL * median_filter(powers.signal, 5)
     done = -MENDED_CHANNELS
-    for line in np.flatnonzero(bright & (powers.source >= 0)).tolist():
+    for line in lines_in(powers).tolist():
         if (
             line - done < MENDED_CHANNELS - 1
         ):  # One that lies near an edge is in two channels.

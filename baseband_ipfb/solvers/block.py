@@ -16,6 +16,7 @@ from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.synthesis import Synthesis, Weights, synthesis, tap_sums
+from ..support.finite import not_finite
 from ..support.notes import Notes
 
 ALL = slice(None)
@@ -354,7 +355,7 @@ class Block:
                 starts = packed.starts[t + first - packed.first, i, None]
                 values = np.empty((len(t), 1, len(bank.bins)), np.complex64)
                 packed._replace(first=0, starts=starts)(0, values)
-                missing[t + first - start, i] = ~np.isfinite(values[:, 0])
+                missing[t + first - start, i] = not_finite(values[:, 0])
         return out.view(bank.dtype)
 
 

@@ -6,7 +6,6 @@ with ``H[k, j] = G(j − k + ν)`` and G the channel response. The estimate is
 no row for a channel that is absent or dead.
 """
 
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -17,14 +16,19 @@ from ..kernels.channel_solve import Powers
 from ..kernels.clipping import Unclipping
 from ..kernels.fine import Tables
 from ..kernels.packed import Packed
+from ..kernels.scratch import Scratch
 from ..kernels.strips import Strips, row_of, tables_for, transform_length
+from ..support.finite import not_finite
+from .around_gaps import Strided, around_gaps
 from .beside_lines import (
     HEARD_CHANNELS,
     MENDED_CHANNELS,
     corrections,
     gaps_beside_lines,
+    lines_in,
 )
 from .block import Bank, Block, Solver
+from .completion import Missing
 from .wiener import Wiener
 
 #: Fraction of a channel's response, in power, that may fall outside the band of H. That is
@@ -37,6 +41,10 @@ SPLATTER = 0.003
 FAR_LEAKAGE = 0.04
 #: The least padding. It covers the window, and the spectra that show a value's clipping.
 LEAST_PAD = 32
+#: Gaps are filled as if absent channels held zeros, which errs as noise would whose φ is one over
+#: the number of channels. That is allowed for up to this φ, beyond which it gains under 2% of a
+#: spectrum's power at each gap (measured).
+MOST_GAP_PHI = 1 / 16
 
 
 class Sky(NamedTuple):
@@ -125,6 +133,7 @@ class Coloured(Solver):
         self.skies = skies or []
         # A mode is lost only among many channels, so few of them forget sooner.
         few = 1 / (len(bank.bins) * (1 + bank.real)) if alone else 0
+        self._gap_phi = max(phi, min(few, MOST_GAP_PHI))
         self.pad = max(Wiener(bank, max(phi, few)).pad, least_pad, LEAST_PAD)
         # Where only the Nyquist channel is absent, it must do as well as the white solver.
         nearly_whole = alone and bank.real and 2 * len(bank.bins) == bank.nfft
@@ -178,7 +187,7 @@ class Coloured(Solver):
         how = block.unclipping if spectra.bps < 32 else None
         how = how or Unclipping.none(*block.weight.shape)
         for n, (i, sky) in enumerate(skies.items()):
-            self.fill_gaps(block, spectra, i, sky)
+            self._fill_block(block, spectra, i, sky)
             own = spectra.between(block.first, block.last).only(slice(i, i + 1))
             weight = (block.weight[i] * sky.clipping_gain).astype(np.complex64)
             strips.analyse(n, own, how, int(i), weight, fade)
@@ -191,34 +200,64 @@ class Coloured(Solver):
             (i,) = skies
             out[..., i] = frames[..., 0]
 
-    def fill_gaps(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
-        """Replace what input i lacks by its expectation, given the rest and this sky.
-
-        ``packed`` is the block's `~.Block.whole` spectra, which are changed in place.
-        """
+    def _fill_block(self, block: Block, packed: Packed, i: int, sky: Sky) -> None:
+        """Do `fill_gaps` for input i of a block's `~.Block.whole` spectra, which have NaN."""
         alive = sky.signal > 0
         dead = np.mean(~alive & (block.totals.seen[i] == 0))
         rows = np.flatnonzero(block.lost[:, i] > dead + 0.5 / len(alive))
         if not len(rows):
             return
-        spectra = packed.raw.view(np.complex64).reshape(-1, *block.weight.shape)[:, i]
-        weight = block.weight[i] * alive / np.sqrt(np.where(alive, sky.signal, 1))
+        values = packed.raw.view(np.complex64)
+        ninput, nchan = block.weight.shape
+        spectra = values.reshape(-1, ninput, nchan)[:, i]
+        missing = Missing.among(rows, not_finite(spectra[rows]), alive)
+        spectra[:, ~alive] = spectra[missing.gone] = 0
+        columns = i * nchan + np.arange(nchan)
+        strided = Strided(values, len(spectra), ninput * nchan, columns)
+        self.fill_gaps(strided, missing, block.weight[i], sky, block.scratch)
+
+    def fill_gaps(
+        self,
+        spectra: Strided,
+        missing: Missing,
+        weight: np.ndarray,
+        sky: Sky,
+        scratch: Scratch,
+    ) -> None:
+        """Replace what one input lacks by its expectation, given the rest and this sky.
+
+        ``spectra`` are changed in place. They must hold zeros in dead channels, and in spectra
+        that are gone. ``weight``, ``(nchan,)``, is as in a `.Block`.
+        """
         bank = self.bank
-        weight = weight.astype(np.complex64)
-        # Channels without weight have no say in whether a spectrum is there.
-        missing = np.isnan(spectra.real) & alive
-        gone = rows[(missing[rows] | ~alive).all(1)]
-        spectra[:, ~alive & (block.totals.seen[i] == 0)] = 0
-        spectra[gone] = np.nan
-        own = packed.only(slice(i, i + 1))
-        whitened = replace(block, weight=weight[None], decode=own, unclipping=None)
-        wiener = Wiener(bank, self.phi, np.full((2, 1), max(sky.phi, self.phi)))
-        d = wiener.completed(whitened)[rows, 0]
-        undo = np.divide(1, weight, np.zeros_like(weight), where=weight != 0)
-        spectra[rows] = scipy.fft.fft(d, norm="forward")[:, bank.bins] * undo
-        missing[gone] = False
-        if missing.any():  # Most recorders lose only whole spectra.
-            self._mend_beside_lines(spectra, missing, block.weight[i], sky)
+        alive = sky.signal > 0
+        whitening = weight * alive / np.sqrt(np.where(alive, sky.signal, 1))
+        whitening = whitening.astype(np.complex64)
+        undo = np.divide(1, whitening, np.zeros_like(whitening), where=whitening != 0)
+        phi = np.full((2, 1), max(sky.phi, self._gap_phi))
+        wiener = Wiener(bank, self._gap_phi, phi)
+        channels = np.arange(len(alive))
+        npole = len(bank.window) - 1
+        for part in around_gaps(spectra, missing, npole, wiener.pad, scratch):
+            count = len(part.rows)
+            decode = Packed.floats(part.spectra[:, None], 0)
+            block = Block(bank, whitening[None], decode, 0, count, count, scratch)
+            completion = wiener.completion(block.paths(0, count), 0, scratch)
+            t, k, gone = part.missing
+            found = completion.of_parts(part.missing, everywhere=False) * undo[k]
+            rows, sums = completion.of_gone(gone)
+            whole = scipy.fft.fft(sums, norm="forward")[:, bank.bins] * undo
+            if len(t) and len(lines_in(self.ring.powers(sky))):
+                part.spectra[t, k] = found
+                part.spectra[rows] = whole
+                mask = np.zeros(part.spectra.shape, bool)
+                mask[t, k] = True
+                self._mend_beside_lines(part.spectra, mask, weight, sky)
+                found = part.spectra[t, k]
+            own = part.own[t]
+            spectra.put(part.rows[t[own]], k[own], found[own])
+            own = part.own[rows]
+            spectra.put(part.rows[rows[own], None], channels, whole[own])
 
     def _mend_beside_lines(
         self, spectra: np.ndarray, missing: np.ndarray, weight: np.ndarray, sky: Sky
@@ -245,7 +284,7 @@ class Coloured(Solver):
             near = Powers._make(each[places] for each in powers)
             lo, hi = max(start - self.pad, 0), min(stop + self.pad, len(spectra))
             factors = weight[near.source] * near.used
-            y = np.nan_to_num(spectra[lo:hi, near.source], posinf=0, neginf=0) * factors
+            y = spectra[lo:hi, near.source] * factors
             y *= block_fade(hi - lo, self.pad, 1)[:, None]
             found = corrections(
                 y, missing[lo:hi, near.source] & own[places], near, gains

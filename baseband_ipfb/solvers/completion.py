@@ -1,23 +1,27 @@
-"""The expected values of channels that are missing from part of a spectrum.
+"""The expected values of what is missing from a block's tap sums.
 
 With K the covariance of the tap sums d, and Π the projection on what is missing, the
-expectation u makes ``Π K⁻¹ (d + u)`` zero. Conjugate gradients solve that for a list
-of the missing bins, and touch only the rows that have any. `.long_gaps` spares them the
-middle of a long gap in a few channels.
+expectation u makes ``Π K⁻¹ (d + u)`` zero. Spectra that are *gone*, or wholly missing, are left
+out of K, and so need no iteration. For the rest, conjugate gradients solve for a list of the
+missing bins. Long gaps come first, by `.long_gaps`, which needs only their own channels. What
+is left is near a short gap or a spectrum that is gone, and each step transforms only those rows.
 """
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from ..kernels.cholesky import ranges_near
-from ..kernels.holes import Holes, collect, smooth, spread
+from ..kernels.holes import ROOT_TWO, Holes, collect, gap_lengths, smooth, spread
 from ..kernels.precision import Precision, between
 from ..kernels.scratch import Scratch
 from ..kernels.simd.fft import fft
-from ..kernels.simd.vector import WIDE
-from . import long_gaps
-from .block import Bank, Block
+from ..support.ranges import within
+from .block import Bank
 from .iteration import conjugate_gradients
+from .long_gaps import LONG_GAP, Coupling, LongGaps, padded, pieces
 
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
 COMPLETION_RESIDUAL = 2e-4
@@ -25,72 +29,274 @@ COMPLETION_RESIDUAL = 2e-4
 MAX_STEPS = 100
 #: Bins on either side that the preconditioner takes in; for speed only.
 PRECONDITIONER_BINS = 2
+#: From this many coupled pairs of channels for each bin, long gaps are solved faster by
+#: transforming whole spectra.
+MOST_PAIRS = 8
+#: Real numbers in a row of the lists that conjugate gradients add up.
+LIST_WIDTH = 256
+NO_ROWS = np.zeros(0, int)
 
 
-def complete(
-    block: Block,
-    i: int,
-    d: np.ndarray,
-    missing: np.ndarray,
-    precision: Precision,
-    reach: int,
-) -> None:
-    """Add to input i's tap sums what its partly missing spectra are expected to lack.
+class Missing(NamedTuple):
+    """What one input's spectra lack."""
+
+    #: The row and the channel of each value that is missing from part of a spectrum, by row.
+    rows: np.ndarray
+    channels: np.ndarray
+    #: The rows that are wholly missing, rising.
+    gone: np.ndarray
+
+    @classmethod
+    def under(cls, rows: np.ndarray, mask: np.ndarray, gone: np.ndarray) -> Self:
+        """List what a mask, ``(len(rows), nchan)``, says that these rows lack."""
+        t, channels = np.divmod(np.flatnonzero(mask), mask.shape[1])
+        return cls(rows[t], channels, gone)
+
+    @classmethod
+    def among(cls, rows: np.ndarray, mask: np.ndarray, alive: np.ndarray) -> Self:
+        """Do as `under`, for the channels that are ``alive``. A row that lacks them all is gone."""
+        mask = mask & alive
+        gone = mask.all(1) if alive.all() else (mask == alive).all(1)
+        mask[gone] = False
+        return cls.under(rows, mask, rows[gone])
+
+
+class Completion:
+    """Finds what input i of some tap sums is expected to lack.
 
     Parameters
     ----------
     d : ndarray, shape (n, ninput, nfft)
-        The whole block's tap sums, from `.Block.paths`. They are changed in place.
-    missing : bool ndarray, shape (n, ninput, nchan)
-        What its partly missing spectra lack, from the same call.
+        The tap sums, with zeros for the missing values. Some or all of those are added to it.
     precision : Precision
         K⁻¹.
     reach : int
         The frames that the filter remembers.
     """
-    bank = block.bank
-    lost = block.lost[:, i]
-    lanes = d.view(np.float32)
-    partly = block.partial(block.first, block.last)[:, i]
-    # K is banded, so what lies deeper in a gap is expected to be zero, as it is already.
-    npole = len(bank.window) - 1
-    near_data = np.convolve(lost < 1, np.ones(2 * npole + 1))[npole:][: len(lost)] > 0
-    counted = block.weight[i] != 0
-    partly[partly] = (missing[partly, i] & counted).any(1)
-    damaged = np.flatnonzero(partly | (lost == 1) & near_data)
-    taps = _preconditioner(bank, precision)
-    for lo, hi in ranges_near(np.flatnonzero(partly), reach, 0, len(d)):
-        rows = damaged[(lo <= damaged) & (damaged < hi)]
-        mask = np.zeros((len(rows), bank.lanes // 2 + bank.real), bool)
-        mask[:, bank.bins] = missing[rows, i] & counted
-        mask[~partly[rows]] = True
-        given = lanes.reshape(len(d), -1), i * bank.lanes
-        left = np.ones(len(rows), bool)
-        for some, deep in long_gaps.steady_rows(rows, mask, reach):
-            bins = mask[some[0]]
-            # The end bins of a real bank have no imaginary part, and so no such kernel.
-            if partly[rows[some[0]]] and not (bank.real and (bins[0] or bins[-1])):
-                kernel = _kernel(bank, precision, bins, reach, block.scratch)
-                steady = MissingBins(
-                    bank, precision, rows[some], mask[some], block.scratch
-                )
-                lanes[rows[some[deep]], i] += steady.filtered(*given, kernel)[deep]
-                left[some[deep]] = False
-        rows = rows[left]
-        unknown = MissingBins(bank, precision, rows, mask[left], block.scratch)
-        lanes[rows[partly[rows]], i] += unknown.solve(*given, taps)[partly[rows]]
+
+    def __init__(
+        self,
+        bank: Bank,
+        d: np.ndarray,
+        i: int,
+        precision: Precision,
+        reach: int,
+        scratch: Scratch,
+    ) -> None:
+        self.bank = bank
+        self.precision = precision
+        self.reach = reach
+        self.scratch = scratch
+        self._lanes = d.view(np.float32).reshape(len(d), -1)
+        self._column = i * bank.lanes
+        self._own = d.view(np.float32)[:, i]
+
+    def of_parts(self, missing: Missing, everywhere: bool) -> np.ndarray:
+        """Return the expected values that partly missing spectra lack, times their weights.
+
+        They are added to the tap sums ``everywhere``, or else only as far as `of_gone` needs.
+        """
+        if not len(missing.rows):
+            return np.zeros(0, np.complex64)
+        bins = self.bank.bins[missing.channels]
+        rows = missing.rows
+        order: slice | np.ndarray = slice(None)
+        if (np.diff(self.bank.bins) < 0).any():
+            order = np.argsort(rows * self.bank.nfft + bins, kind="stable")
+        bins = bins[order]
+        long = self._in_long_gaps(rows, bins, missing.gone)
+        found = np.zeros(len(rows), np.complex64)
+        settled = long & ~self._near(np.append(rows[~long], missing.gone), 1)[rows]
+        solved = self._solve_long_gaps(rows, bins, long, settled, missing.gone, found)
+        left = np.append(rows[~solved], missing.gone)
+        known = solved & (everywhere or self._near(left, 2)[rows])
+        if known.any():
+            unknown = MissingBins(self.bank, rows[known], bins[known], self.scratch)
+            self._own[unknown.rows] += unknown.tap_sums(unknown.listed(found[known]))
+        if (again := self._near(left, 1)[rows]).any():
+            found[again] += self._solve_rows(
+                rows[again], bins[again], long[again], missing.gone
+            )
+        out = np.empty_like(found)
+        out[order] = found
+        return out
+
+    def of_gone(self, gone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows among those ``gone`` whose expectation is not zero, and its tap sums.
+
+        What partly missing spectra lack must have been added, by `of_parts`.
+        """
+        count = len(self._lanes)
+        # K is banded, so what lies deeper in a gap has nothing in common with any data.
+        npole = len(self.bank.window) - 1
+        present = np.ones(count, bool)
+        present[gone] = False
+        rows = gone[within(present, npole)[gone]]
+        out = self.scratch.array("gone sums", (len(rows), self.bank.lanes), np.float32)
+        if len(rows):
+            beyond = np.r_[-npole:0, gone, count : count + npole]
+            given = self._lanes, self._column, np.arange(count)
+            between(self.precision, *given, rows, beyond, out)
+        return rows, out.view(self.bank.dtype)
+
+    def _near(self, rows: np.ndarray, reaches: int) -> np.ndarray:
+        """Say which of all rows lie within so many times the filter's memory of these."""
+        marked = np.zeros(len(self._lanes), bool)
+        marked[rows] = True
+        return within(marked, reaches * self.reach)
+
+    def _in_long_gaps(
+        self, rows: np.ndarray, bins: np.ndarray, gone: np.ndarray
+    ) -> np.ndarray:
+        """Say which values lie in a long gap of their bin. Rows that are gone do not end one."""
+        recorded = np.ones(len(self._lanes), int)
+        recorded[gone] = 0
+        lengths = np.empty(len(rows), int)
+        work = np.full((2, self.bank.nfft), -2)
+        gap_lengths(np.cumsum(recorded)[rows], bins, work, lengths)
+        return lengths >= LONG_GAP
+
+    @cached_property
+    def _coupling(self) -> Coupling:
+        return Coupling(self.bank, self.precision)
+
+    def _residual(self, unknown: "MissingBins", gone: np.ndarray) -> np.ndarray:
+        """Return ``−Π K⁻¹ d``, as a list."""
+        given = self._lanes, self._column, np.arange(len(self._lanes))
+        return -unknown.projected(self.precision, *given, gone)
+
+    def _solve_long_gaps(
+        self,
+        rows: np.ndarray,
+        bins: np.ndarray,
+        long: np.ndarray,
+        settled: np.ndarray,
+        gone: np.ndarray,
+        found: np.ndarray,
+    ) -> np.ndarray:
+        """Solve for the ``long`` values as if nothing else were missing, and say which were.
+
+        The results go into ``found``. They are right for those that are ``settled``, far from
+        all other loss, so pieces of time that have none of those are skipped.
+        """
+        solved = np.zeros(len(rows), bool)
+        if not settled.any():
+            return solved
+        which = np.flatnonzero(long)
+        rows, bins, settled = rows[which], bins[which], settled[which]
+        unknown = MissingBins(self.bank, rows, bins, self.scratch)
+        residual = unknown.values(self._residual(unknown, NO_ROWS))
+        reach = self.reach
+        for start, stop in pieces(unknown.rows, reach):
+            limits = np.array([start - reach, start, stop, stop + reach])
+            lo, first, last, hi = np.searchsorted(rows, limits)
+            if not settled[first:last].any():
+                continue
+            also = gone[slice(*np.searchsorted(gone, limits[::3]))]
+            values = self._solve_piece(
+                rows[lo:hi] - limits[0],
+                bins[lo:hi],
+                residual[lo:hi],
+                also - limits[0],
+                stop - start + 2 * reach,
+            )
+            if values is not None:
+                found[which[first:last]] = values[first - lo : last - lo]
+                solved[which[first:last]] = True
+        return solved
+
+    def _solve_piece(
+        self,
+        times: np.ndarray,
+        bins: np.ndarray,
+        residual: np.ndarray,
+        gone: np.ndarray,
+        length: int,
+    ) -> np.ndarray | None:
+        """Solve for long gaps in a piece of time, unless they are in too many channels."""
+        bank = self.bank
+        coupling = self._coupling
+        if (
+            bank.real
+        ):  # A channel is also coupled to the mirror images of those near an end.
+            inwards = np.minimum(bins, bank.nfft // 2 - bins)
+            mirrored = (inwards > 0) & (inwards <= coupling.width)
+            times = np.append(times, times[mirrored])
+            bins = np.append(bins, bank.nfft - bins[mirrored])
+            residual = np.append(residual, residual[mirrored].conj())
+        # The channels are missing from spectra that are gone too, and from those that round the
+        # length up. With no breaks there, a gap that fills the piece takes a single step.
+        counts = np.bincount(bins)
+        ending = np.arange(length, padded(length))
+        for rows, channels in (
+            (gone, counts > 0),
+            (ending, counts + len(gone) == length),
+        ):
+            times = np.append(times, rows.repeat(channels.sum()))
+            bins = np.append(bins, np.tile(np.flatnonzero(channels), len(rows)))
+        gaps = LongGaps(coupling, times, bins, length, self.scratch)
+        if len(gaps.pairs()[0]) > MOST_PAIRS * bank.lanes // 2:
+            return None
+        found = conjugate_gradients(
+            _on_lists(gaps.matrix(), len(bins)),
+            _listed(residual, len(bins)),
+            COMPLETION_RESIDUAL,
+            MAX_STEPS,
+            _on_lists(gaps.preconditioner(), len(bins)),
+        )[0]
+        return found.ravel().view(np.complex64)
+
+    def _solve_rows(
+        self, rows: np.ndarray, bins: np.ndarray, long: np.ndarray, gone: np.ndarray
+    ) -> np.ndarray:
+        """Solve for any values, by transforming their rows, and add them to the tap sums."""
+        unknown = MissingBins(self.bank, rows, bins, self.scratch)
+        taps = _preconditioner(self.bank, self.precision)
+        along_time = None
+        if long.any():
+            # Rows that are far apart need not be so in the preconditioner.
+            steps = np.diff(rows[long], prepend=rows[long][0]).clip(max=LONG_GAP)
+            times = np.cumsum(steps)
+            length = max(times[-1] + LONG_GAP, 4 * self.reach)
+            gaps = LongGaps(self._coupling, times, bins[long], length, self.scratch)
+            along_time = gaps.preconditioner()
+        places = np.flatnonzero(long)
+
+        def precondition(listed: np.ndarray) -> np.ndarray:
+            out = np.zeros_like(listed)
+            given, found = (each.ravel().view(np.complex64) for each in (listed, out))
+            if len(places) < len(long):
+                short = given.copy()
+                short[places] = 0
+                smooth(unknown.holes, short.view(np.float32), taps, out.ravel())
+            if along_time:
+                found[places] = along_time(given[places])
+            return out
+
+        def matrix(listed: np.ndarray) -> np.ndarray:
+            sums = unknown.tap_sums(listed)
+            return unknown.projected(self.precision, sums, 0, unknown.rows, gone)
+
+        residual = self._residual(unknown, gone)
+        found = conjugate_gradients(
+            matrix, residual, COMPLETION_RESIDUAL, MAX_STEPS, precondition
+        )[0]
+        self._own[unknown.rows] += unknown.tap_sums(found)
+        return unknown.values(found)
 
 
-def _kernel(
-    bank: Bank, precision: Precision, bins: np.ndarray, reach: int, scratch: Scratch
-) -> np.ndarray:
-    """Return the `~.long_gaps.inverse_kernel` for a gap in the bins of this mask."""
-    nbin = int(bins.sum())
-    rows = np.arange(long_gaps.probe_rows(nbin, reach))
-    probe = MissingBins(bank, precision, rows, np.tile(bins, (len(rows), 1)), scratch)
-    return long_gaps.inverse_kernel(
-        lambda values: probe.by_row(probe.matrix(probe.listed(values))), nbin, reach
-    )
+def _listed(values: np.ndarray, count: int) -> np.ndarray:
+    """Return room for ``count`` complex numbers as rows of real ones, with these and then zeros."""
+    out = np.zeros((-(-2 * count // LIST_WIDTH), LIST_WIDTH), np.float32)
+    out.ravel().view(np.complex64)[: len(values)] = values
+    return out
+
+
+def _on_lists(
+    function: Callable[[np.ndarray], np.ndarray], count: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Make a map of ``count`` complex numbers into one of what `_listed` gives."""
+    return lambda x: _listed(function(x.ravel().view(np.complex64)[:count]), count)
 
 
 def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
@@ -101,84 +307,72 @@ def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
     """
     diagonal = precision.table[precision.base[:-1]].ravel()[: bank.lanes]
     paths = diagonal[:: bank.lanes // bank.nfft].astype(float)
-    lags = np.fft.rfft(paths).real[: min(PRECONDITIONER_BINS, bank.nfft // 2) + 1]
-    error = scipy.linalg.solve_toeplitz(lags / lags[0], np.eye(len(lags))[0])
-    return np.correlate(error, error, "full")[len(lags) - 1 :].astype(np.float32)
+    count = min(PRECONDITIONER_BINS, bank.nfft // 2) + 1
+    lags = np.fft.rfft(paths, norm="forward").real[:count]
+    error = scipy.linalg.solve_toeplitz(lags, np.eye(count)[0])
+    taps = np.correlate(error, error, "full")[count - 1 :] / error[0]
+    return taps.astype(np.float32)
 
 
 class MissingBins:
-    """The unknowns: the bins under ``mask``, ``(len(rows), nbin)``, in a block's ``rows``.
+    """The unknowns, given each one's row and bin, in rising order.
 
-    They are held as one list of real numbers, which is padded and cut into rows for the kernels.
+    They are held as one *list* of real numbers, which is padded and cut into rows. In it, the end
+    bins of a real bank have the scale that `.holes` gives them.
     """
 
     def __init__(
-        self,
-        bank: Bank,
-        precision: Precision,
-        rows: np.ndarray,
-        mask: np.ndarray,
-        scratch: Scratch,
+        self, bank: Bank, rows: np.ndarray, bins: np.ndarray, scratch: Scratch
     ) -> None:
-        self.precision = precision
-        self.rows = rows
+        starts = np.diff(rows, prepend=-1) > 0
+        #: The rows that have any, once each.
+        self.rows = rows[starts]
+        self.holes = Holes.of(np.cumsum(starts) - 1, bins, bank.nfft, bank.real)
+        self.bank = bank
         self.scratch = scratch
-        self.holes = Holes.under(mask, bank.nfft, bank.real)
-        self.shape = -(-self.holes.place[-1] // (4 * WIDE)), 4 * WIDE
+        self._count = len(bins)
+        self._ends = NO_ROWS
+        if bank.real:
+            self._ends = np.flatnonzero((bins == 0) | (2 * bins == bank.nfft))
         # Apart, since `between` may write a little beyond the one while it reads the other.
-        self.bins = scratch.array("damaged bins", (len(rows), bank.lanes), np.float32)
-        self.sums = scratch.array("damaged sums", (len(rows), bank.lanes), np.float32)
+        shape = len(self.rows), bank.lanes
+        self._bins = scratch.array("damaged bins", shape, np.float32)
+        self._sums = scratch.array("damaged sums", shape, np.float32)
+
+    def listed(self, values: np.ndarray) -> np.ndarray:
+        """Return the list that holds these complex values."""
+        out = _listed(values, self._count)
+        out.ravel()[2 * self._ends] /= ROOT_TWO
+        return out
+
+    def values(self, listed: np.ndarray) -> np.ndarray:
+        """Return the complex values that a list holds."""
+        out = listed.ravel().view(np.complex64)[: self._count].copy()
+        out[self._ends] = out[self._ends].real * ROOT_TWO
+        return out
+
+    def tap_sums(self, listed: np.ndarray) -> np.ndarray:
+        """Return the `rows` that hold only the listed bins, valid until the next step."""
+        # The FFT of half the length gives half of a real frame.
+        spread(self.holes, (1 + self.bank.real) * listed.ravel(), self._bins)
+        self._transform(self._bins, 1, self._sums)
+        return self._sums
+
+    def projected(
+        self,
+        precision: Precision,
+        d: np.ndarray,
+        column: int,
+        given: np.ndarray,
+        gone: np.ndarray,
+    ) -> np.ndarray:
+        """Return ``Π K⁻¹ d`` as a list. The arguments are those of `~.precision.between`."""
+        between(precision, d, column, given, self.rows, gone, self._bins)
+        self._transform(self._bins, -1, self._sums)
+        listed = _listed(NO_ROWS, self._count)
+        collect(self.holes, self._sums, listed.ravel())
+        listed /= self.bank.nfft
+        return listed
 
     def _transform(self, source: np.ndarray, sign: int, target: np.ndarray) -> None:
         fft(source.view(np.complex64), sign, self.scratch, target.view(np.complex64))
-
-    def _tap_sums(self, listed: np.ndarray) -> np.ndarray:
-        """Return the rows that hold only these bins, valid until the next step."""
-        spread(self.holes, listed.ravel(), self.bins)
-        self._transform(self.bins, 1, self.sums)
-        return self.sums
-
-    def _projected(self, d: np.ndarray, column: int, given: np.ndarray) -> np.ndarray:
-        """Return ``Π K⁻¹ d``, for tap sums that are zero but in the ``given`` rows."""
-        between(self.precision, d, column, given, self.rows, self.bins)
-        self._transform(self.bins, -1, self.sums)
-        listed = np.zeros(self.shape, np.float32)
-        collect(self.holes, self.sums, listed.ravel())
-        return listed
-
-    def matrix(self, listed: np.ndarray) -> np.ndarray:
-        """Return ``Π K⁻¹ u`` for a list u."""
-        return self._projected(self._tap_sums(listed), 0, self.rows)
-
-    def by_row(self, listed: np.ndarray) -> np.ndarray:
-        """Return a list as ``(nrow, 2·nbin)``. All rows must lack the same bins."""
-        return listed.ravel()[: self.holes.place[-1]].reshape(len(self.rows), -1)
-
-    def listed(self, values: np.ndarray) -> np.ndarray:
-        """Return the list that `by_row` makes these values of."""
-        out = np.zeros(self.shape, np.float32)
-        self.by_row(out)[...] = values
-        return out
-
-    def filtered(self, d: np.ndarray, column: int, kernel: np.ndarray) -> np.ndarray:
-        """Return what `solve` does deep in a long gap, given its `~.long_gaps.inverse_kernel`."""
-        r = -self.by_row(self._projected(d, column, np.arange(len(d))))
-        return self._tap_sums(self.listed(long_gaps.convolved(kernel, self.rows, r)))
-
-    def solve(self, d: np.ndarray, column: int, taps: np.ndarray) -> np.ndarray:
-        """Return u for each of `rows`, as the real numbers of a frame.
-
-        ``d``, ``(n, any)``, has the input's tap sums from this ``column`` on. ``taps`` are
-        the preconditioner's.
-        """
-
-        def precondition(listed: np.ndarray) -> np.ndarray:
-            out = np.zeros_like(listed)
-            smooth(self.holes, listed.ravel(), taps, out.ravel())
-            return out
-
-        r = -self._projected(d, column, np.arange(len(d)))
-        found = conjugate_gradients(
-            self.matrix, r, COMPLETION_RESIDUAL, MAX_STEPS, precondition
-        )[0]
-        return self._tap_sums(found)

@@ -1,71 +1,164 @@
-"""The expected values of a few channels that are missing for a long time.
+"""The equations of `.completion` for channels that are missing for many spectra in a row.
 
-Far from where such a gap changes, the equations of `.completion` are the same at all times.
-An FFT along time then solves them at once, where conjugate gradients take tens of steps.
+K⁻¹ couples two values by a function of their lag and of the distance between their bins, and it
+dies away with both. So it acts on the missing channels alone: an FFT of each along time, and a sum
+over those nearby. Nothing is done for the rest of the band. In a gap that never ended, the inverse
+of that sum would be the answer, which makes it a good preconditioner for any long gap.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 import scipy.fft
 
-#: For speed only: the most bins that are solved in this way, and the fewest rows that it must
-#: settle, over those that it takes to find the equations.
-MOST_BINS, WORTHWHILE = 16, 1
-#: The rows between the impulses that show the equations, over those that the filter remembers.
-PROBE_PERIOD = 4
+from ..kernels.cholesky import ranges_near
+from ..kernels.holes import mix
+from ..kernels.precision import Precision
+from ..kernels.scratch import Scratch, fast_length
+from ..kernels.simd.fft import fft
+from .block import Bank
+
+#: A gap is long from this many spectra; for speed only.
+LONG_GAP = 16
+#: Bins are coupled as far as K⁻¹ has this root sum of squares. Its eigenvalues are about 1 or more.
+WEAKEST_COUPLING = 3e-5
+#: Adjacent channels that the preconditioner takes together; for speed only.
+MOST_ADJACENT = 8
+#: The spectra in a piece of time: at least so many, and so many times those that the filter
+#: remembers, which are spoilt at either end; for speed only.
+PIECE, PIECE_REACHES = 2560, 10
 
 
-def steady_rows(
-    rows: np.ndarray, mask: np.ndarray, reach: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the places in ``rows`` that lack the same few bins, and which of them are deep.
+class Coupling:
+    """K⁻¹ by lag and by the distance between bins, and its inverse among adjacent channels."""
 
-    ``mask``, ``(len(rows), nbin)``, says what each row lacks. A row is deep if those within
-    ``reach`` on either side lack the same.
-    """
-    steps = (np.diff(rows) > 1) | (mask[1:] != mask[:-1]).any(1)
-    edges = np.flatnonzero(np.r_[True, steps, True])
-    runs: dict[bytes, list[range]] = {}
-    for n in np.flatnonzero(np.diff(edges) > 2 * reach):
-        runs.setdefault(mask[edges[n]].tobytes(), []).append(range(*edges[n : n + 2]))
-    for alike in runs.values():
-        places = np.concatenate(alike)
-        deep = np.concatenate(
-            [np.pad(np.ones(len(run) - 2 * reach, bool), reach) for run in alike]
+    def __init__(self, bank: Bank, precision: Precision) -> None:
+        self.nfft = bank.nfft
+        table = precision.table
+        lanes = np.zeros(
+            (precision.span.max(), len(precision.span), table.shape[1]), "f4"
         )
-        nbin = int(mask[places[0]].sum())
-        if nbin <= MOST_BINS and deep.sum() > WORTHWHILE * probe_rows(nbin, reach):
-            yield places, deep
+        for strip, (base, span) in enumerate(
+            zip(precision.base, precision.span, strict=False)
+        ):
+            lanes[:span, strip] = table[base : base + span]
+        paths = lanes.reshape(len(lanes), -1)[:, : bank.lanes : bank.lanes // bank.nfft]
+        #: For each distance, modulo nfft, its values at lags from 0 on. It is even in the lag.
+        self._lags = scipy.fft.fft(paths, norm="forward").T
+        sizes = np.linalg.norm(self._lags[: bank.nfft // 2 + 1], axis=1)
+        #: The farthest that bins are coupled.
+        self.width = int(np.flatnonzero(sizes > WEAKEST_COUPLING).max(initial=0))
+        self._inverses: dict[int, np.ndarray] = {}
+
+    def gains(self, distances: np.ndarray, length: int) -> np.ndarray:
+        """Return K⁻¹ for these distances, at the frequencies of an FFT of this length."""
+        return _even_spectra(self._lags[distances], length)
+
+    def inverse_gains(self, count: int, length: int) -> np.ndarray:
+        """Return the inverse of `gains` among adjacent channels, ``(count², length)``."""
+        if count not in self._inverses:
+            # The inverse forgets as soon as K⁻¹ does, so a few frequencies show it.
+            nlag = self._lags.shape[1]
+            places = np.arange(count)
+            gains = self.gains((places[:, None] - places).ravel(), 2 * nlag)
+            matrices = gains.T[: nlag + 1].reshape(-1, count, count)
+            inverse = np.linalg.inv(matrices).reshape(nlag + 1, -1).T
+            both = np.hstack([inverse, inverse[:, -2:0:-1]])
+            self._inverses[count] = scipy.fft.ifft(both)[:, :nlag]
+        return _even_spectra(self._inverses[count], length)
 
 
-def probe_rows(nbin: int, reach: int) -> int:
-    """Return the rows that `inverse_kernel` needs for so many missing bins."""
-    return 2 * nbin * PROBE_PERIOD * reach
+def _even_spectra(lags: np.ndarray, length: int) -> np.ndarray:
+    """Return the FFTs of even functions, each given for lags from 0 on."""
+    lags = lags[:, : (length + 1) // 2]
+    series = np.zeros((len(lags), length), np.complex64)
+    series[:, : lags.shape[1]] = lags
+    series[:, : -lags.shape[1] : -1] = lags[:, 1:]
+    return scipy.fft.fft(series, overwrite_x=True)
 
 
-def inverse_kernel(
-    matrix: Callable[[np.ndarray], np.ndarray], nbin: int, reach: int
-) -> np.ndarray:
-    """Return the convolution that undoes ``matrix`` in an endless gap.
+class LongGaps:
+    """Missing values at these ``times`` and ``bins``. Time wraps round at `padded` ``length``.
 
-    ``matrix`` maps the parts of the missing bins, ``(probe_rows, 2·nbin)``, to the same shape.
-    The result is ``(nlag, 2·nbin, 2·nbin)``, with lag 0 in the middle.
+    The maps that it gives take and return a complex number for each value.
     """
-    nparts, period = 2 * nbin, PROBE_PERIOD * reach
-    impulses = np.zeros((nparts, period, nparts), np.float32)
-    impulses[:, period // 2] = np.eye(nparts)
-    responses = matrix(impulses.reshape(-1, nparts)).reshape(impulses.shape)
-    spectrum = np.fft.rfft(responses.transpose(1, 2, 0).astype(float), axis=0)
-    return np.fft.irfft(np.linalg.inv(spectrum), axis=0).astype(np.float32)
+
+    def __init__(
+        self,
+        coupling: Coupling,
+        times: np.ndarray,
+        bins: np.ndarray,
+        length: int,
+        scratch: Scratch,
+    ) -> None:
+        self.coupling = coupling
+        self.length = padded(length)
+        self.scratch = scratch
+        missing = np.bincount(bins) > 0
+        self.bins = np.flatnonzero(missing)
+        self._places = (np.cumsum(missing) - 1)[bins] * self.length + times
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pairs of missing channels that are coupled, as indices into `bins`."""
+        distances = abs(self.bins[:, None] - self.bins)
+        around = np.minimum(distances, self.coupling.nfft - distances)
+        i, j = np.nonzero(around <= self.coupling.width)
+        return i, j
+
+    def matrix(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return ``Π K⁻¹``, if no spectrum is wholly missing."""
+        i, j = self.pairs()
+        distances, which = np.unique(self.bins[i] - self.bins[j], return_inverse=True)
+        return self._map(self.coupling.gains(distances, self.length), [i, j, which])
+
+    def preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return what undoes `matrix` deep in a gap, for adjacent channels with no others near."""
+        gains, terms = [], []
+        firsts: dict[int, int] = {}
+        ends = np.flatnonzero(np.diff(self.bins, prepend=-2, append=-2) != 1).tolist()
+        for start, stop in pairwise(ends):
+            for first in range(start, stop, MOST_ADJACENT):
+                count = min(MOST_ADJACENT, stop - first)
+                if count not in firsts:
+                    firsts[count] = sum(map(len, gains))
+                    gains.append(self.coupling.inverse_gains(count, self.length))
+                terms += [
+                    (first + n // count, first + n % count, firsts[count] + n)
+                    for n in range(count**2)
+                ]
+        return self._map(np.vstack(gains), np.transpose(terms))
+
+    def _map(
+        self, gains: np.ndarray, terms: np.ndarray | list[np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the convolution that has these gains and terms, as `~.holes.mix` names them."""
+        apart = np.stack([gains.real, gains.imag], 1) / np.float32(self.length)
+        listed = np.stack(list(terms), 1)
+        shape = len(self.bins), self.length
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            scratch = self.scratch
+            x = scratch.array("long gaps", shape, np.complex64)
+            y = scratch.array("long gaps' spectra", shape, np.complex64)
+            x[...] = 0
+            x.ravel()[self._places] = values
+            fft(x, -1, scratch, y)
+            mix(apart, listed, y.view(np.float32), x.view(np.float32))
+            return fft(x, 1, scratch, y).ravel().take(self._places)
+
+        return apply
 
 
-def convolved(kernel: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Apply an `inverse_kernel` to values that are zero but in these rows, and return those."""
-    rows = rows - rows[0]
-    length = scipy.fft.next_fast_len(int(rows[-1]) + len(kernel), real=True)
-    series = np.zeros((values.shape[1], length), np.float32)
-    series[:, rows] = values.T
-    gains = scipy.fft.rfft(kernel.transpose(1, 2, 0), length)
-    product = np.einsum("ijf,jf->if", gains, scipy.fft.rfft(series))
-    return scipy.fft.irfft(product, length)[:, rows + len(kernel) // 2].T
+def padded(length: int) -> int:
+    """Return the length, from this one on, at which `LongGaps` wraps round."""
+    return 32 * fast_length(-(-length // 32))
+
+
+def pieces(rows: np.ndarray, reach: int) -> Iterator[tuple[int, int]]:
+    """Yield ranges that cover these rising rows, and are solved with ``reach`` more at each end."""
+    most = max(PIECE, PIECE_REACHES * reach) - 2 * reach
+    for lo, hi in ranges_near(rows, reach, -reach, rows[-1] + reach + 1):
+        count = -(-(hi - lo - 2 * reach) // most)
+        limits = np.linspace(lo + reach, hi - reach, count + 1).astype(int)
+        yield from pairwise(limits.tolist())

@@ -12,9 +12,9 @@ import numpy as np
 from ..bank.error import LEAST_PHI
 from ..kernels import cholesky
 from ..kernels.recursion import Pipeline, advance, filter_sums, pipeline
-from ..kernels.scratch import aligned
+from ..kernels.scratch import Scratch, aligned
 from .block import Bank, Block, Solver
-from .completion import complete
+from .completion import Completion, Missing
 from .steady import DECAY, Filter, filters_of
 
 
@@ -141,11 +141,15 @@ class Wiener(Solver):
         They are set to their expectation, which is the same as leaving them out.
         """
         shape = (len(block.lost), *block.weight.shape)
-        missing = block.scratch.array("missing", shape, bool)
-        d = block.paths(block.first, block.last, missing)
-        for i in np.flatnonzero(block.partial(block.first, block.last).any(0)):
-            precision = self.opening[i].precision(self.filters.npole)
-            complete(block, int(i), d, missing, precision, self.pad)
+        mask = block.scratch.array("missing", shape, bool)
+        d = block.paths(block.first, block.last, mask)
+        partly = block.partial(block.first, block.last)
+        for i in np.flatnonzero(partly.any(0)).tolist():
+            rows = np.flatnonzero(partly[:, i])
+            gone = np.flatnonzero(block.lost[:, i] == 1)
+            # Channels without weight add nothing, whatever they hold.
+            missing = Missing.under(rows, mask[rows, i] & (block.weight[i] != 0), gone)
+            self.completion(d, i, block.scratch).of_parts(missing, everywhere=True)
         return d
 
     def completed(self, block: Block) -> np.ndarray:
@@ -154,27 +158,16 @@ class Wiener(Solver):
         A filter that knows nothing of gaps then gives the answer that leaves them out.
         """
         d = self.bridged(block)
-        taps = self.bank.taps.astype(np.float32)
-        half = self.bank.half
-        for i, present in enumerate(block.present(block.first, block.last).T):
-            if present.all():
-                continue
-            # Spectra farther from any data share no sample with it, and stay zero.
-            overlap = np.ones(2 * len(self.bank.window) - 1)
-            near = np.convolve(present, overlap)[len(overlap) // 2 :][: len(d)] > 0
-            gaps = np.flatnonzero(near & ~present)
-            if not len(gaps):
-                continue
-            lo, hi = np.flatnonzero(near)[[0, -1]] + [0, 1]
-            # The frames under those spectra, of which the first is number ``start`` of d[lo:].
-            start = gaps[0] - lo - half
-            shape = (gaps[-1] - gaps[0] + 2 * half + 1, self.bank.nfft)
-            x = block.scratch.array("mended", shape, d.dtype)
-            phi = np.sqrt(self.noise[i])
-            self._mend(d[lo:hi, i], present[lo:hi], gaps - lo, phi, 1.0, start, x)
-            rows = gaps - gaps[0]
-            d[gaps, i] = sum(tap * x[rows + r] for r, tap in enumerate(taps))
+        for i in np.flatnonzero((block.lost == 1).any(0)).tolist():
+            gone = np.flatnonzero(block.lost[:, i] == 1)
+            rows, sums = self.completion(d, i, block.scratch).of_gone(gone)
+            d[rows, i] = sums
         return d
+
+    def completion(self, d: np.ndarray, i: int, scratch: Scratch) -> Completion:
+        """Return what completes input i of the tap sums d, ``(n, ninput, nfft)``."""
+        precision = self.opening[i].precision(self.filters.npole)
+        return Completion(self.bank, d, i, precision, self.pad, scratch)
 
     def _mend(
         self,

@@ -173,7 +173,7 @@ def test_nothing_is_given_up_for_long(tmp_path, monkeypatch, lost):
 
 @pytest.mark.parametrize("piece", [1 << 21, 1 << 14])
 def test_a_line_beside_a_lost_channel_has_no_ghosts(monkeypatch, piece):
-    monkeypatch.setattr("baseband_ipfb.inverse.sub_bands.FILLED_VALUES", piece)
+    monkeypatch.setattr("baseband_ipfb.solvers.around_gaps.JOINED_VALUES", piece)
     spectra = recorded("a line on an edge")[:16000].copy()
     whole = abs(rechannelized(spectra, factor=16).read()[420:630]) ** 2
     spectra[6400:10400, 8:12] = np.nan

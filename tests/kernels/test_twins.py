@@ -225,7 +225,7 @@ def test_precision(rng, lanes, given, wanted, reach):
     reaches = np.full(-(-lanes // 64), reach)
     precision = tabulated(by_strip(poles, 1), by_strip(scale, 1), reaches)
     out = aligned((len(wanted), lanes), np.float32)
-    between(precision, sums, lanes, given, wanted, out)
+    between(precision, sums, lanes, given, wanted, given[:0], out)
     # Only the table is cut, where it has fallen to 3e-5.
     assert mismatch(out, z[wanted]) < (1e-9 if len(given) == 3 else 1e-12)
 
@@ -234,8 +234,8 @@ def test_precision(rng, lanes, given, wanted, reach):
 @pytest.mark.parametrize("nfft", [2, 6, 64])
 def test_holes(rng, real, nfft):
     mask = rng.random((5, nfft // 2 + 1 if real else nfft)) < 0.7
-    mask[1], mask[3] = False, True
-    holes, factor = Holes.under(mask, nfft, real), np.ones(mask.shape[1])
+    mask[1], mask[4] = False, True
+    holes, factor = Holes.of(*np.nonzero(mask), nfft, real), np.ones(mask.shape[1])
     listed, bins = spectra_of(rng, mask.sum()), np.zeros(mask.shape, complex)
     bins[mask] = listed
     rows = np.empty((5, nfft // 2 if real else nfft), np.complex64)

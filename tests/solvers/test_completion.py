@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 from reference import forward, matrix, mismatch, noise, stamped
+from scipy.sparse.linalg import spsolve
 
 from baseband_ipfb import PFB, InversePFB, invert
 from baseband_ipfb.solvers import long_gaps
@@ -54,20 +56,38 @@ def test_samples_do_not_depend_on_order_or_threads(rng, small_blocks):
         assert_array_equal(stream.read(7200), expected[start : start + 7200])
 
 
-@pytest.mark.parametrize("complex_input", [False, True])
-@pytest.mark.parametrize("bins", [slice(0, 2), slice(1, 4)])
-def test_a_long_gap_is_filtered_as_it_would_be_iterated(
-    rng, monkeypatch, complex_input, bins
-):
-    pfb = PFB(24, complex_input=complex_input)
-    spectra = forward(noise(rng, 24 * 4003, complex_input), pfb.window)
-    spectra[300:3700, bins] = spectra[1500:1520] = spectra[2500, 9] = np.nan
-    filtered = []
-    convolved = long_gaps.convolved
-    monkeypatch.setattr(
-        long_gaps, "convolved", lambda *given: filtered.append(1) or convolved(*given)
-    )
-    found = invert(spectra, pfb, phi=0.15)
-    assert len(filtered) == (complex_input or bins.start > 0)
-    monkeypatch.setattr(long_gaps, "MOST_BINS", 0)
-    assert mismatch(found, invert(spectra, pfb, phi=0.15)) < 1e-6
+def by_likelihood(spectra, pfb, phi):
+    """Return the same as `dense`, by a sparse solve, which a long recording needs."""
+    if not pfb.complex_input:
+        spectra = np.hstack([spectra, spectra[:, -2:0:-1].conj()])
+    good, gain = np.isfinite(spectra), pfb.window.sum() / pfb.nfft**0.5
+    one = scipy.sparse.csr_array(matrix(pfb.window, 1)[0] / gain)
+    taps = (one[:, r * pfb.nfft : (r + 1) * pfb.nfft] for r in range(pfb.ntap))
+    shape = len(spectra), len(spectra) + pfb.ntap - 1
+    a = sum(
+        scipy.sparse.kron(scipy.sparse.eye_array(*shape, k=r), tap, "csr")
+        for r, tap in enumerate(taps)
+    )[np.flatnonzero(good)]
+    normal = a.conj().T @ a + phi**2 * scipy.sparse.eye_array(a.shape[1])
+    x = spsolve(normal.tocsc(), a.conj().T @ spectra[good] / gain, "NATURAL")
+    return (1 + phi**2) * stamped(x if pfb.complex_input else x.real, pfb.window)
+
+
+@pytest.mark.parametrize(("complex_input", "phi"), [(False, 0.15), (True, 0.05)])
+@pytest.mark.parametrize("method", ["wiener", "circulant"])
+def test_long_gaps_among_other_losses(rng, monkeypatch, complex_input, phi, method):
+    """Some are in a band's end bins, some are crossed by short gaps, and pieces cut them."""
+    monkeypatch.setattr(long_gaps, "PIECE", 0)
+    monkeypatch.setattr(long_gaps, "PIECE_REACHES", 5)
+    pfb = PFB(16, complex_input=complex_input)
+    spectra = forward(noise(rng, 16 * 2003, complex_input), pfb.window)
+    spectra[100:1900, :2] = spectra[300:925, 4:7] = spectra[600:1800, -1] = np.nan
+    spectra[1200:1220] = spectra[1230] = spectra[1260, 3] = np.nan
+    expected = by_likelihood(spectra, pfb, phi)
+    if method == "circulant":
+
+        def method(w):
+            return (1 + phi**2) * abs(w) ** 2 / (abs(w) ** 2 + phi**2)
+
+    found = invert(spectra, pfb, phi=phi, method=method)
+    assert mismatch(found, expected) < 1e-6

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...support.ranges import members
 from ..new_channels import NewChannels
 
 #: The factor from which each new channel is taken to lie in one recorded channel. Fewer than
@@ -64,7 +65,7 @@ class ChannelOverlaps:
         nearest = np.searchsorted((places[1:] + places[:-1]) / 2, centres)
         beyond = abs(places[nearest] - centres) - 0.5 >= (0.5 - 1e-6) / factor
         outside = beyond | (lo == hi)
-        kind, near = _ranges(*np.where(outside, [nearest, nearest + 1], [lo, hi]))
+        kind, near = members(*np.where(outside, [nearest, nearest + 1], [lo, hi]))
         # These are offsets from a new channel's centre, in its own widths.
         low, high = (places[near] - centres[kind] + SIDES / 2) * factor
         single = outside[kind] | (not heard)
@@ -106,14 +107,8 @@ def _heads(channels: NewChannels, places: np.ndarray, reach: float) -> np.ndarra
     edges = np.append(places - 0.5, places + 0.5) - float(channels.origin)
     ends = np.ceil(edges * float(channels.factor) + SIDES * reach)
     lo, hi = np.searchsorted(channels.numbers, ends.astype(channels.numbers.dtype))
-    heads = np.unique(np.append(0, _ranges(lo, hi + 1)[1]))
+    heads = np.unique(np.append(0, members(lo, hi + 1)[1]))
     return heads[heads < len(channels.numbers)]
-
-
-def _ranges(lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the members of these ranges, after the number of the range that each is in."""
-    which = np.arange(len(lo)).repeat(hi - lo)
-    return which, np.arange(len(which)) + (hi - np.cumsum(hi - lo))[which]
 
 
 def _fractions(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
