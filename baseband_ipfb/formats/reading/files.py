@@ -1,5 +1,8 @@
 """Reading bytes: from a file, or from what it is converted to."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import TypeAlias
 
@@ -10,6 +13,9 @@ from .spool import Spool
 
 #: In a list of more files than this, each is first taken to be like the one before.
 MANY = 64
+#: Pieces that begin within so many bytes of each other are read together, since copying those
+#: costs about as much as a call. Such a read should fit a core's cache. For speed only.
+LONGEST_STEP, LONGEST_READ = 1 << 15, 1 << 20
 #: Where bytes are read from.
 Source: TypeAlias = Path | Spool
 
@@ -20,18 +26,45 @@ def size_of(source: Source) -> int:
 
 def read_at(path: Source, offset: int | np.ndarray, out: np.ndarray) -> np.ndarray:
     """Fill a contiguous array from a file, or each of its rows from its own offset."""
-    pieces = (
-        zip(offset, out, strict=True)
-        if isinstance(offset, np.ndarray)
-        else [(offset, out)]
-    )
-    if isinstance(path, Spool):
-        for position, piece in pieces:
-            path.fill(int(position), piece.reshape(-1).view(np.uint8).data)
-        return out
-    with path.open("rb") as file:
-        for position, piece in pieces:
-            file.seek(position)
-            if piece.size and file.readinto(piece.view(np.uint8).data) != piece.nbytes:
-                raise FormatError(path, "it has become shorter since it was opened.")
+    with _opened(path) as fill:
+        if not isinstance(offset, np.ndarray):
+            fill(offset, out)
+            return out
+        size = out[:1].nbytes
+        for rows in _read_together(offset) if size else ():
+            first = int(offset[rows.start])
+            if rows.stop - rows.start == 1:
+                fill(first, out[rows])
+                continue
+            within = offset[rows] - first
+            stretch = np.empty(within[-1] + size, np.uint8)
+            fill(first, stretch)
+            pieces = np.lib.stride_tricks.sliding_window_view(stretch, size)[within]
+            out[rows] = pieces.view(out.dtype).reshape(out[rows].shape)
     return out
+
+
+def _read_together(offsets: np.ndarray) -> Iterator[slice]:
+    """Yield the runs of pieces that are best read at once, with the bytes between them."""
+    steps = np.diff(offsets)
+    apart = (steps < 0) | (steps > LONGEST_STEP)
+    apart |= np.diff((offsets - offsets[0]) // LONGEST_READ) != 0
+    edges = 0, *(np.flatnonzero(apart) + 1).tolist(), len(offsets)
+    return starmap(slice, pairwise(edges))
+
+
+@contextmanager
+def _opened(path: Source) -> Iterator[Callable[[int, np.ndarray], None]]:
+    """Give a function that fills a contiguous array from a position."""
+    if isinstance(path, Spool):
+        yield lambda at, out: path.fill(int(at), out.reshape(-1).view(np.uint8).data)
+        return
+
+    def fill(at: int, out: np.ndarray) -> None:
+        file.seek(at)
+        if out.size and file.readinto(out.view(np.uint8).data) != out.nbytes:
+            raise FormatError(path, "it has become shorter since it was opened.")
+
+    # A buffer would only read more than is wanted, and copy it.
+    with path.open("rb", buffering=2) as file:
+        yield fill
