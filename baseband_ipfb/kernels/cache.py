@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 #: Matches ``from .module import`` and ``from . import module``.
 RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\w*)", re.MULTILINE)
@@ -37,7 +38,9 @@ class KernelCache(caching.NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            if (found := self._disk.load_overload(sig, target_context)) is not None:
+            # Numba's own way first imports all that compiling needs, which takes half a second.
+            rtsys.initialize(target_context)
+            if (found := self._disk._load_overload(sig, target_context)) is not None:
                 return found
         _announce()
         return None

@@ -12,7 +12,6 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 
 from ..kernels.holes import ROOT_TWO, Holes, collect, gap_lengths, smooth, spread
 from ..kernels.precision import Precision, between
@@ -305,11 +304,13 @@ def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
     There K⁻¹ is a convolution too. The square of its prediction-error filter is close
     to its inverse, and is always positive.
     """
+    from scipy.linalg import solve_toeplitz
+
     diagonal = precision.table[precision.base[:-1]].ravel()[: bank.lanes]
     paths = diagonal[:: bank.lanes // bank.nfft].astype(float)
     count = min(PRECONDITIONER_BINS, bank.nfft // 2) + 1
     lags = np.fft.rfft(paths, norm="forward").real[:count]
-    error = scipy.linalg.solve_toeplitz(lags, np.eye(count)[0])
+    error = solve_toeplitz(lags, np.eye(count)[0])
     taps = np.correlate(error, error, "full")[count - 1 :] / error[0]
     return taps.astype(np.float32)
 
