@@ -35,6 +35,7 @@ from ..streams.stream import MissingDataWarning, Stream, as_stream
 from ..support import clock
 from ..support.arguments import choice, keywords, known
 from ..support.pipes import Pipe, is_pipe
+from ..support.progress import Progress
 from .cluster import Scheduler, leave_if_importing
 from .fingerprint import fingerprint
 from .output import Output, Piped, Resumable, destination
@@ -52,6 +53,8 @@ STAGES: dict[str, Callable[..., Any]] = {
 }
 #: Fraction of two-bit data whose level may be off without a warning.
 ASTRAY = 0.02
+#: With fewer blocks than this, the progress bar also moves within long means.
+FEW_BLOCKS = 100
 
 
 def write(
@@ -366,11 +369,18 @@ def _fill(
         unit_scale=True,
         delay=1,
         leave=False,
+        miniters=0,
     )
-    with bar, closing(store_all(job, stream.runner, scheduler, done.blocks)) as reports:
-        for report in reports:
-            output.add(report)
-            bar.update(report.records * encoder.record_bytes)
+    shown = Progress(bar, encoder.record_bytes / encoder.per_record)
+    run = stream.runner
+    run.progress = shown.summed if title and len(job.blocks) < FEW_BLOCKS else None
+    try:
+        with bar, closing(store_all(job, run, scheduler, done.blocks)) as reports:
+            for report in reports:
+                output.add(report)
+                shown.stored(report.records * encoder.record_bytes)
+    finally:
+        run.progress = None
     if (count := output.done.records) != encoder.count:
         raise RuntimeError(f"Only {count} of {encoder.count} records were written.")
 

@@ -128,6 +128,8 @@ def _long_mean(
         unfit += count * np.asarray(given_up).sum()
         del power, fractions  # The next part needs the room.
         run.subtotals.offer(key, done := done + 1, total, lost, unfit)
+        if run.progress:
+            run.progress(first, done / len(starts))
     total /= last - first
     lost /= last - first
     return Chunk(

@@ -122,15 +122,17 @@ class Visibilities(Signal):
         most = min(run.allowance(each).blocks for each in self.stations)
         threads = min(run.allowance(self).threads, most)
 
-        def part(span: tuple[int, int]) -> tuple[int, np.ndarray, np.ndarray]:
+        def part(span: tuple[int, int]) -> tuple[int, int, np.ndarray, np.ndarray]:
             row = span[0] // self.average - start
-            return row, self._sums(run, *span), self._losses(run, *span)
+            return row, span[1], self._sums(run, *span), self._losses(run, *span)
 
         parts = islice(self._parts(start, stop), done, None)
-        for row, some, fractions in in_order(part, parts, threads):
+        for row, last, some, fractions in in_order(part, parts, threads):
             sums[row : row + len(some)] += some
             lost = _added(lost, row, fractions)
             run.subtotals.offer(key, done := done + 1, sums, lost)
+            if run.progress:
+                run.progress(start, last / self.average - start)
         # A fused multiplication leaves its rounding error in what should cancel.
         sums.imag[:, np.equal(*self.array.pairs.T)] = 0
         if self.array.kept is not None:

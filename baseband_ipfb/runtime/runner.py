@@ -28,12 +28,16 @@ class Runner:
 
     #: Where a long mean keeps its progress: nowhere, except in a job that can be resumed.
     subtotals = Subtotals()
+    #: If set, means tell it as they go where they begin, and how many means' worth are summed.
+    progress: Callable[[int, float], None] | None = None
 
     def __init__(self, budget: Budget, beside: "Runner | None" = None) -> None:
         self.budget = budget
         self.caches: WeakKeyDictionary[object, BlockCache] = (
             beside.caches if beside else WeakKeyDictionary()
         )
+        if beside:
+            self.progress = beside.progress
         self._allowed = budget.here()
         self._pool: ThreadPoolExecutor | None = None
         self._ahead: list[Future] = []

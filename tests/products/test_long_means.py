@@ -1,5 +1,6 @@
 """Long means, and the datasets that HDF5 output has for them."""
 
+import sys
 import tracemalloc
 import warnings
 from dataclasses import replace
@@ -15,6 +16,7 @@ from builders import START
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import noise
 from skies import LABELS, blank_sky
+from tqdm import tqdm
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import MissingDataWarning, Rechannelize, write
@@ -233,3 +235,18 @@ def test_voltages_have_weights(values, rng, tmp_path, monkeypatch):
         assert_array_equal(file["weight"], expected.reshape(-1, 2))
         assert file["frequency"][()] == stream.frequency.to_value(u.MHz)
         assert "time" not in file
+
+
+@pytest.mark.parametrize("resume", [False, True])
+def test_a_single_mean_shows_progress(values, tmp_path, monkeypatch, resume):
+    shares = []
+
+    class Bar(tqdm):
+        def update(self, size):
+            self.n += size
+            shares.append(self.n / self.total)
+
+    monkeypatch.setattr(sys.modules[write.__module__], "tqdm", Bar)
+    how = {"average": "all", "progress": True, "resume": resume}
+    write(spectra_of(values), tmp_path / "a.npy", **how)
+    assert_allclose(shares, [*np.arange(1, 31) / 30, 1])
