@@ -31,7 +31,8 @@ def test_pieces_at_any_distance_and_in_any_order(rng, stored, step):
 
 
 def test_close_pieces_are_read_in_large_ones():
-    assert len(list(files._read_together(np.arange(1024) * 4096))) == 4
+    runs = files._read_together(np.arange(1024) * 4096, files.LONGEST_STEP)
+    assert len(list(runs)) == 4
 
 
 def test_a_piece_beyond_the_end(stored):

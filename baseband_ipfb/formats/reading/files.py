@@ -31,7 +31,9 @@ def read_at(path: Source, offset: int | np.ndarray, out: np.ndarray) -> np.ndarr
             fill(offset, out)
             return out
         size = out[:1].nbytes
-        for rows in _read_together(offset) if size else ():
+        # What lies between a spool's pieces would have to be converted.
+        step = size if isinstance(path, Spool) else LONGEST_STEP
+        for rows in _read_together(offset, step) if size else ():
             first = int(offset[rows.start])
             if rows.stop - rows.start == 1:
                 fill(first, out[rows])
@@ -44,10 +46,10 @@ def read_at(path: Source, offset: int | np.ndarray, out: np.ndarray) -> np.ndarr
     return out
 
 
-def _read_together(offsets: np.ndarray) -> Iterator[slice]:
-    """Yield the runs of pieces that are best read at once, with the bytes between them."""
+def _read_together(offsets: np.ndarray, step: int) -> Iterator[slice]:
+    """Yield the runs of pieces to read at once, each within ``step`` bytes of the last."""
     steps = np.diff(offsets)
-    apart = (steps < 0) | (steps > LONGEST_STEP)
+    apart = (steps < 0) | (steps > step)
     apart |= np.diff((offsets - offsets[0]) // LONGEST_READ) != 0
     edges = 0, *(np.flatnonzero(apart) + 1).tolist(), len(offsets)
     return starmap(slice, pairwise(edges))
