@@ -47,7 +47,7 @@ from ..solvers.spans import (
 )
 from ..solvers.staircase import extend_ends
 from ..solvers.steady import tabulated_phi_below
-from ..solvers.sub_band import skirt_for
+from ..solvers.sub_band import SKIRT_LIMITS, skirt_for
 from ..support.finite import not_finite
 from ..support.notes import Notes
 from ..support.values import Value, derived
@@ -156,7 +156,7 @@ class SubBand(Value):
         self.models = models
         self.phi = phi
         bank = self.problem.bank
-        skirt = skirt_for(phi)
+        skirt = min(skirt_for(phi), _overlapping(problem, low, high))
         places = np.arange(math.floor(low) - skirt, math.ceil(high) + skirt + 1)
         # Nothing is carried across a channel that is absent, so the skirt ends there.
         absent = places[bank.column[(places + problem.shift) % bank.nfft] < 0]
@@ -568,6 +568,23 @@ class SubBand(Value):
         return solver.SubBandRows(
             values, sky, weight, unit, self._low_noise, skirt_for(self.phi)
         )
+
+
+def _overlapping(problem: Problem, low: float, high: float) -> int:
+    """Return the widest skirt that is of use between two frequencies.
+
+    In a dump, that is as far as channels share any time with those at either end.
+    """
+    if (spans := problem.recording.spans) is None:
+        return SKIRT_LIMITS[1]
+    wide = problem.widened
+    steps = np.arange(SKIRT_LIMITS[1])
+    places = np.array([math.ceil(low) - steps, math.floor(high) + steps])
+    channels = wide.bank.column[(places + problem.shift) % wide.bank.nfft]
+    first, last = spans[wide.band.columns[channels]].T
+    apart = ((first >= last[0]) | (last <= first[0])) & (channels[:, 0] >= 0)
+    shared = ~apart & (channels.T >= 0)
+    return max(int(steps[shared.any(1)].max(initial=0)) + 3, SKIRT_LIMITS[0])
 
 
 def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .recording import ALL, MISSING, Decoder, Recording
+from .screening import Sound, plainly_sound
 
 #: Bytes that are read at a time.
 READ = 1 << 23
@@ -54,17 +55,18 @@ class Folded:
     ) -> Decoder:
         long = self.whole.by_channel and stop - start >= LONG_READ
         read = self._one_by_one if long else self._together
-        values = read(start, stop, inputs, columns)
+        values, sound = read(start, stop, inputs, columns)
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             out[...] = values[t - start :][: len(out), which]
 
-        return decode
+        return Sound(decode) if sound else decode
 
     def _one_by_one(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """Return spectra, ``(n, ninput, nchan)``, of which each channel lies together."""
+    ) -> tuple[np.ndarray, bool]:
+        """Return spectra, ``(n, ninput, nchan)``, and whether they are plainly sound."""
+        sound = True
         values = np.empty((len(columns), len(inputs), stop - start), np.complex64).T
         for k, (first, last) in enumerate(self.stored(columns).T.tolist()):
             own = values[..., k : k + 1]
@@ -77,12 +79,13 @@ class Folded:
                     span = lo + offset + self.origin, hi + offset + self.origin
                     decode = self.whole.fetch_stored(*span, inputs, columns[k : k + 1])
                     decode(span[0], own[lo - start : hi - start])
-        return values
+            sound = sound and plainly_sound(own.T)
+        return values, sound
 
     def _together(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """Return spectra, ``(n, ninput, nchan)``, with one read for all that wrap round alike."""
+    ) -> tuple[np.ndarray, bool]:
+        """Do as `_one_by_one`, with one read for all channels that wrap round alike."""
         first, last = self.stored(columns)
         values = np.full(
             (stop - start, len(inputs), len(columns)), MISSING, np.complex64
@@ -102,7 +105,7 @@ class Folded:
                 )
                 places = some, (lo[some] - a).clip(0), (hi[some] - a).clip(0, b - a)
                 _place(piece, *places, values[a - start : b - start])
-        return values
+        return values, False
 
 
 def compact(recording: Recording) -> Recording:

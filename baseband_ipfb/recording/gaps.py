@@ -4,10 +4,7 @@ import numpy as np
 
 from .folding import Folded
 from .recording import Recording
-
-#: A channel whose peak is within this factor of its mean size holds no absurd value, which
-#: would be `.screening.TOWERING` times those beside it. The mean is of every so many parts.
-SOUND_PEAK, SAMPLING = 100, 37
+from .screening import plainly_sound
 
 
 class Gaps:
@@ -107,9 +104,7 @@ def _is_sound(
         return True
     values = np.empty((1, len(inputs), stop - start), np.complex64)
     recording.fetch_stored(start, stop, inputs, np.array([column]))(start, values.T)
-    parts = values.view(np.float32).ravel()
-    limit = SOUND_PEAK * abs(parts[::SAMPLING]).mean(dtype=float)
-    return bool(-limit < parts.min() and parts.max() < limit)  # NaN fails both.
+    return bool(np.isfinite(values.view(np.float32).max())) and plainly_sound(values)
 
 
 def _searched(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ..bank.prior import Saved
 from ..kernels.packed import Packed
 from .description import Description
-from .screening import Absurd, absurd_in, may_be_absurd
+from .screening import Absurd, Sound, absurd_in, may_be_absurd
 
 MISSING = complex(np.nan, np.nan)
 ALL = slice(None)
@@ -107,7 +107,8 @@ class Recording:
         if isinstance(stored, Packed) and not self.conjugate:
             stored = stored.between(start, stop)
             return stored._replace(first=stored.first + shift)
-        absurd = ([] if absurd is None else absurd) if self.screened else None
+        screened = self.screened and not isinstance(stored, Sound)
+        absurd = ([] if absurd is None else absurd) if screened else None
         return Unpacked(stored, start, stop, shift, self.conjugate, absurd)
 
     def read(

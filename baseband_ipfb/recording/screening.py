@@ -4,6 +4,7 @@ A bank spreads any signal over several spectra or several channels. A value that
 over all of those is damage, and would spoil every sample that is solved with it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ TOWERING = 1e3
 HUGE = 1e15
 #: The lowest bit of a float32's exponent.
 EXPONENT_STEP = 1 << 23
+#: A channel whose peak is within this factor of its mean size holds nothing that is `TOWERING`
+#: times the values beside it. The mean is of every so many parts.
+SOUND_PEAK, SAMPLING = 100, 37
 
 
 class Absurd(NamedTuple):
@@ -31,6 +35,24 @@ class Absurd(NamedTuple):
             f"spectrum {self.spectrum}, at {when}, holds a value of {self.size:.3g}, far beyond "
             "all around it. That is damage, so it and any like it are taken as missing."
         )
+
+
+class Sound(NamedTuple):
+    """A `.Decoder` whose channels are all `plainly_sound`, and so need no screening."""
+
+    decode: Callable[..., None]
+
+    def __call__(self, t: int, out: np.ndarray, which: slice = slice(None)) -> None:
+        self.decode(t, out, which)
+
+
+def plainly_sound(channel: np.ndarray) -> bool:
+    """Say, quickly, whether it is plain that a long stretch of one channel has no absurd value."""
+    parts = channel.view(np.float32).ravel()
+    sizes = abs(parts[::SAMPLING])
+    sizes = sizes[np.isfinite(sizes)]
+    limit = SOUND_PEAK * sizes.mean(dtype=float) if len(sizes) else 0
+    return not (np.fmax.reduce(parts) > limit or np.fmin.reduce(parts) < -limit)
 
 
 def _adjacent(values: np.ndarray, axis: int) -> np.ndarray:

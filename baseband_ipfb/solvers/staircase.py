@@ -10,17 +10,18 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
+from ..kernels.prediction import predict
 from .block import Bank
 from .coloured import channel_gains
 from .sub_band import SubBandRows
 
 #: The most channels from which one is predicted. Measured: all would lower the error by 6%.
 PREDICTORS = 2
-#: The spectra to either side that the prediction hears, and those in one of its transforms.
-REACH, TRANSFORM = 12, 256
+#: The spectra to either side that a prediction hears. Measured: more change its error by 1%.
+REACH = 4
+#: Fine frequencies at which its filter is worked out, which is ample for that reach.
+FREQUENCIES = 64
 
 
 def extend_ends(
@@ -38,7 +39,7 @@ def extend_ends(
     spans, present : int ndarray, shape (2, nrow)
         The first and last spectra that each row stands for, and those that were recorded.
     """
-    values = rows.values[:, : np.ptp(spans, axis=0).max()]
+    length = int(np.ptp(spans, axis=0).max())
     used = np.append(rows.sky.signal > 0, False)  # The last also serves as number −1.
     weight = (rows.weight * rows.sky.clipping_gain).astype(np.complex64)
     phi = round(rows.sky.phi, 2)
@@ -55,50 +56,25 @@ def extend_ends(
                 if not (used[k] and firsts[k] <= (lo + hi) // 2 < lasts[k]):
                     break
                 sources.append(k)
-            gains = _predictor(bank, phi, side, len(sources))
-            gains = gains * (weight[sources] / weight[row])[:, None]
-            expected = _filtered(values, sources, gains, lo, hi)
-            for own, place in _unwrapped(lo, hi, values.shape[1]):
-                values[row, place] = expected[own]
-
-
-def _unwrapped(lo: int, hi: int, length: int) -> list[tuple[slice, slice]]:
-    """Return the runs of a range of spectra: their places in it, and on a circle of this length."""
-    runs = []
-    for offset in range(lo - lo % length, hi, length):
-        first, last = max(lo, offset), min(hi, offset + length)
-        runs.append(
-            (slice(first - lo, last - lo), slice(first - offset, last - offset))
-        )
-    return runs
-
-
-def _filtered(
-    values: np.ndarray, rows: list[int], gains: np.ndarray, lo: int, hi: int
-) -> np.ndarray:
-    """Return the sum of some rows from spectrum ``lo`` to ``hi``, each filtered by its gains."""
-    hop = TRANSFORM - 2 * REACH
-    count = -(-(hi - lo) // hop) * hop + 2 * REACH
-    series = np.empty((len(rows), count), np.complex64)
-    for own, place in _unwrapped(lo - REACH, lo - REACH + count, values.shape[1]):
-        series[:, own] = values[rows, place]
-    spectra = fft.fft(sliding_window_view(series, TRANSFORM, 1)[:, ::hop])
-    spectra *= gains[:, None]
-    total = fft.ifft(spectra.sum(0), overwrite_x=True)
-    return np.asarray(total[:, REACH:-REACH].ravel())
+            taps = _predictor(bank, phi, side, len(sources))
+            taps = taps * (weight[sources] / weight[row])[:, None]
+            predict(rows.values, length, row, np.array(sources), taps, lo, hi)
 
 
 @lru_cache(maxsize=32)
 def _predictor(bank: Bank, phi: float, side: int, count: int) -> np.ndarray:
-    """Return the gains, ``(count, TRANSFORM)``, that predict a channel of a white sky.
+    """Return the taps, ``(count, 2·REACH + 1)``, that predict a channel of a white sky.
 
     They are for the ``count`` channels below it, or above if ``side`` is 1, nearest first.
     """
-    below, above = channel_gains(bank.taps, 1, np.arange(TRANSFORM) / TRANSFORM)
+    below, above = channel_gains(bank.taps, 1, np.arange(FREQUENCIES) / FREQUENCIES)
     # The covariance of a channel with the next one to that side, at each fine frequency.
     shared = below * above.conj() if side < 0 else above * below.conj()
     power = abs(below) ** 2 + abs(above) ** 2 + phi**2
     next_one = np.eye(count, k=1) * shared[:, None, None]
     covariance = np.eye(count) * power[:, None, None] + next_one
     covariance += next_one.conj().swapaxes(1, 2)
-    return np.asarray(shared * np.linalg.inv(covariance)[:, 0].T, np.complex64)
+    impulse = np.fft.ifft(shared * np.linalg.inv(covariance)[:, 0].T)
+    return np.ascontiguousarray(
+        impulse[:, REACH - np.arange(2 * REACH + 1)], np.complex64
+    )

@@ -86,7 +86,11 @@ def test_a_gap_in_one_channel_is_reported(tmp_path, damage):
     count = 1 if damage == 1e20 else 100
     with h5py.File(dump, "r+") as file:
         file["tiedbeam_baseband"][7, 0, 5000 : 5000 + count] = damage
-    added = channels(dump, 2).excess_error().sum() - before
+    fine = channels(dump, 2)
+    added = fine.excess_error().sum() - before
+    if damage == 1e20:
+        with pytest.warns(UserWarning, match="That is damage"):
+            assert abs(fine.read()).max() < 1e3
     # One spectrum's weight depends a little on where it falls in the new bank's windows.
     assert_allclose(added, count / 4 / len(IDS), rtol=0.15)
 

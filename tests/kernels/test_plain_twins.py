@@ -12,6 +12,7 @@ from baseband_ipfb.kernels.detect import detect, modulate
 from baseband_ipfb.kernels.flatness import flatness, mean_and_trend, usual_power
 from baseband_ipfb.kernels.fold import chirp, fold, rotate, turn
 from baseband_ipfb.kernels.forward import Channelizer
+from baseband_ipfb.kernels.prediction import predict
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.kernels.transpose import transpose
 
@@ -210,3 +211,13 @@ def test_the_statistics_of_a_block_are_those_of_numpy(rng):
     mean, count, middle, slope, error = mean_and_trend(sums, seen)
     assert_allclose([*mean, *count], [1, 2, 3, 704, 704, 704], rtol=1e-5)
     assert_allclose([middle, slope, error], [5, 0.02, (110 * 192) ** -0.5], rtol=1e-4)
+
+
+def test_a_prediction_wraps_round(rng):
+    values = noise(rng, (3, 1510), complex_data=True).astype("c8")
+    taps = noise(rng, (2, 5), complex_data=True).astype("c8")
+    times, expected = np.arange(-200, 1100), values.copy()
+    heard = values[[2, 0]][:, (times[:, None] + np.arange(-2, 3)) % 1500]
+    expected[1, times % 1500] = np.einsum("ntk,nk->t", heard, taps)
+    predict(values, 1500, 1, np.array([2, 0]), taps, -200, 1100)
+    assert_allclose(values, expected, atol=1e-5)

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
 #: The most bytes in a block, for memory only.
 CONVOLVED_BLOCK_BYTES = 1 << 29
-#: Recorded channels to either side whose data must not wrap round into a dump's own time.
-#: Farther ones have too little say in a channel to matter.
-DUMP_SKIRT = 2
+#: Recorded channels to either side whose data must not wrap round into a dump's own time. Those
+#: beside its ends are predicted, and nothing farther has any say through them.
+DUMP_SKIRT = 1
 #: A dump is made in blocks if it is as long as so many of their transforms. For speed only.
 LONG_DUMP = 2
 #: A last block gets shorter transforms if that saves this fraction, which outweighs making
