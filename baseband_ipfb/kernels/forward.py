@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import loop, unsigned
 from .recursion import by_strip
-from .scratch import Scratch, tile_rows
+from .scratch import Scratch, batch_rows
 from .simd.fft import fft, rfft
 from .simd.vector import NARROW, WIDE, prefetch_line
 from .taps import correlate
@@ -72,7 +72,7 @@ class Channelizer:
         """Yield the tap sums of all spectra that lie within some frames."""
         lanes = frames.reshape(len(frames), -1).view(np.float32)
         # Folding several long frames at once reads each from memory only once or twice.
-        group = tile_rows(lanes[0].nbytes, min(4, 1 + 2**24 // lanes[0].nbytes))
+        group = batch_rows(lanes[0].nbytes, min(4, 1 + 2**24 // lanes[0].nbytes))
         folded = scratch.array("folded", (group, *frames.shape[1:]), frames.dtype)
         sums = folded.reshape(group, -1).view(np.float32)
         total = len(frames) - self.taps.shape[1] + 1
@@ -86,7 +86,7 @@ class Channelizer:
     ) -> Iterator[np.ndarray]:
         """Yield the tap sums, ``(n, ninput, nfft)``, in pieces that fit the cache."""
         for folded in self._folded(x, scratch):
-            (_, nfft, ninput), rows = folded.shape, tile_rows(folded[0].nbytes)
+            (_, nfft, ninput), rows = folded.shape, batch_rows(folded[0].nbytes)
             sums = scratch.array("by input", (rows, ninput, nfft), folded.dtype)
             for t in range(0, len(folded), rows):
                 transpose(folded[t:], sums[: len(folded) - t])

@@ -38,8 +38,12 @@ class ForwardBank(Value):
         raise NotImplementedError
 
     def block_of(self, sample_bytes: int) -> int:
-        """Return the spectra of this size that make a block: at most one of the source's."""
-        return max(1, min(self.source.block // self.nfft, BLOCK_BYTES // sample_bytes))
+        """Return the spectra of this size that make a block: at most one of the source's.
+
+        With fewer, threads would wait for the same block of the source.
+        """
+        fitting = 4 * BLOCK_BYTES // sample_bytes
+        return max(1, min(self.source.block // self.nfft, fitting))
 
     def source_range(self, start: int, stop: int) -> tuple[int, int]:
         """Return the samples of the source that lie under the windows of these spectra."""

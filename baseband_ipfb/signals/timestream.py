@@ -20,7 +20,7 @@ from ..runtime.threads import Footprint, in_order
 from ..support.notes import Notes
 from ..support.values import derived
 from .losses import Detail, LossReport
-from .signal import BLOCK_BYTES, Signal
+from .signal import Signal
 
 if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
     from ..solvers.band_cut import BandCut
@@ -29,6 +29,8 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
 REMEMBERED_BLOCKS = 4096
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
+#: Usual size of a block, at which Python takes a tenth of its time. For speed only.
+BLOCK_BYTES = 1 << 25
 #: Bytes of the largest block, which many inputs or long kernels call for.
 TIMESTREAM_BLOCK_BYTES = 3 << 27
 #: Pairs of inputs that fill a cache line of the output.
@@ -129,9 +131,9 @@ class Timestream(Signal):
         row = (
             self.problem.widened.band.nfft * max(given.ninput, 2) * given.dtype.itemsize
         )
-        usual = min(BLOCK_BYTES // row, 2 * BLOCK_BYTES // self.problem.raw_bytes)
+        usual = min(BLOCK_BYTES // row, BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
-        padded = min(6 * solver.pad, 4 * BLOCK_BYTES // row)
+        padded = min(6 * solver.pad, 2 * BLOCK_BYTES // row)
         least = min(
             (3 if given.ninput > 2 else 1) * solver.pad, TIMESTREAM_BLOCK_BYTES // row
         )
