@@ -48,7 +48,6 @@ from ..solvers.spans import (
 from ..solvers.staircase import extend_ends
 from ..solvers.steady import tabulated_phi_below
 from ..solvers.sub_band import SKIRT_LIMITS, skirt_for
-from ..support.finite import not_finite
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .bins import adjacent_runs
@@ -521,16 +520,14 @@ class SubBand(Value):
         alive = sky.signal > 0
         found = [Missing(gaps[:0], gaps[:0], gaps[lost[gaps] == 1])]
         partly = gaps[lost[gaps] < 1]
-        # Zeros do not show what was missing, so the spectra that lack a part are decoded again.
-        most = max(READ_BYTES // (8 * width), 1)
+        # Zeros do not show what was missing, so the recording is asked again.
+        which = self.problem.inputs[n : n + 1], self.problem.band.columns[self.channels]
         for run in adjacent_runs(partly, REREAD_ROWS) if len(partly) else ():
-            for lo in range(partly[run.start], partly[run.stop - 1] + 1, most):
-                hi = min(lo + most, partly[run.stop - 1] + 1)
-                tile = scratch.array("read again", (hi - lo, 1, width), np.complex64)
-                self._fetch(n, start + lo, start + hi)(start + lo, tile)
-                rows = partly[slice(*np.searchsorted(partly, [lo, hi]))]
-                mask = not_finite(tile[:, 0])[rows - lo]
-                found.append(Missing.among(rows, mask, alive))
+            lo, stop = partly[run.start], partly[run.stop - 1] + 1
+            for mask in self.recording.missing(start + lo, start + stop, *which):
+                rows = partly[slice(*np.searchsorted(partly, [lo, lo + len(mask)]))]
+                found.append(Missing.among(rows, mask[rows - lo, 0], alive))
+                lo += len(mask)
         rows, channels, gone = map(np.concatenate, zip(*found, strict=True))
         phi = max(tabulated_phi_below(sky.phi), self.models[n].least_phi)
         Coloured(self._bank, phi, alone=True).fill_gaps(

@@ -181,6 +181,8 @@ def _short_means(
         screen = nan or (
             strict and fractions.shape[2] > 1 and fractions.max() > MOSTLY_LOST
         )
+        if screen and report.counts is not None:
+            fractions = fractions.repeat(report.counts, 0)
         done = start
         screened = []
         for tile in _with_gains(tiles, report, spectra.ninput):
@@ -205,8 +207,9 @@ def _short_means(
             rows = np.arange(start - first, stop - first) // average
             if report.unfit.any():
                 unfit += np.bincount(rows, report.unfit, count) / average
-            rows, starts = np.unique(rows, return_index=True)
-            lost[rows[0] : rows[-1] + 1] += np.add.reduceat(fractions, starts) / average
+            own = LossReport(fractions, None if screen else report.counts)
+            sums = own.summed((start - first) % average, average)
+            lost[rows[0] : rows[-1] + 1] += sums / average
     # Few signals hold NaN, so look only if it shows.
     if not nan and not np.isfinite(power.max()):
         return again(power.shape[1], nan=True)

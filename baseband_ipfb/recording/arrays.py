@@ -10,6 +10,9 @@ import numpy as np
 from .description import Description
 from .recording import ALL, Decoder, Fetch, Recording
 
+#: Adjacent channels are copied as a slice from this many on; for speed only.
+LEAST_RUN = 16
+
 
 def require_spectra(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Raise unless data of this shape and type can be spectra."""
@@ -64,13 +67,17 @@ class Rows:
         data = self.take(start, stop).reshape(stop - start, -1)
         index = inputs[:, None] * self.nchan + columns
         everything = np.array_equal(index.ravel(), np.arange(data.shape[1]))
+        adjacent = bool((np.diff(columns) == 1).all()) and len(columns) >= LEAST_RUN
 
         def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
             rows = data[t - start :][: len(out)]
             if everything:
                 out[...] = rows.reshape(len(out), *index.shape)[:, which]
+            elif adjacent:
+                for i, first in enumerate(index[which, 0].tolist()):
+                    out[:, i] = rows[:, first : first + len(columns)]
             else:
-                out[...] = rows[:, index[which]]
+                out[...] = rows.take(index[which], 1)
 
         return decode
 

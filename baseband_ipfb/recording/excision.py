@@ -10,17 +10,18 @@ import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..kernels.packed import Packed
+from ..support.finite import not_finite
 from ..support.forks import GATE
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .interference import Cells, impulses_in, narrow_signals_in
-from .recording import ALL, MISSING, Decoder, Recording
+from .recording import ALL, Blanked, Decoder, Recording
 
 #: The default threshold, in standard deviations. Noise passes it in 3 of 10⁷ tests.
 DEFAULT_SIGMA = 5.0
@@ -106,13 +107,13 @@ class Mask(NamedTuple):
     #: Cells with narrow signals, ``(ncell, ninput, nchan)``.
     narrow: np.ndarray
 
-    def blank(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
-        """Set what is flagged to NaN in spectra from t on, as a `.Decoder` gives them."""
+    def blank(self, t: int, out: np.ndarray, which: slice, value: complex) -> None:
+        """Set what is flagged to a value in spectra from t on, as a `.Decoder` gives them."""
         t -= self.first
         for rows, flags in _flagged_rows(self.impulses[:, which], STEP, t, len(out)):
-            out[rows, flags[:, self.groups]] = MISSING
+            out[rows, ALL if flags.all() else flags[:, self.groups]] = value
         for rows, flags in _flagged_rows(self.narrow[:, which], self.cell, t, len(out)):
-            out[rows, flags] = MISSING
+            out[rows, flags] = value
 
     def whole_spectra(self, t: int, count: int) -> np.ndarray | None:
         """Say which spectra are flagged, ``(count, ninput)``, unless any is only in part."""
@@ -134,7 +135,7 @@ def _flagged_rows(
     if not flags.any():
         return
     changes = 1 + np.flatnonzero((flags[1:] != flags[:-1]).any((1, 2)))
-    for lo, hi in zip([0, *changes], [*changes, len(flags)], strict=True):
+    for lo, hi in pairwise([0, *changes.tolist(), len(flags)]):
         if flags[lo].any():
             begin, end = ((first + n) * size - start for n in (lo, hi))
             yield slice(max(begin, 0), end), flags[lo]
@@ -177,12 +178,7 @@ class Excision(Value):
             lost = mask.whole_spectra(inner.first, len(inner.starts))
             if lost is not None:
                 return inner._replace(starts=np.where(lost, -1, inner.starts))
-
-        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            inner(t, out, which)
-            mask.blank(t, out, which)
-
-        return decode
+        return Blanked(inner, mask.blank)
 
     def mask(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
@@ -270,13 +266,14 @@ class Excision(Value):
         pages = range(max(page - SIDE_PAGES, 0), min(page + SIDE_PAGES, final) + 1)
         around = [self._measured(each, inputs, groups) for each in pages]
         own = pages.index(page)
+        wanted = slice(own * PAGE_CELLS, (own + 1) * PAGE_CELLS)
         for key in product(inputs, groups):
             with np.errstate(all="ignore"):  # NaN stands for what is unknown.
                 cells = Cells.joined([each[key].cells for each in around])
-                flags = narrow_signals_in(cells, self.sigma)
+                flags = narrow_signals_in(cells, wanted, self.sigma)
             narrow = np.zeros((PAGE_CELLS, GROUP_BINS), bool)
             places = self.bins[self._members[key[1]]] % GROUP_BINS
-            narrow[:, places] = flags[own * PAGE_CELLS :][:PAGE_CELLS]
+            narrow[:, places] = flags
             found[key] = around[own][key].impulses, narrow
             self._remember("flags", (page, *key), found[key])
         return found
@@ -328,18 +325,18 @@ class Excision(Value):
             yield (i, group), PageStatistics(impulses[1:-1], cells)
 
 
-def _tiles(
+def _pieces(
     recording: Recording,
     start: int,
     stop: int,
     inputs: np.ndarray,
     columns: np.ndarray,
     multiple: int,
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the spectra of a range that lie near the recording, in tiles that fit the cache.
+) -> Iterator[tuple[Packed, int, int]]:
+    """Yield the spectra of a range that lie near the recording, in a form that is ``quick``.
 
-    Each has a ``multiple`` of spectra, comes with its offset from ``start``, and is valid
-    until the next.
+    Each piece comes with its range, which has a ``multiple`` of spectra and decodes to a tile
+    that fits the cache. It is valid until the next.
     """
     size = 8 * len(inputs) * len(columns)
     rows = max(TILE_BYTES // size // multiple, 1) * multiple
@@ -353,30 +350,26 @@ def _tiles(
         hi = min(lo + read, stop)
         decode = recording.fetch(lo, hi, inputs, columns)
         for t in range(lo, min(hi, last), rows):
-            decode(t, tile := room[: hi - t])
-            yield t - start, tile
+            if isinstance(decode, Packed) and decode.quick:
+                yield decode, t, min(t + rows, hi)
+            else:
+                decode(t, tile := room[: hi - t])
+                yield Packed.floats(tile, t), t, t + len(tile)
 
 
 def _step_powers(
     recording: Recording, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each step's summed power and its number of values, ``(nstep, ninput, nchan)``."""
-    shape = len(inputs), len(columns)
-    sums = np.zeros(((stop - start) // STEP, *shape), np.float32)
+    from ..kernels.simd.vector import NARROW
+    from ..kernels.step_powers import add_steps
+
+    sums = np.zeros(((stop - start) // STEP, len(inputs), len(columns)), np.float32)
     counts = np.zeros_like(sums)
-    for offset, tile in _tiles(recording, start, stop, inputs, columns, STEP):
-        steps = slice(offset // STEP, (offset + len(tile)) // STEP)
-        squares = tile.view(np.float32).reshape(-1, STEP, *shape, 2)
-        parts = np.square(squares, out=squares).sum(1)
-        np.add(parts[..., 0], parts[..., 1], out=sums[steps])
-        counts[steps] = STEP
-        if not np.isfinite(sums[steps].max()):
-            power = squares[..., 0] + squares[..., 1]
-            present = np.isfinite(power)
-            whole = present.all(1)
-            # Whole steps keep their sums, which must not depend on the rest of the tile.
-            np.copyto(sums[steps], np.where(present, power, 0).sum(1), where=~whole)
-            counts[steps] = present.sum(1)
+    work = np.empty((STEP + 1, NARROW), np.float32)
+    for packed, lo, hi in _pieces(recording, start, stop, inputs, columns, STEP):
+        steps = slice((lo - start) // STEP, (hi - start) // STEP)
+        add_steps(packed, lo, work, sums[steps], counts[steps])
     return sums, counts
 
 
@@ -391,9 +384,10 @@ def _lagged_products(
     """Return each cell's sum of ``x[t]·conj(x[t − 1])``, ``(ncell, ninput, nchan)``."""
     shape = len(inputs), len(columns)
     sums = np.zeros(((stop - start) // cell, *shape), np.complex64)
-    for offset, tile in _tiles(recording, start, stop, inputs, columns, cell):
-        tile[~np.isfinite(tile)] = 0
+    for packed, lo, hi in _pieces(recording, start, stop, inputs, columns, cell):
+        packed(lo, tile := np.empty((hi - lo, *shape), np.complex64))
+        tile[not_finite(tile)] = 0
         cells = tile.reshape(-1, cell, *shape)
         products = cells[:, 1:] * cells[:, :-1].conj()
-        sums[offset // cell :][: len(cells)] = products.sum(1)
+        sums[(lo - start) // cell :][: len(cells)] = products.sum(1)
     return sums

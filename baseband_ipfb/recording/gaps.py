@@ -11,7 +11,8 @@ class Gaps:
     """Gaps in some rows, from each one's row, start and stop, ``(3, ngap)``."""
 
     def __init__(self, found: np.ndarray) -> None:
-        self._found = found = found[:, found[1] < found[2]]
+        found = found[:, found[1] < found[2]]
+        self._found = found = found[:, np.lexsort(found[1::-1])]
         rows, *ends = found if found.size else np.zeros((3, 1), int)
         # The rows are laid end to end, so that one table serves all.
         self._origin, self._span = np.min(ends), np.ptp(ends)
@@ -27,13 +28,11 @@ class Gaps:
 
     def alike(self, rows: np.ndarray) -> np.ndarray:
         """Return for each of these rows the first of them that has the very same gaps."""
-        found = self._found[:, np.argsort(self._found[0], kind="stable")]
         unique, which = np.unique(rows, return_inverse=True)
-        ends = (np.searchsorted(found[0], unique, side) for side in ("left", "right"))
         seen: dict[bytes, int] = {}
         firsts = [
-            seen.setdefault(found[1:, lo:hi].tobytes(), row)
-            for row, lo, hi in zip(unique, *ends, strict=True)
+            seen.setdefault(self._found[1:, lo:hi].tobytes(), row)
+            for row, lo, hi in zip(unique, *self._ranges(unique), strict=True)
         ]
         return np.array(firsts, int)[which]
 
@@ -48,6 +47,41 @@ class Gaps:
         before, after = (np.interp(at, self._knots, self._totals) for at in places)
         return (after - before) / (last - first)
 
+    def under_windows(
+        self,
+        rows: np.ndarray,
+        lags: np.ndarray,
+        starts: np.ndarray,
+        window: np.ndarray,
+        step: float,
+    ) -> np.ndarray:
+        """Return the fraction of some windows that each of n rows lacks, ``(n, nwindow)``.
+
+        Parameters
+        ----------
+        lags : ndarray, shape (2, n)
+            In each row, the windows are spread evenly over the delays between these.
+        starts : ndarray, shape (nwindow,)
+            The times at which they begin, rising.
+        window : ndarray
+            The fraction of a window in each ``step`` of time.
+        """
+        from ..kernels.gaps import in_gaps
+
+        sums = np.cumsum(window, dtype=float)
+        integral = np.append(0, np.cumsum(sums / sums[-1]))
+        gaps, lags, starts = (
+            np.ascontiguousarray(each / step)
+            for each in (self._found[1:], lags, starts)
+        )
+        out = np.zeros((len(rows), len(starts)), np.float32)
+        in_gaps(gaps, self._ranges(rows), lags, starts, integral, out)
+        return out
+
+    def _ranges(self, rows: np.ndarray) -> np.ndarray:
+        """Return the first gap of each of these rows, and its last plus one, ``(2, n)``."""
+        return np.array([np.searchsorted(self._found[0], rows + n) for n in (0, 1)])
+
 
 def gaps_in(
     recording: Recording, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
@@ -58,14 +92,17 @@ def gaps_in(
     """
     length, found = recording.description.length, [np.zeros((3, 0), int)]
     first = max(start, 0)
-    for tile in recording.tiles(first, min(stop, length), inputs, columns):
-        lost = np.zeros((len(tile) + 2, *tile.shape[1:]), bool)
-        np.logical_not(np.isfinite(tile), out=lost[1:-1])
-        changes = np.flatnonzero(lost[1:] != lost[:-1])
-        t, n, k = np.unravel_index(changes, lost.shape)
-        rows = len(inputs) * columns[k] + n
-        order = np.argsort(rows, kind="stable")
-        found.append(np.vstack([rows[order[::2]], first + t[order].reshape(-1, 2).T]))
+    all_rows = len(inputs) * columns + np.arange(len(inputs))[:, None]
+    for tile in recording.missing(first, min(stop, length), inputs, columns):
+        # Most spectra lack what the one before them does, and are passed over quickly.
+        flat = tile.reshape(len(tile), -1)
+        steps = np.flatnonzero(flat[1:] != flat[:-1]) // flat.shape[1] + 1
+        times = np.r_[0, steps[np.diff(steps, prepend=0) > 0], len(tile)]
+        lost = np.zeros((*all_rows.shape, len(times) + 1), bool)
+        lost[..., 1:-1] = tile[times[:-1]].transpose(1, 2, 0)
+        places, t = np.divmod(np.flatnonzero(np.diff(lost)), len(times))
+        ends = first + times[t].reshape(-1, 2).T
+        found.append(np.vstack([all_rows.ravel()[places[::2]], ends]))
         first += len(tile)
     rows, starts, stops = np.hstack(found)
     starts[starts == 0], stops[stops == length] = start, stop

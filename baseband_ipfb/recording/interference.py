@@ -6,6 +6,7 @@ those over *cells*. A sum of powers is close to a gamma variate, whose cube root
 normal (Wilson and Hilferty 1931). Coarse quantizers have shorter tails, which is safe.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,14 +58,15 @@ class Cells(NamedTuple):
     @classmethod
     def of_steps(cls, sums: np.ndarray, counts: np.ndarray) -> Self:
         """Add up the sums and the counts of steps, each ``(ncell, nstep, nchan)``."""
-        total = counts.sum(1)
-        power = sums.sum(1) / total
-        power[~((power > 0) & (power < np.inf))] = np.nan
-        residuals = sums / power[:, None]
-        residuals -= counts
-        squares = np.square(residuals, out=residuals).sum(1)
+        from ..kernels.step_powers import add_cells
+
+        found = np.zeros((4, len(sums), sums.shape[2]), np.float32)
+        add_cells(sums, counts, found)
+        total, most, power, squares = found
+        unknown = ~((power > 0) & (power < np.inf))
+        power[unknown] = squares[unknown] = np.nan
         # The mean has taken one step's worth of the scatter.
-        free = total - counts.max(1)
+        free = total - most
         variances = np.where(2 * free > total, squares / free, np.nan)
         return cls(power, total, VARIANCE_MARGIN * _quantile(variances, 0.5))
 
@@ -117,7 +119,7 @@ def impulses_in(
     """
     # Channels count alike, whatever each holds at the time, but keep what they share.
     common = _quantile((cells.power / _quantile(cells.power, 0.5)).T, 0.5)
-    weights = np.nan_to_num(common[:, None] / cells.power)
+    weights = np.fmax(common[:, None] / cells.power, 0)
     seen = np.einsum("csk,ck->cs", counts, np.sign(weights)).ravel()
     power = np.einsum("csk,ck->cs", sums, weights).ravel() / seen
     medians = _quantile(power.reshape(-1, BACKGROUND_STEPS).T, 0.5)
@@ -130,7 +132,8 @@ def impulses_in(
     for width in IMPULSE_WIDTHS:
         found |= _runs_above(scores, found, width, sigma)
 
-    steps = np.flatnonzero(found)
+    if not len(steps := np.flatnonzero(found)):
+        return found.reshape(sums.shape[:2])
     cell, step = np.divmod(steps, sums.shape[1])
     each = sums[cell, step] / (counts[cell, step] * cells.power[cell])
     middle = _quantile(each.T, 0.5) * common[cell] / background[steps]
@@ -138,10 +141,11 @@ def impulses_in(
     return _widened(found).reshape(sums.shape[:2])
 
 
-def narrow_signals_in(cells: Cells, sigma: float) -> np.ndarray:
-    """Say which cells, ``(ncell, nchan)``, rise above their channel's median, or lie beside one.
+def narrow_signals_in(cells: Cells, wanted: slice, sigma: float) -> np.ndarray:
+    """Say which ``wanted`` cells rise above their channel's median, or lie beside one.
 
-    A dispersed pulse is spared: most channels show it at some time, or several in turn.
+    The result is ``(ncell, nchan)``. A dispersed pulse is spared: most channels show it at some
+    time, or several in turn.
     """
     ratio = cells.power / _quantile(cells.power, 0.5)
     present = np.isfinite(ratio)
@@ -153,8 +157,13 @@ def narrow_signals_in(cells: Cells, sigma: float) -> np.ndarray:
     variance = (cells.variance + np.fmax(shared, CONSTANT)) / cells.counts
     scores = _normal_scores(ratio, variance)
     found = np.zeros(scores.shape, bool)
-    for width in NARROW_WIDTHS:
-        runs = _running_sums(scores, width) / width**0.5
+    all_runs = [_running_sums(scores, width) / width**0.5 for width in NARROW_WIDTHS]
+    # What one width finds can draw in a run of the next, so only this far can it matter.
+    reach = sum(NARROW_WIDTHS)
+    near = slice(max(wanted.start - reach, 0), wanted.stop + reach)
+    if all(runs[near].max() <= sigma for runs in all_runs):
+        return found[wanted]
+    for width, runs in zip(NARROW_WIDTHS, all_runs, strict=True):
         if runs.max() <= sigma:
             continue
         runs[_running_sums(present, width) < width / 2] = np.nan
@@ -167,7 +176,7 @@ def narrow_signals_in(cells: Cells, sigma: float) -> np.ndarray:
             threshold += PULSE_CONTRAST * np.fmax(peak - NOISE_PEAK, 0)
         threshold[_swept(np.nan_to_num(runs))] = np.inf
         found |= _runs_above(scores, found, width, threshold)
-    return _widened(found)
+    return _widened(found)[wanted]
 
 
 def _swept(scores: np.ndarray) -> np.ndarray:
@@ -184,6 +193,9 @@ def _swept(scores: np.ndarray) -> np.ndarray:
 def _quantile(values: np.ndarray, share: float | np.ndarray) -> np.ndarray:
     """Return quantiles along the first axis, without NaN, in far less time than numpy's."""
     ordered = np.sort(values, 0)
+    if np.ndim(share) == 0 and not np.isnan(ordered[-1]).any():
+        middle = (len(ordered) - 1) * float(share)
+        return (ordered[math.floor(middle)] + ordered[math.ceil(middle)]) / 2
     place = (np.count_nonzero(ordered == ordered, 0) - 1).clip(0) * share
     others = np.indices(values.shape[1:], sparse=True)
     low, high = (ordered[f(place).astype(int), *others] for f in (np.floor, np.ceil))

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from ..bank.prior import Saved
 from ..kernels.packed import Packed
+from ..kernels.scratch import tile_rows
+from ..support.finite import not_finite
 from .description import Description
 from .screening import Absurd, Sound, absurd_in, may_be_absurd
 
@@ -136,14 +138,58 @@ class Recording:
     ) -> np.ndarray:
         """Return the share of channels missing from each spectrum, as ``(n, ninput)``."""
         out = np.empty((stop - start, len(inputs)), np.float32)
-        for lo, hi in self._parts(start, stop, len(columns)):
-            decode, count = self.fetch(lo, hi, inputs, columns), len(columns)
-            if isinstance(decode, Packed) and decode.bps < 32:
-                # Whole numbers are lost a spectrum at a time, so one channel tells of all.
-                decode, count = decode.channels(slice(1)), 1
-            decode(lo, tile := np.empty((hi - lo, len(inputs), count), np.complex64))
-            out[lo - start : hi - start] = (~np.isfinite(tile)).mean(2, np.float32)
+        done = 0
+        for mask in self.missing(start, stop, inputs, columns):
+            counts = np.einsum("tik->ti", mask.view(np.uint8), dtype=np.uint32)
+            out[done : done + len(mask)] = counts / np.float32(mask.shape[2])
+            done += len(mask)
         return out
+
+    def missing(
+        self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Say which values are missing, in parts of ``(n, ninput, nchan or 1)``."""
+        for lo, hi in self._parts(start, stop, len(columns)):
+            decode = self.fetch(lo, hi, inputs, columns)
+            yield _missing_from(decode, lo, (hi - lo, len(inputs), len(columns)))
+
+
+class Blanked(NamedTuple):
+    """A `Decoder` with more missing values than ``inner`` has."""
+
+    inner: Decoder
+    #: ``blank(t, out, which, value)`` puts a value in their places, in spectra from t on.
+    blank: Callable[[int, np.ndarray, slice, complex], None]
+
+    def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        self.inner(t, out, which)
+        self.blank(t, out, which, MISSING)
+
+
+def _missing_from(decode: Decoder, t: int, shape: tuple[int, int, int]) -> np.ndarray:
+    """Say which values of spectra from t on are missing, if possible without decoding them."""
+    count, ninput, _ = shape
+    if isinstance(decode, Unpacked) and decode.absurd is None:
+        inside = decode.start <= t and t + count <= decode.stop
+        decode = decode.stored if inside and decode.stored is not None else decode
+    if isinstance(decode, Packed) and decode.bps < 32:
+        # Whole numbers are lost a spectrum at a time.
+        held = decode.between(t, t + count)
+        out = np.ones((count, ninput, 1), bool)
+        out[held.first - t :][: len(held.starts), :, 0] = held.starts < 0
+        return out
+    out = np.zeros(shape, bool)
+    if isinstance(decode, Blanked):
+        if (inner := _missing_from(decode.inner, t, shape)).any():
+            out |= inner
+        decode.blank(t, out, ALL, True)
+        return out
+    rows = tile_rows(8 * out[0].size, 16)
+    room = np.empty((rows, *shape[1:]), np.complex64)
+    for lo in range(0, count, rows):
+        decode(t + lo, tile := room[: count - lo])
+        out[lo : lo + rows] = not_finite(tile)
+    return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,8 @@ class Detail(Enum):
     INPUT = auto()
     #: That of each channel of each input. A timestream has its recording's channels.
     CHANNEL = auto()
-    #: As `CHANNEL`, with the gains that correct the power of partly missing channels.
+    #: As `CHANNEL`, with the gains that correct the power of partly missing channels. Spectra
+    #: that are alike may share a row.
     POWER = auto()
     #: For each input, the error power that loss and the ends add, over the signal's power.
     ERROR = auto()
@@ -65,6 +66,21 @@ class LossReport(NamedTuple):
             return self.lost
         # Encoders of timestreams go through one input or band at a time.
         return self.lost.T.repeat(self.counts, axis=2).T
+
+    def summed(self, first: int, size: int) -> np.ndarray:
+        """Return the sums of ``lost`` over each ``size`` samples, ``(n, ninput, nchan)``.
+
+        The range begins ``first`` samples into the first sum.
+        """
+        from scipy.sparse import csr_array
+
+        rows = np.arange(len(self.lost), dtype=np.int32)
+        rows = rows if self.counts is None else rows.repeat(self.counts)
+        limits = np.arange(-first, len(rows) + size, size).clip(0, len(rows))
+        weights = csr_array((np.ones(len(rows), np.float32), rows, limits))
+        weights.sum_duplicates()
+        sums = weights @ self.lost.reshape(len(self.lost), -1)
+        return sums.reshape(-1, *self.lost.shape[1:])
 
     def first_damaged(self) -> int | None:
         """Return the first sample of the range that lacks anything, if one does."""
@@ -173,7 +189,9 @@ def _weights(
     span = step * len(window)
     starts = start + step * np.arange(count)[:, None]
     edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
-    fractions = energy_between(window, (edges - starts) / step)
+    # Windows that begin alike within a frame have the same weights.
+    _, firsts, which = np.unique(starts.ravel() % 1, True, True)
+    fractions = energy_between(window, (edges - starts)[firsts] / step)[which]
     columns = edges[:, :-1].clip(0, frames - 1)
     rows = np.arange(count).repeat(columns.shape[1])
     entries = fractions.ravel(), (rows, columns.ravel())

@@ -358,8 +358,9 @@ class Timestream(Signal):
         lo, hi = partly[0], partly[-1] + 1
         lost = lost.repeat(len(problem.band.bins), axis=2)
         which = problem.inputs, problem.band.columns
-        tiles = problem.recording.tiles(first + lo, first + hi, *which)
-        lost[lo:hi] = np.vstack([~np.isfinite(tile) for tile in tiles])
+        for mask in problem.recording.missing(first + lo, first + hi, *which):
+            lost[lo : lo + len(mask)] = mask
+            lo += len(mask)
         return lost
 
     def _excess_error(self, run: Runner, first: int, last: int) -> np.ndarray:

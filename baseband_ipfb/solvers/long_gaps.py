@@ -7,6 +7,7 @@ of that sum would be the answer, which makes it a good preconditioner for any lo
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -49,24 +50,40 @@ class Coupling:
         sizes = np.linalg.norm(self._lags[: bank.nfft // 2 + 1], axis=1)
         #: The farthest that bins are coupled.
         self.width = int(np.flatnonzero(sizes > WEAKEST_COUPLING).max(initial=0))
-        self._inverses: dict[int, np.ndarray] = {}
+        self._inverse_lags = cache(partial(_inverse_lags, self._lags))
+        #: The last gains, since most pieces of time lack the same channels as the one before.
+        self._recent: dict[tuple, np.ndarray] = {}
 
     def gains(self, distances: np.ndarray, length: int) -> np.ndarray:
-        """Return K⁻¹ for these distances, at the frequencies of an FFT of this length."""
-        return _even_spectra(self._lags[distances], length)
+        """Return K⁻¹ for these distances, as `~.holes.mix` takes it for an FFT of this length."""
+        return self._spectra(self._lags[distances], length)
 
-    def inverse_gains(self, count: int, length: int) -> np.ndarray:
-        """Return the inverse of `gains` among adjacent channels, ``(count², length)``."""
-        if count not in self._inverses:
-            # The inverse forgets as soon as K⁻¹ does, so a few frequencies show it.
-            nlag = self._lags.shape[1]
-            places = np.arange(count)
-            gains = self.gains((places[:, None] - places).ravel(), 2 * nlag)
-            matrices = gains.T[: nlag + 1].reshape(-1, count, count)
-            inverse = np.linalg.inv(matrices).reshape(nlag + 1, -1).T
-            both = np.hstack([inverse, inverse[:, -2:0:-1]])
-            self._inverses[count] = scipy.fft.ifft(both)[:, :nlag]
-        return _even_spectra(self._inverses[count], length)
+    def inverse_gains(self, counts: list[int], length: int) -> np.ndarray:
+        """Return the inverse of `gains` among so many adjacent channels, for each count in turn.
+
+        Each has a row for every pair of its channels.
+        """
+        return self._spectra(np.vstack([*map(self._inverse_lags, counts)]), length)
+
+    def _spectra(self, lags: np.ndarray, length: int) -> np.ndarray:
+        key = lags.tobytes(), length
+        if key not in self._recent:
+            if len(self._recent) > 2:
+                del self._recent[next(iter(self._recent))]
+            gains = _even_spectra(lags / np.float32(length), length)
+            self._recent[key] = np.stack([gains.real, gains.imag], 1)
+        return self._recent[key]
+
+
+def _inverse_lags(lags: np.ndarray, count: int) -> np.ndarray:
+    """Return the inverse of K⁻¹ among adjacent channels, ``(count², nlag)``, given its lags."""
+    # It forgets as soon as K⁻¹ does, so a few frequencies show it.
+    nlag = lags.shape[1]
+    places = np.arange(count)
+    gains = _even_spectra(lags[(places[:, None] - places).ravel()], 2 * nlag)
+    matrices = gains.T[: nlag + 1].reshape(-1, count, count)
+    inverse = np.linalg.inv(matrices).reshape(nlag + 1, -1).T
+    return scipy.fft.ifft(np.hstack([inverse, inverse[:, -2:0:-1]]))[:, :nlag]
 
 
 def _even_spectra(lags: np.ndarray, length: int) -> np.ndarray:
@@ -110,31 +127,30 @@ class LongGaps:
         """Return ``Π K⁻¹``, if no spectrum is wholly missing."""
         i, j = self.pairs()
         distances, which = np.unique(self.bins[i] - self.bins[j], return_inverse=True)
-        return self._map(self.coupling.gains(distances, self.length), [i, j, which])
+        return self._map(
+            self.coupling.gains(distances, self.length), np.stack([i, j, which], 1)
+        )
 
     def preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return what undoes `matrix` deep in a gap, for adjacent channels with no others near."""
-        gains, terms = [], []
+        terms = []
         firsts: dict[int, int] = {}
         ends = np.flatnonzero(np.diff(self.bins, prepend=-2, append=-2) != 1).tolist()
         for start, stop in pairwise(ends):
             for first in range(start, stop, MOST_ADJACENT):
                 count = min(MOST_ADJACENT, stop - first)
-                if count not in firsts:
-                    firsts[count] = sum(map(len, gains))
-                    gains.append(self.coupling.inverse_gains(count, self.length))
+                firsts.setdefault(count, sum(each**2 for each in firsts))
                 terms += [
                     (first + n // count, first + n % count, firsts[count] + n)
                     for n in range(count**2)
                 ]
-        return self._map(np.vstack(gains), np.transpose(terms))
+        gains = self.coupling.inverse_gains(list(firsts), self.length)
+        return self._map(gains, np.array(terms))
 
     def _map(
-        self, gains: np.ndarray, terms: np.ndarray | list[np.ndarray]
+        self, gains: np.ndarray, terms: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Return the convolution that has these gains and terms, as `~.holes.mix` names them."""
-        apart = np.stack([gains.real, gains.imag], 1) / np.float32(self.length)
-        listed = np.stack(list(terms), 1)
         shape = len(self.bins), self.length
 
         def apply(values: np.ndarray) -> np.ndarray:
@@ -144,7 +160,7 @@ class LongGaps:
             x[...] = 0
             x.ravel()[self._places] = values
             fft(x, -1, scratch, y)
-            mix(apart, listed, y.view(np.float32), x.view(np.float32))
+            mix(gains, terms, y.view(np.float32), x.view(np.float32))
             return fft(x, 1, scratch, y).ravel().take(self._places)
 
         return apply

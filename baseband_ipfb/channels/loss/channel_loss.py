@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ...bank.pfb import PFB
 from ...recording.gaps import Gaps, gaps_in
@@ -187,10 +186,14 @@ class ChannelLoss(Value):
             lost = lost[..., :1]
         elif lost.shape[2] < len(self.channels.numbers):
             lost = lost.repeat(self._pieces.counts, axis=2)
-        if 1 < len(lost) < count:
+        counts = None
+        if with_gains and len(lost) > 1:
+            counts = np.bincount(rows)
+            count = len(counts)
+        elif 1 < len(lost) < count:
             lost = lost[rows]
         lost = np.broadcast_to(lost, (count, len(self.problem.inputs), lost.shape[2]))
-        return LossReport(lost, None, channels, gains, rows, unfit[rows])
+        return LossReport(lost, counts, channels, gains, rows, unfit[rows])
 
     @derived
     def _pieces(self) -> ChannelOverlaps:
@@ -314,17 +317,28 @@ class ChannelLoss(Value):
         changing = pieces.summed(temporary) > 0
         for some in pieces.of((pieces.summed(overall) > 0) & ~changing, LOSS_BATCH):
             yield loss_and_gain(pieces, some, overall[some, None], None)
-        for some in pieces.of(
-            changing, LOSS_BATCH // (len(points) * self._stepped_window[0])
-        ):
-            lost = overall[some, None].astype(np.float32).repeat(len(points), 1)
-            partly = overall[some] % 1 > 0
-            sky = None
-            lost[partly] = self._piece_losses(gaps, n, some[partly], times[0], points)
-            if levels and pieces.mixed[pieces.kind[some]].any():
-                lags = self._lags[:, some].mean(0)
-                sky = levels.at(run, n, pieces.bin[some], times[points], lags)
-            yield loss_and_gain(pieces, some, lost, sky)
+        if not changing.any():
+            return
+        # Most channels lose only whole spectra, and so all lose the same.
+        rows = gaps.alike(self._gap_rows + n)
+        # Pieces with the same gaps lose alike, whatever they hold, unless dispersion parts them.
+        uneven = (
+            pieces.summed(rows != rows[np.searchsorted(pieces.kind, pieces.kind)]) > 0
+        )
+        weighed = pieces.mixed & bool(levels) & (uneven | bool(self.sweep))
+        for kinds in changing & ~weighed, changing & weighed:
+            for some in pieces.of(kinds, LOSS_BATCH // len(points)):
+                lost = self._piece_losses(gaps, rows[some], some, times[points])
+                steady = overall[some] % 1 == 0
+                lost[steady] = overall[some[steady], None]
+                sky = None
+                if levels and weighed[pieces.kind[some[0]]]:
+                    # Levels do not matter at times when the pieces of each kind lose alike.
+                    same_kind = np.diff(pieces.kind[some]) == 0
+                    wanted = (np.diff(lost, axis=0)[same_kind] != 0).any(0)
+                    where = pieces.bin[some], self._lags[:, some].mean(0)
+                    sky = levels.at(run, n, *where, times[points], wanted)
+                yield loss_and_gain(pieces, some, lost, sky)
 
     @derived
     def _gap_rows(self) -> np.ndarray:
@@ -332,8 +346,8 @@ class ChannelLoss(Value):
         return len(self.problem.inputs) * self.problem.band.columns[self._pieces.bin]
 
     @derived
-    def _stepped_window(self) -> tuple[int, np.ndarray]:
-        """The number of steps from one point to the next, and the new bank's window in steps.
+    def _stepped_window(self) -> tuple[float, np.ndarray]:
+        """The length of a step, in recorded spectra, and the new bank's window in steps.
 
         The window is given as the fraction of its energy in each step that it covers.
         """
@@ -343,30 +357,21 @@ class ChannelLoss(Value):
         )
         count = -(-channels.ntap * steps // self.every)
         edges = (np.arange(count + 1) - count / 2) * self.every / steps
-        return steps, energy_between(
+        return self.step / steps, energy_between(
             channels.prototype.window, edges + channels.ntap / 2
         )
 
     def _piece_losses(
-        self, gaps: Gaps, n: int, some: np.ndarray, first: float, points: np.ndarray
+        self, gaps: Gaps, rows: np.ndarray, some: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
-        """Return the fraction that pieces of input n lack under the windows of some points.
+        """Return the fraction that ``some`` pieces lack under the windows at these ``times``.
 
-        ``some`` are indices of pieces. ``points``, ``(npoint,)``, are counted from the point
-        whose time is ``first``. The result is ``(len(some), npoint)``.
+        ``rows`` are theirs among the gaps. The result is ``(len(some), len(times))``.
         """
-        steps, window = self._stepped_window
-        # Most channels lose only whole spectra, and so all lose the same.
-        rows = gaps.alike(self._gap_rows[some] + n)
-        distinct, which = np.unique(
-            [rows, *self._lags[:, some]], axis=1, return_inverse=True
-        )
-        rows, least, most = distinct[..., None]
-        # Only steps under a wanted window are looked up. Each window's steps stay adjacent.
-        covered = np.unique(points[:, None] + np.arange(-(-len(window) // steps)))
-        starts = (covered[:, None] * steps + np.arange(steps)).ravel() - len(window) / 2
-        starts = first + starts * self.step / steps
-        width = self.step / steps
-        fractions = gaps.share(rows, starts + least, starts + (most + width))
-        lost = sliding_window_view(fractions, len(window), 1)[:, ::steps] @ window
-        return lost[np.ix_(which.ravel(), np.searchsorted(covered, points))]
+        step, window = self._stepped_window
+        starts = times - step * len(window) / 2
+        if self.sweep:
+            return gaps.under_windows(rows, self._lags[:, some], starts, window, step)
+        rows, which = np.unique(rows, return_inverse=True)
+        lags = np.zeros((2, len(rows)))
+        return gaps.under_windows(rows, lags, starts, window, step)[which]

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...inverse.levels import Levels
-from ...recording.chunk import Chunk
 from ...runtime.runner import Runner
 from ...signals.decoded import Decoded
 from ...signals.trend import Trend
 from ...support.values import Value
 
-#: Recorded spectra in a cell of the `.Trend`, which then knows a level to 1%.
+#: Recorded spectra in a cell of the `.Trend`, which then knows a level to 1%. It is a multiple of
+#: `~.intake.INTERVAL`.
 LEVEL_CELL = 512
 #: Cells that are kept.
 KEPT_CELLS = 1024
+#: Cells that are read together, since most gaps need only those near them; for speed only.
+MOST_CELLS_READ = 16
 #: The seconds in the longest cell for a brief gap, which so lasts up to a few seconds.
 BRIEF = 0.4
 
@@ -31,11 +33,27 @@ class LocalPowers(NamedTuple):
     cells: np.ndarray
 
 
-class _Magnitudes(Decoded):
-    """The magnitudes of recorded values, with NaN for those that are lost."""
+class RecordedTrend(Trend):
+    """The level of recorded spectra, whose powers are added up as they are decoded."""
 
-    def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
-        return Chunk(abs(self.recording.read(start, stop, *self.everything)), None)
+    source: Decoded
+
+    @property
+    def group(self) -> int:
+        return min(super().group, MOST_CELLS_READ)
+
+    def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
+        from ...kernels.intake import INTERVAL
+        from ...solvers.block import ChannelTotals
+
+        given = self.source.description
+        inputs, columns = self.source.everything
+        decode = self.source.recording.fetch(0, stop - start, inputs, columns, -start)
+        totals = ChannelTotals(given.ninput, given.width, span=(0, stop - start))
+        totals.add_range(decode, 0, stop - start)
+        sums = np.dstack([totals.by_interval(i)[1:] for i in inputs])
+        cells = np.arange(0, sums.shape[1], self.size // INTERVAL)
+        return np.add.reduceat(sums, cells, 1)
 
 
 class RecordedLevels(Value):
@@ -60,10 +78,12 @@ class RecordedLevels(Value):
         self._trends: list[tuple[Trend, np.ndarray]] = []
         for group in range(self._groups.max() + 1):
             bins = np.flatnonzero(self._groups == group)
-            sizes = _Magnitudes(
+            spectra = Decoded(
                 problem.recording, rows + problem.band.columns[bins], np.nan
             )
-            self._trends.append((Trend(sizes, LEVEL_CELL, kept=KEPT_CELLS), bins))
+            self._trends.append(
+                (RecordedTrend(spectra, LEVEL_CELL, kept=KEPT_CELLS), bins)
+            )
 
     def alive(self, run: Runner, n: int, bins: np.ndarray) -> np.ndarray:
         """Say which of these channels of input n seem to be recorded at some time."""
@@ -73,15 +93,27 @@ class RecordedLevels(Value):
         return out
 
     def at(
-        self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, lags: np.ndarray
-    ) -> LocalPowers:
+        self,
+        run: Runner,
+        n: int,
+        bins: np.ndarray,
+        lags: np.ndarray,
+        times: np.ndarray,
+        wanted: np.ndarray,
+    ) -> LocalPowers | None:
         """Return the powers of the channels ``bins`` of input n, at ``times`` plus each one's lag.
 
-        Times, ``(ntime,)``, and lags, ``(len(bins),)``, are in recorded spectra.
+        Lags, ``(len(bins),)``, and times, ``(ntime,)``, are in recorded spectra. At times that
+        are not ``wanted`` the powers are unknown, and if none is, there is no result.
         """
+        if not wanted.any():
+            return None
         problem = self.levels.problem
         recorded = problem.recording.description
-        numbers, cells = np.unique(times // LEVEL_CELL, return_inverse=True)
+        cells = np.full(len(times), -1)
+        numbers, cells[wanted] = np.unique(
+            times[wanted] // LEVEL_CELL, return_inverse=True
+        )
         times = ((numbers + 0.5) * LEVEL_CELL + lags[:, None]).clip(
             0, recorded.length - 1
         )
@@ -98,7 +130,9 @@ class RecordedLevels(Value):
         # A channel that is masked, or holds zeros, says nothing of lines.
         beside = np.where(np.greater(others, 1e-6 * own), others, own).mean(0)
         rough = (own - beside) * (own > 1e-6 * beside)
-        return LocalPowers(own, rough, brief.reshape(shape)[0], cells)
+        one_more = [(0, 0), (0, 1)]
+        own, rough = (np.pad(x, one_more, constant_values=np.nan) for x in (own, rough))
+        return LocalPowers(own, rough, np.pad(brief.reshape(shape)[0], one_more), cells)
 
     def _power(
         self, run: Runner, n: int, bins: np.ndarray, times: np.ndarray, longest: float
