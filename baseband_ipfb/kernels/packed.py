@@ -83,7 +83,7 @@ class Packed(NamedTuple):
 
         nchan = len(self.offsets)
         raw = scratch.array("gathered", (*self.starts.shape, nchan), np.uint8)
-        gather(self, raw)
+        gather(self, bool((np.diff(self.offsets) == 16).all()), raw)
         starts = 8 * nchan * np.arange(self.starts.size).reshape(self.starts.shape)
         starts[self.starts < 0] = -1
         return self.of(raw, self.first, starts, 8 * np.arange(nchan), 4, self.table)
@@ -123,7 +123,7 @@ def _layout(offsets: bytes, bps: int) -> tuple[bool, np.ndarray]:
 def _nibble_coding(table: bytes) -> np.ndarray:
     """Say how to get eight parts from four bytes, or nothing if the table is not linear.
 
-    With the bytes as an int32, part j is ``((bytes ^ flip[j]) & mask[j]) · step[j] +
+    With the bytes as an int32, part j is ``((bytes + offset[j]) & mask[j]) · step[j] +
     zero[j]``. The result has those four rows, of which the first two are int32.
     """
     parts = np.frombuffer(table, np.float32).reshape(256, 2)
@@ -134,14 +134,15 @@ def _nibble_coding(table: bytes) -> np.ndarray:
         levels = values[np.arange(16) << shift].astype(float)
         if (values != levels[np.arange(256) >> shift & 15]).any():
             return NO_CODING
-        flip = 8 if abs(levels[8] - levels[7]) > 2 * abs(levels[1] - levels[0]) else 0
-        levels = levels[np.arange(16) ^ flip]  # Two's complement becomes offset binary.
+        # Two's complement, with its 8 as −8 or as +8, becomes offset binary.
+        offset = -(int(abs(np.diff(levels, prepend=levels[-1])).argmax())) % 16
+        levels = np.roll(levels, offset)
         step, middle = np.float32(levels[9] - levels[8]), levels[8]
         zero = np.float32(middle - 8 * float(step))
         if ((np.arange(16) * float(step) + zero).astype("f4") != levels).any():
             return NO_CODING
         if (shift := shift + j // 2 * 8) == 28:  # This one holds the int32's sign.
-            flip, zero = flip ^ 8, middle
-        coding[:2, j].view(np.uint32)[:] = flip << shift, 15 << shift
+            offset, zero = offset ^ 8, middle
+        coding[:2, j].view(np.uint32)[:] = offset << shift, 15 << shift
         coding[2:, j] = step / 2**shift, zero
     return coding

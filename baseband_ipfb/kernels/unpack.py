@@ -38,9 +38,19 @@ def unpack(packed: Packed, first: int, out: np.ndarray) -> None:
 
 
 @loop
-def gather(packed: Packed, out: np.ndarray) -> None:
-    """Copy samples of one byte into ``out``, ``(n, ninput, nchan)``, unless they are missing."""
+def gather(packed: Packed, alternate: bool, out: np.ndarray) -> None:
+    """Copy samples of one byte into ``out``, ``(n, ninput, nchan)``, unless they are missing.
+
+    That is faster if the channels are known to be in ``alternate`` bytes.
+    """
     raw, starts, places, nchan = packed.raw, packed.starts, packed.places, out.shape[2]
+    if alternate:
+        for t in range(len(out)):
+            for i in range(out.shape[1]):
+                at, row = (starts[t, i] >> 3) + places[0], out[t, i]
+                for k in range(nchan if starts[t, i] >= 0 else 0):
+                    row[k] = raw[unsigned(at + 2 * k)]
+        return
     for top in range(0, len(out), ROWS):
         for left in range(0, nchan, CHANNELS):
             for t in range(top, min(top + ROWS, len(out))):
@@ -143,11 +153,11 @@ def _gathered(raw: Array, at: int, places: Array, k: int, dtype: str) -> Vector:
 
 def _from_words(words: Vector, coding: Array) -> Vector:
     """Within a formula, do the arithmetic of `Packed.coding`, which needs no slow shuffle."""
-    flip, mask, step, zero = (
+    offset, mask, step, zero = (
         coding.load(8 * row, 8, dtype)[np.arange(NARROW) % 8]
         for row, dtype in enumerate(["i4", "i4", "f4", "f4"])
     )
-    return fused(((words ^ flip) & mask).floats(), step, zero)
+    return fused(((words + offset) & mask).floats(), step, zero)
 
 
 @inner

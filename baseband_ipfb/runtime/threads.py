@@ -83,6 +83,9 @@ def allowance(footprint: Footprint, budget: Budget) -> Allowance:
     memory = budget.memory or _usual_memory()
     if budget.memory:
         memory -= min(memory // 6, LIBRARIES)
+    else:  # Beside a block that takes nearly all, there is still room for threads to share it.
+        sharing = min((footprint.parts - 1) * footprint.work, memory // 2)
+        memory = max(memory, footprint.least + sharing)
     memory -= footprint.tables
     for threads in range(budget.workers, 0, -1):
         blocks = -(-threads // footprint.parts)

@@ -102,6 +102,18 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
     assert mismatch(out, products @ (offsets[:, None] % 8 == np.arange(8))) < 1e-12
 
 
+@pytest.mark.parametrize(("size", "reach"), [(16, 8), (24, 16), (8, 32), (40, 8)])
+def test_folding_whole_vectors(rng, size, reach):
+    spectrum, gain = (noise(rng, n, True).astype("c8") for n in (90, (2, 2 * reach)))
+    centres, out = np.array([37, 52]), np.empty((2, size), "c8")
+    fold(spectrum, 3, (3, 93), centres, gain, out)
+    offsets = np.arange(-reach, reach)
+    products = gain * spectrum[centres[:, None] + offsets - 3].astype(complex)
+    assert (
+        mismatch(out, products @ (offsets[:, None] % size == np.arange(size))) < 1e-12
+    )
+
+
 def test_turning_by_a_line_and_a_delay(rng):
     series = noise(rng, (3, 50), True).astype("c8")
     lines, delays = 1e3 * rng.random((3, 3)), rng.random((3, 50))

@@ -10,7 +10,7 @@ from baseband_ipfb.kernels import resampling, taps, transpose
 from baseband_ipfb.kernels.channel_solve import resolved
 from baseband_ipfb.kernels.clipping import Unclipping
 from baseband_ipfb.kernels.holes import Holes, collect, smooth, spread
-from baseband_ipfb.kernels.intake import take_in
+from baseband_ipfb.kernels.intake import take_in, take_in_rows
 from baseband_ipfb.kernels.jit import inner
 from baseband_ipfb.kernels.packed import Packed
 from baseband_ipfb.kernels.precision import between, tabulated
@@ -70,6 +70,36 @@ def test_totals(rng):
     assert_allclose(lost, np.isnan(spectra).mean(2), rtol=1e-6)
     assert_array_equal(totals.seen, np.isfinite(spectra).sum(0))
     assert_array_equal(totals.beyond, (abs(spectra.view("f4")) > 1.5).sum((0, 2)))
+
+
+@pytest.mark.parametrize("by_channel", [False, True])
+def test_taking_stored_spectra_into_rows(rng, by_channel):
+    first, count, nchan = 37, 150, 21
+    parts = rng.integers(-9, 10, (count, nchan, 2), np.int8)
+    stored = parts.swapaxes(0, 1).copy() if by_channel else parts
+    times, channels = (1, count) if by_channel else (nchan, 1)
+    starts = 16 * times * np.arange(count)[:, None]
+    starts[[5, 70, 71]] = -1
+    offsets = 16 * channels * np.arange(nchan)
+    packed = Packed.of(stored.view("u1"), first, starts, offsets, 8, np.empty(0, "c8"))
+    extra, rows = rng.random((10, 1, 24), np.float32), rng.permutation(nchan)
+    totals = ChannelTotals(1, nchan, span=(first, first + count))
+    lost, out = np.empty((count, 1), "f4"), aligned((nchan, 2 * 152), "f4")
+    intake = totals.intake(count, first, lost, Unclipping(np.float32(8), 2, extra))
+    take_in_rows(
+        packed, first, first + count, intake, rows, aligned((64, 16), "f4"), out
+    )
+
+    parts = parts * (starts >= 0)[..., None]
+    t = first + np.arange(count)
+    steps = extra[t // 16 - 2, 0, :nchan, None] * np.sign(parts) * (abs(parts) >= 8)
+    expected = np.pad((parts + steps).swapaxes(0, 1), [(0, 0), (0, 2), (0, 0)])
+    assert_allclose(out[rows], expected.reshape(nchan, -1), rtol=1e-6)
+    assert_array_equal(lost, starts < 0)
+    _, sums, seen = totals.by_interval(0)
+    for m in range(3):
+        assert_array_equal(sums[m], (parts[t // 64 == m] ** 2.0).sum((0, 2)))
+        assert_array_equal(seen[m], (starts[t // 64 == m] >= 0).sum())
 
 
 def test_unclipping(rng):

@@ -88,3 +88,11 @@ def test_blocks_fit_the_limit_and_the_user_overrules_it(node):
     assert blocks > 1
     assert kept * footprint.block + blocks * threads * footprint.work < 0.7 * GIB
     assert Budget.from_user(80, 4 * GIB).here() == (80, 4 * GIB)
+
+
+def test_threads_share_a_block_that_takes_nearly_all_of_the_default(node):
+    node({})
+    usual = max(8, machine.cores()) * GIB // 8
+    footprint = Footprint(7 * usual // 8, usual // 5, 2)
+    assert allowance(footprint, Budget(2)) == (1, 2, 1)
+    assert allowance(footprint, Budget(2, usual)) == (1, 1, 1)

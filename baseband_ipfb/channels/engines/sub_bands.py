@@ -113,7 +113,9 @@ def each_part(
     def one_part(span: PartSpan) -> np.ndarray:
         part, start, stop = span
         read = partial(part.band.fetches, start, stop, absurd, notes)
-        held = list(read()) if _held_bytes(engine, part) else []
+        # Threads that have an input each would wait longer for one reading than for their own.
+        apart = 1 < inner == len(groups) and not part.band.recording.by_channel
+        held = list(read()) if _held_bytes(engine, part) and not apart else []
 
         def one_group(group: list[int]) -> np.ndarray:
             alone = resources.threads == 1
