@@ -5,11 +5,14 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from baseband_ipfb.formats.reading.codes import code_table, unpacker
+from baseband_ipfb.kernels.packed import Packed
+from baseband_ipfb.kernels.scratch import Scratch
 
 OFFSET = np.arange(16) - 8
 LEVELS = {
     "offset binary": OFFSET,
     "two's complement": np.roll(OFFSET, 8),
+    "from −7 to 8": np.roll(OFFSET + 1, 9),
     "scaled": OFFSET / 2.95,
     "mid-riser": OFFSET + 0.5,
     "clipped": OFFSET.clip(-7),
@@ -27,6 +30,16 @@ def test_every_four_bit_code(rng, levels, real_high, conjugate):
     unpacker(raw, 0, np.array([[0, -1]]), 8 * np.arange(len(raw)), 4, table)(0, out)
     assert_array_equal(out[0, 0], table[raw])
     assert np.isnan(out[0, 1]).all()
+
+
+@pytest.mark.parametrize("apart", [2, 3])
+def test_gathering_channels_that_lie_apart(rng, apart):
+    raw = rng.integers(256, size=(5, 70, apart), dtype=np.uint8)
+    starts = 8 * (raw[0].size * np.arange(5)[:, None] + [0, 1])
+    table = code_table(OFFSET, True)
+    packed = Packed.of(raw, 0, starts, 8 * apart * np.arange(3, 70), 4, table)
+    packed.gathered(Scratch())(0, out := np.empty((5, 2, 67), np.complex64))
+    assert_array_equal(out, table[raw[:, 3:, :2]].swapaxes(1, 2))
 
 
 @pytest.mark.parametrize(
