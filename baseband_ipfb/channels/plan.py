@@ -160,6 +160,7 @@ class Plan(Value):
         spectra = self.timing.spectra
         seconds = float(self.timestream.length / self.timestream.rate)
         cause = f"it lasts only {seconds:.3g} s"
+        recorded = float(spectra.rate * self.channels.factor)
         width = f"{float(spectra.rate) / 1e3:.4g} kHz"
         smearing = sum(self._edge_smearing) / float(spectra.rate)
         splitting = 2 * self.splitting(ALL) / float(spectra.rate)
@@ -169,7 +170,10 @@ class Plan(Value):
                 f"polarization by {splitting:.3g} s, but {cause}. Use a smaller rm, or a higher "
                 "band."
             )
-        if not (dm := self.corrections.dm):
+        partial = self.sweep and self.sweep.partial
+        if self.sweep and self.sweep.of_dump:
+            cause = f"it lasts only {np.ptp(self.sweep.covered) / recorded:.3g} s along the sweep"
+        if not (dm := self.corrections.dm) or partial:
             return (
                 f"{spectra.name}: it cannot be cut into channels of {width}: {cause}. "
                 "Use fewer channels or taps."

@@ -112,6 +112,9 @@ def find_clocks(
     if clocks is not None:
         earlier = read_clocks(clocks, given, partial=True)
     reach = USUAL_SEARCH if search is None else _seconds("search", search)
+    longest = None if interval is None else _seconds("interval", interval)
+    if longest == 0:
+        raise ValueError(f"interval is {interval}; it must be positive, such as 10 s.")
     reaches = [0 if own and search is None else reach for own in earlier]
     array = _Array(stations, earlier, track=track, positions=positions)
 
@@ -119,9 +122,9 @@ def find_clocks(
     used = coarse.description.between(*span(coarse.description, start, duration))
     _require_one_band(used)
     array.offsets += _offsets(coarse, array.inputs, used, reaches)
-    longest = None if interval is None else _seconds("interval", interval)
     # The offsets may have moved the ends of the time that the stations share.
-    limits = used.start if start else None, None if duration is None else used.stop
+    later = used.start > coarse.description.start
+    limits = used.start if later else None, None if duration is None else used.stop
     rows = list(array.follow(used, *limits, longest, progress))
     if not rows:
         raise ValueError(

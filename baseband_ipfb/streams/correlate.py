@@ -234,7 +234,7 @@ def _warn_if_unswept(stations: list[Rechannelized]) -> None:
             warnings.warn(
                 f"{each.description.name}: it follows a sweep, so each channel is missing for "
                 "most of the time. To correlate just its burst, give dm and "
-                "reference_frequency, with start and duration as a gate.",
+                "reference_frequency.",
                 stacklevel=3,
             )
             return

@@ -99,3 +99,11 @@ def test_correlating_without_a_dm_gets_advice(tmp_path):
     dump, _ = cut_out(tmp_path, 2, 256)
     with pytest.warns(UserWarning, match="give dm and reference_frequency"):
         ipfb.Correlate([ipfb.InversePFB(dump) for _ in range(2)], 4)
+
+
+def test_channels_that_are_too_narrow_for_a_dump_are_refused(tmp_path):
+    dump, _ = cut_out(tmp_path, 20, 256)
+    with pytest.raises(ValueError, match=r"0\.00065\d s along the sweep. Use fewer"):
+        ipfb.Rechannelize(
+            ipfb.InversePFB(dump), 128, dm=20, reference_frequency=1 * u.GHz
+        )

@@ -96,6 +96,15 @@ def test_a_table_is_refined_and_serves_some_of_its_stations(array, table):
     )
 
 
+@pytest.mark.parametrize("start", [0.1 * u.s, START + 0.1 * u.s])
+def test_clocks_are_found_in_part_of_the_time(array, table, start):
+    part = {"start": start, "duration": 0.06 * u.s}
+    found = ipfb.find_clocks(opened(array[1][:2]), track=CAS_A, clocks=table, **part)
+    # The first two stations' data begin together, within their offset.
+    assert_allclose((found["time"] - START).sec, 0.13, atol=0.031)
+    assert_allclose(found["duration"], 0.06, atol=0.01)
+
+
 def test_a_table_says_when_it_is_used_far_from_its_rows(array, table):
     stations = opened(array[1][:2])
     moved = table.copy()
