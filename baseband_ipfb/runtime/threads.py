@@ -9,7 +9,7 @@ from typing import NamedTuple, Self, TypeVar
 import astropy.units as u
 
 from ..support import machine
-from ..support.arguments import whole
+from ..support.arguments import in_unit, whole
 from ..support.forks import GATE
 
 Item = TypeVar("Item")
@@ -30,7 +30,7 @@ class Budget(NamedTuple):
     ) -> Self:
         """Check the options ``workers`` and ``memory``. By default each core has a thread."""
         if isinstance(memory, u.Quantity) and memory.unit.is_equivalent(u.byte):
-            memory = int(memory.to_value(u.byte))
+            memory = int(in_unit("memory", memory, u.byte))
         return cls(
             machine.cores() if workers is None else whole("workers", workers),
             None if memory is None else whole("memory", memory, 10**6),

@@ -75,9 +75,11 @@ def in_unit(name: str, value: object, unit: u.UnitBase = u.Hz) -> float:
     )
     if not isinstance(value, u.Quantity) or not value.unit.is_equivalent(unit):
         raise TypeError(message)
-    if not value.isscalar or not np.isfinite(value):
+    with np.errstate(over="ignore"):
+        number = value.to_value(unit)
+    if not value.isscalar or not np.isfinite(number):
         raise ValueError(message)
-    return float(value.to_value(unit))
+    return float(number)
 
 
 def extra(module: str, name: str) -> ModuleType:

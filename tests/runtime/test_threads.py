@@ -108,6 +108,7 @@ def test_blocks_stay_within_the_memory_given(rng, ninput, memory):
     )
 
 
-def test_memory_must_be_a_size():
+@pytest.mark.parametrize("memory", [3 * u.s, 1e300 * u.GB, np.nan * u.GB])
+def test_memory_must_be_a_size(memory):
     with pytest.raises((TypeError, ValueError), match="memory is"):
-        InversePFB(np.ones((9, 5), "c8"), PFB(8), phi=0.1, memory=3 * u.s)
+        InversePFB(np.ones((9, 5), "c8"), PFB(8), phi=0.1, memory=memory)
