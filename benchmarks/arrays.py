@@ -38,7 +38,7 @@ def command(*arguments):
     )
     line = [Path(sys.executable).with_name("ipfb"), *arguments, "--workers", "1", "-q"]
     done = subprocess.run(
-        [sys.executable, "-c", measuring, *map(str, line)],
+        [sys.executable, "-P", "-c", measuring, *map(str, line)],
         stdout=subprocess.PIPE,
         check=True,
     )

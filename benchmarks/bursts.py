@@ -18,6 +18,8 @@ PERIOD, KEPT, STEP = 1 << 16, 39062, 2.56e-6
 #: Seconds from the dump's start to the burst, and from there to a spike, at 800 MHz.
 ARRIVAL, SPIKE = 0.05, 1.5e-3
 WINDOW = (np.sinc(np.arange(8192) / 2048 - 2) * np.hamming(8192)).astype("f4")
+#: The options that cut the burst out.
+CUT = ["--start", "2020-09-13T12:26:40.0475", "--duration", "5ms"]
 
 
 def _sky(rng):
@@ -136,7 +138,15 @@ def run(*arguments):
         sys.exit(status)
     """
     start = time.perf_counter()
-    command = [sys.executable, "-c", code, *map(str, arguments), "--overwrite", "-q"]
+    command = [
+        sys.executable,
+        "-P",
+        "-c",
+        code,
+        *map(str, arguments),
+        "--overwrite",
+        "-q",
+    ]
     peak = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     return time.perf_counter() - start, int(peak) * 1024 / 1e6
 
@@ -160,14 +170,18 @@ def measure(path: Path, fluence):
     yield "Worst arrival of a spike, in 32 parts of the band (samples)", late
 
 
+def stokes_job(path, out):
+    """Return the command that dedisperses a dump into 256 channels of Stokes data."""
+    job = ["--nchan", 256, "--dm", DM, "--rm", RM, "--reference-frequency", "800MHz"]
+    return ["rechannelize", path, *job, "--products", "IQUV", "-o", out]
+
+
 def bursts(folder, n):
     path, out = folder / "dump.h5", folder / "burst.h5"
     fluence = dump(path)
-    job = ["--nchan", 256, "--dm", DM, "--rm", RM, "--reference-frequency", "800MHz"]
-    job = ["rechannelize", path, *job, "--products", "IQUV", "-o", out]
-    cut = ["--start", "2020-09-13T12:26:40.0475", "--duration", "5ms"]
-    run(*job, *cut)  # Fills Numba's cache.
-    seconds, peak = run(*job, *cut)
+    job = stokes_job(path, out)
+    run(*job, *CUT)  # Fills Numba's cache.
+    seconds, peak = run(*job, *CUT)
     yield "5 ms of Stokes data at 0.64 µs: time (s)", seconds
     yield "5 ms of Stokes data at 0.64 µs: peak memory (MB)", peak
     yield from measure(out, fluence)

@@ -25,21 +25,18 @@ def plain_fft(channels, factor):
 
 
 def rechannelizing(folder, n):
-    path = recordings.aro(folder / "aro.vdif", n // 2, period=min(n // 2, 16384))
     comb = recordings.aro(folder / "comb.vdif", n // 2)
     part = 8 * (512 - 67)
-    peers = {m: partial(drain, peer(path, m), 2048 * part) for m in ("numpy", "pyfftw")}
+    peers = {m: partial(drain, peer(comb, m), 2048 * part) for m in ("numpy", "pyfftw")}
 
-    def fil(path, **options):
+    def fil(**options):
         return writing(
-            folder / "a.fil", lambda: ipfb.Rechannelize(inverse(path), **options)
+            folder / "a.fil", lambda: ipfb.Rechannelize(inverse(comb), **options)
         )
 
     jobs = {
-        ".fil, 1024 channels, DM 57": fil(path, nchan=1024, dm=57),
-        ".fil, factor 1024": fil(path, factor=1024),
-        "The first, on a comb of lines": fil(comb, nchan=1024, dm=57),
-        "The second, on a comb of lines": fil(comb, factor=1024),
+        "A comb of lines to .fil, 1024 channels, DM 57": fil(nchan=1024, dm=57),
+        "A comb of lines to .fil, factor 1024": fil(factor=1024),
     }
     t = race(2, **jobs, **peers)
     theirs = min(t[maker] for maker in peers) / part * (n // 2)

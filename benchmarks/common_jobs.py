@@ -52,3 +52,11 @@ def commands(folder, n):
     t = race(1, **{k: partial(bursts.run, *job, *v) for k, v in COMMANDS.items()})
     for name, seconds in t.items():
         yield f"The command on {path.stat().st_size / 1e6:.0f} MB, {name} (s)", seconds
+
+
+def cut_out(folder, n):
+    """A burst from a dump of CHIME's whole band, by the command in a new process."""
+    bursts.dump(path := folder / "dump.h5")
+    job = bursts.stokes_job(path, folder / "burst.h5")
+    t = race(1, cut=partial(bursts.run, *job, *bursts.CUT))
+    yield "5 ms cut from a dump of 640 MB (s)", t["cut"]

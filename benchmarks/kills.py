@@ -15,7 +15,7 @@ import recordings
 
 from baseband_ipfb.jobs.journal import parsed
 
-IPFB = [sys.executable, "-c", "from baseband_ipfb.cli import main; exit(main())"]
+IPFB = [sys.executable, "-P", "-c", "from baseband_ipfb.cli import main; exit(main())"]
 POWER = "rechannelize --factor 16 --average 16"
 JOBS = {
     "fil": f"{POWER} --bps 8",

@@ -22,7 +22,7 @@ GROUPS = {
     for group in (
         *(speed.headline, speed.inputs, speed.banks, speed.solvers),
         *(channels.rechannelizing, channels.narrow_lines, losses.losses),
-        *(common_jobs.filterbanks, common_jobs.commands),
+        *(common_jobs.filterbanks, common_jobs.commands, common_jobs.cut_out),
         bursts.bursts,
         interferometry.correlating,
         *(cores.limits, processes.start_up, processes.memory, processes.largest),
