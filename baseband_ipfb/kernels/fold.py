@@ -48,16 +48,45 @@ def fold(
             continue
         for j in range(size):
             out[c, j] = 0
-        k = max(centres[c] - reach, limits[0])
-        stop = min(centres[c] + reach, limits[1])
-        while k < stop:  # In runs that wrap round neither array.
-            offset = k - centres[c]
-            bins, sums = spectrum[(k - origin) % n :], out[c, offset % size :]
-            factors = gain[c % len(gain), offset + reach :]
-            count = min(stop - k, len(bins), len(sums))
-            for j in range(count):
-                sums[j] += bins[j] * factors[j]
-            k += count
+        _add(spectrum, origin, limits, centres[c], -reach, gain[c % len(gain)], out[c])
+
+
+@loop
+def add_folded(
+    spectrum: np.ndarray,
+    origin: int,
+    limits: tuple[int, int],
+    centres: np.ndarray,
+    first: int,
+    gain: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add to ``out`` the part of `fold` that comes from the bins from ``centre + first`` on."""
+    for c in range(len(centres)):
+        _add(spectrum, origin, limits, centres[c], first, gain[c % len(gain)], out[c])
+
+
+@inner
+def _add(
+    spectrum: np.ndarray,
+    origin: int,
+    limits: tuple[int, int],
+    centre: int,
+    first: int,
+    gain: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Do `add_folded` for one channel."""
+    k = max(centre + first, limits[0])
+    stop = min(centre + first + len(gain), limits[1])
+    while k < stop:  # In runs that wrap round neither array.
+        bins = spectrum[(k - origin) % len(spectrum) :]
+        sums = out[(k - centre) % len(out) :]
+        factors = gain[k - centre - first :]
+        count = min(stop - k, len(bins), len(sums))
+        for j in range(count):
+            sums[j] += bins[j] * factors[j]
+        k += count
 
 
 @inner

@@ -15,6 +15,11 @@ from ..timing import DelayTrack, Placement, Timing
 
 #: Bins whose Faraday rotation is undone at a time, for speed only.
 ROTATED_BINS = 1 << 13
+#: Bins in a channel beyond which it is *wide*: its gains are then worked out a piece at a time,
+#: and it is transformed in place. For memory only.
+WIDE_BINS = 1 << 18
+#: Bins in such a piece, for speed only.
+PIECE_BINS = 1 << 15
 
 
 class Bins(NamedTuple):
@@ -76,7 +81,7 @@ class Cutter(NamedTuple):
 
         A ``table`` holds the `gains` of all channels, if they were worked out before.
         """
-        from ...kernels.fold import fold
+        from ...kernels.fold import add_folded, fold
         from ...kernels.simd.fft import fft
         from ...kernels.transpose import lay_out
 
@@ -93,7 +98,10 @@ class Cutter(NamedTuple):
         )
         if track:
             centres += track.shift
-        gains = self.gains(placement, some, track) if table is None else None
+        wide = size > WIDE_BINS and table is None
+        gains = (
+            None if wide or table is not None else self.gains(placement, some, track)
+        )
         target = out.reshape(len(out), -1).view(np.float32)
         times = np.arange(len(out))
         first = some.indices(width)[0]
@@ -108,10 +116,20 @@ class Cutter(NamedTuple):
                 ready = next(progress)
             count = len(centres[rows])
             folded = scratch.array("channels", (count, size), np.complex64)
-            series = scratch.array("series", (count, pitch), np.complex64)
-            gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
+            series = folded
+            if not wide:
+                series = scratch.array("series", (count, pitch), np.complex64)
+                gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
             for n, values in bins.values.items():
-                fold(values, bins.origin, bins.limits, centres[rows], gain, folded)
+                source = values, bins.origin, bins.limits, centres[rows]
+                if wide:
+                    folded[...] = 0
+                    for k in range(-reach, reach, PIECE_BINS):
+                        piece = range(k, min(k + PIECE_BINS, reach))
+                        gain = self.gains(placement, some, track, piece)(rows, scratch)
+                        add_folded(*source, k, gain, folded)
+                else:
+                    fold(*source, gain, folded)
                 fft(folded, +1, scratch, series)
                 if track:
                     track.stop_fringes(series, rows, scratch)
@@ -135,23 +153,29 @@ class Cutter(NamedTuple):
             rotate(*pairs, first, step, lowest, strength, *feeds, work)
 
     def gains(
-        self, placement: Placement, some: slice, track: DelayTrack | None = None
+        self,
+        placement: Placement,
+        some: slice,
+        track: DelayTrack | None = None,
+        piece: range | None = None,
     ) -> Callable[[slice, Scratch], np.ndarray]:
         """Return a function that gives the filter and chirp of rows among ``some`` channels.
 
-        Its result is ``(nrow or 1, nbin)``, for the bins about each channel's centre, and lies
-        in the work space that is passed to it.
+        Its result is ``(nrow or 1, nbin)``, for the bins about each channel's centre or a
+        ``piece`` of them, and lies in the work space that is passed to it.
         """
         from ...kernels.fold import chirp
 
         channels = self.timing.channels
         size = placement.size
         reach = bins_within(self.reach, size)
-        offsets = np.arange(-reach, reach) / size
+        piece = piece or range(-reach, reach)
+        numbers = np.arange(piece.start, piece.stop)
+        offsets = numbers / size
         response = channels.amplitude(offsets - (track.rest / size if track else 0))
         response *= channels.window_scale / size
-        spare = reach - math.ceil(self.reach * size)
-        response[:spare] = response[2 * reach - spare :] = 0
+        heard = math.ceil(self.reach * size)
+        response[(numbers < -heard) | (numbers >= heard)] = 0
         lag = channels.ntap / 2 + placement.lag
         if not self.timing.corrections.dm:
             window = (response * np.exp(2j * np.pi * lag * offsets)).astype(
@@ -160,11 +184,11 @@ class Cutter(NamedTuple):
             return lambda *_: window[None]
         lines = self.lines(placement, some, track)
         window = response.astype(np.float32)
-        work = np.empty(2 * reach, np.float32)
+        work = np.empty(len(offsets), np.float32)
         law = self.law
 
         def gains(rows: slice, scratch: Scratch) -> np.ndarray:
-            out = scratch.array("chirp", (len(lines[rows]), 2 * reach), np.complex64)
+            out = scratch.array("chirp", (len(lines[rows]), len(work)), np.complex64)
             chirp(window, offsets, lines[rows], *law, work, out.view(np.float32))
             return out
 

@@ -15,10 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import inlined, inner, loop, unsigned
+from ..scratch import aligned
 from .columns import Columns, butterfly_of_eight, columns, inverse_fft
 from .intrinsics import Planar
 from .planar import LANES, SPLIT, get, in_rows, put, split, spread, transpose, unsplit
 from .vector import NARROW, backwards, load_narrow, store, woven
+
+#: Squares whose twiddles are worked out at a time, which takes five times their memory.
+SQUARES_AT_A_TIME = 1 << 12
 
 
 class Rows(NamedTuple):
@@ -39,9 +43,13 @@ def rows(length: int) -> Rows:
         return Rows(columns(length), *none)
     height = length // LANES
     j = np.minimum(np.arange(0, height, LANES), height - LANES)[:, None] + SPLIT
-    turns = j[:, None] * np.arange(1, LANES)[:, None] / length
+    twiddles = aligned((len(j), LANES - 1, 2, LANES), np.float32)
+    for lo in range(0, len(j), SQUARES_AT_A_TIME):
+        some = slice(lo, lo + SQUARES_AT_A_TIME)
+        turns = j[some, None] * np.arange(1, LANES)[:, None] / length
+        twiddles[some] = in_rows(np.exp(2j * np.pi * turns))
     down = columns(height)
-    return Rows(down, down.order[j.ravel()], in_rows(np.exp(2j * np.pi * turns)))
+    return Rows(down, down.order[j.ravel()], twiddles)
 
 
 @inner
