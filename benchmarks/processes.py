@@ -31,6 +31,23 @@ JOBS = {
     "DADA": "ipfb.write(inverse(vdif), out, format='dada')",
     ".fil": "ipfb.write(ipfb.Rechannelize(inverse(vdif), 64), out, format='fil')",
 }
+#: The options of the inverse and of the new channels, for each engine and what strains it.
+ENGINES = {
+    "Timestream bank": ("", "16"),
+    "Timestream bank, fixed filter, factor 4096": ("phi=0.1", "4096"),
+    "Timestream convolution, fixed filter": ("phi=0.1", "nchan=256, dm=20"),
+    "Timestream convolution, one channel": ("phi=0.1", "nchan=1, dm=0.5"),
+    "Sub-band bank": ("", "4096"),
+    "Sub-band convolution": ("", "nchan=256, dm=57"),
+    "Sub-band convolution, one channel": ("", "nchan=1, dm=0.5"),
+    "Sub-band convolution, eight channels": ("", "nchan=8, dm=3"),
+    "Sub-band convolution, a prime number": ("", "nchan=300007"),
+}
+ESTIMATED = """if size == "long":
+        with warnings.catch_warnings(record=True, action="always") as said:
+            fine = ipfb.Rechannelize(inverse(vdif, memory=10**6, {}), {})
+        print(re.search(r"take (.*?) GB", str(said[-1].message))[1])
+        ipfb.write(fine, out, format="fil", average=4, bps=32)"""
 
 
 def _python(code, *arguments, **environment):
@@ -77,6 +94,16 @@ def largest(folder, n):
             float(_python(PRELUDE.format(job), folder, "long")),
         )
         yield f"{name}: time for 0.42 s of data (s)", time.perf_counter() - start
+
+
+def estimates(folder, n):
+    """Hold the figure with which each engine warns to the peak of a job on one thread."""
+    recordings.aro(folder / "long.vdif", 2 * 16384, period=16384)
+    for name, (opening, options) in ENGINES.items():
+        code = ESTIMATED.format(opening, options)
+        said, peak = map(float, _python(PRELUDE.format(code), folder, "long").split())
+        yield f"{name}: peak memory (MB)", peak
+        yield f"{name}: the estimate over that", 1e3 * said / peak
 
 
 def memory(folder, n):

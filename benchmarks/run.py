@@ -26,6 +26,7 @@ GROUPS = {
         bursts.bursts,
         interferometry.correlating,
         *(cores.limits, processes.start_up, processes.memory, processes.largest),
+        processes.estimates,
         *(accuracy.skies, accuracy.lines, accuracy.real),
     )
 }

@@ -19,6 +19,7 @@ from ..products.visibilities import Visibilities, common_time
 from ..recording.antennas import Positions
 from ..recording.description import Array
 from ..recording.targets import Track
+from ..runtime.threads import LIBRARIES
 from ..signals.clocks import ClockTable, read_clocks, warn_if_far
 from ..signals.delay import Delay, DelayModel
 from ..signals.losses import Detail
@@ -150,7 +151,8 @@ class Correlate(Stream[Visibilities]):
             else None
         )
         memory = self.stations[0].budget.memory
-        memory = memory and memory // len(sources)
+        if memory and memory > LIBRARIES:  # Each station's share, with the libraries.
+            memory = LIBRARIES + (memory - LIBRARIES) // len(sources)
         signals = [
             Rechannelized(
                 source,

@@ -14,7 +14,7 @@ from ...signals.signal import Signal
 from ...support.values import derived
 from ..plan import Plan
 from . import sub_bands
-from .engine import Engine, Inspected, Resources
+from .engine import Engine, Inspected, Resources, spectrum_memory
 from .sub_bands import Part, PartSpan
 
 if TYPE_CHECKING:
@@ -53,17 +53,25 @@ class TimestreamBank(ForwardBank, Engine):
 
     @derived
     def footprint(self) -> Footprint:
-        window = self.ntap * self.nfft * self.source.description.sample_bytes
+        given = self.source.description
+        frame = self.nfft * given.sample_bytes
+        window = self.ntap * frame
         block = self.block * self.plan.description.sample_bytes
-        return Footprint(block + window, 2 * window)
+        work, tables = spectrum_memory(self.nfft, given.complex_data)
+        # The source's blocks under a window are joined, and the tap sums are copied once.
+        tables += window + 28 * self.plan.description.width
+        return Footprint(block + window, work + 2 * window + 2 * frame, 1, tables)
 
     @property
     def sources(self) -> Sequence[Signal]:
         return (self.source,)
 
     @property
-    def oversized(self) -> bool:
-        return self.ntap * self.nfft > LONGEST_WINDOW
+    def required(self) -> int:
+        if self.ntap * self.nfft <= LONGEST_WINDOW:
+            return 0
+        window = self.ntap * self.nfft * self.source.description.sample_bytes
+        return self.block * self.plan.description.sample_bytes + 3 * window
 
     def compute(self, resources: Resources, start: int, out: np.ndarray) -> None:
         self.channelize(resources.run, start, out, resources.scratch)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 
-from ...runtime.threads import Footprint
+from ...runtime.threads import LIBRARIES, Footprint
 from ...signals.timestream import Timestream
 from ..plan import Plan
 from .banks import SubBandBank, TimestreamBank
@@ -36,16 +36,17 @@ def engine_for(plan: Plan, timestream: Timestream) -> Engine:
 def check_memory(
     engine: Engine, footprint: Callable[[], Footprint], memory: int | None
 ) -> None:
-    """Refuse an oversized engine unless ``memory``, in bytes, allows it. Warn of any other.
+    """Refuse an engine if ``memory`` is less than is `required`, and warn if it is too little.
 
     ``footprint`` gives that of the whole signal. It is costly, so is called only if needed.
     """
-    if not (memory or engine.oversized):
+    if not (memory or engine.required):
         return
     name = engine.plan.description.name
-    needed = footprint().least
+    sources = sum(each.footprint.least for each in engine.sources)
+    needed = LIBRARIES + footprint().least + sources
     cost = f"these channels take {needed / 1e9:.3g} GB"
-    if engine.oversized and needed > (memory or 0):
+    if engine.required > (memory or 0):
         raise ValueError(
             f"{name}: {cost}, since this inverse makes them from the whole timestream. "
             "Allow that with memory=, open a narrower band=(low, high), or use the default "

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.scratch import Scratch, fast_length
+from ...kernels.scratch import Scratch, batch_rows, fast_length
 from ...runtime.threads import Footprint
 from ...signals.signal import Signal, gather_inputs
 from ...support.values import derived
 from ..plan import ALL, Plan
 from ..timing import Placement
-from .cutting import Bins, Cutter, bins_within
-from .engine import Engine, Resources
+from .cutting import WIDE_BINS, Bins, Cutter, bins_within
+from .engine import Engine, Resources, spectrum_memory
 from .unaligned import cut_unaligned
 
 #: The fewest samples in a transform of the timestream, for speed only.
@@ -138,6 +138,25 @@ class Convolution(Engine):
         size = 16 * reach * plan.description.width
         return size if size <= CHIRP_BYTES else 0
 
+    def cutting_memory(self, size: int | Fraction, nchan: int) -> tuple[int, int]:
+        """Return the bytes of work space and of tables that `cut` takes for so many channels."""
+        from ...kernels.simd.fft import fft_memory, vector_length
+
+        length = math.ceil(size)
+        heard = 2 * bins_within(self.reach, length)
+        # Each row of a batch has the channel's bins, and mostly its series and gains apart.
+        if not self.aligned:
+            length = vector_length(heard + length)
+            row = length + 2 * heard + 2 * self.block
+        elif length > WIDE_BINS and not self.chirp_bytes:
+            row = length
+        else:
+            row = 2 * length + heard
+        work, tables = fft_memory(length)
+        work += 8 * row * min(batch_rows(8 * length, 8), nchan)
+        # Each spectrum has a number, and with a delay, some times and phases.
+        return work + self.block * (40 if self.plan.corrections.moved else 8), tables
+
     def cut(
         self,
         bins: Bins,
@@ -220,15 +239,23 @@ class TimestreamConvolution(Convolution):
     @derived
     def footprint(self) -> Footprint:
         block = self.block * self.plan.description.sample_bytes
-        return Footprint(block, 2 * self._bytes_under(self.transform.size))
+        size = self.transform.size
+        length = int(size * self.plan.step)
+        work, tables = spectrum_memory(length, self.source.description.complex_data)
+        work += self._bytes_under(size) + bool(self.plan.corrections.rm) * 8 * length
+        cutting, more = self.cutting_memory(size, self.plan.description.width)
+        return Footprint(block, work + cutting, 1, tables + more + self.chirp_bytes)
 
     @property
     def sources(self) -> Sequence[Signal]:
         return (self.source,)
 
     @property
-    def oversized(self) -> bool:
-        return self._bytes_under(2 * self.overlap()[0] * self.unit) > TRANSFORM_BYTES
+    def required(self) -> int:
+        if self._bytes_under(2 * self.overlap()[0] * self.unit) <= TRANSFORM_BYTES:
+            return 0
+        block = self.block * self.plan.description.sample_bytes
+        return block + 2 * self._bytes_under(self.transform.size)
 
     def compute(self, resources: Resources, start: int, out: np.ndarray) -> None:
         for lo in range(0, len(out), self._hop):

@@ -63,10 +63,22 @@ class Engine(Value):
         return ()
 
     @property
-    def oversized(self) -> bool:
-        """Whether it takes so much memory that the user must allow it first."""
-        return False
+    def required(self) -> int:
+        """The bytes of its largest arrays, if they are so many that the user must allow them."""
+        return 0
 
     def tiles(self, run: Runner, start: int, stop: int) -> Iterator[np.ndarray] | None:
         """Return a range in small parts, if that is faster than filling whole blocks."""
         return None
+
+
+def spectrum_memory(length: int, complex_data: bool) -> tuple[int, int]:
+    """Return the bytes of work space, with the result, and of tables for a timestream's FFT."""
+    from ...kernels.simd.fft import fft_memory
+
+    if complex_data:
+        work, tables = fft_memory(length)
+        return work + 8 * length, tables
+    # It is the FFT of half as many pairs, which are then untangled into another array.
+    work, tables = fft_memory(max(length // 2, 1))
+    return work + 8 * length, tables + 4 * length

@@ -92,12 +92,23 @@ class SubBandConvolution(Convolution):
 
     @derived
     def footprint(self) -> Footprint:
+        from ...inverse.sub_bands import DUMP_PIECES, READ_BYTES
+
         plan = self.plan
         parts = [part for part, _ in self._parts]
-        found = sub_bands.footprint(self, parts, self.chirp_bytes)
-        # A second feed's bins, and the data along a sweep, are held beside the rows.
-        swept = bool(plan.sweep) * plan.description.ninput
-        return found._replace(work=(1 + bool(plan.corrections.rm) + swept) * found.work)
+        cutting = {
+            transform.size: self.cutting_memory(transform.size, _width(part))
+            for part, transform in sorted(self._parts, key=lambda own: _width(own[0]))
+        }
+        work, tables = zip(*cutting.values(), strict=True)
+        found = sub_bands.footprint(self, parts, self.chirp_bytes + sum(tables))
+        # A second feed's bins are held beside the rows, and so are the floats along a sweep.
+        extra = max(work) + bool(plan.corrections.rm) * found.work
+        if plan.sweep:
+            floats = max(len(part.band.channels) * part.length for part in parts)
+            floats *= 8 * plan.description.ninput
+            extra += min(floats, 2 * DUMP_PIECES * READ_BYTES)
+        return found._replace(work=found.work + extra)
 
     def compute(
         self, resources: Resources, start: int, out: np.ndarray
@@ -227,3 +238,7 @@ class SubBandConvolution(Convolution):
 def _fast(least: int) -> int:
     """Return a length from this one on whose FFT is fast."""
     return 4 * fast_length(-(-least // 4)) if least > 16 else fast_length(least)
+
+
+def _width(part: Part) -> int:
+    return part.channels.stop - part.channels.start

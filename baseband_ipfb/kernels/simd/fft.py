@@ -51,6 +51,14 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
     return out
 
 
+def fft_memory(length: int) -> tuple[int, int]:
+    """Return the bytes that `fft` takes for long rows: of work space, and of tables."""
+    if not _is_awkward(length):
+        return 8 * length, 10 * length
+    padded = vector_length(2 * length - 1)
+    return 16 * padded, 18 * padded + 8 * length
+
+
 def vector_length(least: int) -> int:
     """Return the first length from ``least`` on for which `fft` is at its fastest."""
     return max(4 * fast_length(-(-least // 4)), LANES**2)
