@@ -14,7 +14,7 @@ from baseband_ipfb import Rechannelize
 from baseband_ipfb.channels.engines import convolution, cutting
 from baseband_ipfb.kernels.simd import real_fft, rows
 
-#: The options of the inverse and of the new channels, and the engine that they call for.
+#: For each engine, options of the inverse and of the new channels that call for it.
 JOBS = {
     "TimestreamBank": ({"phi": 0.1}, {"factor": 8192}),
     "TimestreamConvolution": ({"phi": 0.1}, {"nchan": 1, "dm": 25}),
@@ -42,15 +42,15 @@ def test_a_block_takes_about_what_its_engine_says(spectra, engine):
     real_fft.twiddles.cache_clear()
     signal = (fine := made()).signal
     assert type(signal.engine).__name__ == engine
-    said = sum(each.footprint.least for each in (signal, *signal.sources))
     tracemalloc.start()
     try:
         fine.read(1)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    print(engine, said, peak)
-    assert 0.7 * said < peak < 1.2 * said
+    # A source's estimate is for a full block, which is longer than this recording.
+    own = signal.footprint.least
+    assert 0.6 * own < peak < own + sum(each.footprint.least for each in signal.sources)
 
 
 @pytest.mark.parametrize(

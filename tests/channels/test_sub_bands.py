@@ -191,7 +191,7 @@ def test_the_default_inverse_has_no_limit_on_the_dm():
     with warnings.catch_warnings(action="error"):
         fine = Rechannelize(chime(400_000, memory=1.5 * u.GB), nchan=256, dm=1000)
     assert fine.sample_rate == 1.5625 * u.MHz
-    with pytest.warns(UserWarning, match=r"take 0\.8\d+ GB.*0.5 GB of memory.*band="):
+    with pytest.warns(UserWarning, match=r"take 1\.\d+ GB.*0.5 GB of memory.*band="):
         Rechannelize(chime(400_000, memory=0.5 * u.GB), nchan=256, dm=1000)
 
 

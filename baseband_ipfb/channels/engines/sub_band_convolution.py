@@ -107,7 +107,8 @@ class SubBandConvolution(Convolution):
         if plan.sweep:
             floats = max(len(part.band.channels) * part.length for part in parts)
             floats *= 8 * plan.description.ninput
-            extra += min(floats, 2 * DUMP_PIECES * READ_BYTES)
+            counted = max(sub_bands.held_bytes(self, part) for part in parts)
+            extra += max(min(floats, 2 * DUMP_PIECES * READ_BYTES) - counted, 0)
         return found._replace(work=found.work + extra)
 
     def compute(

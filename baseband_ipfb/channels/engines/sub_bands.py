@@ -86,7 +86,7 @@ def footprint(engine: Engine, parts: list[Part], tables: int = 0) -> Footprint:
     work = max(8 * (part.band.nrow + 16) * part.length for part in parts)
     # Each channel has a number and a frequency, and its power must go somewhere.
     tables += 12 * spectra.width
-    held = block + block // 4 + max(_held_bytes(engine, part) for part in parts)
+    held = block + block // 4 + max(held_bytes(engine, part) for part in parts)
     shared = 3 * held + 2 * work + tables > UNSHARED_BYTES
     return Footprint(held, work, spectra.ninput if shared else 1, tables)
 
@@ -115,7 +115,7 @@ def each_part(
         read = partial(part.band.fetches, start, stop, absurd, notes)
         # Threads that have an input each would wait longer for one reading than for their own.
         apart = 1 < inner == len(groups) and not part.band.recording.by_channel
-        held = list(read()) if _held_bytes(engine, part) and not apart else []
+        held = list(read()) if held_bytes(engine, part) and not apart else []
 
         def one_group(group: list[int]) -> np.ndarray:
             alone = resources.threads == 1
@@ -134,7 +134,7 @@ def each_part(
     return None if engine.plan.sweep else Inspected(first, damaged)
 
 
-def _held_bytes(engine: Engine, part: Part) -> int:
+def held_bytes(engine: Engine, part: Part) -> int:
     """Return the bytes of a part's file if they are held for all its inputs, and else 0."""
     spectra = engine.plan.description
     raw = part.length * part.band.recording.fetched_bytes(len(part.band.channels))
