@@ -5,6 +5,7 @@ import re
 from functools import cache
 
 import astropy.units as u
+import h5py
 import interfered
 import matplotlib.pyplot as plt
 import numpy as np
@@ -177,6 +178,24 @@ def test_it_is_the_inverse_of_the_masked_recording(recording, conjugate):
     expected = opened(np.where(mask, np.nan, plain), excise=False, **fixed).read()
     found = recording(excise=True, conjugate=conjugate, **fixed).read()
     assert abs(found - expected).max() < 1e-4 * expected.std()
+
+
+@pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
+def test_power_and_weights_are_those_of_the_masked_recording(recording, tmp_path):
+    """A file's mask is looked up without decoding, where an array's NaN must be sought."""
+
+    def written(stream):
+        ipfb.write(
+            ipfb.Rechannelize(stream, 4), tmp_path / "a.h5", average=8, overwrite=True
+        )
+        with h5py.File(tmp_path / "a.h5") as file:
+            return file["payload"][:], file["weight"][:]
+
+    power, weight = written(recording(excise=True))
+    expected = written(opened(recording(excise=True).ih.read(), excise=False))
+    assert 0.9 < weight.mean() < 1
+    assert_array_equal(weight, expected[1])
+    assert_allclose(power, expected[0], rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")

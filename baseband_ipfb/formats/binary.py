@@ -103,7 +103,9 @@ class BinaryFile:
         read_at(self.path, layout.header_bytes + start * layout.spectrum_bytes, raw)
         raw, bps = _decodable(raw, layout.dtype)
         spectra = math.prod(layout.shape) * np.arange(stop - start)
-        starts = 2 * bps * (spectra[:, None] + self.input_places[inputs])
+        # Broadcasting is slow if the inputs are few.
+        places = np.tile(self.input_places[inputs], (len(spectra), 1))
+        starts = 2 * bps * (spectra.repeat(len(inputs)).reshape(places.shape) + places)
         offsets = 2 * bps * self.channel_places[columns]
         if bps in SIGNED:
             return unpacker(raw, start, starts, offsets, bps, SIGNED[bps])

@@ -25,7 +25,7 @@ from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.transpose import lay_out
 from ..recording.folding import Folded
-from ..recording.recording import Fetched
+from ..recording.recording import Fetched, by_speed
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
 from ..solvers.around_gaps import Strided
@@ -235,7 +235,8 @@ class SubBand(Value):
             hi = min(lo + read, stop)
             decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)
             for first in range(lo, hi, step):
-                yield SpectraPiece(first, min(first + step, hi), decode, notes)
+                for part in by_speed(decode, first, min(first + step, hi), reach):
+                    yield SpectraPiece(*part, notes)
 
     def sky(
         self,

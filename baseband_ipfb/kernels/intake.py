@@ -70,17 +70,19 @@ def take_in(
         for i in range(spectra.shape[1]):
             parts, squares = spectra[t, i], intake.squares[m, i]
             at = row_at(how, first + t, i)
-            done = (
-                0 if _beyond(parts[:2] if integers else parts, intake.limit) else whole
-            )
-            for j in range(0, done, NARROW):
+            plain = not _beyond(parts[:2] if integers else parts, intake.limit)
+            missing = 0
+            for j in range(0, whole, NARROW):
+                if not plain and _beyond(parts[j : j + NARROW], intake.limit):
+                    some = parts[: j + NARROW]
+                    missing += _take_in_slowly(some, j // 2, at, m, i, intake, zero)
+                    continue
                 values = load_narrow(parts, j)
                 store(squares, j, load_narrow(squares, j) + values * values)
                 if how.top < INFINITY:
                     store(parts, j, unclipped(values, how, at + j // 2))
-            missing = 0
-            if done < len(parts):
-                missing = _take_in_slowly(parts, done // 2, at, m, i, intake, zero)
+            if whole < len(parts):
+                missing += _take_in_slowly(parts, whole // 2, at, m, i, intake, zero)
             intake.lost[row, i] = missing / nchan
 
 

@@ -220,18 +220,24 @@ def _with_gains(
     tiles: Iterable[np.ndarray], report: LossReport, ninput: int
 ) -> Iterator[np.ndarray]:
     """Yield tiles times the report's gains, as ``(n, ninput, nchan)``, leaving them unchanged."""
+    from ..kernels.detect import modulate
+
     left = report.gain_rows
     for tile in tiles:
         tile = tile.reshape(len(tile), ninput, -1)
         if not len(report.channels):
             yield tile
             continue
-        rows = tile_rows(tile[0].nbytes)
-        for lo in range(0, len(tile), rows):
-            part = tile[lo : lo + rows].copy()
-            part[..., report.channels] *= report.gains[left[: len(part)]]
-            left = left[len(part) :]
-            yield part
+        step = tile_rows(tile[0].nbytes)
+        for lo in range(0, len(tile), step):
+            part = np.ascontiguousarray(tile[lo : lo + step])
+            rows, left = left[: len(part)], left[len(part) :]
+            factors = np.ones((rows[-1] + 1 - rows[0], *part.shape[1:]), np.float32)
+            factors[..., report.channels] = report.gains[rows[0] : rows[-1] + 1]
+            out = np.empty_like(part)
+            parts, scaled = (x.reshape(len(x), -1).view("f4") for x in (part, out))
+            modulate(parts, factors.reshape(len(factors), -1), rows - rows[0], scaled)
+            yield out
 
 
 def _screened_losses(tile: np.ndarray, fractions: np.ndarray, nan: bool) -> np.ndarray:

@@ -96,7 +96,7 @@ class Layout(NamedTuple):
 
 
 class Mask(NamedTuple):
-    """What is flagged in some inputs and channels."""
+    """What is flagged in some inputs and channels. It is the `.Flags` of a decoder."""
 
     #: The spectrum at which both arrays begin, and the spectra in a cell.
     first: int
@@ -115,12 +115,24 @@ class Mask(NamedTuple):
         for rows, flags in _flagged_rows(self.narrow[:, which], self.cell, t, len(out)):
             out[rows, flags] = value
 
-    def whole_spectra(self, t: int, count: int) -> np.ndarray | None:
-        """Say which spectra are flagged, ``(count, ninput)``, unless any is only in part."""
-        some = self.impulses.any(2)
-        if self.narrow.any() or (some != self.impulses.all(2)).any():
-            return None
-        return some.repeat(STEP, 0)[t - self.first :][:count]
+    def whole(self, t: int, count: int) -> np.ndarray:
+        """Say which spectra from t on are wholly flagged, ``(count, ninput)``."""
+        return _stretched(self.impulses.all(2), STEP, t - self.first, count)
+
+    def partly(self, t: int, count: int) -> np.ndarray:
+        """Say in which spectra from t on any input is flagged in part, ``(count,)``."""
+        t -= self.first
+        found = _stretched(self.narrow.any((1, 2)), self.cell, t, count)
+        if self.impulses.shape[2] > 1:
+            uneven = (self.impulses.any(2) != self.impulses.all(2)).any(1)
+            found |= _stretched(uneven, STEP, t, count)
+        return found
+
+
+def _stretched(flags: np.ndarray, size: int, start: int, count: int) -> np.ndarray:
+    """Return ``count`` rows from ``start`` on, of flags that each stand for ``size`` rows."""
+    some = flags[start // size : -(-(start + count) // size)]
+    return some.repeat(size, 0)[start % size :][:count]
 
 
 def _flagged_rows(
@@ -171,14 +183,7 @@ class Excision(Value):
     ) -> Decoder:
         mask = self.mask(start, stop, inputs, columns)
         inner = self.whole.fetch_stored(start, stop, inputs, columns)
-        if isinstance(
-            inner, Packed
-        ):  # Solvers decode it faster, so keep it if possible.
-            inner = inner.between(start, stop)
-            lost = mask.whole_spectra(inner.first, len(inner.starts))
-            if lost is not None:
-                return inner._replace(starts=np.where(lost, -1, inner.starts))
-        return Blanked(inner, mask.blank)
+        return Blanked(inner, mask).simplest(start, stop)
 
     def mask(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -16,6 +17,8 @@ from .screening import Absurd, Sound, absurd_in, may_be_absurd
 
 MISSING = complex(np.nan, np.nan)
 ALL = slice(None)
+#: The spectra in the shortest part that `by_speed` cuts; for speed only.
+LEAST_PART = 1024
 
 
 class Decoder(Protocol):
@@ -154,16 +157,65 @@ class Recording:
             yield _missing_from(decode, lo, (hi - lo, len(inputs), len(columns)))
 
 
+class Flags(Protocol):
+    """Values that are to count as missing, in spectra from number t on."""
+
+    def blank(self, t: int, out: np.ndarray, which: slice, value: complex) -> None:
+        """Put a value in their places, in what a `Decoder` gives."""
+
+    def whole(self, t: int, count: int) -> np.ndarray:
+        """Say which spectra are wholly flagged, ``(count, ninput)``."""
+
+    def partly(self, t: int, count: int) -> np.ndarray:
+        """Say in which spectra any input is flagged in part, ``(count,)``."""
+
+
 class Blanked(NamedTuple):
-    """A `Decoder` with more missing values than ``inner`` has."""
+    """A `Decoder` that lacks what is in ``flags``, as well as what ``inner`` does."""
 
     inner: Decoder
-    #: ``blank(t, out, which, value)`` puts a value in their places, in spectra from t on.
-    blank: Callable[[int, np.ndarray, slice, complex], None]
+    flags: Flags
 
     def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
         self.inner(t, out, which)
-        self.blank(t, out, which, MISSING)
+        self.flags.blank(t, out, which, MISSING)
+
+    def simplest(self, start: int, stop: int) -> Decoder:
+        """Return a decoder of this range that is `.Packed` if possible, as that is faster."""
+        if not isinstance(self.inner, Packed) or start >= stop:
+            return self
+        if self.flags.partly(start, stop - start).any():
+            return self
+        inner = self.inner.between(start, stop)
+        lost = self.flags.whole(inner.first, len(inner.starts))
+        return inner._replace(starts=np.where(lost, -1, inner.starts))
+
+
+def by_speed(
+    decode: "Fetched", start: int, stop: int, reach: int
+) -> Iterator[tuple[int, int, "Fetched"]]:
+    """Cut a fetched range so that its parts without partly flagged spectra can be `.Packed`.
+
+    Each range comes with its decoder, which also serves for ``reach`` beyond its ends.
+    """
+    if (
+        isinstance(decode, Packed)
+        or not isinstance(stored := decode.stored, Blanked)
+        or decode.conjugate
+        or decode.shift
+        or decode.absurd is not None
+    ):
+        yield start, stop, decode
+        return
+    first, last = max(start - reach, decode.start), min(stop + reach, decode.stop)
+    partly = first + np.flatnonzero(stored.flags.partly(first, max(last - first, 0)))
+    slow = np.zeros(-(-(stop - start) // LEAST_PART), bool)
+    for side in -reach, reach:
+        slow[((partly + side - start) // LEAST_PART).clip(0, len(slow) - 1)] = True
+    cuts = start + LEAST_PART * (1 + np.flatnonzero(np.diff(slow)))
+    for lo, hi in pairwise([start, *cuts.tolist(), stop]):
+        own = stored.simplest(max(lo - reach, first), min(hi + reach, last))
+        yield lo, hi, own if isinstance(own, Packed) else decode
 
 
 def _missing_from(decode: Decoder, t: int, shape: tuple[int, int, int]) -> np.ndarray:
@@ -182,7 +234,7 @@ def _missing_from(decode: Decoder, t: int, shape: tuple[int, int, int]) -> np.nd
     if isinstance(decode, Blanked):
         if (inner := _missing_from(decode.inner, t, shape)).any():
             out |= inner
-        decode.blank(t, out, ALL, True)
+        decode.flags.blank(t, out, ALL, True)
         return out
     rows = tile_rows(8 * out[0].size, 16)
     room = np.empty((rows, *shape[1:]), np.complex64)

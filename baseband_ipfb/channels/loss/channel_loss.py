@@ -87,7 +87,7 @@ class ChannelLoss(Value):
         Raises `_PartlyLostError` if any from ``first`` to ``last`` has lost only a part.
         """
         lost = by_frame(self.source, run, Detail.INPUT)(first, last)
-        if (lost % 1).any():
+        if ((lost > 0) & (lost < 1)).any():
             raise _PartlyLostError
         return lost
 

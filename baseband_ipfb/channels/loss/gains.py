@@ -47,9 +47,10 @@ def loss_and_gain(
     """
     from scipy.sparse import csr_array
 
-    kinds, own = np.unique(pieces.kind[some], return_inverse=True)
+    kinds, firsts, own = np.unique(pieces.kind[some], True, True)
+    places = np.arange(len(some)), np.append(firsts, len(some))
     by_width, by_power, by_doubt = (
-        csr_array((weights, (own, np.arange(len(some)))))
+        csr_array((weights, *places), (len(kinds), len(some)))
         for weights in (pieces.width[some], pieces.power[some], pieces.doubt[some] ** 2)
     )
     fraction = missing = by_width @ lost
@@ -60,7 +61,7 @@ def loss_and_gain(
         usual = (by_power @ np.nan_to_num(sky.power) / known)[own]
         usual[usual == 0] = np.nan
         excess, rough, brief = (
-            np.nan_to_num(each)[:, sky.cells]
+            np.nan_to_num(each).take(sky.cells, 1)
             for each in (sky.power / usual - 1, sky.rough / usual, sky.brief)
         )
         passing = brief * lost
