@@ -91,9 +91,11 @@ def ideal(field, stream, rows, grid=0.0, channels=slice(None)):
     first = round((seconds(stream.start_time) - grid) * rate)
     n = np.arange(4 * length) / length
     t = (first + np.array(rows)[:, None] + n) / rate
-    mixers = np.exp(-2j * np.pi * t[..., None] * sky[channels])
-    sums = np.einsum(
-        "tn,tnc->tc", field(t + grid - 1.5 / rate) * window(length), mixers
+    # The mixer is the product of its phase at a window's start, and its turn from there.
+    at_start, within = (
+        np.exp(-2j * np.pi * np.outer(each, sky[channels]))
+        for each in (t[:, 0], n / rate)
     )
+    sums = (field(t + grid - 1.5 / rate) * window(length)) @ within * at_start
     sums *= RATE / rate / length / 2
     return sums if stream.sideband > 0 else sums.conj()

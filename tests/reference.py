@@ -1,6 +1,9 @@
 """Slow and obvious forms of the mathematics, which share no code with the package."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 
 def noise(rng, shape, complex_data=False):
@@ -13,12 +16,15 @@ def noise(rng, shape, complex_data=False):
 def forward(x, window):
     """Return all spectra, ``(time, ..., bin)``, as every ntap-th bin of a long FFT."""
     ntap, nfft = window.shape
-    series, spectra = np.moveaxis(x, 0, -1), []
-    for t in range(len(x) // nfft - ntap + 1):
-        segment = series[..., t * nfft : (t + ntap) * nfft] * window.ravel()
-        fft = np.fft.fft if np.iscomplexobj(x) else np.fft.rfft
-        spectra.append(fft(segment)[..., ::ntap])
-    return np.array(spectra)
+    fft = np.fft.fft if np.iscomplexobj(x) else np.fft.rfft
+    segments = sliding_window_view(x, window.size, axis=0)[::nfft]
+    batch = max(2**16 // segments[0].size, 1)  # So that it stays in the cache.
+    return np.concatenate(
+        [
+            fft(segments[t : t + batch] * window.ravel())[..., ::ntap].copy()
+            for t in range(0, len(segments), batch)
+        ]
+    )
 
 
 def matrix(window, count):
@@ -26,9 +32,10 @@ def matrix(window, count):
     ntap, nfft = window.shape
     n = np.arange(window.size)
     a = np.zeros((count, nfft, (count + ntap - 1) * nfft), complex)
+    k = np.arange(nfft)[:, None]
+    rows = window.ravel() * np.exp(-2j * np.pi * k * n / nfft)
     for t in range(count):
-        for k in range(nfft):
-            a[t, k, t * nfft + n] = window.ravel() * np.exp(-2j * np.pi * k * n / nfft)
+        a[t, k, t * nfft + n] = rows
     return a
 
 
@@ -43,9 +50,12 @@ def posterior(spectra, window, phi, weight=0.0, values=0.0):
     if real:
         spectra = np.hstack([spectra, spectra[:, -2:0:-1].conj()])
     norm = window.sum() / nfft**0.5
-    a = np.vstack(matrix(window, len(spectra))[present]) / norm
-    normal = a.conj().T @ a + np.diag(np.full(a.shape[1], phi**2) + weight)
-    inverse = np.linalg.inv(normal)
+    # All of the matrix is kept, but its zeros cost no time.
+    a = sparse.csc_array(np.vstack(matrix(window, len(spectra))[present])) / norm
+    prior = sparse.diags_array(np.full(a.shape[1], phi**2) + weight)
+    inverse = splu((a.conj().T @ a + prior).tocsc()).solve(
+        np.eye(a.shape[1], dtype=complex)
+    )
     x = inverse @ (a.conj().T @ spectra[present].ravel() / norm + weight * values)
     return x.real if real else x, phi**2 * np.diag(inverse).real
 
