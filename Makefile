@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/with-nothing
 	$(BIN)/ipfb demo --overwrite
 
+# The tests' processes fill the cores, so BLAS gets no threads.
 test: $(VENV)/with-test $(VENV)/peers
-	$(BIN)/pytest -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
@@ -33,6 +34,9 @@ $(VENV)/peers: Makefile | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-deps blimpy setigen 'pyuvdata>=3.2.9'
 	touch $@
 
+# pip would compile bytecode on one core, and for libraries' own tests too. A few files that
+# nothing imports do not compile. The dev extra includes the test extra.
 $(VENV)/with-%: pyproject.toml setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.$(filter-out [nothing],[$*])'
-	touch $@
+	$(BIN)/pip install --quiet --no-compile --editable '.$(filter-out [nothing],[$*])'
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib baseband_ipfb || true
+	touch $@ $(if $(filter dev,$*),$(VENV)/with-test)

@@ -26,8 +26,6 @@ from baseband_ipfb.signals.geometry import Geometry
 from baseband_ipfb.support import clock
 from baseband_ipfb.support.earth import offline
 
-pytestmark = pytest.mark.xdist_group("input delays")
-
 LATE = np.array([0.3e-6, -7.77e-6, 41.23e-6])
 HERE = observatory.location((79.415, -90.747, 190))
 NEAR, FAR = map(observatory.location, [(79.6, -90, 300), (49.3, -119.6, 500)])

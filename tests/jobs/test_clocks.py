@@ -22,8 +22,6 @@ from baseband_ipfb.solvers.fringe import Search
 from baseband_ipfb.solvers.global_fringe import GlobalFit
 from baseband_ipfb.solvers.lags import LagSearch
 
-pytestmark = pytest.mark.xdist_group("clocks")
-
 
 @pytest.fixture(scope="module")
 def array(tmp_path_factory):

@@ -54,13 +54,11 @@ def test_tasks_carry_no_data(aro):
     assert len(pickle.dumps(dict(array.dask))) < aro.stat().st_size / 50
 
 
-@pytest.mark.xdist_group("cluster")
 def test_a_cluster_gives_the_same_array(aro, client):
     fh = opened(aro, "chime")
     assert_array_equal(client.compute(to_dask(fh, 900000)).result(), fh.read())
 
 
-@pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("suffix", ["vdif", "dada", "raw", "fil", "h5"])
 def test_a_cluster_writes_the_same_file(aro, client, tmp_path, small_blocks, suffix):
     stream = opened(aro, "chime", telescope="CHIME", coordinates="05:34:32 +22:00:52")
@@ -72,7 +70,6 @@ def test_a_cluster_writes_the_same_file(aro, client, tmp_path, small_blocks, suf
     assert here.read_bytes() == there.read_bytes()
 
 
-@pytest.mark.xdist_group("cluster")
 def test_the_command_takes_a_schedulers_address(aro, client, tmp_path):
     command = [
         "invert",
@@ -87,7 +84,6 @@ def test_the_command_takes_a_schedulers_address(aro, client, tmp_path):
     assert_array_equal(np.load(tmp_path / "a.npy"), opened(aro, "chime").read())
 
 
-@pytest.mark.xdist_group("cluster")
 def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
     class Stalling(Timestream):
         """Holds up the first worker to reach the middle, and says which that is."""
@@ -115,7 +111,6 @@ def test_a_worker_may_be_stopped_midway(aro, client, tmp_path, small_blocks):
     assert_array_equal(np.load(tmp_path / "a.npy"), opened(aro, "chime").read())
 
 
-@pytest.mark.xdist_group("cluster")
 def test_what_workers_notice_reaches_the_user(rng, client, tmp_path):
     mask = ipfb.plan_prior(pfb := ipfb.PFB(32), 0.1, phi=0.1)
     path = record(tmp_path / "a.ipfb", rng.standard_normal(32000), pfb, prior=mask)

@@ -24,8 +24,6 @@ from baseband_ipfb.jobs import fringes
 from baseband_ipfb.products import visibilities
 from baseband_ipfb.solvers.fringe import Search
 
-pytestmark = pytest.mark.xdist_group("fringes")
-
 COUNT, SCIENCE, SATELLITE = 8192, range(490, 502), range(1840, 1846)
 #: The second station begins later, between the first one's samples, and counts from elsewhere.
 LATER, COUNTER = 3.010013e-3, 50_000
