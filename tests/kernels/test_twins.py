@@ -293,7 +293,9 @@ def channel_matrix(bank, nu, reach):
     """H, from the definition of the channel response, cut ``reach`` channels away."""
     place = np.arange(bank.taps.size) / bank.nfft - bank.half
     bins = np.arange(bank.nfft)
-    gains = np.exp(2j * np.pi * np.outer(bins + nu, place)) @ bank.taps.ravel()
+    turned = bank.taps * np.exp(2j * np.pi * nu * place).reshape(bank.taps.shape)
+    # A whole number of channels turns every tap alike, so the taps are summed first.
+    gains = np.fft.ifft(turned.sum(0), norm="forward")
     gains[reach : bank.nfft - reach] = 0
     return gains[bins - bins[:, None]] / bank.nfft
 
