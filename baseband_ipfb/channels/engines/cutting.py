@@ -62,6 +62,14 @@ def bins_within(reach: float, size: float) -> int:
     return 8 * math.ceil(reach * size / 8)
 
 
+def _phase_ramp(numbers: range, turns: float) -> np.ndarray:
+    """Return ``exp(2πi·turns·n)`` as complex64. Products are far faster than exponentials."""
+    step = math.isqrt(len(numbers))
+    coarse = np.exp(2j * np.pi * turns * np.arange(numbers.start, numbers.stop, step))
+    fine = np.exp(2j * np.pi * turns * np.arange(step))
+    return np.outer(coarse.astype("c8"), fine.astype("c8")).ravel()[: len(numbers)]
+
+
 class Cutter(NamedTuple):
     """Makes channels whose response is followed for ``reach`` of their widths."""
 
@@ -178,9 +186,8 @@ class Cutter(NamedTuple):
         response[(numbers < -heard) | (numbers >= heard)] = 0
         lag = channels.ntap / 2 + placement.lag
         if not self.timing.corrections.dm:
-            window = (response * np.exp(2j * np.pi * lag * offsets)).astype(
-                np.complex64
-            )
+            window = _phase_ramp(piece, lag / size)
+            window *= response.astype(np.float32)
             return lambda *_: window[None]
         lines = self.lines(placement, some, track)
         window = response.astype(np.float32)

@@ -43,7 +43,7 @@ def columns(length: int) -> Columns:
     steps = np.array([*_steps(radices, 0, length, length, 1)], int).reshape(-1, 5)
     roots = np.exp(2j * np.pi * np.arange(length) / length).astype(np.complex64)
     order = np.arange(length).reshape(radices).T.ravel()
-    return Columns(steps, roots, order, length + max(radices, default=0))
+    return Columns(steps, roots, order, length + 2 * max(radices, default=0))
 
 
 def odd_primes(number: int) -> list[int]:
@@ -205,7 +205,9 @@ def _others(
 ) -> None:
     """Split by any odd radix. Rows n and −n meet the same cosines, and opposite sines."""
     length, span, turn = len(roots), radix * gap, gap * step
-    half = radix // 2
+    half, table = radix // 2, length + radix
+    for n in range(radix):  # Where they were, these roots may all collide in the cache.
+        put(x, table + n, _root(roots, n * turn))
     for start in range(first, last, span):
         for j in range(gap):
             at = start + j
@@ -219,9 +221,9 @@ def _others(
             for k in range(1, half + 1):
                 even, odd, power = zeroth, spread(0), 0
                 for n in range(1, half + 1):
-                    power += k * turn
-                    power -= length if power >= length else 0
-                    root = _root(roots, power)
+                    power += k
+                    power -= radix if power >= radix else 0
+                    root = get(x, table + power)
                     even = even + get(x, length + 2 * n - 1) * real(root)
                     odd = odd + get(x, length + 2 * n) * imag(root)
                 odd, m = times_i(odd), radix - k
