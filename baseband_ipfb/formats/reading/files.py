@@ -1,5 +1,6 @@
 """Reading bytes: from a file, or from what it is converted to."""
 
+import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise, starmap
@@ -68,5 +69,5 @@ def _opened(path: Source) -> Iterator[Callable[[int, np.ndarray], None]]:
             raise FormatError(path, "it has become shorter since it was opened.")
 
     # A buffer would only read more than is wanted, and copy it.
-    with path.open("rb", buffering=2) as file:
+    with io.BufferedReader(path.open("rb", 0), 1) as file:
         yield fill
