@@ -51,6 +51,9 @@ USUAL_MEANS = 256
 #: The most visibilities that are fitted together (128 MiB), and read at a time.
 MOST_VALUES = 1 << 24
 READ_VALUES = 1 << 19
+#: The most stations times threads, unless ``memory`` is given. A thread holds up to 50 MB of
+#: each station, so this keeps the job under 1 GB.
+MOST_STATION_THREADS = 12
 #: The chance that noise gives a station a row. One false row spoils its neighbours too.
 FALSE_CLOCK_CHANCE = 1e-6
 
@@ -250,6 +253,9 @@ class _Array:
 
     def correlate(self, factor: int, average: int) -> Correlate:
         """Return the visibilities, with all that is known removed."""
+        workers, memory = self.stations[0].budget
+        if memory is None:
+            workers = min(workers, max(MOST_STATION_THREADS // len(self.stations), 1))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*[Rr]efine the table")
             return Correlate(
@@ -258,6 +264,7 @@ class _Array:
                 average=average,
                 delay=list(self.offsets * u.s),
                 clocks=self.earlier,
+                workers=workers,
                 **self.geometry,
             )
 

@@ -118,7 +118,7 @@ class Visibilities(Signal):
             key, np.zeros(shape, complex), np.zeros((stop - start, 1, 1))
         )
         for each in self.stations:  # A thread computes them one after the other.
-            run.cache(each).idle = run.cache(self.stations[0]).idle
+            run.cache(each).unused = run.cache(self.stations[0]).unused
         most = min(run.allowance(each).blocks for each in self.stations)
         threads = min(run.allowance(self).threads, most)
 
@@ -180,6 +180,7 @@ class Visibilities(Signal):
         self, run: Runner, first: int, last: int
     ) -> Iterator[tuple[int, list[np.ndarray]]]:
         """Yield spectra that lie in one block of every station, and the number of the first."""
+        alone = run.allowance(self)[:2] == (1, 1)
         while first < last:
             places = [
                 (each, first + offset)
@@ -192,6 +193,11 @@ class Visibilities(Signal):
             shape = (count, -1, 2 * self.description.width)
             yield first, [tile.view(np.float32).reshape(shape) for tile in tiles]
             first += count
+            for each, at in places:
+                if (
+                    alone and (at + count) % each.block == 0
+                ):  # No thread needs it again.
+                    run.cache(each).drop(at // each.block)
 
     def _losses(self, run: Runner, first: int, last: int) -> np.ndarray:
         """Return how many spectra each of the `_sums` lacks, ``(n, npair or 1, nchan or 1)``."""

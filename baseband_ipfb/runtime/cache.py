@@ -5,13 +5,20 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.scratch import Scratch, aligned
 from ..support.forks import GATE
 from ..support.notes import Notes
+
+
+class Unused(NamedTuple):
+    """Memory that waits to be used again: work spaces, and the bytes of blocks."""
+
+    work: list[Scratch]
+    rooms: deque[np.ndarray]
 
 
 class BlockCache(Notes):
@@ -25,9 +32,8 @@ class BlockCache(Notes):
         #: The number of blocks to keep.
         self.capacity = 1
         self._blocks: OrderedDict[int, Future] = OrderedDict()
-        #: Work spaces that are not lent. Like signals that take turns may share one list.
-        self.idle: list[Scratch] = []
-        self._spare: deque[np.ndarray] = deque(maxlen=2)
+        #: Like signals that take turns may be given the same one.
+        self.unused = Unused([], deque(maxlen=2))
 
     def __contains__(self, index: int) -> bool:
         return index in self._blocks
@@ -68,22 +74,22 @@ class BlockCache(Notes):
     def room(self, size: int) -> np.ndarray:
         """Return bytes for a block. They are used again once nothing refers to them."""
         try:
-            memory = self._spare.pop()
+            memory = self.unused.rooms.pop()
         except IndexError:
             memory = aligned((size,), np.uint8)
         if len(memory) < size:
             memory = aligned((size,), np.uint8)
         # Views of this array refer to it, and not to the memory behind it.
         room = np.frombuffer(memory.data, np.uint8, size)
-        weakref.finalize(room, self._spare.append, memory).atexit = False
+        weakref.finalize(room, self.unused.rooms.append, memory).atexit = False
         return room
 
     @contextmanager
     def scratch(self) -> Iterator[Scratch]:
         """Lend work space, which the next block to be computed reuses."""
         try:
-            scratch = self.idle.pop()
+            scratch = self.unused.work.pop()
         except IndexError:
             scratch = Scratch()
         yield scratch
-        self.idle.append(scratch)
+        self.unused.work.append(scratch)
