@@ -24,8 +24,9 @@ from ..kernels.packed import Packed
 from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.transpose import lay_out
+from ..recording.excision import by_speed
 from ..recording.folding import Folded
-from ..recording.recording import Fetched, by_speed
+from ..recording.recording import Fetched
 from ..recording.screening import Absurd
 from ..solvers import sub_band as solver
 from ..solvers.around_gaps import Strided

@@ -1,4 +1,4 @@
-"""Between whole rows of bins and a list of only those that are missing.
+"""Between whole rows of bins and a list of only those that are missing, and loops over lists.
 
 Complex values are pairs of float32. For a real timestream, the rows are those of the
 FFT of half the length (see `.real_fft`). Its first and last bins have no mirror, so they

@@ -21,7 +21,7 @@ from ..support.forks import GATE
 from ..support.notes import Notes
 from ..support.values import Value, derived
 from .interference import Cells, impulses_in, narrow_signals_in
-from .recording import ALL, Blanked, Decoder, Recording
+from .recording import ALL, Blanked, Decoder, Fetched, Recording
 
 #: The default threshold, in standard deviations. Noise passes it in 3 of 10⁷ tests.
 DEFAULT_SIGMA = 5.0
@@ -48,6 +48,8 @@ KEPT_PAGES, KEPT_RESULTS = 12, 2048
 KEPT_LAYOUTS = 64
 #: Pages that threads can measure at once.
 LOCKS = 64
+#: The spectra in the shortest part that `by_speed` cuts; for speed only.
+LEAST_PART = 1024
 
 
 def excised(recording: Recording, bins: np.ndarray, sigma: float) -> Recording:
@@ -64,6 +66,33 @@ def unexcised(recording: Recording) -> Recording | None:
     if not isinstance(fetch := recording.fetch_stored, Excision):
         return None
     return replace(fetch.whole, conjugate=recording.conjugate)
+
+
+def by_speed(
+    decode: Fetched, start: int, stop: int, reach: int
+) -> Iterator[tuple[int, int, Fetched]]:
+    """Cut a fetched range so that its parts without partly flagged spectra can be `.Packed`.
+
+    Each range comes with its decoder, which also serves for ``reach`` beyond its ends.
+    """
+    if (
+        isinstance(decode, Packed)
+        or not isinstance(stored := decode.stored, Blanked)
+        or decode.conjugate
+        or decode.shift
+        or decode.absurd is not None
+    ):
+        yield start, stop, decode
+        return
+    first, last = max(start - reach, decode.start), min(stop + reach, decode.stop)
+    partly = first + np.flatnonzero(stored.flags.partly(first, max(last - first, 0)))
+    slow = np.zeros(-(-(stop - start) // LEAST_PART), bool)
+    for side in -reach, reach:
+        slow[((partly + side - start) // LEAST_PART).clip(0, len(slow) - 1)] = True
+    cuts = start + LEAST_PART * (1 + np.flatnonzero(np.diff(slow)))
+    for lo, hi in pairwise([start, *cuts.tolist(), stop]):
+        own = stored.simplest(max(lo - reach, first), min(hi + reach, last))
+        yield lo, hi, own if isinstance(own, Packed) else decode
 
 
 class PageStatistics(NamedTuple):

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -17,8 +16,6 @@ from .screening import Absurd, Sound, absurd_in, may_be_absurd
 
 MISSING = complex(np.nan, np.nan)
 ALL = slice(None)
-#: The spectra in the shortest part that `by_speed` cuts; for speed only.
-LEAST_PART = 1024
 
 
 class Decoder(Protocol):
@@ -189,33 +186,6 @@ class Blanked(NamedTuple):
         inner = self.inner.between(start, stop)
         lost = self.flags.whole(inner.first, len(inner.starts))
         return inner._replace(starts=np.where(lost, -1, inner.starts))
-
-
-def by_speed(
-    decode: "Fetched", start: int, stop: int, reach: int
-) -> Iterator[tuple[int, int, "Fetched"]]:
-    """Cut a fetched range so that its parts without partly flagged spectra can be `.Packed`.
-
-    Each range comes with its decoder, which also serves for ``reach`` beyond its ends.
-    """
-    if (
-        isinstance(decode, Packed)
-        or not isinstance(stored := decode.stored, Blanked)
-        or decode.conjugate
-        or decode.shift
-        or decode.absurd is not None
-    ):
-        yield start, stop, decode
-        return
-    first, last = max(start - reach, decode.start), min(stop + reach, decode.stop)
-    partly = first + np.flatnonzero(stored.flags.partly(first, max(last - first, 0)))
-    slow = np.zeros(-(-(stop - start) // LEAST_PART), bool)
-    for side in -reach, reach:
-        slow[((partly + side - start) // LEAST_PART).clip(0, len(slow) - 1)] = True
-    cuts = start + LEAST_PART * (1 + np.flatnonzero(np.diff(slow)))
-    for lo, hi in pairwise([start, *cuts.tolist(), stop]):
-        own = stored.simplest(max(lo - reach, first), min(hi + reach, last))
-        yield lo, hi, own if isinstance(own, Packed) else decode
 
 
 def _missing_from(decode: Decoder, t: int, shape: tuple[int, int, int]) -> np.ndarray:

@@ -7,20 +7,19 @@ missing bins. Long gaps come first, by `.long_gaps`, which needs only their own 
 is left is near a short gap or a spectrum that is gone, and each step transforms only those rows.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..kernels.holes import ROOT_TWO, Holes, collect, gap_lengths, smooth, spread
+from ..kernels.holes import gap_lengths, smooth
 from ..kernels.precision import Precision, between
 from ..kernels.scratch import Scratch
-from ..kernels.simd.fft import fft
 from ..support.ranges import within
 from .block import Bank
 from .iteration import conjugate_gradients
 from .long_gaps import LONG_GAP, Coupling, LongGaps, padded, pieces
+from .missing_bins import MissingBins, list_of, on_lists
 
 #: Relative residual at which to stop; quantization alone leaves far larger errors.
 COMPLETION_RESIDUAL = 2e-4
@@ -31,8 +30,6 @@ PRECONDITIONER_BINS = 2
 #: From this many coupled pairs of channels for each bin, long gaps are solved faster by
 #: transforming whole spectra.
 MOST_PAIRS = 8
-#: Real numbers in a row of the lists that conjugate gradients add up.
-LIST_WIDTH = 256
 NO_ROWS = np.zeros(0, int)
 
 
@@ -159,7 +156,7 @@ class Completion:
     def _coupling(self) -> Coupling:
         return Coupling(self.bank, self.precision)
 
-    def _residual(self, unknown: "MissingBins", gone: np.ndarray) -> np.ndarray:
+    def _residual(self, unknown: MissingBins, gone: np.ndarray) -> np.ndarray:
         """Return ``−Π K⁻¹ d``, as a list."""
         given = self._lanes, self._column, np.arange(len(self._lanes))
         return -unknown.projected(self.precision, *given, gone)
@@ -237,11 +234,11 @@ class Completion:
         if len(gaps.pairs()[0]) > MOST_PAIRS * bank.lanes // 2:
             return None
         found = conjugate_gradients(
-            _on_lists(gaps.matrix(), len(bins)),
-            _listed(residual, len(bins)),
+            on_lists(gaps.matrix(), len(bins)),
+            list_of(len(bins), residual),
             COMPLETION_RESIDUAL,
             MAX_STEPS,
-            _on_lists(gaps.preconditioner(), len(bins)),
+            on_lists(gaps.preconditioner(), len(bins)),
         )[0]
         return found.ravel().view(np.complex64)
 
@@ -284,20 +281,6 @@ class Completion:
         return unknown.values(found)
 
 
-def _listed(values: np.ndarray, count: int) -> np.ndarray:
-    """Return room for ``count`` complex numbers as rows of real ones, with these and then zeros."""
-    out = np.zeros((-(-2 * count // LIST_WIDTH), LIST_WIDTH), np.float32)
-    out.ravel().view(np.complex64)[: len(values)] = values
-    return out
-
-
-def _on_lists(
-    function: Callable[[np.ndarray], np.ndarray], count: int
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Make a map of ``count`` complex numbers into one of what `_listed` gives."""
-    return lambda x: _listed(function(x.ravel().view(np.complex64)[:count]), count)
-
-
 def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
     """Return a short convolution across bins that nearly undoes K⁻¹ within one row.
 
@@ -313,67 +296,3 @@ def _preconditioner(bank: Bank, precision: Precision) -> np.ndarray:
     error = solve_toeplitz(lags, np.eye(count)[0])
     taps = np.correlate(error, error, "full")[count - 1 :] / error[0]
     return taps.astype(np.float32)
-
-
-class MissingBins:
-    """The unknowns, given each one's row and bin, in rising order.
-
-    They are held as one *list* of real numbers, which is padded and cut into rows. In it, the end
-    bins of a real bank have the scale that `.holes` gives them.
-    """
-
-    def __init__(
-        self, bank: Bank, rows: np.ndarray, bins: np.ndarray, scratch: Scratch
-    ) -> None:
-        starts = np.diff(rows, prepend=-1) > 0
-        #: The rows that have any, once each.
-        self.rows = rows[starts]
-        self.holes = Holes.of(np.cumsum(starts) - 1, bins, bank.nfft, bank.real)
-        self.bank = bank
-        self.scratch = scratch
-        self._count = len(bins)
-        self._ends = NO_ROWS
-        if bank.real:
-            self._ends = np.flatnonzero((bins == 0) | (2 * bins == bank.nfft))
-        # Apart, since `between` may write a little beyond the one while it reads the other.
-        shape = len(self.rows), bank.lanes
-        self._bins = scratch.array("damaged bins", shape, np.float32)
-        self._sums = scratch.array("damaged sums", shape, np.float32)
-
-    def listed(self, values: np.ndarray) -> np.ndarray:
-        """Return the list that holds these complex values."""
-        out = _listed(values, self._count)
-        out.ravel()[2 * self._ends] /= ROOT_TWO
-        return out
-
-    def values(self, listed: np.ndarray) -> np.ndarray:
-        """Return the complex values that a list holds."""
-        out = listed.ravel().view(np.complex64)[: self._count].copy()
-        out[self._ends] = out[self._ends].real * ROOT_TWO
-        return out
-
-    def tap_sums(self, listed: np.ndarray) -> np.ndarray:
-        """Return the `rows` that hold only the listed bins, valid until the next step."""
-        # The FFT of half the length gives half of a real frame.
-        spread(self.holes, (1 + self.bank.real) * listed.ravel(), self._bins)
-        self._transform(self._bins, 1, self._sums)
-        return self._sums
-
-    def projected(
-        self,
-        precision: Precision,
-        d: np.ndarray,
-        column: int,
-        given: np.ndarray,
-        gone: np.ndarray,
-    ) -> np.ndarray:
-        """Return ``Π K⁻¹ d`` as a list. The arguments are those of `~.precision.between`."""
-        between(precision, d, column, given, self.rows, gone, self._bins)
-        self._transform(self._bins, -1, self._sums)
-        listed = _listed(NO_ROWS, self._count)
-        collect(self.holes, self._sums, listed.ravel())
-        listed /= self.bank.nfft
-        return listed
-
-    def _transform(self, source: np.ndarray, sign: int, target: np.ndarray) -> None:
-        fft(source.view(np.complex64), sign, self.scratch, target.view(np.complex64))

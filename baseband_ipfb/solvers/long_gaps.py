@@ -18,6 +18,7 @@ from ..kernels.holes import mix
 from ..kernels.precision import Precision
 from ..kernels.scratch import Scratch, fast_length
 from ..kernels.simd.fft import fft
+from ..support.ranges import members
 from .block import Bank
 
 #: A gap is long from this many spectra; for speed only.
@@ -118,10 +119,11 @@ class LongGaps:
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of missing channels that are coupled, as indices into `bins`."""
-        distances = abs(self.bins[:, None] - self.bins)
-        around = np.minimum(distances, self.coupling.nfft - distances)
-        i, j = np.nonzero(around <= self.coupling.width)
-        return i, j
+        bins, nfft, width = self.bins, self.coupling.nfft, self.coupling.width
+        ring = np.concatenate([bins - nfft, bins, bins + nfft])
+        lo = np.searchsorted(ring, bins - min(width, (nfft - 1) // 2))
+        i, j = members(lo, np.searchsorted(ring, bins + width, "right"))
+        return i, j % len(bins)
 
     def matrix(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return ``Π K⁻¹``, if no spectrum is wholly missing."""
