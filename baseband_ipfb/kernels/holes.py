@@ -37,7 +37,7 @@ class Holes(NamedTuple):
         """Find the runs among missing values, given each one's row and bin, in rising order."""
         starts = np.flatnonzero(np.diff(rows * (nfft + 2) + bins, prepend=-2) != 1)
         place = np.append(starts, len(bins))
-        runs = np.searchsorted(rows[starts], np.arange(rows[-1] + 2))
+        runs = np.append(0, np.cumsum(np.bincount(rows[starts])))
         both = twiddles(nfft, 1), twiddles(nfft, -1)
         room = np.empty(nfft + 2 if real else 0, np.float32)
         return cls(2 * bins[starts], 2 * place, runs, real, *both, room)

@@ -237,12 +237,15 @@ class Excision(Value):
                 if flags := found.get((i, group)):
                     impulses[cells, :, n, g] = flags[0][own]
                     narrow[cells, n, g] = flags[1][own]
+        beside = np.zeros((*shape[:2], len(columns)), bool)
+        if narrow.any():
+            beside = narrow.reshape(*shape[:2], -1).take(layout.beside, 2).max(2)
         return Mask(
             first * self.cell - self.lead,
             self.cell,
             impulses.reshape(-1, *shape[1:]).take(layout.own, 2),
             layout.groups,
-            narrow.reshape(*shape[:2], -1).take(layout.beside, 2).max(2),
+            beside,
         )
 
     def _layout(self, columns: np.ndarray) -> Layout:

@@ -150,19 +150,17 @@ def narrow_signals_in(cells: Cells, wanted: slice, sigma: float) -> np.ndarray:
     ratio = cells.power / _quantile(cells.power, 0.5)
     present = np.isfinite(ratio)
     live = present.any(0)
-    enough = present.sum(1) >= LEAST_CHANNELS
-    ratio /= np.where(enough, _quantile(ratio.T, 0.5), 1)[:, None]
-    # That median has its own scatter, which rules in the channel of a bright, steady line.
+    # The group's median has its own scatter, which rules in the channel of a bright, steady line.
     shared = MEDIAN_VARIANCE * _quantile(cells.variance, 0.5) / live.sum()
     variance = (cells.variance + np.fmax(shared, CONSTANT)) / cells.counts
-    scores = _normal_scores(ratio, variance)
-    found = np.zeros(scores.shape, bool)
-    all_runs = [_running_sums(scores, width) / width**0.5 for width in NARROW_WIDTHS]
     # What one width finds can draw in a run of the next, so only this far can it matter.
     reach = sum(NARROW_WIDTHS)
     near = slice(max(wanted.start - reach, 0), wanted.stop + reach)
-    if all(runs[near].max() <= sigma for runs in all_runs):
-        return found[wanted]
+    _, all_runs = _narrow_scores(ratio[near], variance[near])
+    if max(runs.max() for runs in all_runs) <= sigma:
+        return np.zeros_like(present[wanted])
+    scores, all_runs = _narrow_scores(ratio, variance)
+    found = np.zeros(scores.shape, bool)
     for width, runs in zip(NARROW_WIDTHS, all_runs, strict=True):
         if runs.max() <= sigma:
             continue
@@ -177,6 +175,19 @@ def narrow_signals_in(cells: Cells, wanted: slice, sigma: float) -> np.ndarray:
         threshold[_swept(np.nan_to_num(runs))] = np.inf
         found |= _runs_above(scores, found, width, threshold)
     return _widened(found)[wanted]
+
+
+def _narrow_scores(
+    ratio: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return how far cells rise above their group, and the same for runs of `NARROW_WIDTHS`.
+
+    ``ratio``, ``(ncell, nchan)``, is to each channel's median, and ``variance`` is that of it.
+    """
+    enough = np.isfinite(ratio).sum(1) >= LEAST_CHANNELS
+    common = np.where(enough, _quantile(ratio.T, 0.5), 1)
+    scores = _normal_scores(ratio / common[:, None], variance)
+    return scores, [_running_sums(scores, n) / n**0.5 for n in NARROW_WIDTHS]
 
 
 def _swept(scores: np.ndarray) -> np.ndarray:

@@ -394,7 +394,7 @@ class Trend(Value):
         kept = np.ones((len(power), 1, 1), np.float32)
         if lost is not None:
             kept = kept_in(lost, power.shape[1])
-            kept = np.where(kept > LEAST_KEPT, kept, 0)
+            kept *= kept > LEAST_KEPT
         power, kept = self._power(power, kept)
         # A value stands for power / kept, and counts as kept², since the inverse blurs losses.
         total = _by_cell(power if kept.min() == 1 else power * kept, self.size)

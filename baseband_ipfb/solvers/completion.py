@@ -45,8 +45,9 @@ class Missing(NamedTuple):
     @classmethod
     def under(cls, rows: np.ndarray, mask: np.ndarray, gone: np.ndarray) -> Self:
         """List what a mask, ``(len(rows), nchan)``, says that these rows lack."""
-        t, channels = np.divmod(np.flatnonzero(mask), mask.shape[1])
-        return cls(rows[t], channels, gone)
+        places = np.flatnonzero(mask)
+        t = places // mask.shape[1]
+        return cls(rows[t], places - t * mask.shape[1], gone)
 
     @classmethod
     def among(cls, rows: np.ndarray, mask: np.ndarray, alive: np.ndarray) -> Self:

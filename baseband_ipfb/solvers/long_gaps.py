@@ -30,6 +30,8 @@ MOST_ADJACENT = 8
 #: The spectra in a piece of time: at least so many, and so many times those that the filter
 #: remembers, which are spoilt at either end; for speed only.
 PIECE, PIECE_REACHES = 2560, 10
+#: Sets of gains that are kept; for speed only.
+KEPT_GAINS = 4
 
 
 class Coupling:
@@ -69,7 +71,7 @@ class Coupling:
     def _spectra(self, lags: np.ndarray, length: int) -> np.ndarray:
         key = lags.tobytes(), length
         if key not in self._recent:
-            if len(self._recent) > 2:
+            if len(self._recent) > KEPT_GAINS:
                 del self._recent[next(iter(self._recent))]
             gains = _even_spectra(lags / np.float32(length), length)
             self._recent[key] = np.stack([gains.real, gains.imag], 1)

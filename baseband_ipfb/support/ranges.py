@@ -11,5 +11,11 @@ def members(lo: np.ndarray, hi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def within(marked: np.ndarray, distance: int) -> np.ndarray:
     """Say which places of a boolean array lie within a distance of a marked one."""
-    counts = np.cumsum(np.pad(marked, (distance + 1, distance)))
-    return counts[2 * distance + 1 :] > counts[: len(marked)]
+    out = np.zeros(len(marked) + 2 * distance, bool)
+    out[distance : distance + len(marked)] = marked
+    # Each place comes to stand for a longer run from itself on, which doubles while it can.
+    run = 1
+    while step := min(run, 2 * distance + 1 - run):
+        out = out[:-step] | out[step:]
+        run += step
+    return out
