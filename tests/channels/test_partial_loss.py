@@ -236,3 +236,14 @@ def test_shares_are_those_of_the_window_and_the_width(rng, nchan):
         # Shares are followed to about one recorded spectrum, and a window may span just one.
         slack = 0.5 * (factor <= 1) * (abs((t + 2) * factor % 100 - 50) > 47)
         assert_allclose(found[t], overlap @ by_bin / overlap.sum(1), atol=0.02 + slack)
+
+
+def test_a_dispersed_gap_is_made_up_alike_whatever_else_its_block_lost(tmp_path):
+    spectra = recorded("a transmitter")[:12000].copy()
+    spectra[6000:6060] = np.nan
+    alone = detected(tmp_path, spectra, factor=2, dm=57)
+    spectra[3000:3004, 0] = np.nan
+    found = detected(tmp_path, spectra, factor=2, dm=57)
+    # Half of the band's first channel was never recorded. The two methods cut a channel's
+    # response differently, which changes the 55% that is left by up to 3% of itself.
+    assert_allclose(found[100:, 1:], alone[100:, 1:], rtol=0.04)

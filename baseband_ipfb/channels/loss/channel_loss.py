@@ -321,11 +321,12 @@ class ChannelLoss(Value):
             return
         # Most channels lose only whole spectra, and so all lose the same.
         rows = gaps.alike(self._gap_rows + n)
-        # Pieces with the same gaps lose alike, whatever they hold, unless dispersion parts them.
+        # Levels have no say if a kind's pieces have the same gaps, just as they have none if
+        # all channels do. Along a sweep, those gaps come at very different times.
         uneven = (
             pieces.summed(rows != rows[np.searchsorted(pieces.kind, pieces.kind)]) > 0
         )
-        weighed = pieces.mixed & bool(levels) & (uneven | bool(self.sweep))
+        weighed = pieces.mixed & bool(levels) & (uneven | bool(self.plan.sweep))
         for kinds in changing & ~weighed, changing & weighed:
             for some in pieces.of(kinds, LOSS_BATCH // len(points)):
                 lost = self._piece_losses(gaps, rows[some], some, times[points])

@@ -40,7 +40,7 @@ class RecordedTrend(Trend):
 
     @property
     def group(self) -> int:
-        return min(super().group, MOST_CELLS_READ)
+        return min(super().group, MOST_CELLS_READ if self.stretch == self.size else 1)
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
         from ...kernels.intake import INTERVAL
