@@ -47,7 +47,7 @@ class Scratch:
 
     def __init__(self) -> None:
         #: For each name, the bytes, and the array that was last made of them.
-        self._buffers: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._buffers: dict[str, tuple[np.ndarray | None, np.ndarray]] = {}
 
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array, valid until ``name`` is next asked for."""
