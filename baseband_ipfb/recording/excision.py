@@ -14,6 +14,7 @@ from itertools import pairwise, product
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..kernels.packed import Packed
 from ..support.finite import not_finite
@@ -158,9 +159,9 @@ class Mask(NamedTuple):
         return found
 
 
-def _stretched(flags: np.ndarray, size: int, start: int, count: int) -> np.ndarray:
+def _stretched(flags: ArrayLike, size: int, start: int, count: int) -> np.ndarray:
     """Return ``count`` rows from ``start`` on, of flags that each stand for ``size`` rows."""
-    some = flags[start // size : -(-(start + count) // size)]
+    some = np.asarray(flags)[start // size : -(-(start + count) // size)]
     return some.repeat(size, 0)[start % size :][:count]
 
 

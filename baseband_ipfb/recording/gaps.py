@@ -117,8 +117,10 @@ def gaps_along(folded: Folded, inputs: np.ndarray, columns: np.ndarray) -> np.nd
     spans = folded.stored(columns) + folded.origin
     sound = np.array(
         [
-            _is_sound(folded.whole, *span, inputs, column)
-            for column, span in zip(columns.tolist(), spans.T.tolist(), strict=True)
+            _is_sound(folded.whole, start, stop, inputs, column)
+            for column, start, stop in zip(
+                columns.tolist(), *spans.tolist(), strict=True
+            )
         ]
     )
     begin = folded.firsts[columns[sound]]

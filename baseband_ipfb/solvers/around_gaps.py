@@ -16,10 +16,10 @@ JOINED_VALUES = 1 << 21
 
 
 class Strided(NamedTuple):
-    """``count`` spectra, of which channel k of number t is ``values[t · step + columns[k]]``."""
+    """``length`` spectra, of which channel k of number t is ``values[t · step + columns[k]]``."""
 
     values: np.ndarray
-    count: int
+    length: int
     step: int
     columns: np.ndarray
 
@@ -47,7 +47,7 @@ def around_gaps(
     The copies hold zeros for what is ``missing``.
     Nothing is expected of one that is more than ``npole`` from any data.
     """
-    gone = np.zeros(spectra.count, bool)
+    gone = np.zeros(spectra.length, bool)
     gone[missing.gone] = True
     damaged = gone & within(~gone, npole)
     damaged[missing.rows] = True

@@ -51,7 +51,7 @@ class RecordedTrend(Trend):
         decode = self.source.recording.fetch(0, stop - start, inputs, columns, -start)
         totals = ChannelTotals(given.ninput, given.width, span=(0, stop - start))
         totals.add_range(decode, 0, stop - start)
-        sums = np.dstack([totals.by_interval(i)[1:] for i in inputs])
+        sums = np.dstack([totals.by_interval(i)[1:] for i in inputs.tolist()])
         cells = np.arange(0, sums.shape[1], self.size // INTERVAL)
         return np.add.reduceat(sums, cells, 1)
 
