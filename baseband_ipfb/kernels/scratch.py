@@ -52,7 +52,12 @@ class Scratch:
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array, valid until ``name`` is next asked for."""
         memory, array = self._buffers.pop(name, (None, None))
-        if array is None or array.shape != shape or array.dtype != dtype:
+        if (
+            memory is None
+            or array is None
+            or array.shape != shape
+            or array.dtype != dtype
+        ):
             size = math.prod(shape) * np.dtype(dtype).itemsize
             if memory is None or memory.size < size:
                 memory = array = None  # Never hold the old and the new at once.

@@ -75,8 +75,9 @@ class SubBandConvolution(Convolution):
         unit = self.unit
         overlap = self.overlap()[0]
         room = CONVOLVED_BLOCK_BYTES
-        least = max(sub_bands.WORTHWHILE // spectra.width, 64) // unit
         # What is cut out along a sweep is mostly short.
+        values = sub_bands.WORTHWHILE // (2 if self.plan.sweep else 1)
+        least = max(values // spectra.width, 64) // unit
         efficient = (2 if self.plan.sweep else 3.5) * overlap
         size = 2 ** math.ceil(math.log2(max(efficient, least)))
         whole = -(-spectra.length // unit)
