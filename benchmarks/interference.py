@@ -56,7 +56,7 @@ def folded(power, frequency, written):
 
 
 def searching(folder):
-    """A pulsar, under sparks for 0.5% of the time and a carrier for 10%."""
+    """A pulsar, under sparks for 0.5% of the time and a carrier for 10%; best of 3 runs."""
     starts = np.random.default_rng(1).uniform(0, SEARCHED, SEARCHED // 1600)
     trouble = (
         sparks(starts),
@@ -68,14 +68,16 @@ def searching(folder):
             record(folder / f"{n}.bin", sky, bps) for n, sky in enumerate(skies)
         )
         for channels in [{"factor": 16}, {"factor": 4, "dm": DM}][: 1 + (bps == 4)]:
-            search(folder, troubled, channels, excise=True)  # This loads the kernels.
             for name, opener, excise in (
                 ("clean", clean, False),
                 ("clean, excised", clean, True),
                 ("troubled", troubled, False),
                 ("troubled, excised", troubled, True),
             ):
-                *found, seconds = search(folder, opener, channels, excise=excise)
+                runs = [
+                    search(folder, opener, channels, excise=excise) for _ in range(3)
+                ]
+                *found, seconds = min(runs, key=lambda run: run[-1])
                 false = np.count_nonzero(abs(scores(found[0].sum(1))) > 7)
                 yield (
                     f"{bps} bits, {channels}, {name}: S/N {folded(*found):.1f}, {false} "

@@ -69,7 +69,7 @@ class Written:
         return None if self._layout is None else self._layout.v2d(self._path)
 
     def __str__(self) -> str:
-        head, tail = self.trimmed.to_value(u.us)
+        head, tail = self.trimmed.to_value(u.us).round(6)  # Less is rounding.
         saturated = f" ({self.saturated} spectra saturate)" if self.saturated else ""
         summary = (
             f"{self.name}: {self.format}, shape {self.shape}, {self.sample_rate:.12g} from "

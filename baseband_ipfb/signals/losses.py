@@ -184,7 +184,7 @@ def _weights(
 
     The first window begins at frame ``start``, and each next one ``step`` frames later.
     """
-    from scipy.sparse import csc_array
+    from scipy.sparse import csr_array
 
     span = step * len(window)
     starts = start + step * np.arange(count)[:, None]
@@ -193,9 +193,9 @@ def _weights(
     _, firsts, which = np.unique(starts.ravel() % 1, True, True)
     fractions = energy_between(window, (edges - starts)[firsts] / step)[which]
     columns = edges[:, :-1].clip(0, frames - 1)
-    rows = np.arange(count).repeat(columns.shape[1])
-    entries = fractions.ravel(), (rows, columns.ravel())
-    return csc_array(entries, (count, frames))
+    limits = np.arange(0, columns.size + 1, columns.shape[1])
+    entries = fractions.ravel(), columns.ravel(), limits
+    return csr_array(entries, (count, frames)).tocsc()
 
 
 def energy_between(window: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -222,7 +222,7 @@ class Completion:
             bins = np.append(bins, bank.nfft - bins[mirrored])
             residual = np.append(residual, residual[mirrored].conj())
         # The channels are missing from spectra that are gone too, and from those that round the
-        # length up. With no breaks there, a gap that fills the piece takes a single step.
+        # length up. With no breaks there, a gap that fills the piece needs no iteration.
         counts = np.bincount(bins)
         ending = np.arange(length, padded(length))
         for rows, channels in (
@@ -234,6 +234,10 @@ class Completion:
         gaps = LongGaps(coupling, times, bins, length, self.scratch)
         if len(gaps.pairs()[0]) > MOST_PAIRS * bank.lanes // 2:
             return None
+        if gaps.endless:
+            return gaps.preconditioner()(
+                np.pad(residual, (0, len(bins) - len(residual)))
+            )
         found = conjugate_gradients(
             on_lists(gaps.matrix(), len(bins)),
             list_of(len(bins), residual),

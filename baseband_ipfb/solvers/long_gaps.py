@@ -119,6 +119,13 @@ class LongGaps:
         self.bins = np.flatnonzero(missing)
         self._places = (np.cumsum(missing) - 1)[bins] * self.length + times
 
+    @property
+    def endless(self) -> bool:
+        """Whether the `preconditioner` is exact: a few adjacent channels are always missing."""
+        count = len(self.bins)
+        few = np.ptp(self.bins) < count <= MOST_ADJACENT
+        return bool(few and len(self._places) == count * self.length)
+
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of missing channels that are coupled, as indices into `bins`."""
         bins, nfft, width = self.bins, self.coupling.nfft, self.coupling.width
