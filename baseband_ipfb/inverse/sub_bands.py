@@ -1,4 +1,4 @@
-"""Finely resolved spectra of the sky under a few tens of recorded channels, with no timestream.
+"""Finely resolved spectra of the sky under a run of recorded channels, with no timestream.
 
 Each recorded channel is Fourier transformed along time, by a *fine bank*. At each fine
 frequency, `.solvers.sub_band` then solves across the channels for the sky. The recording's bank
@@ -13,15 +13,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, starmap
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..bank.window import resampled, unit_gain
 from ..kernels.intake import take_in_rows
 from ..kernels.packed import Packed
-from ..kernels.scratch import Scratch, aligned, fast_length, tile_rows
+from ..kernels.scratch import Scratch, fast_length, tile_rows
 from ..kernels.simd.vector import NARROW
 from ..kernels.transpose import lay_out
 from ..recording.excision import by_speed
@@ -34,13 +33,8 @@ from ..solvers.block import ALL, Bank, ChannelTotals, Decode, IntervalPowers
 from ..solvers.clipping import CLIPPING_REACH, Burst, ClippingRepair, find_clipping
 from ..solvers.coloured import Coloured, Sky, far_leakage_matters
 from ..solvers.completion import Missing
-from ..solvers.sky import InputModel, estimate_sky
+from ..solvers.sky import InputModel
 from ..solvers.spans import (
-    fade,
-    quiet_mean,
-    span_limits,
-    states_of,
-    steady_ranges,
     stepping,
     unsteady,
     with_margins,
@@ -53,6 +47,7 @@ from ..support.notes import Notes
 from ..support.values import Value, derived
 from .bins import adjacent_runs
 from .problem import Problem
+from .sub_band_states import Measured, by_row, solve_rows, steps_in
 
 #: Pieces of a dump that are read together, as it is stored channel by channel; for speed only.
 DUMP_PIECES = 32
@@ -60,14 +55,6 @@ DUMP_PIECES = 32
 READ_BYTES = 1 << 23
 #: Damaged spectra that are within so many of each other are read again together; for speed only.
 REREAD_ROWS = 512
-#: Rows whose powers step in time, as when a transmitter comes and goes, are solved once for each
-#: *state*, or set of steady powers. These are the most steady stretches that are told apart, and
-#: the most states, which bounds the time that it takes.
-MOST_STEPS, MOST_STATES = 64, 8
-#: Rows that step are solved together over at most so many skirts; for speed and memory only.
-SKIRTS_TOGETHER = 8
-
-Index: TypeAlias = slice | np.ndarray
 
 
 class SpectraPiece(NamedTuple):
@@ -77,25 +64,6 @@ class SpectraPiece(NamedTuple):
     stop: int
     decode: Fetched
     notes: Notes
-
-
-class Measured(NamedTuple):
-    """The powers of one input's channels in a sub-band, over the spectra of one solve."""
-
-    #: The input's model, with the gains of the sub-band's channels alone.
-    model: InputModel
-    #: The powers as they were recorded, and without bursts.
-    powers: IntervalPowers
-    quiet: IntervalPowers
-    #: Which channels' powers step, ``(nchan,)``.
-    stepping: np.ndarray
-
-
-class State(NamedTuple):
-    """A sub-band's rows from number ``first`` on, faded to zero outside one state's times."""
-
-    first: int
-    rows: solver.SubBandRows
 
 
 class FineSky(NamedTuple):
@@ -165,16 +133,15 @@ class SubBand(Value):
         #: The bin of each row, in the widened problem's bank.
         self.bins = (np.arange(self.first, last + 1) + problem.shift) % bank.nfft
         self.nrow = len(self.bins)
-        by_row = bank.column[self.bins]
-        by_row[
-            0
-        ] = -1  # Its channel holds sky from below it, for which there is no row.
+        columns = bank.column[self.bins]
+        # The first channel holds sky from below it, for which there is no row.
+        columns[0] = -1
         #: The rows with data.
-        self.rows = np.flatnonzero(by_row >= 0)
+        self.rows = np.flatnonzero(columns >= 0)
         #: Their channels' indices in the widened band, once each. ``rows[i]`` has the channel
         #: ``channels[which[i]]``.
         self.channels, at, self.which = np.unique(
-            by_row[self.rows], return_index=True, return_inverse=True
+            columns[self.rows], return_index=True, return_inverse=True
         )
         #: The row into which each of those channels is read.
         self.home = self.rows[at]
@@ -278,10 +245,10 @@ class SubBand(Value):
             return FineSky(_zeros, room, lost)
         totals = self._read(n, fetches, start, values, lost, scratch)
         measured = self._measured(n, totals)
-        if (sky := _sky_of(measured, ALL, ALL)) is None:
+        if (sky := measured.sky(ALL, ALL)) is None:
             return FineSky(_zeros, room, lost)
         self._fill_gaps(n, start, values, lost, totals, sky, scratch)
-        rows = self._completed(n, values, sky, self._unit(n, measured, ALL, ALL, sky))
+        rows = self._completed(n, values, sky, measured.unit(ALL, ALL, sky))
         rows = rows._replace(bursts=measured.quiet is not measured.powers)
         if self._of_dump and (stretches := self._stretches(start, len(lost))):
             self._extend_ends(rows, stretches)
@@ -293,47 +260,10 @@ class SubBand(Value):
             gain=gain,
             scratch=scratch,
         )
-        states = partial(self._states, n, rows, measured, start=start, count=count)
-        steps = [(some, states(some)) for some in self._stepping_rows(measured)]
-        fill = partial(self._fill, rows, steps, solver_of, window.shape[1])
+        steps = steps_in(rows, measured, start, count)
+        length = window.shape[1]
+        fill = partial(solve_rows, rows, steps, solver_of, length, self.first * length)
         return FineSky(fill, room, lost)
-
-    def _fill(
-        self,
-        rows: solver.SubBandRows,
-        steps: list[tuple[slice, Iterator[State]]],
-        solver_of: Callable[[solver.SubBandRows], solver.FineSolver],
-        length: int,
-        out: np.ndarray,
-        first: int,
-    ) -> Iterator[int]:
-        """Do `FineSky.fill`, for rows of ``length`` bins, of which some have ``steps`` in power."""
-        origin = self.first * length
-        first -= origin  # From here on, it counts from row 0.
-        last = first + out.shape[1]
-        # Rows whose powers step are solved first, since solving the others overwrites them.
-        stepped = []
-        steady = np.ones(self.nrow, bool)
-        for some, states in steps:
-            steady[some] = False
-            lo, hi = max(some.start * length, first), min(some.stop * length, last)
-            if lo >= hi:
-                continue
-            piece = np.zeros((len(out), hi - lo), np.complex64)
-            for state in states:
-                at = lo - state.first * length
-                piece += solver_of(state.rows).solved(at, hi - lo)
-            stepped.append((lo, piece))
-        whole = solver_of(rows)
-        for group in whole.groups(first, last):
-            if steady[group.start : group.stop].any():
-                whole.solve(group, out, first)
-            for at, piece in stepped:
-                lo = max(group.start * length, at)
-                hi = min(group.stop * length, at + piece.shape[1])
-                if lo < hi:
-                    out[:, lo - first : hi - first] = piece[:, lo - at : hi - at]
-            yield origin + group.stop * length
 
     def _measured(self, n: int, totals: ChannelTotals) -> Measured:
         """Find the bursts and the steps in the ``totals`` of input n."""
@@ -341,15 +271,20 @@ class SubBand(Value):
         noise = model.noise.unlimited() if totals.beyond[0] else model.noise
         model = replace(model, noise=noise, gain=model.gain[self.channels])
         powers = totals.by_interval(0)
+        layout = self.problem.weight[n, self.channels], self.rows, self.which
         if not unsteady(powers):
-            return Measured(model, powers, powers, np.zeros(len(self.channels), bool))
+            return Measured(
+                model, powers, powers, np.zeros(len(self.channels), bool), *layout
+            )
         quiet = without_bursts(with_margins(totals, 0, partial(self._fetch, n)), noise)
         own = slice(
             powers.first - quiet.first, powers.first - quiet.first + len(powers.sums)
         )
         quiet = IntervalPowers(powers.first, quiet.sums[own], quiet.seen[own])
         # The steps in a dump are those of its burst, which is spread out by dispersion.
-        return Measured(model, powers, quiet, stepping(quiet) & (not self._of_dump))
+        return Measured(
+            model, powers, quiet, stepping(quiet) & (not self._of_dump), *layout
+        )
 
     def _extend_ends(self, rows: solver.SubBandRows, stretches: Folded) -> None:
         """Give a dump's rows their expected values, just beyond the ends of their channels."""
@@ -365,63 +300,6 @@ class SubBand(Value):
         problem = self.problem
         columns = problem.band.columns[self.channels]
         return self.recording.fetch(start, stop, problem.inputs[n : n + 1], columns)
-
-    def _stepping_rows(self, measured: Measured) -> Iterator[slice]:
-        """Yield the ranges of rows that are within a skirt of a channel whose power steps."""
-        if not measured.stepping.any():
-            return
-        skirt = skirt_for(self.phi)
-        rows = self.rows[measured.stepping[self.which]]
-        for run in adjacent_runs(rows, 2 * skirt):
-            lo = max(rows[run.start] - skirt, 0)
-            hi = min(rows[run.stop - 1] + skirt + 1, self.nrow)
-            count = -(-(hi - lo) // (SKIRTS_TOGETHER * skirt))
-            limits = np.linspace(lo, hi, count + 1).astype(int).tolist()
-            yield from starmap(slice, pairwise(limits))
-
-    def _states(
-        self,
-        n: int,
-        whole: solver.SubBandRows,
-        measured: Measured,
-        some: slice,
-        start: int,
-        count: int,
-    ) -> Iterator[State]:
-        """Split ``some`` rows of ``whole``, with their skirts, into states that add up to them.
-
-        The rows hold the recorded spectra from ``start`` on, for ``count`` fine ones. The states
-        share one array, so each must be used before the next is asked for.
-        """
-        skirt = skirt_for(self.phi)
-        lo, hi = max(some.start - skirt, 0), min(some.stop + skirt, self.nrow)
-        inside = (lo < self.rows) & (self.rows < hi)
-        channels, which = np.unique(self.which[inside], return_inverse=True)
-        if not len(channels):
-            return
-        quiet = measured.quiet.of_channels(channels)
-        ranges = steady_ranges(quiet, MOST_STEPS)
-        labels = states_of(quiet, ranges, MOST_STATES)
-        limits = span_limits(measured.powers.of_channels(channels), quiet, ranges)
-        values = aligned((hi - lo, whole.values.shape[1]), np.complex64)
-        for label in range(labels.max() + 1):
-            active = labels == label
-            if (sky := _sky_of(measured, active, channels)) is None:
-                continue
-            share = sum(
-                fade(*own, start, values.shape[1])
-                for intervals, own in zip(ranges, limits, strict=True)
-                if active[intervals.start]
-            )
-            np.multiply(whole.values[lo:hi], share, out=values)
-            unit = self._unit(n, measured, active, channels, sky)
-            # In a single transform, a state has power for only its share of the time.
-            unit *= active.mean() if count == 1 else 1
-            sky = _by_row(sky, self.rows[inside] - lo, which, hi - lo)
-            rows = whole._replace(
-                values=values, sky=sky, weight=whole.weight[lo:hi], unit=unit
-            )
-            yield State(lo, rows._replace(duration=float(np.sum(share))))
 
     def _read(
         self,
@@ -447,7 +325,13 @@ class SubBand(Value):
             decode, how, burst = self._restoring(n, own, first, last, scratch)
             if burst:
                 notes.note(burst=self._renumbered(burst))
-            if isinstance(decode, Packed) and decode.quick and decode.bps < 32:
+            lined_up = (first - start) % 8 == 0
+            if (
+                isinstance(decode, Packed)
+                and decode.quick
+                and decode.bps < 32
+                and lined_up
+            ):
                 intake = totals.intake(last - first, start, lost.reshape(-1, 1), how)
                 work = scratch.array("turned", (64, NARROW), np.float32)
                 pairs = values.view(np.float32)
@@ -477,25 +361,6 @@ class SubBand(Value):
             first = int(folded.firsts[self.problem.band.columns[channel]])
             t = first + (t + folded.origin - first) % folded.length
         return Burst(burst.share, t, channel)
-
-    def _unit(
-        self, n: int, measured: Measured, intervals: Index, channels: Index, sky: Sky
-    ) -> float:
-        """Return the power of input n's weighted values that a ``sky.signal`` of 1 stands for.
-
-        ``sky`` is relative to a usual channel, and this is its scale. It holds for these
-        ``intervals`` of time and ``channels``, which index the powers in ``measured``.
-        Bursts count here, or their fine frequencies would all be taken for lines.
-        """
-        model = measured.model
-        alive = sky.signal > 0
-        power = measured.powers.mean(intervals)[0][channels].clip(1e-30)
-        weight = (self.problem.weight[n, self.channels[channels]] * sky.clipping_gain)[
-            alive
-        ]
-        found = np.add(*model.noise.split(power[alive])) * abs(weight) ** 2
-        expected = model.noise_gain * sky.signal[alive] + sky.noise[alive]
-        return float(np.median(found / expected))
 
     def _fill_gaps(
         self,
@@ -546,7 +411,7 @@ class SubBand(Value):
         """Fill the rows of ``values`` that `_read` left, in place, and return all for the solver.
 
         A row without data gets zeros, and one that repeats a channel gets a copy, which is
-        conjugated beyond a real band's ends. ``unit`` is what `_unit` gave for ``sky``.
+        conjugated beyond a real band's ends. ``unit`` is what `Measured.unit` gave for ``sky``.
         """
         bank = self.problem.bank
         homes = self.home[self.which]
@@ -563,7 +428,7 @@ class SubBand(Value):
         for row in np.flatnonzero(bank.real & (self.bins > bank.nfft // 2)):
             np.conjugate(values[row], out=values[row])
             weight[row] = weight[row].conjugate()
-        sky = _by_row(sky, self.rows, self.which, self.nrow)
+        sky = by_row(sky, self.rows, self.which, self.nrow)
         return solver.SubBandRows(
             values, sky, weight, unit, self._low_noise, skirt_for(self.phi)
         )
@@ -584,22 +449,3 @@ def _overlapping(problem: Problem, low: float, high: float) -> int:
     apart = ((first >= last[0]) | (last <= first[0])) & (channels[:, 0] >= 0)
     shared = ~apart & (channels.T >= 0)
     return max(int(steps[shared.any(1)].max(initial=0)) + 3, SKIRT_LIMITS[0])
-
-
-def _sky_of(measured: Measured, intervals: Index, channels: Index) -> Sky | None:
-    """Return the sky of some of a sub-band's channels in some intervals, unless all are dead."""
-    model = replace(measured.model, gain=measured.model.gain[channels])
-    power, seen = quiet_mean(measured.powers, measured.quiet, intervals)
-    return estimate_sky(model, model.noise, power[channels], seen[channels])
-
-
-def _by_row(sky: Sky, rows: np.ndarray, channels: np.ndarray, nrow: int) -> Sky:
-    """Spread a sky that is given by channel over ``nrow`` rows.
-
-    Row ``rows[i]`` gets the values of channel ``channels[i]``, and the other rows get zeros.
-    """
-    values = np.zeros((4, nrow))
-    by_channel = np.broadcast_arrays(sky.signal, sky.noise, sky.phis, sky.clipping_gain)
-    values[:, rows] = np.array(by_channel)[:, channels]
-    signal, noise, phis, clipping_gain = values
-    return Sky(signal, noise, sky.phi, phis, clipping_gain)
