@@ -14,8 +14,8 @@ from .simd.real_fft import tangle, twiddles
 from .simd.vector import NARROW, alternating, doubled, like, load_narrow, store, swapped
 
 ROOT_TWO = np.float32(2**0.5)
-#: The tile that `gather` copies at a time; for speed only.
-GATHERED_ROWS, GATHERED_COLUMNS = 256, 8
+#: The rows that `gather` copies at a time; for speed only.
+GATHERED_ROWS = 256
 
 
 class Holes(NamedTuple):
@@ -141,12 +141,16 @@ def mix(gains: np.ndarray, terms: np.ndarray, x: np.ndarray, out: np.ndarray) ->
 
 @loop
 def gather(
-    x: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+    x: np.ndarray, rows: np.ndarray, columns: np.ndarray, width: int, out: np.ndarray
 ) -> None:
-    """Set ``out[t, k] = x[rows[t] + columns[k]]``, whichever of the two has the long strides."""
+    """Set ``out[t, k] = x[rows[t] + columns[k]]``, or zero for a negative column.
+
+    ``width`` columns are copied together, which should be few if they lie far apart.
+    """
     for top in range(0, len(rows), GATHERED_ROWS):
-        for left in range(0, len(columns), GATHERED_COLUMNS):
+        for left in range(0, len(columns), width):
             for t in range(top, min(top + GATHERED_ROWS, len(rows))):
-                for k in range(left, min(left + GATHERED_COLUMNS, len(columns))):
-                    at = rows[unsigned(t)] + columns[unsigned(k)]
-                    out[unsigned(t), unsigned(k)] = x[unsigned(at)]
+                first, own = rows[unsigned(t)], out[unsigned(t)]
+                for k in range(left, min(left + width, len(columns))):
+                    column = columns[unsigned(k)]
+                    own[unsigned(k)] = x[unsigned(first + column)] if column >= 0 else 0

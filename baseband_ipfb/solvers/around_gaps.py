@@ -13,6 +13,8 @@ from .completion import Missing
 
 #: Values that are solved at a time, unless their padding alone is more; for speed only.
 JOINED_VALUES = 1 << 21
+#: Channels that are copied together if each has a row of its own; for speed only.
+COLUMNS_APART = 8
 
 
 class Strided(NamedTuple):
@@ -44,7 +46,7 @@ def around_gaps(
 ) -> Iterator[AroundGaps]:
     """Yield what it takes to fill all gaps, a part at a time, each valid until the next.
 
-    The copies hold zeros for what is ``missing``.
+    The copies hold zeros for what is ``missing``, and in channels whose column is negative.
     Nothing is expected of one that is more than ``npole`` from any data.
     """
     gone = np.zeros(spectra.length, bool)
@@ -81,7 +83,8 @@ def _joined(
     which, rows = members(lo, hi)
     own = (start[which] <= rows) & (rows < stop[which])
     out = scratch.array("around gaps", (len(rows), len(spectra.columns)), np.complex64)
-    gather(spectra.values, rows * spectra.step, spectra.columns, out)
+    width = COLUMNS_APART if spectra.step == 1 else len(spectra.columns)
+    gather(spectra.values, rows * spectra.step, spectra.columns, width, out)
     which, places = members(*np.searchsorted(missing.rows, [lo, hi]))
     shifts = np.cumsum(hi - lo) - hi
     lacking = Missing(

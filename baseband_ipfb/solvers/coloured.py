@@ -211,7 +211,7 @@ class Coloured(Solver):
         ninput, nchan = block.weight.shape
         spectra = values.reshape(-1, ninput, nchan)[:, i]
         missing = Missing.among(rows, not_finite(spectra[rows]), alive)
-        spectra[:, ~alive] = spectra[missing.gone] = 0
+        spectra[missing.gone] = 0
         columns = i * nchan + np.arange(nchan)
         strided = Strided(values, len(spectra), ninput * nchan, columns)
         self.fill_gaps(strided, missing, block.weight[i], sky, block.scratch)
@@ -226,8 +226,8 @@ class Coloured(Solver):
     ) -> None:
         """Replace what one input lacks by its expectation, given the rest and this sky.
 
-        ``spectra`` are changed in place. They must hold zeros in dead channels, and in spectra
-        that are gone. ``weight``, ``(nchan,)``, is as in a `.Block`.
+        ``spectra`` are changed in place. Those that are gone must hold zeros.
+        ``weight``, ``(nchan,)``, is as in a `.Block`.
         """
         bank = self.bank
         alive = sky.signal > 0
@@ -238,7 +238,8 @@ class Coloured(Solver):
         wiener = Wiener(bank, self._gap_phi, phi)
         channels = np.arange(len(alive))
         npole = len(bank.window) - 1
-        for part in around_gaps(spectra, missing, npole, wiener.pad, scratch):
+        live = spectra._replace(columns=np.where(alive, spectra.columns, -1))
+        for part in around_gaps(live, missing, npole, wiener.pad, scratch):
             count = len(part.rows)
             decode = Packed.floats(part.spectra[:, None], 0)
             block = Block(bank, whitening[None], decode, 0, count, count, scratch)
