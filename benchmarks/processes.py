@@ -51,7 +51,7 @@ ESTIMATED = """if size == "long":
 
 
 def _python(code, *arguments, **environment):
-    command = [sys.executable, "-P", "-c", code, *map(str, arguments)]
+    command = [sys.executable, "-c", code, *map(str, arguments)]
     here, env = Path(__file__).parent, os.environ | environment
     return subprocess.run(
         command, cwd=here, env=env, check=True, stdout=subprocess.PIPE

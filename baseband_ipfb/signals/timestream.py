@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
 REMEMBERED_BLOCKS = 4096
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
-#: Usual size of a block, at which Python takes a tenth of its time. For speed only.
+#: Usual size of a block, against which padding and Python's own work are small. For speed only.
 BLOCK_BYTES = 1 << 25
 #: Bytes of the largest block, which many inputs or long kernels call for.
 TIMESTREAM_BLOCK_BYTES = 3 << 27

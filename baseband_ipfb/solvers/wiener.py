@@ -71,6 +71,8 @@ class Wiener(Solver):
     def solve(self, block: Block, start: int, out: np.ndarray) -> None:
         """Fill ``out``, ``(n, nfft, ninput)``, with the frames from ``start`` on."""
         bridged = self._sweep(block, start, out)
+        if not block.lost.any():
+            return
         alive = (block.lost < 1).any(0)
         out[..., ~alive] = 0
         partly = alive & block.lost.any(0)
