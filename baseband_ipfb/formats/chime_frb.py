@@ -356,6 +356,11 @@ class ChannelSeries:
         doubtful = _may_hold_run(out, least)
         doubtful |= (firsts > 0) & (out[..., :1] == 0).any((1, 2))
         doubtful |= (firsts + count < self.count) & (out[..., -1:] == 0).any((1, 2))
+        # Most are noise that happens to end in a zero, which one more call shows for all.
+        inside = doubtful & (firsts >= least) & (firsts + count + least <= self.count)
+        if inside.any():
+            wider = read(columns[inside], firsts[inside] - least, count + 2 * least)
+            doubtful[inside] = _may_hold_run(wider, least)
         for k in np.flatnonzero(doubtful):
             if count >= least and not out[k].any():
                 out[k] = MISSING

@@ -27,6 +27,8 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
 
 #: Blocks whose losses are remembered, to spare reading them again.
 REMEMBERED_BLOCKS = 4096
+#: The same, for other ranges that lack nothing: one for each of many threads.
+REMEMBERED_RANGES = 64
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
 #: Usual size of a block, against which padding and Python's own work are small. For speed only.
@@ -316,6 +318,12 @@ class Timestream(Signal):
         size = self.block // self.frame
         length = self.problem.recording.description.length
         stop = first + len(damaged)
+        if (
+            not damaged.any()
+        ):  # It may hold no whole block, and is about to be asked for.
+            notes = run.cache(self.strategy)
+            recent = (notes.recall("complete", None) or ())[-REMEMBERED_RANGES:]
+            notes.remember("complete", None, (*recent, (first, stop)), 1)
         for index in range(max(-(-first // size), 0), stop // size + 1):
             lo, hi = index * size - first, min(index * size + size, length) - first
             if lo < hi <= len(damaged) and not damaged[lo:hi].any():
@@ -335,6 +343,9 @@ class Timestream(Signal):
         """Return the fraction of channels that these spectra lack, ``(n, ninput)``."""
         problem = self.problem
         out = np.zeros((last - first, self.description.ninput), np.float32)
+        complete = run.cache(self.strategy).recall("complete", None) or ()
+        if any(lo <= first and last <= hi for lo, hi in complete):
+            return out
         size = self.block // self.frame
         for index in range(first // size, -(-last // size)):
             begin = index * size

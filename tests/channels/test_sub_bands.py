@@ -18,6 +18,7 @@ from baseband_ipfb.channels.engines import sub_bands
 from baseband_ipfb.channels.engines.banks import SubBandBank
 from baseband_ipfb.channels.engines.sub_band_convolution import SubBandConvolution
 from baseband_ipfb.inverse.adaptive import AdaptiveStrategy
+from baseband_ipfb.recording.recording import Recording
 from baseband_ipfb.solvers import sub_band
 
 pytestmark = pytest.mark.filterwarnings("ignore::baseband_ipfb.MissingDataWarning")
@@ -299,3 +300,16 @@ def test_groups_of_rows_give_what_one_solve_does(rng, monkeypatch, bits, options
     assert (whole != grouped).any()
     # The error at a skirt's end is at most 0.2% of the amplitude, and only at the old edges.
     assert mismatch(grouped, whole) < 0.002**2
+
+
+def test_a_complete_block_is_not_read_again_for_its_losses(rng, monkeypatch):
+    monkeypatch.setattr(sub_bands, "WORTHWHILE", 1 << 14)
+    spectra = quantized(bank(rng.standard_normal(64 * 8000, np.float32), 64))
+    fine = Rechannelize(opened(spectra, 64, workers=1), nchan=8)
+    scans, lost = [], Recording.lost
+    monkeypatch.setattr(
+        Recording, "lost", lambda *given: scans.append(1) or lost(*given)
+    )
+    fine.seek(3 * fine.signal.block + 100)
+    fine.read(100)
+    assert not scans
