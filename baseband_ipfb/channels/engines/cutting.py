@@ -32,7 +32,7 @@ class Bins(NamedTuple):
     #: If the bins of one input are yet to be solved for, the `.FineSky.fill` that does so.
     fill: Callable[[np.ndarray, int], Iterator[int]] | None = None
 
-    def solving(self, start: int, stop: int) -> Iterator[int]:
+    def _solving(self, start: int, stop: int) -> Iterator[int]:
         """Make the bins ``start`` to ``stop`` valid, and now and then yield the bin reached."""
         lo, hi = max(start, self.limits[0]), min(stop, self.limits[1])
         if self.fill and lo < hi:
@@ -40,9 +40,19 @@ class Bins(NamedTuple):
             yield from self.fill(values[None, lo - self.origin : hi - self.origin], lo)
         yield stop
 
+    def batches(self, centres: np.ndarray, reach: int, step: int) -> Iterator[slice]:
+        """Yield ``step`` channels at a time, once the bins within ``reach`` of them are valid."""
+        ready = int(centres.min()) - reach
+        progress = self._solving(ready, int(centres.max()) + reach)
+        for lo in range(0, len(centres), step):
+            rows = slice(lo, lo + step)
+            while ready < centres[rows].max() + reach:
+                ready = next(progress)
+            yield rows
+
     def solved(self) -> "Bins":
         """Return these bins, with all of them valid."""
-        for _ in self.solving(*self.limits):
+        for _ in self._solving(*self.limits):
             pass
         return self._replace(fill=None)
 
@@ -116,12 +126,7 @@ class Cutter(NamedTuple):
         step = batch_rows(8 * size, 8) // 8 * 8
         pitch = size + 8 * (size % 128 == 0)  # That suits `lay_out`.
         reach = bins_within(self.reach, size)
-        ready = int(centres.min()) - reach
-        progress = bins.solving(ready, int(centres.max()) + reach)
-        for lo in range(0, len(centres), step):
-            rows = slice(lo, lo + step)
-            while ready < centres[rows].max() + reach:
-                ready = next(progress)
+        for rows in bins.batches(centres, reach, step):
             count = len(centres[rows])
             folded = scratch.array("channels", (count, size), np.complex64)
             series = folded
@@ -141,7 +146,7 @@ class Cutter(NamedTuple):
                 fft(folded, +1, scratch, series)
                 if track:
                     track.stop_fringes(series, rows, scratch)
-                at = n * width + first + lo
+                at = n * width + first + rows.start
                 lay_out(series.view(np.float32), 0, times, target, at)
 
     def derotate(self, bins: Bins, size: float, scratch: Scratch) -> None:

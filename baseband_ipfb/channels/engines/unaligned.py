@@ -56,12 +56,7 @@ def cut_unaligned(
     target = out.reshape(len(out), -1).view(np.float32)
     first = some.indices(width)[0]
     step = batch_rows(32 * length, 8) // 8 * 8
-    ready = int(centres.min()) - reach
-    progress = bins.solving(ready, int(centres.max()) + reach)
-    for lo in range(0, len(centres), step):
-        rows = slice(lo, lo + step)
-        while ready < centres[rows].max() + reach:
-            ready = next(progress)
+    for rows in bins.batches(centres, reach, step):
         series = scratch.array("channels", (len(centres[rows]), length), np.complex64)
         gain = gains(rows, scratch)
         mixers = _mixers(phases[rows], between[rows], len(out))
@@ -72,7 +67,8 @@ def cut_unaligned(
             series[:, : len(out)] *= mixers
             if track:
                 track.stop_fringes(series, rows, scratch)
-            lay_out(series.view(np.float32), 0, times, target, n * width + first + lo)
+            at = n * width + first + rows.start
+            lay_out(series.view(np.float32), 0, times, target, at)
 
 
 def _mixers(phases: np.ndarray, frequencies: np.ndarray, count: int) -> np.ndarray:
