@@ -6,6 +6,7 @@ consecutive intervals of time, and the number of values in each sum.
 
 import numpy as np
 
+from .intake import INTERVAL
 from .jit import allocating, jit, loop, summing
 
 #: Adjacent channels that are also tested together, which shows smaller steps of level.
@@ -18,21 +19,39 @@ FEWEST = 32
 def interval_powers(
     squares: np.ndarray,
     absent: np.ndarray,
-    counts: np.ndarray,
+    span: tuple[int, int],
     i: int,
     sums: np.ndarray,
     seen: np.ndarray,
 ) -> None:
     """Fill ``sums`` and ``seen`` for input i, from the arrays of an `.intake.Intake`.
 
-    ``counts``, ``(ninterval,)``, are the spectra that were taken in during each interval.
+    All spectra in the ``span`` were taken in.
     """
     for m in range(len(sums)):
+        first = (span[0] // INTERVAL + m) * INTERVAL
+        count = min(first + INTERVAL, span[1]) - max(first, span[0])
         parts, missing = squares[m, i], absent[m, i]
         for k in range(sums.shape[1]):
             sums[m, k] = parts[2 * k] + parts[2 * k + 1]
         for k in range(sums.shape[1]):
-            seen[m, k] = counts[m] - missing[k]
+            seen[m, k] = count - missing[k]
+
+
+@jit
+def any_louder(sums: np.ndarray, seen: np.ndarray, factor: float) -> bool:
+    """Say whether any sum passes this many times that of a whole interval at its channel's mean."""
+    total = np.zeros(sums.shape[1], np.float32)
+    count, peak = np.zeros_like(total), np.zeros_like(total)
+    for m in range(len(sums)):
+        for k in range(len(total)):
+            total[k] += sums[m, k]
+            count[k] += seen[m, k]
+            peak[k] = max(peak[k], sums[m, k])
+    found = False
+    for k in range(len(total)):
+        found |= peak[k] > INTERVAL * factor * total[k] / max(count[k], 1)
+    return found
 
 
 @jit

@@ -78,6 +78,8 @@ def count_nibbles(
                     quiet[k] += byte(low & high)
             for k in range(len(quiet)):
                 cell[k] = missing + CLIPPED * clipped[k] + QUIET * quiet[k]
+            for k in range(len(quiet), len(cell)):
+                cell[k] = 0
 
 
 @inlined

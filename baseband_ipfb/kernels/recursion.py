@@ -89,7 +89,7 @@ def pipeline(
     room = history + reach + batch + rows
     base = np.cumsum(room) - room
     queues = scratch.array("queues", (ninput, int(room.sum()), WIDE), np.float32)
-    queues[:, base[:, None] + np.arange(history)] = 0
+    _clear(queues, base, history)
     work = scratch.array("work", (ninput, int(room.max()) + npole, WIDE), np.float32)
     filters, gliding = opening, not np.may_share_memory(opening, closing)
     if gliding:
@@ -99,6 +99,14 @@ def pipeline(
     origin = np.maximum(first, start - 2 * reach - count) - history
     strips = reach, batch, base, origin
     return Pipeline(filters, opening, closing, gliding, npole, *strips, queues, work)
+
+
+@loop
+def _clear(queues: np.ndarray, base: np.ndarray, rows: int) -> None:
+    """Set the first rows of each strip's queue to zero."""
+    for i in range(len(queues)):
+        for first in base:
+            queues[i, first : first + rows] = 0
 
 
 @loop

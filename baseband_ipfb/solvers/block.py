@@ -217,11 +217,10 @@ class ChannelTotals:
     def by_interval(self, i: int) -> IntervalPowers:
         """Return the powers of input i, once all of the ``span`` has been added."""
         ninterval, _, nchan = self._absent.shape
-        counts = np.full(ninterval, INTERVAL)
-        counts[0] -= self.span[0] % INTERVAL
-        counts[-1] -= -self.span[1] % INTERVAL
-        sums, seen = np.empty((2, ninterval, nchan), np.float32)
-        interval_powers(self._squares, self._absent, counts, i, sums, seen)
+        sums = np.empty((ninterval, nchan), np.float32)
+        seen = np.empty((ninterval, nchan), np.float32)
+        span = int(self.span[0]), int(self.span[1])
+        interval_powers(self._squares, self._absent, span, i, sums, seen)
         return IntervalPowers(self._first, sums, seen)
 
 

@@ -93,11 +93,12 @@ def find_clipping(
         return ClippingRepair(decode)
     extra = scratch.array("extra", counts[2:].shape, np.float32)
     most = np.zeros(counts.shape[1:], np.int32)
-    kernels.look_up(counts, _table(quantizer), np.empty_like(most[0]), most, extra)
-    if (beyond := most.max(1) >= BEYOND).any():
-        # Then the quantizer is not what it seemed.
-        extra[:, beyond] = most[beyond] = 0
+    work = np.empty(counts.shape[2], np.int32)
+    kernels.look_up(counts, _table(quantizer), work, most, extra)
     burst = None
+    if most.max() >= BEYOND:  # Then the quantizer is not what it seemed.
+        beyond = most.max(1) >= BEYOND
+        extra[:, beyond] = most[beyond] = 0
     most = most[:, :nchan] // CLIPPED
     if (bursting := most > thresholds).any():
         i, k = divmod(int((most * bursting).argmax()), nchan)
@@ -109,11 +110,9 @@ def find_clipping(
     )
 
 
-def _zeros(cells: range, ninput: int, nchan: int, scratch: Scratch) -> np.ndarray:
-    """Return empty ``counts``, as `.kernels.clipping` describes them, for these cells."""
-    counts = scratch.array("counts", (len(cells), ninput, nchan + -nchan % 8), np.int32)
-    counts[...] = 0
-    return counts
+def _room(cells: range, ninput: int, nchan: int, scratch: Scratch) -> np.ndarray:
+    """Return room for the ``counts`` of these cells, as `.kernels.clipping` describes them."""
+    return scratch.array("counts", (len(cells), ninput, nchan + -nchan % 8), np.int32)
 
 
 def _count_floats(
@@ -121,7 +120,8 @@ def _count_floats(
 ) -> np.ndarray:
     """Return the ``counts`` of these cells, decoded into ``room`` for a tile or for all."""
     _, ninput, nchan = room.shape
-    counts = _zeros(cells, ninput, nchan, scratch)
+    counts = _room(cells, ninput, nchan, scratch)
+    counts[...] = 0
     total = len(cells) * CELL
     rows = tile_rows(room[0].nbytes, 4)
     for done in range(0, total, rows):
@@ -138,7 +138,7 @@ def _count(
     shape = ninput, nchan = packed.starts.shape[1], len(packed.offsets)
     nibbles = packed.bps == 4 and packed.dense
     if nibbles and (codes := _codes(packed.table.tobytes(), *sizes[:2])) is not None:
-        counts = _zeros(cells, *shape, scratch)
+        counts = _room(cells, *shape, scratch)
         work = np.empty((2, nchan), np.uint8)
         kernels.count_nibbles(packed, cells[0] * CELL, codes, work, counts)
         return counts
@@ -180,6 +180,7 @@ def _codes(table: bytes, small: float, top: float) -> np.ndarray | None:
     return np.array(found, np.uint8)
 
 
+@lru_cache(maxsize=16)
 def _small(quantizer: Quantizer) -> float:
     """Return the threshold below which parts are small."""
     thresholds = quantizer.thresholds

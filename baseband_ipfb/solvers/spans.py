@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bank.noise import Noise
-from ..kernels.changes import FEWEST, strongest_steps
+from ..kernels.changes import FEWEST, any_louder, strongest_steps
 from ..kernels.flatness import mean_and_trend
 from ..kernels.intake import INTERVAL
 from .block import ALL, ChannelTotals, Decode, IntervalPowers
@@ -63,9 +63,9 @@ def unsteady(powers: IntervalPowers) -> bool:
 
     A burst shows as a step only in a stretch that is not much longer, so it is sought by itself.
     """
-    loud = NARROW_BURST * powers.sums.sum(0) / np.maximum(powers.seen.sum(0), 1)
     # Intervals with data missing are held to the same sum, since their mean is less sure.
-    return bool((powers.sums.max(0) > INTERVAL * loud).any() or stepping(powers).any())
+    loud = any_louder(powers.sums, powers.seen, NARROW_BURST)
+    return bool(loud or stepping(powers).any())
 
 
 def with_margins(

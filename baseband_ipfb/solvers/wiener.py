@@ -116,7 +116,8 @@ class Wiener(Solver):
         intake = block.intake(first, last)
         for packed, lo, hi in block.packed(first, last):
             advance(packed, lo, hi, hi == last, intake, how, line, start, lanes)
-            if block.partial(lo, hi).any():
+            # Whole numbers are lost a spectrum at a time.
+            if packed.bps == 32 and block.partial(lo, hi).any():
                 break
         else:
             return None

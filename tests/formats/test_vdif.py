@@ -14,6 +14,8 @@ from reference import mismatch
 
 import baseband_ipfb as ipfb
 from baseband_ipfb import PFB, MissingDataWarning, open_spectra
+from baseband_ipfb.formats.vdif.layout import Words
+from baseband_ipfb.formats.vdif.reader import Framing
 
 RATE = {"sample_rate": 390625 * u.Hz}
 
@@ -227,3 +229,19 @@ def test_the_step_comes_from_the_format(rng, tmp_path):
 def test_real_vdif_is_refused():
     with pytest.raises(ValueError, match="samples are real"):
         opened(baseband.data.SAMPLE_VDIF, "chime")
+
+
+@pytest.mark.parametrize("word", range(4))
+@pytest.mark.parametrize("frame", [0, 1, 2, 61, 118, 119])
+def test_the_quick_look_at_headers_passes_no_damage(spectra, word, frame):
+    frames = np.frombuffer(b"".join(map(bytes, builders.vdif(spectra))), "u1").reshape(
+        120, -1
+    )
+    framing = Framing("a", Words(frames[:1]), 1, 390625, np.arange(2))
+    for first in 0, 1:
+        expected = framing.stamps(frames[first:]).leading(1, 2)
+        assert framing.leading(frames[first:]) == expected is not None
+    for bit in range(32):
+        damaged = frames.copy()
+        damaged.view("<u4")[frame, word] ^= 1 << bit
+        assert framing.leading(damaged) is None

@@ -5,9 +5,11 @@ time. Positions are only a guide to where to look, so no index is built.
 """
 
 import os
+from bisect import bisect, bisect_left
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Self, TypeAlias
 
@@ -32,6 +34,18 @@ class Stamps(NamedTuple):
     slot: np.ndarray  # Which of the packets that share a counter this is.
     formed: np.ndarray  # Whether the header is one of this file's.
     valid: np.ndarray  # Whether it also vouches for the data.
+
+    def leading(self, step: int, nslot: int) -> tuple[int, int] | None:
+        """Return the first packet's counter and slot, if all are valid and in order.
+
+        Each ``nslot`` packets share a counter, which then rises by ``step``.
+        """
+        counter, slot, _, valid = self
+        if not (len(valid) and valid.all()):
+            return None
+        number, due = np.divmod(np.arange(slot[0], slot[0] + len(slot)), nslot)
+        in_order = (slot == due) & (counter == counter[0] + step * number)
+        return (int(counter[0]), int(slot[0])) if in_order.all() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +103,9 @@ class Packets:
         """Return the packets of this range that exist, as uint8 ``(n, size)``."""
         lo, hi = max(lo, 0), min(hi, self.count)
         out = np.empty((max(hi - lo, 0), self.size), np.uint8)
-        for run in np.flatnonzero((self.edges[:-1] < hi) & (self.edges[1:] > lo)):
+        if not len(out):
+            return out
+        for run in range(bisect(self.edges, lo) - 1, bisect_left(self.edges, hi)):
             first, last = max(lo, self.edges[run]), min(hi, self.edges[run + 1])
             position = self.positions[run] + (first - self.edges[run]) * self.size
             read_at(self.path, int(position), out[first - lo : last - lo])
@@ -118,6 +134,16 @@ class Payload:
         return int(self.slots.max()) + 1
 
 
+class Placed(NamedTuple):
+    """Packets that were read, and where some spectra are in them."""
+
+    packets: np.ndarray
+    #: The bit at which each input of each spectrum begins; negative if it is missing.
+    starts: np.ndarray
+    #: Whether no slot of those spectra is missing.
+    complete: bool
+
+
 class PacketFile:
     """Finds the span of a file's packets, and fetches its spectra.
 
@@ -125,6 +151,9 @@ class PacketFile:
     ----------
     stamps : callable
         Parses the headers of packets, uint8 ``(n, size)``.
+    leading : callable, optional
+        Does the work of `Stamps.leading` on such packets, without parsing them all. It may give
+        None if in doubt. For speed only, in formats whose packets are many.
 
     Attributes
     ----------
@@ -136,9 +165,14 @@ class PacketFile:
     """
 
     def __init__(
-        self, packets: Packets, payload: Payload, stamps: Callable[[np.ndarray], Stamps]
+        self,
+        packets: Packets,
+        payload: Payload,
+        stamps: Callable[[np.ndarray], Stamps],
+        leading: Callable[[np.ndarray], tuple[int, int] | None] | None = None,
     ) -> None:
         self.packets, self.payload, self.stamps = packets, payload, stamps
+        self.leading = leading
         self.step = payload.per_packet
         self.nslot = payload.nslot
         self.first, self.lead = self._end(1)
@@ -298,44 +332,36 @@ class PacketFile:
         # Then the packets are most likely just where they should be.
         if not self.deficit:
             guess = (counter - self.first) // step * self.nslot + self.lead
-            found = self._placed(
-                guess - 2 * margin, guess + more + 2 * margin, start, stop
-            )
-        if found is None or found[1].min() < 0:
+            lo, hi = guess - 2 * margin, guess + more + 2 * margin
+            found = self._placed(lo, hi, start, stop, inputs)
+        if not (found and found.complete):
             lo, hi = self._bracket(counter, margin)
-            found = self._placed(lo - margin, hi + more + margin, start, stop)
-        packets, starts = found
-        starts = starts[:, payload.slots[inputs]] + payload.input_bits[inputs]
+            found = self._placed(lo - margin, hi + more + margin, start, stop, inputs)
+        packets, starts, _ = found
         offsets = payload.channel_bits[columns]
         return unpacker(packets, start, starts, offsets, payload.bps, payload.table)
 
-    def _orderly(self, stamps: Stamps, start: int, stop: int) -> bool:
-        """Say whether packets are all good, in order, and more than cover these spectra."""
-        counter, slot, _, valid = stamps
-        if not (len(valid) and valid.all()):
-            return False
-        number, due = np.divmod(np.arange(slot[0], slot[0] + len(slot)), self.nslot)
-        covered = counter[0] + self.step <= self.first + start
-        covered &= self.first + stop <= counter[-1]
-        in_order = (slot == due) & (counter == counter[0] + self.step * number)
-        return bool(covered and in_order.all())
-
     def _placed(
-        self, lo: int, hi: int, start: int, stop: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Read packets, and find the bit at which each slot of these spectra begins."""
+        self, lo: int, hi: int, start: int, stop: int, inputs: np.ndarray
+    ) -> Placed:
+        """Read a range of packets, and find these spectra of some inputs among them."""
         payload, size, step = self.payload, self.packets.size, self.step
         packets = self.packets.read(lo, hi)
-        stamps = self.stamps(packets)
-        if self._orderly(stamps, start, stop):
-            number, t = np.divmod(
-                np.arange(start, stop) + self.first - stamps.counter[0], step
-            )
-            bits = (
-                8 * size * (number * self.nslot - stamps.slot[0])
-                + payload.time_bits * t
-            )
-            return packets, np.add.outer(8 * size * np.arange(self.nslot), bits).T
+        stamps = None
+        if not (leading := self.leading and self.leading(packets)):
+            stamps = self.stamps(packets)
+            leading = stamps.leading(step, self.nslot)
+        if leading:
+            counter, slot = leading
+            later = packets[
+                self.nslot - slot :
+            ]  # The first counter may lack some slots.
+            skip = self.first + start - counter - step
+            count = (len(later) - 1) // self.nslot * step
+            if 0 <= skip <= count - (stop - start):
+                table = _starts(payload, size, count, tuple(inputs.tolist()))
+                return Placed(later, table[skip : skip + stop - start], True)
+        stamps = stamps or self.stamps(packets)
         index = self._unique(packets, stamps, self._trusted(stamps))
         rows = (stamps.counter[index] - self.first - start)[:, None] + np.arange(step)
         bits = 8 * size * index[:, None] + payload.time_bits * np.arange(step)
@@ -343,4 +369,16 @@ class PacketFile:
         inside = (rows >= 0) & (rows < stop - start)
         starts = np.full((stop - start, self.nslot), -(2**60))
         starts[rows[inside], slot[inside]] = bits[inside]
-        return packets, starts
+        own = starts[:, payload.slots[inputs]] + payload.input_bits[inputs]
+        return Placed(packets, own, starts.min() >= 0)
+
+
+@lru_cache(maxsize=8)
+def _starts(
+    payload: Payload, size: int, count: int, inputs: tuple[int, ...]
+) -> np.ndarray:
+    """Return `Placed.starts` for so many spectra, if packets of ``size`` bytes are in order."""
+    number, t = np.divmod(np.arange(count), payload.per_packet)
+    within = 8 * size * payload.slots + payload.input_bits
+    bits = 8 * size * payload.nslot * number + payload.time_bits * t
+    return np.add.outer(bits, within[list(inputs)])

@@ -255,7 +255,7 @@ class Framing:
         threads = enumerate(self.threads.tolist())
         return words, {rest | thread << shift: slot for slot, thread in threads}
 
-    def stamp(self, data: bytes, at: int) -> tuple[int, int] | None:
+    def stamp(self, data: bytes | memoryview, at: int) -> tuple[int, int] | None:
         """As `stamps`, for one frame of another file, which must be of this station too."""
         time, number, size, coding = struct.unpack_from("<4I", data, at)
         usual, slots = self._usual
@@ -268,6 +268,22 @@ class Framing:
             return 0, -1
         frame = (time - usual[0]) * self.frame_rate + number
         return frame * self.per_frame, slots.get(coding, -1)
+
+    def leading(self, frames: np.ndarray) -> tuple[int, int] | None:
+        """Do `.Stamps.leading` for frames of one second, in which only the number changes."""
+        count = len(self.threads)
+        if len(frames) <= count:
+            return None
+        heads = frames[:, :16].view("V16").copy().view("<u4")
+        changes = (heads[count:] - heads[:-count]).tobytes()
+        if changes != struct.pack("=4I", 0, 1, 0, 0) * (len(frames) - count):
+            return None
+        places = [*range(count), len(frames) - 1]
+        found = [self.stamp(heads.data, 16 * n) for n in places]
+        counter, slot = found[0] or (0, -1)
+        due = [divmod(slot + n, count) for n in places]
+        in_order = found == [(counter + n * self.per_frame, own) for n, own in due]
+        return (counter, slot) if in_order else None
 
 
 class Opened(NamedTuple):
@@ -363,7 +379,7 @@ def _read_file(file: File, rate: Fraction, hints: Hints) -> Opened:
         bps=header.bps,
         table=_table(header.bps, factor, conjugate) + np.complex64(offset),
     )
-    frames = PacketFile(packets, payload, framing.stamps)
+    frames = PacketFile(packets, payload, framing.stamps, framing.leading)
     seconds, spectra = divmod(frames.first, framing.frame_rate * per_frame)
     description = Description(
         name=str(path),
