@@ -19,8 +19,8 @@ from .packed import Packed
 from .scratch import Scratch
 from .simd.intrinsics import Vector
 from .simd.planar import LANES, SPLIT, conj, get, in_rows, put, split, unsplit
-from .simd.rows import Rows, eight_ffts, mirrored, row_fft, rows
-from .simd.vector import NARROW, load_narrow, prefetch_line, store
+from .simd.rows import Rows, eight_ffts, row_fft, rows
+from .simd.vector import NARROW, backwards, load_narrow, prefetch_line, store
 from .unpack import eight, nibbles, start_of, unpack
 
 #: Bytes of tap sums that are made at a time, so that they stay in the first caches.
@@ -139,7 +139,7 @@ def synthesize(
             bins[at + 1] = 0
         _weigh(bins, factors[i], real, n, how.x)
         if own:
-            row_fft(how.x, how.plan, how.sums[t])
+            row_fft(how.x, how.plan, np.bool_(False), how.sums[t])
             continue
         for row in range(factors.shape[1]):  # What runs over is replaced, or not used.
             store(how.paired[t], row * NARROW, unsplit(get(how.x, row)))
@@ -155,7 +155,7 @@ def _weigh(
     for row in range(len(factors)):
         z = split(load_narrow(bins, (row + 1) * NARROW)) * get(factors, 2 * row)
         if real:
-            mirror = mirrored(bins, LANES + n - LANES * row)
+            mirror = split(backwards(load_narrow(bins, 2 * (n + 1 - LANES * row))))
             z = z + conj(mirror) * get(factors, 2 * row + 1)
         put(x, row, z)
 

@@ -12,12 +12,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from ..kernels import sub_band as kernels
-from ..kernels.scratch import Scratch, aligned, batch_rows
-from ..kernels.simd.fft import fft
+from ..kernels.fine_bank import fine_spectra
+from ..kernels.scratch import Scratch, aligned
 from ..kernels.simd.planar import LANES, SPLIT, in_rows
-from ..kernels.simd.vector import WIDE
 from .block import Bank
 from .coloured import Sky, channel_gains
 from .sky import running_median
@@ -134,15 +134,7 @@ class FineSolver:
         pairs = scratch.array("window", (len(window), 2 * length), np.float32)
         pairs[:, ::2] = pairs[:, 1::2] = window
         self._pairs = pairs
-        # A weight's sign costs nothing, but any other phase takes a pass of its own.
-        turned = rows.weight.imag != 0
-        scale = np.where(turned, abs(rows.weight), rows.weight.real)
-        self._scale = (scale * rows.sky.clipping_gain).astype(np.float32)
-        self._phase = None
-        if turned.any():
-            self._phase = np.exp(1j * turned * np.angle(rows.weight)).astype(
-                np.complex64
-            )
+        self._weights = (rows.weight * rows.sky.clipping_gain).astype(np.complex64)
         self._gains, self._farther, skirts = _gains(bank, length, rows.quiet)
         self._skirts = np.minimum(skirts, rows.skirt)
         self._prior = _prior(rows, np.square(window).sum(dtype=float), gain)
@@ -166,29 +158,18 @@ class FineSolver:
         """
         skirt = self.rows.skirt
         self._transform(max(group.start - skirt, 0), group.stop + skirt + ROWS_AHEAD)
-        shape = (len(group) + 2 * skirt + 1, kernels.STRIPS, 2, 2, LANES)
-        work = self.scratch.array("across", shape, np.float32)
-        lines = np.empty((kernels.MOST_LINES, LANES, 3), np.float32)
-        y = self._y.view(np.float32)
-        limits = group.start, group.stop
-        for m, spectrum in enumerate(out):
-            prior = self._prior
-            if self.rows.bursts:  # A row's sky lies between its channel and the next.
-                raised = np.maximum(self._raised[m], np.roll(self._raised[m], -1))
-                prior = prior._replace(threshold=prior.threshold * raised)
-            pairs = spectrum.view(np.float32)
-            kernels.solve_across(
-                y,
-                m,
-                self._gains,
-                self._skirts,
-                prior,
-                limits,
-                work,
-                lines,
-                pairs,
-                first,
-            )
+        work = kernels.Work.of(len(group) + 2 * skirt, self.scratch)
+        prior = self._prior
+        # A row's sky lies between its channel and the next.
+        raised = self._raised
+        if self.rows.bursts:
+            raised = np.maximum(raised, np.roll(raised, -1, 1))
+        apart = out.strides[0] // 4 * (len(out) > 1)
+        size = (len(out) - 1) * apart + 2 * out.shape[1]
+        flat = as_strided(out[0].view(np.float32), (size,), (4,))
+        target = kernels.Target(flat, self._y.shape[2], first, group.start, group.stop)
+        tables = self._gains, self._skirts, prior, prior.threshold * raised
+        kernels.solve_across(self._y.view(np.float32), *tables, target, apart, work)
 
     def solved(self, first: int, count: int) -> np.ndarray:
         """Return ``count`` fine bins from ``first`` on, of each spectrum, in the work space."""
@@ -205,20 +186,9 @@ class FineSolver:
         new = range(max(start, self._top), min(stop, len(y)))
         if not new:
             return
-        batch = min(batch_rows(y[0].nbytes), len(y))
-        room = self.scratch.array(
-            "sums", (batch * y[0].size + WIDE // 2,), np.complex64
-        )
-        for lo in new[::batch]:
-            some = slice(lo, min(lo + batch, new.stop))
-            sums = room[: y[some].size].reshape(y[some].shape)
-            parts = self.rows.values[some].view(np.float32)
-            kernels.window_rows(
-                parts, self._scale[some], self._pairs, sums.view(np.float32)
-            )
-            if self._phase is not None:
-                sums *= self._phase[some, None, None]
-            fft(sums, -1, self.scratch, y[some])
+        some = slice(new.start, new.stop)
+        values = self.rows.values[some]
+        fine_spectra(values, self._weights[some], self._pairs, self.scratch, y[some])
         self._top = new.stop
         self._inspect(start, new)
 
@@ -326,7 +296,7 @@ def _gains(
     The table is empty unless ``confined``. The skirts are those that data without noise need.
     """
     nu = np.arange(-(-length // LANES) * LANES) / length
-    out = aligned((len(nu) // LANES, 3, 2, LANES), np.float32)
+    out = aligned((len(nu) // LANES, 4, 2, LANES), np.float32)
     farther = np.zeros((2, len(nu) * confined), np.complex64)
     for lo in range(0, len(nu), GAINS_AT_A_TIME):
         part = nu[lo : lo + GAINS_AT_A_TIME]
@@ -337,11 +307,14 @@ def _gains(
             shares = far * near.conj() / (abs(near) ** 2 + 0.01)
             farther[:, lo : lo + GAINS_AT_A_TIME] = shares
             gains = near - shares * near[::-1]
-        table = np.vstack([gains, np.where(part < 0.5, 1, 1j)])
-        strips = table.reshape(3, -1, LANES).swapaxes(0, 1)[..., SPLIT]
+        low, high = gains
+        phase = np.exp(-1j * np.angle(high))
+        sides = np.where(part < 0.5, 1, 1j)
+        table = np.array([low * phase, abs(high) + 1j * abs(low) ** 2, phase, sides])
+        strips = table.reshape(4, -1, LANES).swapaxes(0, 1)[..., SPLIT]
         out[lo // LANES :][: len(strips)] = in_rows(strips)
     # From row to row an error falls by the weaker gain over the stronger, or faster.
-    sizes = np.hypot(out[:, :2, 0], out[:, :2, 1])
+    sizes = np.stack([out[:, 1, 0], np.sqrt(out[:, 1, 1])], 1)
     ratio = (sizes.min(1) / sizes.max(1)).max(1)
     ratio = np.maximum.reduceat(ratio, np.arange(0, len(ratio), kernels.STRIPS))
     skirts = np.log(END_ERROR) / np.log(ratio.clip(END_ERROR, 1 - END_ERROR))

@@ -30,7 +30,7 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
     length = x.shape[-1]
     if _is_awkward(length):
         return _by_convolution(x, sign, scratch, out)
-    if length >= LANES**2 and length % LANES == 0:
+    if is_plain(length):
         plan = rows(length)
         work = scratch.array("fft", (plan.down.rows + 8, NARROW), np.float32)
         transform_rows(_pairs(x), sign, plan, work, _pairs(out))
@@ -49,6 +49,11 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
         scipy.fft.fft(x) if sign < 0 else scipy.fft.ifft(x, norm="forward")
     )
     return out
+
+
+def is_plain(length: int) -> bool:
+    """Say whether `fft` takes rows of this length one at a time, by `.rows.row_fft`."""
+    return length >= LANES**2 and length % LANES == 0 and not _is_awkward(length)
 
 
 def fft_memory(length: int) -> tuple[int, int]:

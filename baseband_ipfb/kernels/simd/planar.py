@@ -79,6 +79,12 @@ def times_i(z: Planar) -> Planar:
 
 
 @formula
+def exchanged(z: Planar) -> Planar:
+    """Exchange the real and imaginary parts. Around an FFT, that changes the exponent's sign."""
+    return z.imag, z.real
+
+
+@formula
 def spread(number: complex) -> Planar:
     """Put one number in every lane."""
     return repeated(number.real, LANES), repeated(number.imag, LANES)

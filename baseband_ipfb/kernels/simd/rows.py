@@ -14,12 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import inlined, inner, loop, unsigned
+from ..jit import inner, loop, unsigned
 from ..scratch import aligned
 from .columns import Columns, butterfly_of_eight, columns, inverse_fft
-from .intrinsics import Planar
-from .planar import LANES, SPLIT, get, in_rows, put, split, spread, transpose, unsplit
-from .vector import NARROW, backwards, load_narrow, store, woven
+from .planar import (
+    LANES,
+    SPLIT,
+    exchanged,
+    get,
+    in_rows,
+    put,
+    split,
+    spread,
+    transpose,
+    unsplit,
+)
+from .vector import NARROW, load_narrow, store, woven
 
 #: Squares whose twiddles are worked out at a time, which takes five times their memory.
 SQUARES_AT_A_TIME = 1 << 12
@@ -53,8 +63,11 @@ def rows(length: int) -> Rows:
 
 
 @inner
-def row_fft(x: np.ndarray, plan: Rows, out: np.ndarray) -> None:
-    """Transform the series that was `.planar.split` into x, and give ``out`` its pairs."""
+def row_fft(x: np.ndarray, plan: Rows, exchange: bool, out: np.ndarray) -> None:
+    """Transform the series that was `.planar.split` into x, and give ``out`` its pairs.
+
+    With ``exchange``, they are first `.planar.exchanged`.
+    """
     inverse_fft(x, plan.down)
     height, twiddles = len(plan.down.roots), plan.twiddles
     for square in range(len(twiddles)):
@@ -71,8 +84,12 @@ def row_fft(x: np.ndarray, plan: Rows, out: np.ndarray) -> None:
             get(x, height + 7) * get(twiddles, at + 6),
         )
         j = min(LANES * square, height - LANES)
-        for m in range(LANES):
-            store(out, 2 * (j + height * m), unsplit(sums[m]))
+        if exchange:
+            for m in range(LANES):
+                store(out, 2 * (j + height * m), unsplit(exchanged(sums[m])))
+        else:
+            for m in range(LANES):
+                store(out, 2 * (j + height * m), unsplit(sums[m]))
 
 
 @inner
@@ -98,12 +115,6 @@ def eight_ffts(
                 pairs[unsigned(2 * k + 1)] = x[row, im]
 
 
-@inlined
-def mirrored(pairs: np.ndarray, last: int) -> Planar:
-    """Return the eight values that run back from number ``last``, split."""
-    return split(backwards(load_narrow(pairs, 2 * (last - 7))))
-
-
 @loop
 def transform_rows(
     source: np.ndarray, sign: int, plan: Rows, x: np.ndarray, target: np.ndarray
@@ -112,16 +123,10 @@ def transform_rows(
     length = source.shape[1] // 2
     for t in range(len(source)):
         pairs = source[t]
-        if sign > 0:
-            for row in range(length // LANES):
-                put(x, row, split(load_narrow(pairs, row * NARROW)))
-        else:  # The series is read backwards instead, from its first value.
-            for n in range(NARROW):
-                x[0, n] = pairs[n if n < 2 else 2 * (length - n // 2) + n % 2]
-            put(x, 0, split(load_narrow(x, 0)))
-            for row in range(1, length // LANES):
-                put(x, row, mirrored(pairs, length - LANES * row))
-        row_fft(x, plan, target[t])
+        for row in range(length // LANES):
+            z = split(load_narrow(pairs, row * NARROW))
+            put(x, row, z if sign > 0 else exchanged(z))
+        row_fft(x, plan, sign < 0, target[t])
 
 
 @loop

@@ -44,6 +44,11 @@ def load_narrow(array: Array, index: int) -> Narrow:
 
 
 @formula
+def load_half(array: Array, index: int) -> Half:
+    return array.load(index, NARROW // 2)
+
+
+@formula
 def store(array: Array, index: int, vector: Vector) -> None:
     array.store(index, vector)
 
