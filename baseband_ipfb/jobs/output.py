@@ -24,6 +24,10 @@ from .records import WorkReport
 #: Seconds between entries in the journal. A kill loses this much more work; each entry
 #: costs a flush to disk.
 JOURNAL_SECONDS = 0.5
+#: Without a journal, the file is flushed as often as this, so that the disk works beside the job
+#: and little is left for its end. But disks are slow at small writes, so it waits for so many
+#: bytes. For speed only.
+FLUSH_SECONDS, FLUSH_BYTES = 0.05, 1 << 23
 #: The journal entry which says that losses are being added to the file.
 FINISHING = "finishing"
 #: How to tell the user that two jobs differ, for each field of a `Fingerprint` in turn.
@@ -111,6 +115,7 @@ class Output:
         self.lookup = lookup
         #: The work so far, from the first block on, without its losses.
         self.done = WorkReport()
+        self._flushed = 0
 
     @property
     def path(self) -> Path:
@@ -120,7 +125,7 @@ class Output:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Make the file, and give it its name if the ``with`` block succeeds."""
-        with self.draft:
+        with self.draft, self._saving(FLUSH_SECONDS):
             yield
 
     def begin(self) -> int:
@@ -131,6 +136,36 @@ class Output:
         """Count the next records, which are already in the file, and store their losses."""
         self._count(report)
         self._add_losses(report)
+        self._raise_if_unsaved()
+
+    @contextmanager
+    def _saving(self, seconds: float) -> Iterator[None]:
+        """Call `_save` this often on a thread, so that the work does not wait for the disk."""
+        ended = threading.Event()
+
+        def keep_saving() -> None:
+            while not ended.wait(seconds):
+                self._save()
+            self._save()
+
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                self._saver = pool.submit(keep_saving)
+                yield
+            finally:
+                ended.set()
+        self._saver.result()
+
+    def _raise_if_unsaved(self) -> None:
+        if self._saver.done():
+            self._saver.result()
+
+    def _save(self) -> None:
+        """Flush the file, if enough has been added to it."""
+        records = self.done.records
+        if (records - self._flushed) * self.encoder.record_bytes >= FLUSH_BYTES:
+            flush(self.draft.path)
+            self._flushed = records
 
     def _write_headers(self, path: Path) -> int:
         offset = self.encoder.begin(path)
@@ -187,7 +222,7 @@ class Resumable(Output):
                 )
             self._recover()
             try:
-                with self._saving():
+                with self._saving(JOURNAL_SECONDS):
                     yield
                 self._finish()
                 draft.publish()
@@ -243,26 +278,7 @@ class Resumable(Output):
     def add(self, report: WorkReport) -> None:
         self._unsaved.append((self.done.blocks, report))
         self._count(report)
-        if self._saver.done():
-            self._saver.result()
-
-    @contextmanager
-    def _saving(self) -> Iterator[None]:
-        """Write the journal on a thread, so that the work does not wait for the disk."""
-        ended = threading.Event()
-
-        def keep_saving() -> None:
-            while not ended.wait(JOURNAL_SECONDS):
-                self._save()
-            self._save()
-
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                self._saver = pool.submit(keep_saving)
-                yield
-            finally:
-                ended.set()
-        self._saver.result()
+        self._raise_if_unsaved()
 
     def _save(self) -> None:
         """Flush the file, and append the unsaved reports to the journal as one entry."""

@@ -18,7 +18,7 @@ from ..runtime.threads import Budget, in_order
 from ..signals.signal import Series, require_complete
 from ..streams.dask_array import pickled, revive
 from ..support.arguments import choice, extra
-from ..support.atomic import flush, start_flush
+from ..support.atomic import flush
 from . import cluster
 from .cluster import Scheduler
 
@@ -112,9 +112,8 @@ class Job:
             return report._replace(encoded=[records.tobytes()])
         # This mode never creates the file, should the job be abandoned.
         with self.path.open("r+b") as file:
-            start = file.seek(self.offset + batch.start * self.encoder.record_bytes)
+            file.seek(self.offset + batch.start * self.encoder.record_bytes)
             file.write(np.ascontiguousarray(records).data)
-            start_flush(file, start)
         losses = self.encoder.losses(batch.start, chunk)
         return report._replace(losses=[losses] if losses else [])
 

@@ -7,13 +7,10 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from .pipes import cannot_seek, require_unread
 from .termination import removing
-
-#: Smaller pieces are left for the system to gather, since disks are slow at small writes.
-EARLY_FLUSH_BYTES = 1 << 20
 
 
 class Draft:
@@ -126,20 +123,6 @@ def flush(path: Path) -> None:
     """Wait until all that this machine has written to a file is on disk."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
-
-
-def start_flush(file: BinaryIO, start: int) -> None:
-    """Have the system begin to put a file on disk, from byte ``start`` to where it now stands.
-
-    The disk then works beside the job, and a last `flush` has little to wait for.
-    """
-    file.flush()
-    if (
-        hasattr(os, "posix_fadvise")
-        and (size := file.tell() - start) >= EARLY_FLUSH_BYTES
-    ):
-        with suppress(OSError):  # It is only advice.
-            os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)
 
 
 def flush_names(folder: Path) -> None:
