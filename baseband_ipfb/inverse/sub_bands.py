@@ -342,7 +342,7 @@ class SubBand(Value):
                 decode(lo, tile)
                 lost[lo - start :][: len(tile)] = totals.add(tile, lo, how)[:, 0]
                 pairs = tile.view(np.float32)[:, 0]
-                lay_out(pairs, 0, self.home, values.view(np.float32), lo - start)
+                lay_out(pairs, self.home, values.view(np.float32), lo - start)
         return totals
 
     def _restoring(

@@ -95,10 +95,8 @@ def interleave(pairs: np.ndarray, real: bool, out: np.ndarray, first: int) -> No
 
 
 @loop
-def lay_out(
-    x: np.ndarray, first: int, rows: np.ndarray, out: np.ndarray, at: int
-) -> None:
-    """Set ``out[rows[j], at + i] = x[i, first + j]``, for complex values given as pairs."""
+def lay_out(x: np.ndarray, rows: np.ndarray, out: np.ndarray, at: int) -> None:
+    """Set ``out[rows[j], at + i] = x[i, j]``, for complex values given as pairs."""
     apart, length, whole = x.shape[1], out.shape[1], len(x) // 8 * 8
     lines = length % NARROW == 0 and (out.ctypes.data + 8 * at) % 64 == 0
     # Memory is written fastest several lines at a time. But so many rows of x do not stay in
@@ -107,7 +105,7 @@ def lay_out(
     for top in range(0, whole, step):
         for j in range(len(rows)):
             for i in range(top, min(top + step, whole), 8):
-                line = woven(x, i * apart + 2 * (first + j), apart, 8, 2)
+                line = woven(x, i * apart + 2 * j, apart, 8, 2)
                 if lines:
                     stream(out, rows[j] * length + 2 * (at + i), line)
                 else:
@@ -115,7 +113,7 @@ def lay_out(
     for j in range(len(rows) if whole < len(x) else 0):
         for i in range(whole, len(x)):
             for part in range(2):
-                out[rows[j], 2 * (at + i) + part] = x[i, 2 * (first + j) + part]
+                out[rows[j], 2 * (at + i) + part] = x[i, 2 * j + part]
     fence(out)
 
 

@@ -80,6 +80,40 @@ def _phase_ramp(numbers: range, turns: float) -> np.ndarray:
     return np.outer(coarse.astype("c8"), fine.astype("c8")).ravel()[: len(numbers)]
 
 
+class ChannelOutput(NamedTuple):
+    """Where some new channels go, and the delay that they follow, if any."""
+
+    #: The spectra, ``(n, ninput · nchan)``, the ``nchan``, and the first of our channels.
+    columns: np.ndarray
+    width: int
+    first: int
+    track: DelayTrack | None
+
+    @classmethod
+    def of(
+        cls, timing: Timing, placement: Placement, some: slice, out: np.ndarray
+    ) -> "ChannelOutput":
+        """Return that for ``some`` channels of ``out``, ``(n, ninput, nchan)``."""
+        width = out.shape[2]
+        moved = timing.corrections.moved
+        track = DelayTrack(timing, placement, some) if moved else None
+        return cls(out.reshape(len(out), -1), width, some.indices(width)[0], track)
+
+    def place(self, n: int, rows: slice) -> int:
+        """Return the first column of some ``rows`` among our channels, for input n."""
+        return n * self.width + self.first + rows.start
+
+    def put(self, n: int, rows: slice, series: np.ndarray, scratch: Scratch) -> None:
+        """Stop the fringes of those channels' ``series``, ``(nrow, any)``, and store them."""
+        from ...kernels.transpose import lay_out
+
+        if self.track:
+            self.track.stop_fringes(series, rows, scratch)
+        times = np.arange(len(self.columns))
+        pairs = series.view(np.float32), self.columns.view(np.float32)
+        lay_out(pairs[0], times, pairs[1], self.place(n, rows))
+
+
 class Cutter(NamedTuple):
     """Makes channels whose response is followed for ``reach`` of their widths."""
 
@@ -100,38 +134,30 @@ class Cutter(NamedTuple):
         A ``table`` holds the `gains` of all channels, if they were worked out before.
         """
         from ...kernels.fold import add_folded, fold
-        from ...kernels.simd.fft import fft
-        from ...kernels.transpose import lay_out
+        from ...kernels.simd.fft import fft, fft_into_columns, suits_columns
 
         timing = self.timing
         size = int(placement.size)
         channels = timing.channels
-        width = timing.spectra.width
         if timing.corrections.rm:
             self.derotate(bins, size, scratch)
         centres = size * channels.numbers[some].astype(int)
         centres += int(channels.origin * channels.factor * size)
-        track = (
-            DelayTrack(timing, placement, some) if timing.corrections.moved else None
-        )
+        output = ChannelOutput.of(timing, placement, some, out)
+        track = output.track
         if track:
             centres += track.shift
         wide = size > WIDE_BINS and table is None
         gains = (
             None if wide or table is not None else self.gains(placement, some, track)
         )
-        target = out.reshape(len(out), -1).view(np.float32)
-        times = np.arange(len(out))
-        first = some.indices(width)[0]
         step = batch_rows(8 * size, 8) // 8 * 8
         pitch = size + 8 * (size % 128 == 0)  # That suits `lay_out`.
         reach = bins_within(self.reach, size)
         for rows in bins.batches(centres, reach, step):
             count = len(centres[rows])
             folded = scratch.array("channels", (count, size), np.complex64)
-            series = folded
             if not wide:
-                series = scratch.array("series", (count, pitch), np.complex64)
                 gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
             for n, values in bins.values.items():
                 source = values, bins.origin, bins.limits, centres[rows]
@@ -143,11 +169,16 @@ class Cutter(NamedTuple):
                         add_folded(*source, k, gain, folded)
                 else:
                     fold(*source, gain, folded)
-                fft(folded, +1, scratch, series)
-                if track:
-                    track.stop_fringes(series, rows, scratch)
-                at = n * width + first + rows.start
-                lay_out(series.view(np.float32), 0, times, target, at)
+                if not track and suits_columns(count, size):
+                    fft_into_columns(
+                        folded, scratch, output.columns, output.place(n, rows)
+                    )
+                    continue
+                shape = count, pitch
+                series = (
+                    folded if wide else scratch.array("series", shape, np.complex64)
+                )
+                output.put(n, rows, fft(folded, +1, scratch, series), scratch)
 
     def derotate(self, bins: Bins, size: float, scratch: Scratch) -> None:
         """Undo Faraday rotation in the bins of two feeds."""

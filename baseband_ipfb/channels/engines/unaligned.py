@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels.scratch import Scratch, batch_rows
 from ..new_channels import DENSITY
 from ..timing import DelayTrack, Placement
-from .cutting import Bins, Cutter, bins_within
+from .cutting import Bins, ChannelOutput, Cutter, bins_within
 
 
 def cut_unaligned(
@@ -27,18 +27,17 @@ def cut_unaligned(
     """Do what `.Cutter.cut` does, for a ``placement`` of any size and beginning."""
     from ...kernels.fold import fold
     from ...kernels.simd.fft import chirp_of, chirp_spectrum, convolve, vector_length
-    from ...kernels.transpose import lay_out
 
     timing = cutter.timing
     channels = timing.channels
     size = placement.size
-    width = timing.spectra.width
     if timing.corrections.rm:
         cutter.derotate(bins, size, scratch)
     lowest = channels.origin * channels.factor
     numbers = channels.numbers[some]
     exact = size * (float(lowest) + numbers)
-    track = DelayTrack(timing, placement, some) if timing.corrections.moved else None
+    output = ChannelOutput.of(timing, placement, some, out)
+    track = output.track
     if track:
         exact += track.shift
     centres = np.rint(exact).astype(int)
@@ -51,10 +50,7 @@ def cut_unaligned(
     begun = float(lowest * placement.begin % 1) + float(placement.begin % 1) * numbers
     lag = channels.ntap / 2 + placement.lag + (track.lag if track else 0)
     phases = (begun + lag * between) % 1
-    times = np.arange(len(out))
-    chirp = chirp_of(times, size)
-    target = out.reshape(len(out), -1).view(np.float32)
-    first = some.indices(width)[0]
+    chirp = chirp_of(np.arange(len(out)), size)
     step = batch_rows(32 * length, 8) // 8 * 8
     for rows in bins.batches(centres, reach, step):
         series = scratch.array("channels", (len(centres[rows]), length), np.complex64)
@@ -65,10 +61,7 @@ def cut_unaligned(
             fold(values, bins.origin, bins.limits, centres[rows], gain, series)
             convolve(series, kernel, scratch)
             series[:, : len(out)] *= mixers
-            if track:
-                track.stop_fringes(series, rows, scratch)
-            at = n * width + first + rows.start
-            lay_out(series.view(np.float32), 0, times, target, at)
+            output.put(n, rows, series, scratch)
 
 
 def _mixers(phases: np.ndarray, frequencies: np.ndarray, count: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..scratch import Scratch, fast_length, tile_rows
 from .columns import columns, odd_primes
 from .planar import LANES
 from .real_fft import tangle, twiddles
-from .rows import rows, transform_rows, transform_short_rows
+from .rows import rows, rows_to_columns, transform_rows, transform_short_rows
 from .vector import NARROW
 
 #: The sum of a length's odd prime factors beyond which two FFTs of twice the length are faster
@@ -20,6 +20,9 @@ LARGEST_RADICES = 250, 800
 CACHED_LENGTH = 1 << 18
 #: The longest transforms of which eight at once stay in a core's cache.
 SHORT_LENGTH = 2048
+#: The groups of eight that `fft_into_columns` takes together, and the longest transforms of which
+#: those stay in a core's cache.
+LINES_AT_A_TIME, COLUMN_LENGTH = 4, 1024
 
 
 def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarray:
@@ -49,6 +52,21 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
         scipy.fft.fft(x) if sign < 0 else scipy.fft.ifft(x, norm="forward")
     )
     return out
+
+
+def suits_columns(count: int, length: int) -> bool:
+    """Say whether `fft_into_columns` takes so many rows of this length."""
+    return count >= LANES and length <= COLUMN_LENGTH and not _is_awkward(length)
+
+
+def fft_into_columns(x: np.ndarray, scratch: Scratch, out: np.ndarray, at: int) -> None:
+    """Put the first values of `fft` of ``x[i]``, with sign +1, in ``out[:, at + i]``.
+
+    Both are contiguous complex64 with two axes. That spares transposing the result twice.
+    """
+    plan = columns(x.shape[1])
+    work = scratch.array("fft", (LINES_AT_A_TIME, plan.rows | 1, NARROW), np.float32)
+    rows_to_columns(_pairs(x), plan, work, _pairs(out), at)
 
 
 def is_plain(length: int) -> bool:

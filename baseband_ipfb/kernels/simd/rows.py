@@ -29,7 +29,7 @@ from .planar import (
     transpose,
     unsplit,
 )
-from .vector import NARROW, load_narrow, store, woven
+from .vector import NARROW, fence, load_narrow, store, stream, woven
 
 #: Squares whose twiddles are worked out at a time, which takes five times their memory.
 SQUARES_AT_A_TIME = 1 << 12
@@ -137,14 +137,10 @@ def transform_short_rows(
 
     The work space x needs ``plan.rows`` rows, and the length more. The arrays must not overlap.
     """
-    length, apart = len(plan.roots), source.shape[1]
-    ordered = x[plan.rows :]
+    length, ordered = len(plan.roots), x[plan.rows :]
     for first in range(0, len(source), LANES):
         top = min(first, len(source) - LANES)
-        for n in range(length):
-            at = n if sign > 0 or n == 0 else length - n
-            put(x, n, split(woven(source, top * apart + 2 * at, apart, 8, 2)))
-        inverse_fft(x, plan)
+        _down_lanes(source, top, sign, plan, x)
         for k in range(length):
             store(ordered, k * NARROW, unsplit(get(x, plan.order[k])))
         for lane in range(LANES):
@@ -152,3 +148,41 @@ def transform_short_rows(
                 k = min(start, length - LANES)
                 pairs = woven(ordered, k * NARROW + 2 * lane, NARROW, 8, 2)
                 store(target[top + lane], 2 * k, pairs)
+
+
+@inner
+def _down_lanes(
+    source: np.ndarray, top: int, sign: int, plan: Columns, x: np.ndarray
+) -> None:
+    """Transform the eight rows of pairs from number ``top`` on, each down a lane of x."""
+    length, apart = len(plan.roots), source.shape[1]
+    for n in range(length):
+        at = n if sign > 0 or n == 0 else length - n
+        put(x, n, split(woven(source, top * apart + 2 * at, apart, 8, 2)))
+    inverse_fft(x, plan)
+
+
+@loop
+def rows_to_columns(
+    source: np.ndarray, plan: Columns, x: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    """Put the first values of the inverse FFT of row i of pairs in ``out[:, at + i]``.
+
+    There are eight rows or more. The work space x is ``(any, plan.rows, NARROW)``, and takes
+    eight rows in each, since memory is written fastest several cache lines at a time.
+    """
+    length, last = out.shape[1], len(source) - LANES
+    lines = length % NARROW == 0 and (out.ctypes.data + 8 * at) % 64 == 0
+    for top in range(0, len(source), LANES * len(x)):
+        count = min(len(x), -(-(len(source) - top) // LANES))
+        for g in range(count):
+            _down_lanes(source, min(top + LANES * g, last), np.int64(1), plan, x[g])
+        for t in range(len(out)):
+            for g in range(count):
+                line = unsplit(get(x, g * x.shape[1] + plan.order[t]))
+                i = min(top + LANES * g, last)
+                if lines and i % LANES == 0:
+                    stream(out, t * length + 2 * (at + i), line)
+                else:
+                    store(out, t * length + 2 * (at + i), line)
+    fence(out)
