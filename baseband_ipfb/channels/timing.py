@@ -172,7 +172,7 @@ class DelayTrack:
 
     def stop_fringes(self, series: np.ndarray, rows: slice, scratch: Scratch) -> None:
         """Remove the delay's phase from some channels' ``series``, ``(nrow, length or more)``."""
-        from ..kernels.fold import turn
+        from ..kernels.phases import turn
 
         delays = self._common
         if self._apart:

@@ -362,7 +362,7 @@ def _transform_sizes(ratio: Fraction, delay_rate: float) -> tuple[int, int, int]
 
 def _stop_fringes(x: np.ndarray, hertz: float, delays: np.ndarray) -> None:
     """Multiply x by ``exp(2πi · hertz · delays)``."""
-    from ..kernels.fold import turn
+    from ..kernels.phases import turn
 
     work = np.empty(len(x), np.float32)
     turn(x[None].view(np.float32), np.array([[0, 0, hertz]]), delays[None], work)

@@ -10,8 +10,9 @@ from baseband_ipfb.kernels.changes import strongest_steps
 from baseband_ipfb.kernels.cholesky import steady_factor
 from baseband_ipfb.kernels.detect import detect, modulate
 from baseband_ipfb.kernels.flatness import flatness, mean_and_trend, usual_power
-from baseband_ipfb.kernels.fold import chirp, fold, rotate, turn
+from baseband_ipfb.kernels.fold import fold
 from baseband_ipfb.kernels.forward import Channelizer
+from baseband_ipfb.kernels.phases import chirp, rotate, turn
 from baseband_ipfb.kernels.prediction import predict
 from baseband_ipfb.kernels.scratch import Scratch
 from baseband_ipfb.kernels.transpose import transpose

@@ -182,7 +182,7 @@ class Cutter(NamedTuple):
 
     def derotate(self, bins: Bins, size: float, scratch: Scratch) -> None:
         """Undo Faraday rotation in the bins of two feeds."""
-        from ...kernels.fold import rotate
+        from ...kernels.phases import rotate
 
         given = self.timing.timestream
         a, b = bins.values.values()
@@ -208,7 +208,7 @@ class Cutter(NamedTuple):
         Its result is ``(nrow or 1, nbin)``, for the bins about each channel's centre or a
         ``piece`` of them, and lies in the work space that is passed to it.
         """
-        from ...kernels.fold import chirp
+        from ...kernels.phases import chirp
 
         channels = self.timing.channels
         size = placement.size
@@ -239,7 +239,7 @@ class Cutter(NamedTuple):
 
     @property
     def law(self) -> tuple[tuple[float, float], float]:
-        """The extent and the strength of dispersion that `.fold.chirp` takes."""
+        """The extent and the strength of dispersion that `.phases.chirp` takes."""
         strength = (
             -self.timing.spectra.sideband * DISPERSION * self.timing.corrections.dm
         )
@@ -248,7 +248,7 @@ class Cutter(NamedTuple):
     def lines(
         self, placement: Placement, some: slice, track: DelayTrack | None
     ) -> np.ndarray:
-        """Return the lines that `.fold.chirp` takes for ``some`` channels, ``(nchan, 4)``."""
+        """Return the lines that `.phases.chirp` takes for ``some`` channels, ``(nchan, 4)``."""
         spectra = self.timing.spectra
         sky = spectra.require_sky("dm")[some]
         hertz = spectra.sideband * float(spectra.rate)

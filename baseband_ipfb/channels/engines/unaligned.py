@@ -87,7 +87,7 @@ def _gains(
 
     The channels' centres lie ``between``, in channels, above the middle of the ``2·reach`` bins.
     """
-    from ...kernels.fold import chirp
+    from ...kernels.phases import chirp
     from ...kernels.simd.fft import chirp_of
 
     channels = cutter.timing.channels
