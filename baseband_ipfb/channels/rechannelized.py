@@ -10,7 +10,7 @@ from ..recording.description import Description
 from ..runtime.runner import Runner
 from ..runtime.threads import Footprint
 from ..signals.losses import Detail, LossReport
-from ..signals.signal import Series, Signal, Step
+from ..signals.signal import Gained, Series, Signal, Step
 from ..signals.timestream import Timestream
 from ..support.values import derived
 from .corrections import Corrections
@@ -110,10 +110,8 @@ class Rechannelized(Step, Signal):
                 self.response.flatten(tile)
             yield tile
 
-    def tiles_to_detect(
-        self, run: Runner, start: int, stop: int
-    ) -> Iterator[np.ndarray]:
-        tiles = self.tiles(run, start, stop)
+    def tiles_to_detect(self, run: Runner, start: int, stop: int) -> Iterator[Gained]:
+        tiles = super().tiles_to_detect(run, start, stop)
         return self._ripple.corrected(tiles, start) if self._ripple else tiles
 
     @derived

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..kernels.scratch import batch_rows
+from ..signals.signal import Gained
 from ..support.values import Value, derived
 from .corrections import DISPERSION
 from .plan import Plan
@@ -76,31 +76,19 @@ class FrameRippleCorrection(Value):
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
 
-    def corrected(
-        self, tiles: Iterable[np.ndarray], start: int
-    ) -> Iterator[np.ndarray]:
-        """Yield the spectra from ``start`` on times their gains, each valid until the next."""
-        from ..kernels.detect import modulate
-
-        rows = batch_rows(2 * self.plan.description.sample_bytes)
-        room = np.empty((rows, *self.plan.description.sample_shape), np.complex64)
+    def corrected(self, tiles: Iterable[Gained], start: int) -> Iterator[Gained]:
+        """Yield the spectra from ``start`` on, which have no gains yet, with ours."""
         stop = start
-        for tile in tiles:
+        for tile, *_ in tiles:
             places = self._places(start, len(tile))
-            done = 0
-            while done < len(tile):
+            while len(tile):
                 if start >= stop:
                     gains, stop = self._gains_from(start)
-                out = room[: min(len(tile) - done, stop - start)]
-                some = slice(done, done + len(out))
-                own = np.rint(places[some] * len(gains)).astype(int) % len(gains)
-                pairs = [
-                    a.reshape(len(a), -1).view(np.float32) for a in (tile[some], out)
-                ]
-                modulate(pairs[0], gains, own, pairs[1])
-                yield out
-                done += len(out)
-                start += len(out)
+                count = min(len(tile), stop - start)
+                rows = np.rint(places[:count] * len(gains)).astype(int) % len(gains)
+                yield Gained(tile[:count], gains.reshape(-1, *tile.shape[1:]), rows)
+                tile, places = tile[count:], places[count:]
+                start += count
 
     def _gains_from(self, start: int) -> tuple[np.ndarray, int]:
         """Return the gains for the sky at one of our spectra, and the spectrum where they end."""

@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from .jit import inlined, loop
+from .jit import inlined, inner, loop
+from .simd.planar import LANES, joined, planar, spread
+from .simd.vector import NARROW, load_half, store
 
 F = np.float32
+#: The turns by which a chirp may depart from a parabola over one run of bins. That leaves an
+#: error power of under 4·10⁻⁹, far below the noise of 8 bits.
+PARABOLA_ERROR = 1e-5
+#: The fewest bins in a run that repay working out its start, and the most, in which rounding
+#: stays below that error.
+SHORTEST_RUN, LONGEST_RUN = 96, 512
 
 
 @loop
@@ -23,24 +31,81 @@ def chirp(
     ----------
     window : float32 ndarray, shape (n,)
     offsets : ndarray, shape (n,)
-        The values of x.
+        The values of x, which are evenly spaced.
     lines : ndarray, shape (nchan, 4)
         The centre and width that give ``f = centre + width · x``, then 1/r and the lag.
         f is held within the ``extent``.
     turns : float32 ndarray, shape (n,)
-        Work space. With it there are two loops, which are twice as fast as one.
+        Work space.
     out : float32 ndarray, shape (nchan, 2·n)
     """
+    count = len(turns)
+    step = (offsets[-1] - offsets[0]) / max(count - 1, 1)
     for c in range(len(lines)):
-        centre, width, inverse, lag = lines[c, 0], lines[c, 1], lines[c, 2], lines[c, 3]
-        pairs = out[c]
-        for j in range(len(turns)):
-            f = min(max(centre + width * offsets[j], extent[0]), extent[1])
-            off = 1 - f * inverse
-            turns[j] = _wrapped(strength * off * off / f + lag * offsets[j])
-        for j in range(len(turns)):
+        line = lines[c, 0], lines[c, 1], lines[c, 2], lines[c, 3]
+        ends = line[0] + line[1] * offsets[0], line[0] + line[1] * offsets[-1]
+        run = done = 0
+        if max(extent[0], 0) < min(ends) and max(ends) < extent[1]:
+            # A parabola through three points is off by the third derivative times run³/125.
+            third = 6 * abs(strength * (line[1] * step) ** 3) / min(ends) ** 4
+            run = int(min(np.cbrt(125 * PARABOLA_ERROR / third), LONGEST_RUN))
+        while min(run, count - done) >= SHORTEST_RUN:
+            size = min(run, count - done) // NARROW * NARROW
+            x, half = offsets[done], step * size / 2
+            first = _phase(x, line, extent, strength)
+            middle = _phase(x + half, line, extent, strength) - first
+            last = _phase(x + 2 * half, line, extent, strength) - first
+            slope, bend = (4 * middle - last) / size, (2 * last - 4 * middle) / size**2
+            own = window[done : done + size]
+            _parabola(own, first, slope, bend, turns, out[c, 2 * done :])
+            done += size
+        # With two loops this is twice as fast as with one.
+        rest, factors, pairs = offsets[done:], window[done:], out[c, 2 * done :]
+        for j in range(len(rest)):
+            turns[j] = _wrapped(_phase(rest[j], line, extent, strength))
+        for j in range(len(rest)):
             cos, sin = _turned(turns[j])
-            pairs[2 * j], pairs[2 * j + 1] = window[j] * cos, window[j] * sin
+            pairs[2 * j], pairs[2 * j + 1] = factors[j] * cos, factors[j] * sin
+
+
+@inlined
+def _phase(
+    x: float, line: tuple, extent: tuple[float, float], strength: float
+) -> float:
+    """Return the turns of `chirp` at one offset."""
+    centre, width, inverse, lag = line
+    f = min(max(centre + width * x, extent[0]), extent[1])
+    off = 1 - f * inverse
+    return strength * off * off / f + lag * x
+
+
+@inner
+def _parabola(
+    window: np.ndarray, a: float, b: float, c: float, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply a window by ``exp(2πi · (a + b·j + c·j²))``, by a recurrence of 16 bins a step.
+
+    ``work`` needs room for 96 values.
+    """
+    turns, cos, sin = work[: 2 * NARROW], work[2 * NARROW :], work[4 * NARROW :]
+    for j in range(NARROW):
+        turns[j] = _wrapped(a + (b + c * j) * j)
+        turns[NARROW + j] = _wrapped((b + c * (2 * j + NARROW)) * NARROW)
+    for j in range(len(turns)):
+        cos[j], sin[j] = _turned(turns[j])
+    low = planar(load_half(cos, 0), load_half(sin, 0))
+    high = planar(load_half(cos, LANES), load_half(sin, LANES))
+    low_step = planar(load_half(cos, 2 * LANES), load_half(sin, 2 * LANES))
+    high_step = planar(load_half(cos, 3 * LANES), load_half(sin, 3 * LANES))
+    # The factor on each step is held as its difference from 1, which rounds far less.
+    x, y = _turned(F(_wrapped(c * NARROW**2)))
+    change = spread(complex(-2 * y * y, 2 * x * y))
+    for j in range(0, len(window), NARROW):
+        store(out, 2 * j, joined(low * load_half(window, j)))
+        store(out, 2 * j + NARROW, joined(high * load_half(window, j + LANES)))
+        low, high = low * low_step, high * high_step
+        low_step = low_step + low_step * change
+        high_step = high_step + high_step * change
 
 
 @loop

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.scratch import Scratch
 from ..runtime.runner import Runner
 from ..signals.losses import ALL_LOST, Detail, LossReport
-from ..signals.signal import Signal, Step
+from ..signals.signal import Gained, Signal, Step
 from ..support.values import derived
 
 #: The most losses of single inputs and channels that are held at a time, to bound the memory.
@@ -72,14 +72,12 @@ class Beamformed(Step, Signal):
             if self.fill_value:
                 LossReport(lost).fill(beam, self.fill_value)
 
-    def tiles_to_detect(
-        self, run: Runner, start: int, stop: int
-    ) -> Iterator[np.ndarray]:
+    def tiles_to_detect(self, run: Runner, start: int, stop: int) -> Iterator[Gained]:
         # Detection makes up for what is lost by itself, so it needs the plain sum.
-        for tile in self.tiles(run, start, stop):
+        for tile, *_ in super().tiles_to_detect(run, start, stop):
             lost, gains = self._account(run, start, start + len(tile), Detail.CHANNEL)
             start += len(tile)
-            yield tile.reshape(*lost.shape[:2], -1) / gains if lost.any() else tile
+            yield Gained(tile / gains if lost.any() else tile)
 
     def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
         asked = Detail.CHANNEL if detail is Detail.POWER else detail

@@ -1,5 +1,6 @@
 """Means of the products of spectra, over any number of them, and what each has lost."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -12,7 +13,7 @@ from ..recording.chunk import Chunk
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
 from ..signals.losses import Detail, LossReport
-from ..signals.signal import Signal
+from ..signals.signal import Gained, Signal
 
 #: Most spectra that are summed in single precision, whose rounding then stays near 1e-6.
 SINGLE_PRECISION_TERMS = 1024
@@ -158,7 +159,8 @@ def _short_means(
     spectra = source.description
     count = -(-(last - first) // average)
     again = partial(_short_means, run, source, first, last, average, strict=strict)
-    power = np.empty((count, nproduct, spectra.width), np.float32)
+    power = _room(run, source, count, nproduct)
+    finite = True
     lost = np.zeros((count, 1, 1), np.float32)
     unfit = np.zeros(count)
     for lo in range(first - first % source.block, last, source.block):
@@ -177,7 +179,7 @@ def _short_means(
         ):
             if start > first:
                 return again(2, nan=nan)
-            power = np.empty((count, 2, spectra.width), np.float32)
+            power = _room(run, source, count, 2)
         screen = nan or (
             strict and fractions.shape[2] > 1 and fractions.max() > MOSTLY_LOST
         )
@@ -185,16 +187,20 @@ def _short_means(
             fractions = fractions.repeat(report.counts, 0)
         done = start
         screened = []
-        for tile in _with_gains(tiles, report, spectra.ninput):
+        for tile in _with_gains(tiles, report):
             if screen:
+                values = tile.applied()
                 fraction = _screened_losses(
-                    tile, fractions[done - start :][: len(tile)], nan
+                    values, fractions[done - start :][: len(values)], nan
                 )
-                _detect_where(tile, fraction < 1, done - first, average, power)
+                finite &= _detect_where(
+                    values, fraction < 1, done - first, average, power
+                )
                 screened.append(fraction)
+                del values
             else:
-                detect(tile, done - first, average, power)
-            done += len(tile)
+                finite &= detect(*tile, done - first, average, power)
+            done += len(tile.spectra)
         del tile  # It may hold on to a block.
         if screen:
             fractions = (
@@ -211,33 +217,32 @@ def _short_means(
             sums = own.summed((start - first) % average, average)
             lost[rows[0] : rows[-1] + 1] += sums / average
     # Few signals hold NaN, so look only if it shows.
-    if not nan and not np.isfinite(power.max()):
+    if not nan and not finite:
         return again(power.shape[1], nan=True)
     return Chunk(power, lost if lost.any() else None, unfit)
 
 
-def _with_gains(
-    tiles: Iterable[np.ndarray], report: LossReport, ninput: int
-) -> Iterator[np.ndarray]:
-    """Yield tiles times the report's gains, as ``(n, ninput, nchan)``, leaving them unchanged."""
-    from ..kernels.detect import modulate
+def _room(run: Runner, source: Signal, count: int, nproduct: int) -> np.ndarray:
+    """Return an array for so many means, in memory that earlier ones have left if there is any."""
+    shape = count, nproduct, source.description.width
+    room = run.cache(source.description).room(4 * math.prod(shape))
+    return room.view(np.float32).reshape(shape)
 
+
+def _with_gains(tiles: Iterable[Gained], report: LossReport) -> Iterator[Gained]:
+    """Yield tiles with the report's gains too."""
+    if not len(report.channels):
+        yield from tiles
+        return
     left = report.gain_rows
     for tile in tiles:
-        tile = tile.reshape(len(tile), ninput, -1)
-        if not len(report.channels):
-            yield tile
-            continue
-        step = tile_rows(tile[0].nbytes)
-        for lo in range(0, len(tile), step):
-            part = np.ascontiguousarray(tile[lo : lo + step])
+        step = tile_rows(tile.spectra[0].nbytes)
+        for lo in range(0, len(tile.spectra), step):
+            part = np.ascontiguousarray(tile.applied(slice(lo, lo + step)))
             rows, left = left[: len(part)], left[len(part) :]
-            factors = np.ones((rows[-1] + 1 - rows[0], *part.shape[1:]), np.float32)
-            factors[..., report.channels] = report.gains[rows[0] : rows[-1] + 1]
-            out = np.empty_like(part)
-            parts, scaled = (x.reshape(len(x), -1).view("f4") for x in (part, out))
-            modulate(parts, factors.reshape(len(factors), -1), rows - rows[0], scaled)
-            yield out
+            gains = np.ones((rows[-1] + 1 - rows[0], *part.shape[1:]), np.float32)
+            gains[..., report.channels] = report.gains[rows[0] : rows[-1] + 1]
+            yield Gained(part, gains, rows - rows[0])
 
 
 def _screened_losses(tile: np.ndarray, fractions: np.ndarray, nan: bool) -> np.ndarray:
@@ -250,13 +255,16 @@ def _screened_losses(tile: np.ndarray, fractions: np.ndarray, nan: bool) -> np.n
 
 def _detect_where(
     tile: np.ndarray, good: np.ndarray, first: int, average: int, out: np.ndarray
-) -> None:
-    """Add a tile's products to ``out`` as `.detect` does, leaving out what is not ``good``."""
+) -> bool:
+    """Do what `.detect` does, leaving out the values of a tile that are not ``good``."""
     from ..kernels.detect import detect
 
     rows = out[first // average : -(-(first + len(tile)) // average)]
+    finite = True
     for lo in range(0, tile.shape[2], SCREENED_CHANNELS):
         slab = np.s_[..., lo : lo + SCREENED_CHANNELS]
         sums = rows[slab].copy()
-        detect(np.where(good[slab], tile[slab], 0), first % average, average, sums)
+        kept = Gained(np.where(good[slab], tile[slab], 0))
+        finite &= detect(*kept, first % average, average, sums)
         rows[slab] = sums
+    return finite

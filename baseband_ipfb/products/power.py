@@ -243,6 +243,8 @@ class Power(Step):
 
     def _means(self, run: Runner, start: int, stop: int) -> Chunk:
         """Return the means of some of the sums in one block."""
+        from ..kernels.detect import add_inputs
+
         if self.description.length == 1:  # Nothing else needs it, so it may be changed.
             power, lost, unfit = self._sums.computed(run, 0)
             if lost is not None:
@@ -253,7 +255,8 @@ class Power(Step):
             if lost is not None:
                 power = self._gaps_filled(run, power, lost, start)
         if power.shape[1] > self.nproduct:
-            power = power[:, :1] + power[:, 1:]
+            room = run.cache(self).room(power.nbytes // 2).view(power.dtype)
+            add_inputs(power, power := room.reshape(len(power), 1, -1))
         return Chunk(power if self.stokes is None else self.stokes @ power, lost, unfit)
 
     def _gaps_filled(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,20 @@ from .losses import Detail, FrameReport, LossReport
 
 #: Usual size of a block, for speed only: long against the padding, yet small in memory.
 BLOCK_BYTES = 1 << 24
+
+
+class Gained(NamedTuple):
+    """Spectra, ``(n, ninput, nchan)``, with gains that are cheapest to apply in detecting them."""
+
+    spectra: np.ndarray
+    #: Spectrum t is to be multiplied by ``gains[rows[t]]``, unless there are none.
+    gains: np.ndarray = np.zeros((0, 0, 0), np.float32)
+    rows: np.ndarray = np.zeros(0, int)
+
+    def applied(self, some: slice = slice(None)) -> np.ndarray:
+        """Return some of the spectra times their gains."""
+        spectra = self.spectra[some]
+        return spectra * self.gains[self.rows[some]] if len(self.gains) else spectra
 
 
 class Series(Value):
@@ -108,11 +122,10 @@ class Signal(Series):
         for lo in range(start - start % self.block, stop, self.block):
             yield from run.pieces(self, max(lo, start), min(lo + self.block, stop))
 
-    def tiles_to_detect(
-        self, run: Runner, start: int, stop: int
-    ) -> Iterator[np.ndarray]:
+    def tiles_to_detect(self, run: Runner, start: int, stop: int) -> Iterator[Gained]:
         """Yield `tiles` with any gains that make their power, and not their voltage, true."""
-        return self.tiles(run, start, stop)
+        for tile in self.tiles(run, start, stop):
+            yield Gained(tile.reshape(len(tile), self.description.ninput, -1))
 
     def chunk(self, run: Runner, start: int, stop: int) -> Chunk:
         pieces = run.pieces(self, start, stop)

@@ -8,13 +8,13 @@ from reference import forward, mismatch, noise
 from baseband_ipfb.kernels import cholesky, correlate, descent
 from baseband_ipfb.kernels.changes import strongest_steps
 from baseband_ipfb.kernels.cholesky import steady_factor
-from baseband_ipfb.kernels.detect import detect, modulate
+from baseband_ipfb.kernels.detect import detect
 from baseband_ipfb.kernels.flatness import flatness, mean_and_trend, usual_power
-from baseband_ipfb.kernels.fold import fold
+from baseband_ipfb.kernels.fold import Spectrum, cut_into_columns, fold, series_of
 from baseband_ipfb.kernels.forward import Channelizer
 from baseband_ipfb.kernels.phases import chirp, rotate, turn
 from baseband_ipfb.kernels.prediction import predict
-from baseband_ipfb.kernels.scratch import Scratch
+from baseband_ipfb.kernels.scratch import Scratch, aligned
 from baseband_ipfb.kernels.transpose import transpose
 
 
@@ -92,7 +92,7 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
     window, gain, work = window.real.copy(), np.empty((3, 20), "c8"), np.empty(20, "f4")
     lines = np.stack([sky, np.ones(3), 1 / sky, np.full(3, 0.37)], 1)
     chirp(window, 1.0 * offsets, lines, (25.0, 75.0), strength, work, gain.view("f4"))
-    fold(spectrum, origin, (lowest, lowest + 50), centres, gain, out)
+    fold(Spectrum(spectrum, origin, (lowest, lowest + 50)), centres, gain, out)
     bins, c = centres[:, None] + offsets, sky[:, None]
     f = (c + offsets).clip(25, 75)
     products = window * np.exp(2j * np.pi * strength * (f - c) ** 2 / (c**2 * f))
@@ -107,12 +107,45 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
 def test_folding_whole_vectors(rng, size, reach):
     spectrum, gain = (noise(rng, n, True).astype("c8") for n in (90, (2, 2 * reach)))
     centres, out = np.array([37, 52]), np.empty((2, size), "c8")
-    fold(spectrum, 3, (3, 93), centres, gain, out)
+    fold(Spectrum(spectrum, 3, (3, 93)), centres, gain, out)
     offsets = np.arange(-reach, reach)
     products = gain * spectrum[centres[:, None] + offsets - 3].astype(complex)
     assert (
         mismatch(out, products @ (offsets[:, None] % size == np.arange(size))) < 1e-12
     )
+
+
+@pytest.mark.parametrize(
+    ("size", "nchan", "at"), [(64, 45, 8), (12, 8, 3), (72, 33, 0)]
+)
+def test_channels_as_rows_and_as_columns(rng, size, nchan, at):
+    values, gain = (noise(rng, n, True).astype("c8") for n in (500, (nchan, 96)))
+    centres, offsets = 11 * np.arange(nchan), np.arange(-48, 48)
+    bins = centres[:, None] + offsets
+    products = gain * values[bins % 500].astype(complex) * ((bins >= 0) & (bins < 500))
+    expected = products @ np.exp(2j * np.pi * np.outer(offsets, np.arange(size)) / size)
+    given = Spectrum(values, 0, (0, 500)), centres, gain, size, Scratch()
+    assert mismatch(series_of(*given)[:, :size], expected) < 1e-12
+    out = aligned((size - 3, 56), "c8")
+    out[...] = 0
+    cut_into_columns(*given, out, at)
+    assert mismatch(out[:, at : at + nchan], expected.T[:-3]) < 1e-12
+    assert np.count_nonzero(out) == nchan * len(out)
+
+
+@pytest.mark.parametrize("size", [100, 1032, 40000])
+@pytest.mark.parametrize(
+    ("width", "dm"), [(4e5, 1000), (4e5, 0.1), (-25e6, 0.3), (3e6, 30)]
+)
+def test_a_chirp_by_recurrence_is_as_good_as_one_in_full(rng, size, width, dm):
+    offsets, sky = np.arange(-size, size) / size, np.array([400.1e6, 430e6, 790e6])
+    window, work = rng.random(2 * size, "f4"), np.empty(2 * size, "f4")
+    lines = np.stack(np.broadcast_arrays(sky, width, 1 / 600e6, 2.37), 1)
+    out, strength = np.empty((3, 2 * size), "c8"), 4.15e15 * dm
+    chirp(window, offsets, lines, (4e8, 8e8), strength, work, out.view("f4"))
+    f = (sky[:, None] + width * offsets).clip(4e8, 8e8)
+    turns = strength * (1 - f / 600e6) ** 2 / f + 2.37 * offsets
+    assert abs(out - window * np.exp(2j * np.pi * turns)).max() < 2 * np.pi * 1.5e-5
 
 
 def test_turning_by_a_line_and_a_delay(rng):
@@ -146,25 +179,21 @@ def test_products_of_all_pairs(rng):
     assert mismatch(out, 1 + (sky[:, i] * sky[:, j].conj()).sum(0)) < 1e-12
 
 
-def test_a_gain_for_each_spectrum(rng):
-    spectra, factors = noise(rng, (9, 5), True).astype("c8"), rng.random((4, 5), "f4")
-    rows, out = rng.integers(4, size=9), np.empty((9, 5), "c8")
-    modulate(spectra.view("f4"), factors, rows, out.view("f4"))
-    assert_array_equal(out, spectra * factors[rows])
-
-
+@pytest.mark.parametrize("ngain", [0, 4])
 @pytest.mark.parametrize("nproduct", [1, 2, 4])
-def test_detection(rng, nproduct):
-    spectra, out = (
-        noise(rng, (12, 2, 5), True).astype("c8"),
-        np.empty((4, nproduct, 5), "f4"),
-    )
-    detect(spectra[:5], 0, 3, out)
-    detect(spectra[5:], 5, 3, out)
-    a, b = spectra.swapaxes(0, 1)
+def test_detection(rng, nproduct, ngain):
+    spectra = noise(rng, (12, 2, 37), True).astype("c8")
+    gains, rows = rng.random((ngain, 2, 37), "f4"), rng.integers(4, size=12)
+    out = np.empty((4, nproduct, 37), "f4")
+    for value in np.nan, np.inf, 1e30:
+        spoilt = np.where(np.arange(37) == 9, np.complex64(value), spectra)
+        assert not detect(spoilt, gains, rows, 0, 3, out)
+    assert detect(spectra[:5], gains, rows, 0, 3, out)
+    assert detect(spectra[5:], gains, rows[5:], 5, 3, out)
+    a, b = (spectra * gains[rows] if ngain else spectra).swapaxes(0, 1)
     products = [abs(a) ** 2, abs(b) ** 2, (a.conj() * b).real, (a.conj() * b).imag]
     products = [products[0] + products[1]] if nproduct == 1 else products[:nproduct]
-    assert mismatch(out, np.stack(products, 1).reshape(4, 3, -1, 5).mean(1)) < 1e-12
+    assert mismatch(out, np.stack(products, 1).reshape(4, 3, -1, 37).mean(1)) < 1e-12
 
 
 @pytest.mark.parametrize("real", [True, False])

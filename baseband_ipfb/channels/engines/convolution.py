@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.scratch import Scratch, batch_rows, fast_length
+from ...kernels.scratch import Scratch, fast_length
 from ...runtime.threads import Footprint
 from ...signals.signal import Signal, gather_inputs
 from ...support.values import derived
 from ..plan import ALL, Plan
 from ..timing import Placement
-from .cutting import WIDE_BINS, Bins, Cutter, bins_within
+from .cutting import WIDE_BINS, Bins, Cutter, bins_within, channels_at_a_time
 from .engine import Engine, Resources, spectrum_memory
 from .unaligned import cut_unaligned
 
@@ -153,7 +153,7 @@ class Convolution(Engine):
         else:
             row = 2 * length + heard
         work, tables = fft_memory(length)
-        work += 8 * row * min(batch_rows(8 * length, 8), nchan)
+        work += 8 * row * min(channels_at_a_time(length), nchan)
         # Each spectrum has a number, and with a delay, some times and phases.
         return work + self.block * (40 if self.plan.corrections.moved else 8), tables
 

@@ -72,6 +72,14 @@ def bins_within(reach: float, size: float) -> int:
     return 8 * math.ceil(reach * size / 8)
 
 
+def channels_at_a_time(size: int) -> int:
+    """Return how many channels of ``size`` bins are cut together, in whole cache lines.
+
+    Memory is written much faster two lines at a time than one, so two are taken if there is room.
+    """
+    return batch_rows(8 * size, 16 if size <= WIDE_BINS // 2 else 8) // 8 * 8
+
+
 def _phase_ramp(numbers: range, turns: float) -> np.ndarray:
     """Return ``exp(2πi·turns·n)`` as complex64. Products are far faster than exponentials."""
     step = math.isqrt(len(numbers))
@@ -133,8 +141,14 @@ class Cutter(NamedTuple):
 
         A ``table`` holds the `gains` of all channels, if they were worked out before.
         """
-        from ...kernels.fold import add_folded, fold
-        from ...kernels.simd.fft import fft, fft_into_columns, suits_columns
+        from ...kernels.fold import (
+            Spectrum,
+            add_folded,
+            cut_into_columns,
+            series_of,
+            suits_columns,
+        )
+        from ...kernels.simd.fft import fft
 
         timing = self.timing
         size = int(placement.size)
@@ -151,34 +165,27 @@ class Cutter(NamedTuple):
         gains = (
             None if wide or table is not None else self.gains(placement, some, track)
         )
-        step = batch_rows(8 * size, 8) // 8 * 8
-        pitch = size + 8 * (size % 128 == 0)  # That suits `lay_out`.
         reach = bins_within(self.reach, size)
-        for rows in bins.batches(centres, reach, step):
-            count = len(centres[rows])
-            folded = scratch.array("channels", (count, size), np.complex64)
+        for rows in bins.batches(centres, reach, channels_at_a_time(size)):
+            own = centres[rows]
             if not wide:
                 gain = gains(rows, scratch) if gains else np.asarray(table)[some][rows]
             for n, values in bins.values.items():
-                source = values, bins.origin, bins.limits, centres[rows]
+                spectrum = Spectrum(values, bins.origin, bins.limits)
                 if wide:
-                    folded[...] = 0
+                    series = scratch.array("channels", (len(own), size), np.complex64)
+                    series[...] = 0
                     for k in range(-reach, reach, PIECE_BINS):
                         piece = range(k, min(k + PIECE_BINS, reach))
                         gain = self.gains(placement, some, track, piece)(rows, scratch)
-                        add_folded(*source, k, gain, folded)
+                        add_folded(spectrum, own, k, gain, series)
+                    output.put(n, rows, fft(series, +1, scratch, series), scratch)
+                elif not track and suits_columns(len(own), size):
+                    target = output.columns, output.place(n, rows)
+                    cut_into_columns(spectrum, own, gain, size, scratch, *target)
                 else:
-                    fold(*source, gain, folded)
-                if not track and suits_columns(count, size):
-                    fft_into_columns(
-                        folded, scratch, output.columns, output.place(n, rows)
-                    )
-                    continue
-                shape = count, pitch
-                series = (
-                    folded if wide else scratch.array("series", shape, np.complex64)
-                )
-                output.put(n, rows, fft(folded, +1, scratch, series), scratch)
+                    series = series_of(spectrum, own, gain, size, scratch)
+                    output.put(n, rows, series, scratch)
 
     def derotate(self, bins: Bins, size: float, scratch: Scratch) -> None:
         """Undo Faraday rotation in the bins of two feeds."""

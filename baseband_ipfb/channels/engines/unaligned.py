@@ -25,7 +25,7 @@ def cut_unaligned(
     scratch: Scratch,
 ) -> None:
     """Do what `.Cutter.cut` does, for a ``placement`` of any size and beginning."""
-    from ...kernels.fold import fold
+    from ...kernels.fold import Spectrum, fold
     from ...kernels.simd.fft import chirp_of, chirp_spectrum, convolve, vector_length
 
     timing = cutter.timing
@@ -58,7 +58,9 @@ def cut_unaligned(
         mixers = _mixers(phases[rows], between[rows], len(out))
         mixers *= chirp
         for n, values in bins.values.items():
-            fold(values, bins.origin, bins.limits, centres[rows], gain, series)
+            fold(
+                Spectrum(values, bins.origin, bins.limits), centres[rows], gain, series
+            )
             convolve(series, kernel, scratch)
             series[:, : len(out)] *= mixers
             output.put(n, rows, series, scratch)

@@ -10,7 +10,7 @@ from ..scratch import Scratch, fast_length, tile_rows
 from .columns import columns, odd_primes
 from .planar import LANES
 from .real_fft import tangle, twiddles
-from .rows import rows, rows_to_columns, transform_rows, transform_short_rows
+from .rows import rows, transform_rows, transform_short_rows
 from .vector import NARROW
 
 #: The sum of a length's odd prime factors beyond which two FFTs of twice the length are faster
@@ -20,9 +20,6 @@ LARGEST_RADICES = 250, 800
 CACHED_LENGTH = 1 << 18
 #: The longest transforms of which eight at once stay in a core's cache.
 SHORT_LENGTH = 2048
-#: The groups of eight that `fft_into_columns` takes together, and the longest transforms of which
-#: those stay in a core's cache.
-LINES_AT_A_TIME, COLUMN_LENGTH = 4, 1024
 
 
 def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarray:
@@ -31,7 +28,7 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
     Both are contiguous complex64, and may be the same array. The rows of ``out`` may be longer.
     """
     length = x.shape[-1]
-    if _is_awkward(length):
+    if is_awkward(length):
         return _by_convolution(x, sign, scratch, out)
     if is_plain(length):
         plan = rows(length)
@@ -54,29 +51,14 @@ def fft(x: np.ndarray, sign: int, scratch: Scratch, out: np.ndarray) -> np.ndarr
     return out
 
 
-def suits_columns(count: int, length: int) -> bool:
-    """Say whether `fft_into_columns` takes so many rows of this length."""
-    return count >= LANES and length <= COLUMN_LENGTH and not _is_awkward(length)
-
-
-def fft_into_columns(x: np.ndarray, scratch: Scratch, out: np.ndarray, at: int) -> None:
-    """Put the first values of `fft` of ``x[i]``, with sign +1, in ``out[:, at + i]``.
-
-    Both are contiguous complex64 with two axes. That spares transposing the result twice.
-    """
-    plan = columns(x.shape[1])
-    work = scratch.array("fft", (LINES_AT_A_TIME, plan.rows | 1, NARROW), np.float32)
-    rows_to_columns(_pairs(x), plan, work, _pairs(out), at)
-
-
 def is_plain(length: int) -> bool:
     """Say whether `fft` takes rows of this length one at a time, by `.rows.row_fft`."""
-    return length >= LANES**2 and length % LANES == 0 and not _is_awkward(length)
+    return length >= LANES**2 and length % LANES == 0 and not is_awkward(length)
 
 
 def fft_memory(length: int) -> tuple[int, int]:
     """Return the bytes that `fft` takes for long rows: of work space, and of tables."""
-    if not _is_awkward(length):
+    if not is_awkward(length):
         return 8 * length, 10 * length
     padded = vector_length(2 * length - 1)
     return 16 * padded, 18 * padded + 8 * length
@@ -99,7 +81,7 @@ def rfft(x: np.ndarray, scratch: Scratch, out: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _is_awkward(length: int) -> bool:
+def is_awkward(length: int) -> bool:
     return sum(odd_primes(length)) > LARGEST_RADICES[length > CACHED_LENGTH]
 
 

@@ -29,7 +29,7 @@ from .planar import (
     transpose,
     unsplit,
 )
-from .vector import NARROW, fence, load_narrow, store, stream, woven
+from .vector import NARROW, load_narrow, store, woven
 
 #: Squares whose twiddles are worked out at a time, which takes five times their memory.
 SQUARES_AT_A_TIME = 1 << 12
@@ -120,13 +120,19 @@ def transform_rows(
     source: np.ndarray, sign: int, plan: Rows, x: np.ndarray, target: np.ndarray
 ) -> None:
     """Transform each row of pairs, with this sign in the exponent. The plan has squares."""
-    length = source.shape[1] // 2
     for t in range(len(source)):
-        pairs = source[t]
-        for row in range(length // LANES):
-            z = split(load_narrow(pairs, row * NARROW))
-            put(x, row, z if sign > 0 else exchanged(z))
-        row_fft(x, plan, sign < 0, target[t])
+        transform_row(source[t], sign, plan, x, target[t])
+
+
+@inner
+def transform_row(
+    pairs: np.ndarray, sign: int, plan: Rows, x: np.ndarray, out: np.ndarray
+) -> None:
+    """Do `transform_rows` for one."""
+    for row in range(len(pairs) // NARROW):
+        z = split(load_narrow(pairs, row * NARROW))
+        put(x, row, z if sign > 0 else exchanged(z))
+    row_fft(x, plan, sign < 0, out)
 
 
 @loop
@@ -140,7 +146,7 @@ def transform_short_rows(
     length, ordered = len(plan.roots), x[plan.rows :]
     for first in range(0, len(source), LANES):
         top = min(first, len(source) - LANES)
-        _down_lanes(source, top, sign, plan, x)
+        down_lanes(source, top, sign, plan, x)
         for k in range(length):
             store(ordered, k * NARROW, unsplit(get(x, plan.order[k])))
         for lane in range(LANES):
@@ -151,7 +157,7 @@ def transform_short_rows(
 
 
 @inner
-def _down_lanes(
+def down_lanes(
     source: np.ndarray, top: int, sign: int, plan: Columns, x: np.ndarray
 ) -> None:
     """Transform the eight rows of pairs from number ``top`` on, each down a lane of x."""
@@ -160,29 +166,3 @@ def _down_lanes(
         at = n if sign > 0 or n == 0 else length - n
         put(x, n, split(woven(source, top * apart + 2 * at, apart, 8, 2)))
     inverse_fft(x, plan)
-
-
-@loop
-def rows_to_columns(
-    source: np.ndarray, plan: Columns, x: np.ndarray, out: np.ndarray, at: int
-) -> None:
-    """Put the first values of the inverse FFT of row i of pairs in ``out[:, at + i]``.
-
-    There are eight rows or more. The work space x is ``(any, plan.rows, NARROW)``, and takes
-    eight rows in each, since memory is written fastest several cache lines at a time.
-    """
-    length, last = out.shape[1], len(source) - LANES
-    lines = length % NARROW == 0 and (out.ctypes.data + 8 * at) % 64 == 0
-    for top in range(0, len(source), LANES * len(x)):
-        count = min(len(x), -(-(len(source) - top) // LANES))
-        for g in range(count):
-            _down_lanes(source, min(top + LANES * g, last), np.int64(1), plan, x[g])
-        for t in range(len(out)):
-            for g in range(count):
-                line = unsplit(get(x, g * x.shape[1] + plan.order[t]))
-                i = min(top + LANES * g, last)
-                if lines and i % LANES == 0:
-                    stream(out, t * length + 2 * (at + i), line)
-                else:
-                    store(out, t * length + 2 * (at + i), line)
-    fence(out)
