@@ -7,12 +7,12 @@ from .simd.planar import LANES, joined, planar, spread
 from .simd.vector import NARROW, load_half, store
 
 F = np.float32
-#: The turns by which a chirp may depart from a parabola over one run of bins. That leaves an
-#: error power of under 4·10⁻⁹, far below the noise of 8 bits.
-PARABOLA_ERROR = 1e-5
+#: The turns by which a chirp may depart from a parabola over one run of bins. That is about what
+#: single precision loses anyway.
+PARABOLA_ERROR = 1e-7
 #: The fewest bins in a run that repay working out its start, and the most, in which rounding
-#: stays below that error.
-SHORTEST_RUN, LONGEST_RUN = 96, 512
+#: adds up to an error power of about 10⁻¹².
+SHORTEST_RUN, LONGEST_RUN = 96, 320
 
 
 @loop

@@ -23,6 +23,9 @@ LEAST_PART = 8
 MOST_CHANNELS_APART = 1 << 23
 #: A value that has lost more than this holds mostly what leaks in from other channels.
 MOSTLY_LOST = 0.9
+#: The fewest means whose memory is kept for the next ones, since fresh memory is slow. Fewer may
+#: be so wide that it cannot be spared.
+REUSED_MEANS = 4
 #: Channels that are copied at a time to be screened.
 SCREENED_CHANNELS = 1 << 18
 
@@ -159,7 +162,7 @@ def _short_means(
     spectra = source.description
     count = -(-(last - first) // average)
     again = partial(_short_means, run, source, first, last, average, strict=strict)
-    power = _room(run, source, count, nproduct)
+    power = room_for_means(run, spectra, (count, nproduct, spectra.width))
     finite = True
     lost = np.zeros((count, 1, 1), np.float32)
     unfit = np.zeros(count)
@@ -179,7 +182,7 @@ def _short_means(
         ):
             if start > first:
                 return again(2, nan=nan)
-            power = _room(run, source, count, 2)
+            power = room_for_means(run, spectra, (count, 2, spectra.width))
         screen = nan or (
             strict and fractions.shape[2] > 1 and fractions.max() > MOSTLY_LOST
         )
@@ -222,11 +225,11 @@ def _short_means(
     return Chunk(power, lost if lost.any() else None, unfit)
 
 
-def _room(run: Runner, source: Signal, count: int, nproduct: int) -> np.ndarray:
-    """Return an array for so many means, in memory that earlier ones have left if there is any."""
-    shape = count, nproduct, source.description.width
-    room = run.cache(source.description).room(4 * math.prod(shape))
-    return room.view(np.float32).reshape(shape)
+def room_for_means(run: Runner, owner: object, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an empty float32 array, if possible in memory that its ``owner`` has used before."""
+    if shape[0] < REUSED_MEANS:
+        return np.empty(shape, np.float32)
+    return run.cache(owner).room(4 * math.prod(shape)).view(np.float32).reshape(shape)
 
 
 def _with_gains(tiles: Iterable[Gained], report: LossReport) -> Iterator[Gained]:

@@ -255,8 +255,9 @@ class Power(Step):
             if lost is not None:
                 power = self._gaps_filled(run, power, lost, start)
         if power.shape[1] > self.nproduct:
-            room = run.cache(self).room(power.nbytes // 2).view(power.dtype)
-            add_inputs(power, power := room.reshape(len(power), 1, -1))
+            total = means.room_for_means(run, self, (len(power), 1, power.shape[2]))
+            add_inputs(power, total)
+            power = total
         return Chunk(power if self.stokes is None else self.stokes @ power, lost, unfit)
 
     def _gaps_filled(

@@ -145,7 +145,9 @@ def test_a_chirp_by_recurrence_is_as_good_as_one_in_full(rng, size, width, dm):
     chirp(window, offsets, lines, (4e8, 8e8), strength, work, out.view("f4"))
     f = (sky[:, None] + width * offsets).clip(4e8, 8e8)
     turns = strength * (1 - f / 600e6) ** 2 / f + 2.37 * offsets
-    assert abs(out - window * np.exp(2j * np.pi * turns)).max() < 2 * np.pi * 1.5e-5
+    # Each of 20 steps repeats the rounding of the first, of about 1e-7. So many turns round too.
+    rounding = 20 * 1e-7 + 2 * np.pi * np.spacing(turns.max())
+    assert mismatch(out, window * np.exp(2j * np.pi * turns)) < rounding**2
 
 
 def test_turning_by_a_line_and_a_delay(rng):
