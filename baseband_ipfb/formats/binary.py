@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
@@ -102,14 +103,23 @@ class BinaryFile:
         raw = np.empty((stop - start) * layout.spectrum_bytes, np.uint8)
         read_at(self.path, layout.header_bytes + start * layout.spectrum_bytes, raw)
         raw, bps = _decodable(raw, layout.dtype)
-        spectra = math.prod(layout.shape) * np.arange(stop - start)
-        # Broadcasting is slow if the inputs are few.
-        places = np.tile(self.input_places[inputs], (len(spectra), 1))
-        starts = 2 * bps * (spectra.repeat(len(inputs)).reshape(places.shape) + places)
+        places = tuple((2 * bps * self.input_places[inputs]).tolist())
+        count = (
+            1 << int(stop - start - 1).bit_length()
+        )  # So that a few tables serve all reads.
+        starts = _starts(2 * bps * math.prod(layout.shape), places, count)[
+            : stop - start
+        ]
         offsets = 2 * bps * self.channel_places[columns]
         if bps in SIGNED:
             return unpacker(raw, start, starts, offsets, bps, SIGNED[bps])
         return float_unpacker(raw, start, starts, offsets, bps)
+
+
+@lru_cache(maxsize=8)
+def _starts(step: int, places: tuple[int, ...], count: int) -> np.ndarray:
+    """Return the bit at which each input begins, in so many spectra of ``step`` bits."""
+    return np.add.outer(step * np.arange(count), places)
 
 
 def _decodable(raw: np.ndarray, dtype: np.dtype | None) -> tuple[np.ndarray, int]:

@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from .jit import inlined, loop
+from .jit import inlined, loop, unsigned
+from .simd.intrinsics import Vector
+from .simd.vector import NARROW, clipped, filled, load_narrow, store
+
+STRIDES = 16, 4, 1
 
 
 @loop
@@ -11,7 +15,8 @@ def in_gaps(
     ranges: np.ndarray,
     lags: np.ndarray,
     starts: np.ndarray,
-    integral: np.ndarray,
+    window: np.ndarray,
+    work: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add to ``out``, ``(n, nwindow)``, the fraction of each window that n series lack.
@@ -28,37 +33,42 @@ def in_gaps(
         For each series, the windows are spread evenly over the delays between these.
     starts : ndarray, shape (nwindow,)
         Where the windows begin, rising.
-    integral : ndarray, shape (nstep + 1,)
-        The second sum of the window, whose first sum ends at 1, from 0 on.
+    window : float32 ndarray, shape (nstep,)
+        The fraction of a window in each step.
+    work : float32 ndarray, shape (2, NARROW)
     """
-    nstep = len(integral) - 1
     for n in range(len(out)):
         least, spread = lags[0, n], lags[1, n] - lags[0, n] + 1
-        first = 0
+        first, row = 0, out[n]
         for g in range(ranges[0, n], ranges[1, n]):
             begin, end = gaps[0, g] - least, gaps[1, g] - least
-            while first < len(starts) and starts[first] + nstep - 1 + spread <= begin:
-                first += 1
-            for w in range(first, len(starts)):
-                if starts[w] >= end:
-                    break
-                before = _before(integral, begin - starts[w], spread)
-                out[n, w] += _before(integral, end - starts[w], spread) - before
+            # Windows that begin up to here end before the gap. They are passed in strides.
+            passed = begin - (len(window) - 1 + spread)
+            for stride in STRIDES:
+                while (
+                    first + stride <= len(starts)
+                    and starts[unsigned(first + stride - 1)] <= passed
+                ):
+                    first += stride
+            lo = first
+            while lo < len(starts) and starts[unsigned(lo)] < end:
+                near, own = starts[lo : lo + NARROW], row[lo : lo + NARROW]
+                for w in range(len(near)):
+                    work[0, w], work[1, w] = begin - near[w], end - near[w]
+                early, late = load_narrow(work, 0), load_narrow(work, NARROW)
+                store(work, 0, _between(early, late, window, spread))
+                for w in range(len(own)):
+                    own[w] += work[0, w]
+                lo += NARROW
 
 
 @inlined
-def _before(integral: np.ndarray, time: float, spread: float) -> float:
-    """Return the fraction of a window that lies before a time, if each step is so spread."""
-    if time <= 0:
-        return 0.0
-    if time >= len(integral) - 2 + spread:
-        return 1.0
-    return (_at(integral, time) - _at(integral, time - spread)) / spread
-
-
-@inlined
-def _at(integral: np.ndarray, time: float) -> float:
-    """Interpolate in the second sum of a window, which beyond its end goes on rising."""
-    time = max(time, 0.0)
-    step = min(int(time), len(integral) - 2)
-    return integral[step] + (time - step) * (integral[step + 1] - integral[step])
+def _between(early: Vector, late: Vector, window: np.ndarray, spread: float) -> Vector:
+    """Return the fraction of a window between two times, if each step lasts for ``spread``."""
+    total = zero = filled(0)
+    longest, one = filled(spread), filled(1)
+    for fraction in window:
+        inside = clipped(late, zero, longest) - clipped(early, zero, longest)
+        total = total + inside * filled(fraction)
+        early, late = early - one, late - one
+    return total / longest

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, loop, unsigned
+from .jit import inlined, inner, loop, unsigned
 from .simd.real_fft import tangle, twiddles
+from .simd.rows import Rows, transform_row
 from .simd.vector import NARROW, alternating, doubled, like, load_narrow, store, swapped
 
 ROOT_TWO = np.float32(2**0.5)
@@ -119,6 +120,36 @@ def gap_lengths(
 
 
 @loop
+def convolve_places(
+    values: np.ndarray,
+    places: np.ndarray,
+    gains: np.ndarray,
+    terms: np.ndarray,
+    plan: Rows,
+    work: np.ndarray,
+    rooms: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Put complex values at ``places`` in rows of zeros, `mix` their FFTs, and take them back.
+
+    ``rooms`` is work space for two such sets of rows, and ``work`` that of the ``plan``.
+    """
+    x, y = rooms[0], rooms[1]
+    x[:] = 0
+    for n in range(len(places)):
+        at = unsigned(2 * places[n])
+        x.flat[at], x.flat[at + unsigned(1)] = values[n].real, values[n].imag
+    for k in range(len(x)):
+        transform_row(x[k], np.int64(-1), plan, work, y[k])
+    mix(gains, terms, y, x)
+    for k in range(len(x)):
+        transform_row(x[k], np.int64(1), plan, work, x[k])
+    for n in range(len(places)):
+        at = unsigned(2 * places[n])
+        out[n] = complex(x.flat[at], x.flat[at + unsigned(1)])
+
+
+@inner
 def mix(gains: np.ndarray, terms: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """Set ``out[i]`` to the sum of ``gains[n] · x[j]`` over the ``terms``, rows of (i, j, n).
 

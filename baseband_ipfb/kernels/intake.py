@@ -110,7 +110,10 @@ def _take_in_slowly(
 
 @loop
 def add_up(packed: Packed, first: int, last: int, intake: Intake) -> None:
-    """Add up a range of ``quick`` integer spectra, of which none is missing."""
+    """Add up a range of ``quick`` integer spectra."""
+    for t in range(first, last):
+        for i in range(intake.lost.shape[1]):
+            _note_loss(packed, t, i, intake)
     # Runs of 16 spectra stay in the first cache, and each lies in one interval.
     for top in range(first // 16 * 16, last, 16):
         squares = intake.squares[interval_of(intake, top)]
@@ -118,10 +121,19 @@ def add_up(packed: Packed, first: int, last: int, intake: Intake) -> None:
             for k in range(0, len(packed.offsets), 8):
                 total = load_narrow(squares[i], 2 * k)
                 for t in range(max(top, first), min(top + 16, last)):
-                    parts = eight(packed, start_of(packed, t, i), k)
-                    total = total + parts * parts
+                    start = start_of(packed, t, i)
+                    if start >= 0:
+                        parts = eight(packed, start, k)
+                        total = total + parts * parts
                 store(squares[i], 2 * k, total)
-    intake.lost[first - intake.first : last - intake.first] = 0
+
+
+@inlined
+def _note_loss(packed: Packed, t: int, i: int, intake: Intake) -> None:
+    """Note whether input i lacks integer spectrum t."""
+    intake.lost[t - intake.first, i] = gone = start_of(packed, t, i) < 0
+    for k in range(len(packed.offsets) if gone else 0):
+        intake.absent[interval_of(intake, t), i, k] += 1
 
 
 @loop
@@ -146,9 +158,7 @@ def take_in_rows(
     for top in range(first, last, len(tile)):
         count = min(len(tile), last - top)
         for t in range(top, top + count):
-            intake.lost[t - intake.first, 0] = gone = start_of(packed, t, 0) < 0
-            for k in range(nchan if gone else 0):
-                intake.absent[interval_of(intake, t), 0, k] += 1
+            _note_loss(packed, t, np.int64(0), intake)
         for k in range(0, nchan, 8):
             done = 0
             while done < count:  # A cell at a time, which lies in one interval.

@@ -5,7 +5,7 @@ import numpy as np
 from .intake import INFINITY
 from .jit import loop, unsigned
 from .packed import Packed
-from .simd.vector import NARROW, filled, store
+from .simd.vector import NARROW, filled, like, pair_sums, store
 from .unpack import eight, start_of
 
 
@@ -32,6 +32,11 @@ def add_steps(
                         store(work, present * NARROW, parts * parts)
                         total = total + parts * parts
                         present += 1
+                if packed.bps < 32 and k + 8 <= nchan:  # Whole numbers are finite.
+                    found = pair_sums(total)
+                    store(sums[s, i], k, found)
+                    store(counts[s, i], k, like(found, present))
+                    continue
                 store(work, step * NARROW, total)
                 for j in range(min(8, nchan - k)):
                     re, im = unsigned(2 * j), unsigned(2 * j + 1)

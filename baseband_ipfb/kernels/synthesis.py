@@ -88,7 +88,8 @@ def synthesis(weights: Weights, lanes: int, scratch: Scratch) -> Synthesis:
     sums[...] = 0
     channels, bins = scratch.array("spectrum", (2, lanes + 3 * NARROW), np.float32)
     bins[...] = 0
-    x = scratch.array("row", (plan.down.rows + LANES, NARROW), np.float32)
+    spare = LANES if len(plan.twiddles) else lanes // 2
+    x = scratch.array("row", (plan.down.rows + spare, NARROW), np.float32)
     shape = (count, len(weights.factors), 2 * int(weights.runs[:, 2].sum()))
     spectra = scratch.array("few spectra", shape, np.float32)
     return Synthesis(weights, channels, bins, plan, x, paired, sums, spectra)

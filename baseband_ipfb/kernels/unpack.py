@@ -63,14 +63,15 @@ def gather(packed: Packed, alternate: bool, out: np.ndarray) -> None:
 @loop
 def all_zero(packed: Packed, offsets: np.ndarray, out: np.ndarray) -> None:
     """Say which spectra hold only zeros. Channels are tried in the order of ``offsets``."""
-    starts = packed.starts
-    for n in range(len(starts)):
-        for i in range(starts.shape[1]):
-            zero, k = starts[n, i] >= 0, 0
-            while zero and k < len(offsets):
-                zero = _is_zero(packed, starts[n, i] + offsets[unsigned(k)])
-                k += 1
-            out[n, i] = zero
+    starts, found = packed.starts.flat, out.flat
+    for n in range(out.size):
+        start = starts[n]
+        zero = start >= 0 and _is_zero(packed, start + offsets[0])
+        k = 1
+        while zero and k < len(offsets):
+            zero = _is_zero(packed, start + offsets[unsigned(k)])
+            k += 1
+        found[n] = zero
 
 
 @inlined

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..kernels.scratch import tile_rows
+from ..kernels.scratch import batch_rows
 from ..recording.chunk import Chunk
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
@@ -239,13 +239,15 @@ def _with_gains(tiles: Iterable[Gained], report: LossReport) -> Iterator[Gained]
         return
     left = report.gain_rows
     for tile in tiles:
-        step = tile_rows(tile.spectra[0].nbytes)
+        step = batch_rows(tile.spectra[0].nbytes)
         for lo in range(0, len(tile.spectra), step):
             part = np.ascontiguousarray(tile.applied(slice(lo, lo + step)))
             rows, left = left[: len(part)], left[len(part) :]
-            gains = np.ones((rows[-1] + 1 - rows[0], *part.shape[1:]), np.float32)
-            gains[..., report.channels] = report.gains[rows[0] : rows[-1] + 1]
-            yield Gained(part, gains, rows - rows[0])
+            gains = report.gains[rows[0] : rows[-1] + 1]
+            if gains.shape[1:] != part.shape[1:]:
+                given, gains = gains, np.ones((len(gains), *part.shape[1:]), np.float32)
+                gains[..., report.channels] = given
+            yield Gained(part, np.ascontiguousarray(gains, np.float32), rows - rows[0])
 
 
 def _screened_losses(tile: np.ndarray, fractions: np.ndarray, nan: bool) -> np.ndarray:

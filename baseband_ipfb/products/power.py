@@ -116,10 +116,16 @@ class PowerTrend(Trend):
 
     source: Sums
 
-    def _power(
-        self, samples: np.ndarray, kept: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return samples, kept
+    def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
+        from ..kernels.cells import add_to_cells
+
+        power, lost, _ = self.source.chunk(run, start, stop)
+        kept = np.ones((1, 1, 1), np.float32)
+        if lost is not None:
+            kept = np.ascontiguousarray(kept_in(lost, power.shape[1]), np.float32)
+        out = np.zeros((2, -(-len(power) // self.size), *power.shape[1:]), np.float32)
+        add_to_cells(power, kept, np.float32(LEAST_KEPT), self.size, out)
+        return out.reshape(2, -1, self.ncolumn)
 
     def _reported(self, run: Runner) -> np.ndarray:
         """Say which columns are not reported as lost in all `_places`."""
@@ -131,8 +137,11 @@ class PowerTrend(Trend):
             step = min(sums.source.block, TREND_BATCH)
             spans = (sums.source_range(p.start, p.stop) for p in self._places())
             for first, last in dict.fromkeys(spans):
-                for lo in range(first, first if found.all() else last, step):
-                    span = lo, min(lo + step, last)
+                # Mostly the first few spectra settle it.
+                few = min(first + LEAST_CELL, last)
+                for span in pairwise([first, *range(few, last, step), last]):
+                    if found.all():
+                        break
                     lost = sums.source.loss(run, *span, Detail.CHANNEL).lost
                     least = lost.min(0, keepdims=True)
                     found |= kept_in(least, nproduct)[0] > LEAST_KEPT
@@ -269,14 +278,17 @@ class Power(Step):
         """
         kept = kept_in(lost, sums.shape[1])
         needed = min(0.5, ENOUGH_SPECTRA / self.average)
-        # What a lost channel holds has leaked in from those that were not lost.
-        leaked = (kept < min(LEAST_KEPT, needed)) & (kept.max(2, keepdims=True) > 0.5)
-        power = sums / np.where(leaked, np.inf, np.maximum(kept, needed))
-        kept[leaked] = 0
-        rows = np.flatnonzero((kept < needed).any((1, 2)))
+        power = sums / np.maximum(kept, needed)
+        rows = np.flatnonzero(kept.reshape(len(kept), -1).min(1) < needed)
         if len(rows):
+            kept = kept[rows]
+            # What a lost channel holds has leaked in from those that were not lost.
+            leaked = (kept < min(LEAST_KEPT, needed)) & (
+                kept.max(2, keepdims=True) > 0.5
+            )
+            kept[leaked] = 0
             shape = (len(rows), self.apart.description.ninput, sums.shape[2])
-            lacking = np.broadcast_to((1 - kept[rows] / needed).clip(0), shape)
+            lacking = np.broadcast_to((1 - kept / needed).clip(0), shape)
             level = lacking.reshape(len(rows), -1).copy()
             step = max(means.SCREENED_CHANNELS // len(rows), 1)
             for lo in range(0, level.shape[1], step):
@@ -287,7 +299,8 @@ class Power(Step):
                         self._trend.at(run, times, lo + column)
                     )
             level = level.reshape(shape)
-            power[rows] += level if shape[1] == sums.shape[1] else level.sum(1)[:, None]
+            level = level if shape[1] == sums.shape[1] else level.sum(1)[:, None]
+            power[rows] = np.where(leaked, 0, power[rows]) + level
         return power
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..kernels.packed import Packed
+from ..kernels.scratch import tile_rows
 from ..support.finite import not_finite
 from ..support.forks import GATE
 from ..support.notes import Notes
@@ -41,8 +42,8 @@ CELL_RANGE = 256, 4096
 PAGE_CELLS, SIDE_PAGES = 64, 2
 #: A start is rounded to the grid of spectra at this fraction, which no instrument's is near.
 START_ROUNDING = Fraction(2, 7)
-#: Bytes that are decoded at a time, and that the steps of a page may take; for speed only.
-TILE_BYTES, STEPS_BYTES = 1 << 19, 1 << 25
+#: Bytes that the steps of a page may take; for speed only.
+STEPS_BYTES = 1 << 25
 #: Pages that are kept for all inputs and groups, or else results in all; for speed only.
 KEPT_PAGES, KEPT_RESULTS = 12, 2048
 #: Choices of channels whose layouts are kept; for speed only.
@@ -373,11 +374,11 @@ def _pieces(
 ) -> Iterator[tuple[Packed, int, int]]:
     """Yield the spectra of a range that lie near the recording, in a form that is ``quick``.
 
-    Each piece comes with its range, which has a ``multiple`` of spectra and decodes to a tile
-    that fits the cache. It is valid until the next.
+    Each piece comes with its range, which has a ``multiple`` of spectra. It is valid until
+    the next.
     """
     size = 8 * len(inputs) * len(columns)
-    rows = max(TILE_BYTES // size // multiple, 1) * multiple
+    rows = tile_rows(size * multiple) * multiple
     read = (
         max(STEPS_BYTES // 4 // recording.fetched_bytes(len(columns)) // rows, 1) * rows
     )
@@ -387,12 +388,12 @@ def _pieces(
     for lo in range(first, last, read):
         hi = min(lo + read, stop)
         decode = recording.fetch(lo, hi, inputs, columns)
+        if isinstance(decode, Packed) and decode.quick:
+            yield decode, lo, min(hi, last + (lo - last) % multiple)
+            continue
         for t in range(lo, min(hi, last), rows):
-            if isinstance(decode, Packed) and decode.quick:
-                yield decode, t, min(t + rows, hi)
-            else:
-                decode(t, tile := room[: hi - t])
-                yield Packed.floats(tile, t), t, t + len(tile)
+            decode(t, tile := room[: hi - t])
+            yield Packed.floats(tile, t), t, t + len(tile)
 
 
 def _step_powers(
@@ -423,9 +424,11 @@ def _lagged_products(
     shape = len(inputs), len(columns)
     sums = np.zeros(((stop - start) // cell, *shape), np.complex64)
     for packed, lo, hi in _pieces(recording, start, stop, inputs, columns, cell):
-        packed(lo, tile := np.empty((hi - lo, *shape), np.complex64))
-        tile[not_finite(tile)] = 0
-        cells = tile.reshape(-1, cell, *shape)
-        products = cells[:, 1:] * cells[:, :-1].conj()
-        sums[(lo - start) // cell :][: len(cells)] = products.sum(1)
+        step = cell * tile_rows(sums[0].nbytes * cell)
+        for t in range(lo, hi, step):
+            packed(t, tile := np.empty((min(step, hi - t), *shape), np.complex64))
+            tile[not_finite(tile)] = 0
+            cells = tile.reshape(-1, cell, *shape)
+            products = cells[:, 1:] * cells[:, :-1].conj()
+            sums[(t - start) // cell :][: len(cells)] = products.sum(1)
     return sums

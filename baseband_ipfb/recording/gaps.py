@@ -67,15 +67,16 @@ class Gaps:
             The fraction of a window in each ``step`` of time.
         """
         from ..kernels.gaps import in_gaps
+        from ..kernels.simd.vector import NARROW
 
-        sums = np.cumsum(window, dtype=float)
-        integral = np.append(0, np.cumsum(sums / sums[-1]))
+        window = (window / window.sum(dtype=float)).astype(np.float32)
+        work = np.zeros((2, NARROW), np.float32)
         gaps, lags, starts = (
             np.ascontiguousarray(each / step)
             for each in (self._found[1:], lags, starts)
         )
         out = np.zeros((len(rows), len(starts)), np.float32)
-        in_gaps(gaps, self._ranges(rows), lags, starts, integral, out)
+        in_gaps(gaps, self._ranges(rows), lags, starts, window, work, out)
         return out
 
     def _ranges(self, rows: np.ndarray) -> np.ndarray:

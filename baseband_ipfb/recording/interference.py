@@ -218,7 +218,8 @@ def _normal_scores(ratio: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
     ``ratio`` is to that median, and ``variance`` is that of the ratio. NaN gives 0.
     """
-    scores = 3 * (np.cbrt(ratio) - 1) / np.sqrt(variance)
+    # numpy's own cube root is not vectorised.
+    scores = 3 * (np.exp(np.log(ratio) / 3) - 1) / np.sqrt(variance)
     return np.where(np.isfinite(scores), scores, 0)
 
 

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.statistics import column_median
-
 #: The nearest cells on a side, whose median is what an outlier is measured from.
 NEAREST = 5
 #: An outlier is this many times the median difference of neighbours away: about 6σ.
@@ -87,20 +85,28 @@ def level_line(
     )
 
 
+def _median(values: np.ndarray) -> np.ndarray:
+    """Return the median of a few cells, along axis 0, without NaN; 0 if there is nothing else."""
+    from ..kernels.cells import short_medians
+
+    columns = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
+    return short_medians(columns).reshape(values.shape[1:])
+
+
 def _scatter(values: np.ndarray) -> np.ndarray:
     """Return the median difference of neighbouring cells, which drifts and steps hardly change."""
     steps = abs(np.diff(values, axis=0))
     n = values.shape[-1]
-    scatter = column_median(steps.reshape(-1, n))
+    scatter = _median(steps.reshape(-1, n))
     # Interference farther out has more noise, and must not excuse its own edge.
-    near = column_median(steps[: NEAREST - 1].reshape(-1, n))
+    near = _median(steps[: NEAREST - 1].reshape(-1, n))
     return np.where(near > 0, np.minimum(scatter, 2 * near), scatter)
 
 
 def _usual(values: np.ndarray, in_gap: np.ndarray) -> np.ndarray:
     """Return the median of the `NEAREST` cells, ``(2, n)``: of each side in a gap, else of both."""
     around = np.concatenate([values[:NEAREST, 0], values[1:NEAREST, 1]])
-    return np.where(in_gap, column_median(values[:NEAREST]), column_median(around))
+    return np.where(in_gap, _median(values[:NEAREST]), _median(around))
 
 
 def _bounds(usual: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +124,7 @@ def _like_nearest(
 
     Pooled cells are so precise that the nearest alone gives the level, unless it is a burst.
     """
-    usual = column_median(pooled)
+    usual = _median(pooled)
     # Outside a gap the nearest cell is on both sides, and cannot bear itself out.
     support = np.where(in_gap, pooled[0], _usual(pooled, in_gap))
     level = pooled[0].clip(*_bounds(usual, support))

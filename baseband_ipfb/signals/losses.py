@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 if TYPE_CHECKING:
-    from scipy.sparse import csc_array
+    from scipy.sparse import csr_array
 
 #: ``report(first, last)`` gives the fractions that those frames lack, with time first.
 FrameReport = Callable[[int, int], np.ndarray]
@@ -162,40 +162,52 @@ def windowed(
         )
     base = max(math.floor(first * step), 0)
     top = min(math.ceil((last - 1) * step + span), length)
-    out = weights = None
+    starts = float(first * step - base) + float(step) * np.arange(count)
+    out = None
     for lo in range(base, max(top, base + 1), MOST_FRAMES):
         values = report(lo, min(lo + MOST_FRAMES, top))
         if out is None:
             out = np.zeros((count, *values.shape[1:]), np.float32)
-        if values.any():
-            if weights is None:
-                start = float(first * step - base)
-                weights = _weights(start, float(step), window, count, top - base)
-            part = weights[:, lo - base : lo - base + len(values)]
-            sums = part @ values.reshape(len(values), -1)
-            out = out + sums.reshape(-1, *values.shape[1:])
+        if not values.any():
+            continue
+        columns = values.reshape(len(values), -1)
+        # The outermost frames also stand for all that lie beyond them.
+        edges = lo - base + np.arange(len(values) + 1.0)
+        edges[edges == 0] = -np.inf
+        edges[edges == top - base] = np.inf
+        near, weights = _weights(starts, float(step), window, edges, columns.any(1))
+        if out.shape[1:] != (
+            shape := np.broadcast_shapes(out.shape[1:], values.shape[1:])
+        ):
+            out = np.broadcast_to(out, (count, *shape)).copy()
+        out[near] += (weights @ columns).reshape(-1, *values.shape[1:])
     return np.asarray(out)
 
 
 def _weights(
-    start: float, step: float, window: np.ndarray, count: int, frames: int
-) -> "csc_array":
-    """Return each frame's fraction of the energy of each window, ``(count, frames)``.
+    starts: np.ndarray,
+    step: float,
+    window: np.ndarray,
+    edges: np.ndarray,
+    damaged: np.ndarray,
+) -> tuple[np.ndarray, "csr_array"]:
+    """Return the windows that meet a ``damaged`` frame, and each frame's fraction of their energy.
 
-    The first window begins at frame ``start``, and each next one ``step`` frames later.
+    The windows begin at ``starts``, and a tap lasts for ``step``. The frames lie between ``edges``.
     """
     from scipy.sparse import csr_array
 
-    span = step * len(window)
-    starts = start + step * np.arange(count)[:, None]
-    edges = np.floor(starts).astype(int) + np.arange(math.ceil(span) + 2)
-    # Windows that begin alike within a frame have the same weights.
-    _, firsts, which = np.unique(starts.ravel() % 1, True, True)
-    fractions = energy_between(window, (edges - starts)[firsts] / step)[which]
-    columns = edges[:, :-1].clip(0, frames - 1)
-    limits = np.arange(0, columns.size + 1, columns.shape[1])
-    entries = fractions.ravel(), columns.ravel(), limits
-    return csr_array(entries, (count, frames)).tocsc()
+    count, span = len(damaged), step * len(window)
+    firsts = (np.searchsorted(edges, starts, "right") - 1).clip(0, count)
+    lasts = np.searchsorted(edges, starts + span).clip(0, count)
+    before = np.append(0, np.cumsum(damaged))
+    near = np.flatnonzero(before[lasts] > before[firsts])
+    width = min(math.ceil(span) + 1, count)
+    frames = (firsts[near, None] + np.arange(width + 1)).clip(max=count)
+    fractions = energy_between(window, (edges[frames] - starts[near, None]) / step)
+    columns = frames[:, :-1].clip(max=count - 1)
+    entries = fractions.ravel(), columns.ravel(), width * np.arange(len(near) + 1)
+    return near, csr_array(entries, (len(near), count))
 
 
 def energy_between(window: np.ndarray, edges: np.ndarray) -> np.ndarray:

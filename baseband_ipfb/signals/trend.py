@@ -16,6 +16,7 @@ import numpy as np
 
 from ..runtime.runner import Runner
 from ..runtime.threads import in_order
+from ..support.ranges import within
 from ..support.values import Value, derived
 from .level_line import level_line
 from .signal import Series
@@ -45,7 +46,7 @@ class Trend(Value):
     """The level of a real signal's power, for each column and at any time.
 
     A column is one channel of one input, numbered as in a flattened sample. The power is the
-    square of a sample, unless a subclass replaces `_power`. `at` gives the levels.
+    square of a sample, unless a subclass replaces `_sums`. `at` gives the levels.
 
     Parameters
     ----------
@@ -202,28 +203,26 @@ class Trend(Value):
         ndarray, shape (2, ncell, n)
             NaN where it is not wanted, and in gaps that these cells do not span.
         """
+        from ..kernels.cells import gap_edges
+
         side = self.side
         out = np.full((2, *wanted.shape), np.nan, np.float32)
         chosen = np.flatnonzero(wanted.any(0))
-        cell, column = np.nonzero(wanted[:, chosen])
+        cell, column = np.divmod(np.flatnonzero(wanted[:, chosen]), len(chosen))
         lo, hi = first - side, first + len(wanted) + side
         values, weights = self.cells(run, lo, hi, first_column + chosen)
-        # The nearest cells with data, before and after. The ends also bound a gap.
-        number = np.arange(lo, hi, dtype=np.int32)[:, None]
-        bounds = (weights > 0) | (number < 0) | (number >= self.count)
-        before = np.maximum.accumulate(np.where(bounds, number, lo - 1))
-        after = np.minimum.accumulate(np.where(bounds, number, hi)[::-1])[::-1]
-        # A time for which finer cells failed lies in a gap, even if its longer cell has some
-        # data. That cell is then one edge of the gap, and the other is sought beyond it.
-        gap_follows = bool(tried) & ~bounds[cell + side + 1, column]
-        gap_precedes = bool(tried) & ~bounds[cell + side - 1, column] & ~gap_follows
         # The cells that bound each gap, (2, any). Outside gaps, both are the cell itself.
-        edges = np.array(
-            [
-                before[cell + side - gap_precedes, column],
-                after[cell + side + gap_follows, column],
-            ]
+        edges = np.empty((2, len(cell)), int)
+        gap_edges(
+            weights,
+            (-lo, self.count - lo),
+            bool(tried),
+            side,
+            cell + side,
+            column,
+            edges,
         )
+        edges += lo
         spanned = edges[1] - edges[0] <= side
         if not spanned.any():
             return out
@@ -233,7 +232,7 @@ class Trend(Value):
         if edges.min() - side + 1 < lo or edges.max() + side > hi:
             lo, hi = edges.min() - side + 1, edges.max() + side
             values, weights = self.cells(run, lo, hi, first_column + chosen)
-        pooled = self._pooled(run, lo, hi, first_column + chosen)
+        pooled = self._pooled(run, lo, hi, first_column + chosen, edges)
         outward = np.arange(side)[:, None, None] * [[-1], [1]]
         averaged = self.source.description.averaged
         # Finer cells tell better the level at a gap's very edge, if they are not too noisy.
@@ -277,20 +276,25 @@ class Trend(Value):
         return out
 
     def _pooled(
-        self, run: Runner, lo: int, hi: int, columns: np.ndarray
+        self, run: Runner, lo: int, hi: int, columns: np.ndarray, edges: np.ndarray
     ) -> np.ndarray | None:
-        """Return the means of `cells` over the ``pool`` around each column, if there is one."""
+        """Return the means of `cells` over the ``pool`` around each column, if there is one.
+
+        Only those within a ``side`` of the cells in ``edges`` are valid.
+        """
         if not self.pool:
             return None
+        from ..kernels.cells import pooled_means
+
         width = self.source.description.width
         channels = columns % width
         firsts = columns - np.minimum(channels, self.pool)
         lasts = columns + np.minimum(width - channels, self.pool + 1)
-        values, weights = self.cells(run, lo, hi, np.arange(firsts[0], lasts[-1]))
-        sums = np.zeros((2, hi - lo, values.shape[1] + 1))
-        np.cumsum([values * weights, weights], 2, float, sums[..., 1:])
-        total, weight = sums[..., lasts - firsts[0]] - sums[..., firsts - firsts[0]]
-        return (total / weight.clip(1e-30)).astype(np.float32)
+        cells = self.cells(run, lo, hi, np.arange(firsts[0], lasts[-1]))
+        out = np.empty((hi - lo, len(columns)), np.float32)
+        needed = within(np.bincount(edges.ravel() - lo, None, hi - lo) > 0, self.side)
+        pooled_means(cells, firsts - firsts[0], lasts - firsts[0], needed, out)
+        return out
 
     def _gap_edge_levels(
         self, run: Runner, fine: "Trend", edges: np.ndarray, columns: np.ndarray
@@ -356,63 +360,61 @@ class Trend(Value):
             start = index * self.group - lo
             cells = cells[:, max(-start, 0) : hi - lo - start]
             if len(columns) < self.ncolumn:
-                cells = cells[..., columns]
+                cells = cells.take(columns, 2)
             out[:, max(start, 0) :][:, : cells.shape[1]] = cells
         return out
 
     def _group(self, run: Runner, index: int) -> np.ndarray:
         """Return the means and weights of a group of cells, ``(2, ncell, ncolumn)``."""
         length = self.source.description.length
-        block = self.source.block
         cells = range(index * self.group, min((index + 1) * self.group, self.count))
-        if self.stretch == self.size <= 2 * block:
+        if self.stretch == self.size <= 2 * self.source.block:
             stop = min(cells.stop * self.size, length)
             sums = self._sums(run, cells.start * self.size, stop)
         else:
-            sums = np.zeros((2, len(cells), self.ncolumn))
-            many = self.stretch > 2 * block
-            threads = run.allowance(self.source).blocks if many else 1
-            for n, cell in enumerate(cells):
+            stretches = []
+            for cell in cells:
                 size = min(self.size, length - cell * self.size)
                 start = cell * self.size + max(size - self.stretch, 0) // 2
-                stop = start + min(size, self.stretch)
-                cuts = [start, *range(start - start % block + block, stop, block), stop]
-                parts = pairwise(cuts)
-                for part in in_order(lambda ab: self._sums(run, *ab), parts, threads):
-                    sums[:, n] += part[:, 0]
+                stretches.append(range(start, start + min(size, self.stretch)))
+            sums = self._sums_of_each(run, stretches)
         total, weight = sums
         mean = np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
         return np.array([mean, weight / self.stretch], np.float32)
+
+    def _sums_of_each(self, run: Runner, stretches: list[range]) -> np.ndarray:
+        """Return what `_sums` does, with a row for each of some rising stretches of samples."""
+        block = self.source.block
+        threads = run.allowance(self.source).blocks if self.stretch > 2 * block else 1
+        sums = np.zeros((2, len(stretches), self.ncolumn))
+        for n, stretch in enumerate(stretches):
+            start, stop = stretch.start, stretch.stop
+            cuts = [start, *range(start - start % block + block, stop, block), stop]
+            for part in in_order(
+                lambda ab: self._sums(run, *ab), pairwise(cuts), threads
+            ):
+                sums[:, n] += part[:, 0]
+        return sums
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
         """Return weighted sums of power, and the weights, of the samples ``start`` to ``stop``.
 
         The result is ``(2, n, ncolumn)``, with a row for each ``size`` samples from ``start``
-        on, and one for any that are left over.
+        on, and one for any that are left over. A value stands for its power over the fraction
+        that was kept, and counts as the square of that, since the inverse blurs losses.
         """
-        power, lost, _ = self.source.chunk(run, start, stop)
+        samples, lost, _ = self.source.chunk(run, start, stop)
+        power = np.square(samples)
         kept = np.ones((len(power), 1, 1), np.float32)
         if lost is not None:
             kept = kept_in(lost, power.shape[1])
             kept *= kept > LEAST_KEPT
-        power, kept = self._power(power, kept)
-        # A value stands for power / kept, and counts as kept², since the inverse blurs losses.
-        total = _by_cell(power if kept.min() == 1 else power * kept, self.size)
-        weight = _by_cell(np.square(kept), self.size)
-        return np.reshape(np.broadcast_arrays(total, weight), (2, len(total), -1))
-
-    def _power(
-        self, samples: np.ndarray, kept: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the power of samples, ``(n, ninput, nchan)``, and the fraction left of each.
-
-        The fraction is ``kept``, which broadcasts to them. Both are 0 where a power is not finite.
-        """
-        power = np.square(samples)
         if not np.isfinite(power.max()):
             kept = np.where(np.isfinite(power), kept, 0)
             power[~np.isfinite(power)] = 0
-        return power, kept
+        total = _by_cell(power if kept.min() == 1 else power * kept, self.size)
+        weight = _by_cell(np.square(kept), self.size)
+        return np.reshape(np.broadcast_arrays(total, weight), (2, len(total), -1))
 
 
 def kept_in(lost: np.ndarray, nproduct: int) -> np.ndarray:

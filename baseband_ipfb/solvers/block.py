@@ -197,6 +197,10 @@ class ChannelTotals:
     def add_range(self, decode: Decode, start: int, stop: int) -> None:
         """Decode a range of spectra, only to add them."""
         shape = self._absent.shape[1:]
+        if isinstance(decode, Packed) and decode.quick and decode.bps < 32:
+            lost = np.empty((stop - start, shape[0]), np.float32)
+            add_up(decode, start, stop, self.intake(stop - start, start, lost))
+            return
         rows = tile_rows(8 * math.prod(shape), 4)
         room = aligned((rows, *shape), np.complex64)
         for lo in range(start, stop, rows):

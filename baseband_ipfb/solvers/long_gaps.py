@@ -14,10 +14,11 @@ import numpy as np
 import scipy.fft
 
 from ..kernels.cholesky import ranges_near
-from ..kernels.holes import mix
+from ..kernels.holes import convolve_places
 from ..kernels.precision import Precision
 from ..kernels.scratch import Scratch, fast_length
-from ..kernels.simd.fft import fft
+from ..kernels.simd.rows import rows as rows_of
+from ..kernels.simd.vector import NARROW
 from ..support.ranges import members
 from .block import Bank
 
@@ -162,17 +163,15 @@ class LongGaps:
         self, gains: np.ndarray, terms: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Return the convolution that has these gains and terms, as `~.holes.mix` names them."""
-        shape = len(self.bins), self.length
+        shape = len(self.bins), 2 * self.length
+        plan = rows_of(self.length)
 
         def apply(values: np.ndarray) -> np.ndarray:
-            scratch = self.scratch
-            x = scratch.array("long gaps", shape, np.complex64)
-            y = scratch.array("long gaps' spectra", shape, np.complex64)
-            x[...] = 0
-            x.ravel()[self._places] = values
-            fft(x, -1, scratch, y)
-            mix(gains, terms, y.view(np.float32), x.view(np.float32))
-            return fft(x, 1, scratch, y).ravel().take(self._places)
+            x = self.scratch.array("long gaps", (2, *shape), np.float32)
+            work = self.scratch.array("fft", (plan.down.rows + 8, NARROW), np.float32)
+            out = np.empty(len(self._places), np.complex64)
+            convolve_places(values, self._places, gains, terms, plan, work, x, out)
+            return out
 
         return apply
 

@@ -272,18 +272,19 @@ class ChannelLoss(Value):
         count = len(points)
         touched = pieces.summed(overall.max(0)) > 0
         gain_kinds = np.flatnonzero(pieces.divided & touched & with_gains)
-        lost = np.zeros((count, ninput, len(pieces.heads)), np.float32)
-        gains = np.ones((count, ninput, len(gain_kinds)), np.float32)
+        lost = np.zeros((ninput, len(pieces.heads), count), np.float32)
+        gains = np.ones((ninput, len(gain_kinds), count), np.float32)
         unfit = np.zeros(count)
         for n in range(ninput):
             for found in self._damaged_kinds(
                 run, levels, n, gaps, times, points, overall[n], temporary[n]
             ):
                 _, places, own = np.intersect1d(gain_kinds, found.kinds, True, True)
-                lost[:, n, found.kinds] = found.lost.T
-                gains[:, n, places] = found.gains[own].T
+                lost[n, found.kinds] = found.lost
+                gains[n, places] = found.gains[own]
                 unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
         rows = np.cumsum(starts_row) - 1
+        lost, gains = _time_first(lost), _time_first(gains)
         return LossReport(lost, None, pieces.heads[gain_kinds], gains, rows, unfit)
 
     def _damaged_kinds(
@@ -376,3 +377,13 @@ class ChannelLoss(Value):
         rows, which = np.unique(rows, return_inverse=True)
         lags = np.zeros((2, len(rows)))
         return gaps.under_windows(rows, lags, starts, window, step)[which]
+
+
+def _time_first(values: np.ndarray) -> np.ndarray:
+    """Return a contiguous copy with the last axis first. numpy's own takes much longer."""
+    from ...kernels.transpose import transpose
+
+    out = np.empty((values.shape[2], *values.shape[:2]), values.dtype)
+    width = values.shape[0] * values.shape[1]
+    transpose(values.reshape(1, width, len(out)), out.reshape(1, len(out), width))
+    return out

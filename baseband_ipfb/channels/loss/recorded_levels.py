@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...inverse.levels import Levels
+from ...recording.excision import by_speed
 from ...runtime.runner import Runner
 from ...signals.decoded import Decoded
 from ...signals.trend import Trend
@@ -40,20 +41,41 @@ class RecordedTrend(Trend):
 
     @property
     def group(self) -> int:
-        return min(super().group, MOST_CELLS_READ if self.stretch == self.size else 1)
+        return min(super().group, MOST_CELLS_READ)
 
     def _sums(self, run: Runner, start: int, stop: int) -> np.ndarray:
         from ...kernels.intake import INTERVAL
+
+        sums = self._by_interval([range(start, stop)])
+        cells = np.arange(0, sums.shape[1], self.size // INTERVAL)
+        return np.add.reduceat(sums, cells, 1)
+
+    def _sums_of_each(self, run: Runner, stretches: list[range]) -> np.ndarray:
+        from ...kernels.intake import INTERVAL
+
+        # One may be too large for one read, and the recording's last may fill no whole intervals.
+        limits = np.array([(each.start, each.stop) for each in stretches])
+        if len(stretches) == 1 or (limits % INTERVAL).any():
+            return super()._sums_of_each(run, stretches)
+        places = (limits.ravel()[:-1] - limits[0, 0]) // INTERVAL
+        return np.add.reduceat(self._by_interval(stretches), places, 1)[:, ::2]
+
+    def _by_interval(self, stretches: list[range]) -> np.ndarray:
+        """Return sums of power and their counts, ``(2, ninterval, ncolumn)``, from one read.
+
+        They run from the first of some stretches to the last, and are valid only within them.
+        """
         from ...solvers.block import ChannelTotals
 
         given = self.source.description
-        inputs, columns = self.source.everything
-        decode = self.source.recording.fetch(0, stop - start, inputs, columns, -start)
-        totals = ChannelTotals(given.ninput, given.width, span=(0, stop - start))
-        totals.add_range(decode, 0, stop - start)
-        sums = np.dstack([totals.by_interval(i)[1:] for i in inputs.tolist()])
-        cells = np.arange(0, sums.shape[1], self.size // INTERVAL)
-        return np.add.reduceat(sums, cells, 1)
+        span = stretches[0].start, stretches[-1].stop
+        decode = self.source.recording.fetch(*span, *self.source.everything)
+        totals = ChannelTotals(given.ninput, given.width, span=span)
+        for first, last, part in by_speed(decode, *span, 0):
+            for each in stretches:
+                if (start := max(first, each.start)) < (stop := min(last, each.stop)):
+                    totals.add_range(part, start, stop)
+        return np.dstack([totals.by_interval(i)[1:] for i in range(given.ninput)])
 
 
 class RecordedLevels(Value):

@@ -88,9 +88,15 @@ class Value:
     def __abs__(self) -> "Value":
         return _call("fabs", self)
 
+    def __gt__(self, other: "Value") -> "Value":
+        return self._compare(">", other)
+
     def __ge__(self, other: "Value") -> "Value":
+        return self._compare(">=", other)
+
+    def _compare(self, how: str, other: "Value") -> "Value":
         return Value(
-            self.builder, self.builder.fcmp_ordered(">=", self.value, other.value)
+            self.builder, self.builder.fcmp_ordered(how, self.value, other.value)
         )
 
     def __len__(self) -> int:
@@ -180,11 +186,10 @@ def vector_of(*numbers: Any) -> Any:
     return Value(builder, vector)
 
 
-def where(condition: Value, a: Value) -> Any:
-    """Return the lanes of a in which a comparison holds, and zero for the others."""
-    return Value(
-        a.builder, a.builder.select(condition.value, a.value, a.value.type(None))
-    )
+def where(condition: Value, a: Value, b: Value | None = None) -> Any:
+    """Return the lanes of a in which a comparison holds, and for the others b's, or zero."""
+    other = a.value.type(None) if b is None else b.value
+    return Value(a.builder, a.builder.select(condition.value, a.value, other))
 
 
 def fused(a: Value, b: Value, c: Value) -> Any:

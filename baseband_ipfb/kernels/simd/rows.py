@@ -96,8 +96,11 @@ def row_fft(x: np.ndarray, plan: Rows, exchange: bool, out: np.ndarray) -> None:
 def eight_ffts(
     source: np.ndarray, plan: Columns, x: np.ndarray, target: np.ndarray
 ) -> None:
-    """Transform rows of pairs, each down a lane."""
+    """Do `transform_short_rows`, with sign +1, for any number of rows of any length."""
     length = len(plan.roots)
+    if min(len(source), length) >= LANES:
+        _short_rows(source, np.int64(1), plan, x, target)
+        return
     for top in range(0, len(source), LANES):
         count = min(LANES, len(source) - top)
         for n in range(length if count < LANES else 0):
@@ -143,6 +146,13 @@ def transform_short_rows(
 
     The work space x needs ``plan.rows`` rows, and the length more. The arrays must not overlap.
     """
+    _short_rows(source, sign, plan, x, target)
+
+
+@inner
+def _short_rows(
+    source: np.ndarray, sign: int, plan: Columns, x: np.ndarray, target: np.ndarray
+) -> None:
     length, ordered = len(plan.roots), x[plan.rows :]
     for first in range(0, len(source), LANES):
         top = min(first, len(source) - LANES)

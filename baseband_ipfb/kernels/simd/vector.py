@@ -99,6 +99,12 @@ def swapped(pairs: Narrow) -> Narrow:
 
 
 @formula
+def pair_sums(pairs: Narrow) -> Half:
+    """Add the two lanes of each pair."""
+    return pairs[PAIRS[:, 0]] + pairs[PAIRS[:, 1]]
+
+
+@formula
 def real_parts(pairs: Narrow) -> Narrow:
     """Put the first lane of each pair in both."""
     return pairs[PAIRS[:, [0, 0]]]
@@ -114,6 +120,13 @@ def imaginary_parts(pairs: Narrow) -> Narrow:
 def backwards(pairs: Narrow) -> Narrow:
     """Reverse the order of the pairs."""
     return pairs[np.flipud(PAIRS)]
+
+
+@formula
+def clipped(vector: Vector, low: Vector, high: Vector) -> Vector:
+    """Hold each lane between two limits."""
+    raised = where(vector > low, vector, low)
+    return where(high > raised, raised, high)
 
 
 @formula
