@@ -133,7 +133,7 @@ def run(*arguments):
     code = """if True:
         import re, sys
         from baseband_ipfb.cli import main
-        status = main(sys.argv[1:])
+        status = main()
         print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
         sys.exit(status)
     """

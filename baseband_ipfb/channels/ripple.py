@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..runtime.cache import BlockCache
 from ..signals.signal import Gained
 from ..support.values import Value, derived
 from .corrections import DISPERSION
@@ -109,6 +110,11 @@ class FrameRippleCorrection(Value):
     def _skies(self) -> Callable[[int], tuple[list[int], list[tuple[KeptSky, ...]]]]:
         return lru_cache(KEPT_GAINS)(self._measure)
 
+    @derived
+    def _measured(self) -> BlockCache:
+        """Each input's skies in the last few periods."""
+        return BlockCache()
+
     def _measure(self, period: int) -> tuple[list[int], list[tuple[KeptSky, ...]]]:
         """Return our spectra at which any input's sky changes in a period, and all their skies.
 
@@ -122,7 +128,13 @@ class FrameRippleCorrection(Value):
         length = strategy.problem.recording.description.length
         lo = min(max(int((start + ahead) * factor), 0), length - 1)
         hi = min(lo + math.ceil(self._period * factor), length)
-        found = [strategy.skies(n, lo, hi) for n in range(plan.description.ninput)]
+        ninput = plan.description.ninput
+        # Threads that need the same period share its inputs out.
+        found = self._measured.blocks(
+            lambda index: strategy.skies(index % ninput, lo, hi),
+            KEPT_GAINS * ninput,
+            range(period * ninput, (period + 1) * ninput),
+        )
         changes = sorted({first for spans in found for first, _ in spans})
         # Inputs with equal skies share their gains, unless each is flattened in its own way.
         own = plan.equalizer is not None
@@ -162,8 +174,8 @@ class FrameRippleCorrection(Value):
         each = [self._series(sky) for sky in skies]
         count = GAIN_PLACES * max(max(map(len, each)) - 1, 1)
         power = [np.fft.irfft(c.astype("c8"), count, 0, norm="forward") for c in each]
-        return (
-            np.hstack(power).clip(1 - DEEPEST_DIP).astype(np.float32, order="C") ** -0.5
+        return 1 / np.sqrt(
+            np.hstack(power, dtype="f4").clip(1 - DEEPEST_DIP), order="C"
         )
 
     def _harmonics(self, kept: KeptSky) -> np.ndarray:

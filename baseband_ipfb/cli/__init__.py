@@ -1,5 +1,7 @@
 """The ``ipfb`` command."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -20,6 +22,8 @@ from .wording import flags_of, in_flags
 PATIENCE = 10
 #: The exit status if the output's reader goes away: a shell's for a program ended by SIGPIPE.
 READER_GONE = 141
+#: The new objects after which the command looks for garbage. Python's own default is 700.
+GARBAGE_OBJECTS = 50_000
 #: Values that a shell parts: a pattern for the first piece, what joins them, and the second.
 SPLIT_VALUES = [
     (r"[-+.\deE]*\d\.?", "", "[kMG]?Hz|[MG]i?B|[pnuµm]?s(/s)?|min|h"),
@@ -87,6 +91,9 @@ for command in (
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status. A mistake gives one line."""
     if arguments is None:
+        # Importing makes many objects and no garbage. Searching them, also on exit, takes 0.3 s.
+        gc.set_threshold(GARBAGE_OBJECTS)
+        atexit.register(gc.freeze)
         with ending_by(_leave):
             return main(sys.argv[1:])
     # It may stand anywhere, since it is added to a command that has just failed.

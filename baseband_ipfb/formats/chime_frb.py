@@ -16,6 +16,7 @@ from ..recording.labels import Labels, Position
 from ..recording.recording import (
     ALL,
     MISSING,
+    ByChannel,
     Decoder,
     FormatError,
     Recording,
@@ -327,51 +328,38 @@ class ChannelSeries:
         whole = (firsts >= 0) & (firsts + length <= total) & (self.offsets is None)
         with self._reader(inputs) as read_stored:
             read = partial(self._without_padding, read_stored)
-            series = found = read(columns[whole], firsts[whole], length)
-            if not whole.all():
-                shape = (len(columns), len(inputs), length)
-                series = np.full(shape, MISSING, np.complex64)
-                series[whole] = found
+            if len(columns) and whole.all():
+                series, skip = read(columns, firsts, length)
+                return ByChannel(series, start - skip)
+            series = np.full((len(columns), len(inputs), length), MISSING, np.complex64)
+            if whole.any():
+                found, skip = read(columns[whole], firsts[whole], length)
+                series[whole] = found[..., skip : skip + length]
             for k in np.flatnonzero(~whole & (firsts < total) & (firsts + length > 0)):
                 lo, hi, places = self._stored(firsts[k], firsts[k] + length)
-                series[k][:, places] = read(
-                    columns[k : k + 1], np.array([lo]), hi - lo
-                )[0]
-
-        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            out[...] = series[:, which, t - start :][..., : len(out)].T
-
-        return decode
+                found, skip = read(columns[k : k + 1], np.array([lo]), hi - lo)
+                series[k][:, places] = found[0, :, skip : skip + hi - lo]
+        return ByChannel(series, start)
 
     def _without_padding(
         self, read: ReadSeries, columns: np.ndarray, firsts: np.ndarray, count: int
-    ) -> np.ndarray:
-        """Call ``read``, and mark long runs of zeros as missing.
+    ) -> tuple[np.ndarray, int]:
+        """Call ``read`` with margins, mark long runs of zeros as missing, and give the margin too.
 
         CHIME/FRB's library pads lost channels with zeros, and flags them in no other way.
         """
-        out = read(columns, firsts, count)
         least = min(LONG, self.count)
-        # A run may also go on from beyond an end of what was read.
-        doubtful = _may_hold_run(out, least)
-        doubtful |= (firsts > 0) & (out[..., :1] == 0).any((1, 2))
-        doubtful |= (firsts + count < self.count) & (out[..., -1:] == 0).any((1, 2))
-        # Most are noise that happens to end in a zero, which one more call shows for all.
-        inside = doubtful & (firsts >= least) & (firsts + count + least <= self.count)
-        if inside.any():
-            wider = read(columns[inside], firsts[inside] - least, count + 2 * least)
-            doubtful[inside] = _may_hold_run(wider, least)
-        for k in np.flatnonzero(doubtful):
-            if count >= least and not out[k].any():
-                out[k] = MISSING
-                continue
-            lo = max(firsts[k] - least, 0)
-            hi = min(firsts[k] + count + least, self.count)
-            wider = read(columns[k : k + 1], np.array([lo]), hi - lo)
-            if _may_hold_run(wider, least)[0]:
-                padding = in_zero_run(wider[0], least)[:, firsts[k] - lo :][:, :count]
-                out[k][padding] = MISSING
-        return out
+        # A run may go on from beyond an end of what is wanted.
+        width = min(count + 2 * least, self.count)
+        starts = (firsts - least).clip(0, self.count - width)
+        wider = read(columns, starts, width)
+        for k in np.flatnonzero(_may_hold_run(wider, least)):
+            wider[k][in_zero_run(wider[k], least) if wider[k].any() else ALL] = MISSING
+        skips = (firsts - starts).tolist()
+        if len(set(skips)) == 1:
+            return wider, skips[0]
+        rows = zip(wider, skips, strict=True)
+        return np.array([row[:, n : n + count] for row, n in rows]), 0
 
     @contextmanager
     def _reader(self, inputs: np.ndarray) -> Iterator[ReadSeries]:

@@ -198,7 +198,7 @@ class SubBand(Value):
         )
         which = problem.inputs, problem.band.columns[self.channels]
         reach = CLIPPING_REACH if self.models[0].noise.clipper else 0
-        read = step * (DUMP_PIECES if self._folded and self._of_dump else 1)
+        read = step * (DUMP_PIECES if problem.recording.by_channel else 1)
         for lo in range(start, stop if len(self.channels) else start, read):
             hi = min(lo + read, stop)
             decode = self.recording.fetch(lo - reach, hi + reach, *which, absurd=absurd)

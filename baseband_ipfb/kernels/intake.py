@@ -12,6 +12,7 @@ from .jit import inlined, inner, loop, unsigned
 from .packed import Packed
 from .simd.vector import (
     NARROW,
+    count_within,
     fence,
     filled,
     load_narrow,
@@ -73,11 +74,18 @@ def take_in(
             plain = not _beyond(parts[:2] if integers else parts, intake.limit)
             missing = 0
             for j in range(0, whole, NARROW):
-                if not plain and _beyond(parts[j : j + NARROW], intake.limit):
-                    some = parts[: j + NARROW]
-                    missing += _take_in_slowly(some, j // 2, at, m, i, intake, zero)
-                    continue
                 values = load_narrow(parts, j)
+                if not plain and count_within(values, filled(intake.limit)) < NARROW:
+                    if count_within(values, filled(INFINITY)):
+                        some = parts[: j + NARROW]
+                        missing += _take_in_slowly(some, j // 2, at, m, i, intake, zero)
+                        continue
+                    missing += NARROW // 2  # All are NaN, as in most of a gap.
+                    for k in range(j // 2, j // 2 + NARROW // 2):
+                        intake.absent[m, i, unsigned(k)] += 1
+                    if zero:
+                        store(parts, j, filled(0))
+                    continue
                 store(squares, j, load_narrow(squares, j) + values * values)
                 if how.top < INFINITY:
                     store(parts, j, unclipped(values, how, at + j // 2))

@@ -117,6 +117,27 @@ def lay_out(x: np.ndarray, rows: np.ndarray, out: np.ndarray, at: int) -> None:
     fence(out)
 
 
+@loop
+def by_time(
+    series: np.ndarray, first: int, inputs: np.ndarray, out: np.ndarray
+) -> None:
+    """Set ``out[t, i, k] = series[k, inputs[i], first + t]``, for contiguous complex values."""
+    nchan, apart = out.shape[2], 2 * series.shape[1] * series.shape[2]
+    source, target = series.view(np.float32), out.view(np.float32)
+    whole = nchan // 8 * 8
+    for top in range(0, len(out), 16):
+        times = range(top, min(top + 16, len(out)))
+        for i in range(len(inputs)):
+            at = 2 * (inputs[i] * series.shape[2] + first)
+            for k in range(0, whole, 8):
+                for t in times:
+                    line = woven(source, k * apart + at + 2 * t, apart, 8, 2)
+                    store(target, 2 * ((t * len(inputs) + i) * nchan + k), line)
+            for k in range(whole, nchan):
+                for t in times:
+                    out[t, i, k] = series[k, inputs[i], first + t]
+
+
 @jit
 def transpose(x: np.ndarray, out: np.ndarray) -> None:
     """Set ``out[t, j, i] = x[t, i, j]``, for the rows that ``out`` has."""

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .recording import ALL, MISSING, Decoder, Recording
+from .recording import ALL, MISSING, ByChannel, Decoder, Recording
 from .screening import Sound, plainly_sound
 
 #: Bytes that are read at a time.
@@ -54,18 +54,14 @@ class Folded:
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
     ) -> Decoder:
         long = self.whole.by_channel and stop - start >= LONG_READ
-        read = self._one_by_one if long else self._together
-        values, sound = read(start, stop, inputs, columns)
-
-        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
-            out[...] = values[t - start :][: len(out), which]
-
-        return Sound(decode) if sound else decode
+        return (self._one_by_one if long else self._together)(
+            start, stop, inputs, columns
+        )
 
     def _one_by_one(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        """Return spectra, ``(n, ninput, nchan)``, and whether they are plainly sound."""
+    ) -> Decoder:
+        """Do `fetch` with a read for each channel, which may also show it to be `.Sound`."""
         sound = True
         values = np.empty((len(columns), len(inputs), stop - start), np.complex64).T
         for k, (first, last) in enumerate(self.stored(columns).T.tolist()):
@@ -77,15 +73,16 @@ class Folded:
                 lo, hi = max(first - offset, start), min(last - offset, stop)
                 if lo < hi:
                     span = lo + offset + self.origin, hi + offset + self.origin
-                    decode = self.whole.fetch_stored(*span, inputs, columns[k : k + 1])
-                    decode(span[0], own[lo - start : hi - start])
+                    read = self.whole.fetch_stored(*span, inputs, columns[k : k + 1])
+                    read(span[0], own[lo - start : hi - start])
             sound = sound and plainly_sound(own.T)
-        return values, sound
+        decode = ByChannel(values.T, start)
+        return Sound(decode) if sound else decode
 
     def _together(
         self, start: int, stop: int, inputs: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
-        """Do as `_one_by_one`, with one read for all channels that wrap round alike."""
+    ) -> Decoder:
+        """Do `fetch` with one read for all channels that wrap round alike."""
         first, last = self.stored(columns)
         values = np.full(
             (stop - start, len(inputs), len(columns)), MISSING, np.complex64
@@ -105,7 +102,11 @@ class Folded:
                 )
                 places = some, (lo[some] - a).clip(0), (hi[some] - a).clip(0, b - a)
                 _place(piece, *places, values[a - start : b - start])
-        return values, False
+
+        def decode(t: int, out: np.ndarray, which: slice = ALL) -> None:
+            out[...] = values[t - start :][: len(out), which]
+
+        return decode
 
 
 def compact(recording: Recording) -> Recording:

@@ -154,6 +154,24 @@ class Recording:
             yield _missing_from(decode, lo, (hi - lo, len(inputs), len(columns)))
 
 
+class ByChannel(NamedTuple):
+    """A `Decoder` of contiguous complex64 ``(nchan, ninput, n)``, from spectrum ``first`` on."""
+
+    series: np.ndarray
+    first: int
+
+    def __call__(self, t: int, out: np.ndarray, which: slice = ALL) -> None:
+        series, skip = self.series, t - self.first
+        if len(series) < 8 or not out.flags.c_contiguous:
+            out[...] = series[:, which, skip : skip + len(out)].T
+            return
+        from ..kernels.transpose import by_time
+
+        if skip < 0 or skip + len(out) > series.shape[2]:
+            raise IndexError(f"Spectra {t} to {t + len(out)} were not all read.")
+        by_time(series, skip, np.arange(series.shape[1])[which], out)
+
+
 class Flags(Protocol):
     """Values that are to count as missing, in spectra from number t on."""
 

@@ -344,6 +344,7 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
     nodes = np.polynomial.chebyshev.chebpts1(16)
     turns = np.exp(2j * np.pi * np.outer((nodes + 1) * nu[-1] / 2, paths))
     along_time = np.exp(2j * np.pi * np.outer(lag, nu))
+    basis = np.polynomial.chebyshev.chebvander(2 * nu / nu[-1] - 1, len(nodes) - 1).T
     gains = []
     for offset in range(-half_width, half_width):
         sums = (
@@ -351,7 +352,8 @@ def channel_gains(taps: np.ndarray, half_width: int, nu: np.ndarray) -> np.ndarr
             / nfft
         )
         series = np.polynomial.chebyshev.chebfit(nodes, sums, len(nodes) - 1)
-        dense = np.polynomial.chebyshev.chebval(2 * nu / nu[-1] - 1, series)
+        dense = np.einsum("ur,un->rn", series.copy().view(float), basis)
+        dense = dense[::2] + 1j * dense[1::2]
         gains.append((dense * along_time).sum(0))
     return np.array(gains)
 

@@ -235,8 +235,10 @@ def _raised(y: np.ndarray, usual: np.ndarray) -> np.ndarray:
     A burst fills all of a channel's fine frequencies, which must not pass for so many lines.
     ``y`` is ``(nrow, count, length)``, and ``usual``, ``(nrow,)``, is the power expected of it.
     """
-    some = abs(y[..., :: max(y.shape[2] // BURST_BINS, 1)]) ** 2
-    return np.maximum(np.median(some, 2).T / np.log(2) / usual, 1)
+    some = np.sort(abs(y[..., :: max(y.shape[2] // BURST_BINS, 1)]) ** 2)
+    count = some.shape[2]  # numpy's own median is several times slower than a sort.
+    median = (some[..., (count - 1) // 2] + some[..., count // 2]) / 2
+    return np.maximum(median.T / np.log(2) / usual, 1)
 
 
 def _suspects(rows: SubBandRows) -> np.ndarray:

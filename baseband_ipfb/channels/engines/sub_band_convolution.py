@@ -103,9 +103,9 @@ class SubBandConvolution(Convolution):
         }
         work, tables = zip(*cutting.values(), strict=True)
         found = sub_bands.footprint(self, parts, self.chirp_bytes + sum(tables))
-        # A second feed's bins are held beside the rows, and so are the floats along a sweep.
+        # A second feed's bins are held beside the rows, and so are floats that come by channel.
         extra = max(work) + bool(plan.corrections.rm) * found.work
-        if plan.sweep:
+        if plan.sweep or plan.channels.problem.recording.by_channel:
             floats = max(len(part.band.channels) * part.length for part in parts)
             floats *= 8 * plan.description.ninput
             counted = max(sub_bands.held_bytes(self, part) for part in parts)

@@ -1,9 +1,8 @@
 """Reading bytes: from a file, or from what it is converted to."""
 
-import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise, starmap
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeAlias
 
@@ -29,45 +28,51 @@ def read_at(path: Source, offset: int | np.ndarray, out: np.ndarray) -> np.ndarr
     """Fill a contiguous array from a file, or each of its rows from its own offset."""
     with _opened(path) as fill:
         if not isinstance(offset, np.ndarray):
-            fill(offset, out)
+            fill(int(offset), _bytes_of(out))
             return out
         size = out[:1].nbytes
         # What lies between a spool's pieces would have to be converted.
         step = size if isinstance(path, Spool) else LONGEST_STEP
-        for rows in _read_together(offset, step) if size else ():
-            first = int(offset[rows.start])
-            if rows.stop - rows.start == 1:
-                fill(first, out[rows])
+        offsets = offset.tolist()
+        for lo, hi in _read_together(offset, step) if size else ():
+            if hi - lo == 1:
+                fill(offsets[lo], _bytes_of(out[lo:hi]))
                 continue
-            within = offset[rows] - first
+            within = offset[lo:hi] - offsets[lo]
             stretch = np.empty(within[-1] + size, np.uint8)
-            fill(first, stretch)
+            fill(offsets[lo], stretch.data)
             pieces = np.lib.stride_tricks.sliding_window_view(stretch, size)[within]
-            out[rows] = pieces.view(out.dtype).reshape(out[rows].shape)
+            out[lo:hi] = pieces.view(out.dtype).reshape(out[lo:hi].shape)
     return out
 
 
-def _read_together(offsets: np.ndarray, step: int) -> Iterator[slice]:
+def _bytes_of(array: np.ndarray) -> memoryview:
+    """Return an array's own bytes. Unlike reshaping, this fails if they are not contiguous."""
+    return array.view(np.uint8).data.cast("B") if array.size else memoryview(b"")
+
+
+def _read_together(offsets: np.ndarray, step: int) -> Iterator[tuple[int, int]]:
     """Yield the runs of pieces to read at once, each within ``step`` bytes of the last."""
-    steps = np.diff(offsets)
-    apart = (steps < 0) | (steps > step)
-    apart |= np.diff((offsets - offsets[0]) // LONGEST_READ) != 0
-    edges = 0, *(np.flatnonzero(apart) + 1).tolist(), len(offsets)
-    return starmap(slice, pairwise(edges))
+    steps = offsets[1:] - offsets[:-1]
+    reads = (offsets - offsets[0]) // LONGEST_READ
+    apart = (steps < 0) | (steps > step) | (reads[1:] != reads[:-1])
+    return pairwise([0, *(apart.nonzero()[0] + 1).tolist(), len(offsets)])
 
 
 @contextmanager
-def _opened(path: Source) -> Iterator[Callable[[int, np.ndarray], None]]:
-    """Give a function that fills a contiguous array from a position."""
+def _opened(path: Source) -> Iterator[Callable[[int, memoryview], None]]:
+    """Give a function that fills some bytes from a position."""
     if isinstance(path, Spool):
-        yield lambda at, out: path.fill(int(at), out.reshape(-1).view(np.uint8).data)
+        yield path.fill
         return
 
-    def fill(at: int, out: np.ndarray) -> None:
+    def fill(at: int, out: memoryview) -> None:
         file.seek(at)
-        if out.size and file.readinto(out.view(np.uint8).data) != out.nbytes:
-            raise FormatError(path, "it has become shorter since it was opened.")
+        while out:
+            if not (count := file.readinto(out)):
+                raise FormatError(path, "it has become shorter since it was opened.")
+            out = out[count:]
 
     # A buffer would only read more than is wanted, and copy it.
-    with io.BufferedReader(path.open("rb", 0), 1) as file:
+    with path.open("rb", 0) as file:
         yield fill

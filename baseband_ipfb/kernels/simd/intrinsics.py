@@ -192,6 +192,13 @@ def where(condition: Value, a: Value, b: Value | None = None) -> Any:
     return Value(a.builder, a.builder.select(condition.value, a.value, other))
 
 
+def count_true(condition: Value) -> Any:
+    """Return the number of lanes in which a comparison holds."""
+    builder = condition.builder
+    bits = builder.bitcast(condition.value, ir.IntType(len(condition)))
+    return Value(builder, builder.ctpop(builder.zext(bits, cgutils.intp_t)))
+
+
 def fused(a: Value, b: Value, c: Value) -> Any:
     """Return ``a·b + c``, rounded only once."""
     return _call("fma", a, b, c)

@@ -12,6 +12,7 @@ from .intrinsics import (
     Quarter,
     Vector,
     Wide,
+    count_true,
     define,
     formula,
     shuffle,
@@ -127,6 +128,12 @@ def clipped(vector: Vector, low: Vector, high: Vector) -> Vector:
     """Hold each lane between two limits."""
     raised = where(vector > low, vector, low)
     return where(high > raised, raised, high)
+
+
+@formula
+def count_within(vector: Vector, limit: Vector) -> int:
+    """Count the lanes whose size is at most a limit, which leaves out NaN."""
+    return count_true(limit >= abs(vector))
 
 
 @formula
