@@ -160,6 +160,17 @@ class NewChannels(Value):
         """Return the response, about the window's centre, at offsets in channels."""
         return np.interp(abs(offsets), *self._shape)
 
+    def amplitudes(
+        self, first: float, step: float, count: int, scale: float
+    ) -> np.ndarray:
+        """Return ``scale`` times `amplitude` at evenly spaced offsets, as float32, and faster."""
+        from ..kernels.phases import interpolate
+
+        offsets, table = self._shape
+        out = np.empty(count, np.float32)
+        interpolate(table, (first / offsets[1], step / offsets[1]), scale, out)
+        return out
+
     @derived
     def _within(self) -> np.ndarray:
         """The fraction of a channel's power that lies within each offset of `_shape`."""
@@ -193,7 +204,7 @@ def _shape_of(prototype: bytes) -> tuple[np.ndarray, np.ndarray]:
     offsets = np.arange(FARTHEST * density + 1) / density
     response = np.fft.rfft(window, density * PROTOTYPE)
     centred = response[: len(offsets)] * np.exp(1j * np.pi * ntap * offsets)
-    return offsets, centred.real
+    return offsets, centred.real.copy()
 
 
 def _recorded(band: Band) -> np.ndarray:

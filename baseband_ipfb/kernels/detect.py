@@ -5,7 +5,7 @@ import numpy as np
 from .jit import inlined, jit, loop
 
 
-@jit
+@loop
 def detect(
     spectra: np.ndarray,
     gains: np.ndarray,
@@ -24,14 +24,18 @@ def detect(
     share = np.float32(1 / average)
     nproduct, nchan = out.shape[1:]
     gained, finite = len(gains) > 0, True
+    mean, done = divmod(first, average)
     for t in range(len(spectra)):
-        products = out[(first + t) // average]
-        fresh = (first + t) % average == 0
+        products, fresh = out[mean], done == 0
+        mean, done = (mean + 1, 0) if done + 1 == average else (mean, done + 1)
         if fresh and nproduct > spectra.shape[1]:
             products[:] = 0
         own = gains[rows[t] if gained else 0]
         for i in range(spectra.shape[1]):
-            parts, power = spectra[t, i].view(np.float32), products[i % nproduct]
+            parts, power = (
+                spectra[t, i].view(np.float32),
+                products[min(i, nproduct - 1)],
+            )
             if fresh and i < nproduct:  # Clearing it first would be one more pass.
                 finite &= _add_power(parts, share, own[i], gained, False, power)
             else:

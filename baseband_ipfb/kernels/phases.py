@@ -16,9 +16,23 @@ SHORTEST_RUN, LONGEST_RUN = 96, 320
 
 
 @loop
+def interpolate(
+    table: np.ndarray, places: tuple[float, float], scale: float, out: np.ndarray
+) -> None:
+    """Fill ``out`` with ``scale`` times an even function, whose ``table`` runs from 0 on.
+
+    ``places`` are the first and the step, in entries. Beyond the last, the function stays as it is.
+    """
+    for j in range(len(out)):
+        at = min(abs(places[0] + places[1] * j), len(table) - 1)
+        n = min(np.uint32(at), np.uint32(len(table) - 2))
+        out[j] = scale * (table[n] + (at - n) * (table[n + 1] - table[n]))
+
+
+@loop
 def chirp(
     window: np.ndarray,
-    offsets: np.ndarray,
+    offsets: tuple[float, float],
     lines: np.ndarray,
     extent: tuple[float, float],
     strength: float,
@@ -30,8 +44,8 @@ def chirp(
     Parameters
     ----------
     window : float32 ndarray, shape (n,)
-    offsets : ndarray, shape (n,)
-        The values of x, which are evenly spaced.
+    offsets : (first, step)
+        The values of x.
     lines : ndarray, shape (nchan, 4)
         The centre and width that give ``f = centre + width · x``, then 1/r and the lag.
         f is held within the ``extent``.
@@ -39,11 +53,10 @@ def chirp(
         Work space.
     out : float32 ndarray, shape (nchan, 2·n)
     """
-    count = len(turns)
-    step = (offsets[-1] - offsets[0]) / max(count - 1, 1)
+    count, (lowest, step) = len(turns), offsets
     for c in range(len(lines)):
         line = lines[c, 0], lines[c, 1], lines[c, 2], lines[c, 3]
-        ends = line[0] + line[1] * offsets[0], line[0] + line[1] * offsets[-1]
+        ends = line[0] + line[1] * lowest, line[0] + line[1] * (lowest + step * count)
         run = done = 0
         if max(extent[0], 0) < min(ends) and max(ends) < extent[1]:
             # A parabola through three points is off by the third derivative times run³/125.
@@ -51,7 +64,7 @@ def chirp(
             run = int(min(np.cbrt(125 * PARABOLA_ERROR / third), LONGEST_RUN))
         while min(run, count - done) >= SHORTEST_RUN:
             size = min(run, count - done) // NARROW * NARROW
-            x, half = offsets[done], step * size / 2
+            x, half = lowest + step * done, step * size / 2
             first = _phase(x, line, extent, strength)
             middle = _phase(x + half, line, extent, strength) - first
             last = _phase(x + 2 * half, line, extent, strength) - first
@@ -60,10 +73,11 @@ def chirp(
             _parabola(own, first, slope, bend, turns, out[c, 2 * done :])
             done += size
         # With two loops this is twice as fast as with one.
-        rest, factors, pairs = offsets[done:], window[done:], out[c, 2 * done :]
-        for j in range(len(rest)):
-            turns[j] = _wrapped(_phase(rest[j], line, extent, strength))
-        for j in range(len(rest)):
+        factors, pairs = window[done:], out[c, 2 * done :]
+        for j in range(len(factors)):
+            x = lowest + step * np.float64(np.int32(done + j))
+            turns[j] = _wrapped(_phase(x, line, extent, strength))
+        for j in range(len(factors)):
             cos, sin = _turned(turns[j])
             pairs[2 * j], pairs[2 * j + 1] = factors[j] * cos, factors[j] * sin
 

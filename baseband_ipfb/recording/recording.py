@@ -154,7 +154,8 @@ class Recording:
             yield _missing_from(decode, lo, (hi - lo, len(inputs), len(columns)))
 
 
-class ByChannel(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ByChannel:
     """A `Decoder` of contiguous complex64 ``(nchan, ninput, n)``, from spectrum ``first`` on."""
 
     series: np.ndarray

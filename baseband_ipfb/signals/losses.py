@@ -162,7 +162,7 @@ def windowed(
         )
     base = max(math.floor(first * step), 0)
     top = min(math.ceil((last - 1) * step + span), length)
-    starts = float(first * step - base) + float(step) * np.arange(count)
+    offset = float(first * step - base)
     out = None
     for lo in range(base, max(top, base + 1), MOST_FRAMES):
         values = report(lo, min(lo + MOST_FRAMES, top))
@@ -175,12 +175,12 @@ def windowed(
         edges = lo - base + np.arange(len(values) + 1.0)
         edges[edges == 0] = -np.inf
         edges[edges == top - base] = np.inf
-        near, weights = _weights(starts, float(step), window, edges, columns.any(1))
-        if out.shape[1:] != (
-            shape := np.broadcast_shapes(out.shape[1:], values.shape[1:])
-        ):
-            out = np.broadcast_to(out, (count, *shape)).copy()
-        out[near] += (weights @ columns).reshape(-1, *values.shape[1:])
+        ends = (edges[[0, -1]] - [offset + float(span), offset]) / float(step) + [-1, 1]
+        numbers = np.arange(*ends.clip(0, count).astype(int))
+        starts = offset + float(step) * numbers
+        damaged = np.asarray(columns.any(1))
+        near, weights = _weights(starts, float(step), window, edges, damaged)
+        out[numbers[near]] += (weights @ columns).reshape(-1, *values.shape[1:])
     return np.asarray(out)
 
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:  # The solvers load Numba, which opening a file does not need.
 
 #: Blocks whose losses are remembered, to spare reading them again.
 REMEMBERED_BLOCKS = 4096
-#: The same, for other ranges that lack nothing: one for each of many threads.
+#: The same, for ranges in which new channels found nothing lacking.
 REMEMBERED_RANGES = 64
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
@@ -314,20 +314,17 @@ class Timestream(Signal):
         return np.hstack(lost)
 
     def note_complete(self, run: Runner, first: int, damaged: np.ndarray) -> None:
-        """Remember which blocks lack nothing, given which spectra from ``first`` on do."""
-        size = self.block // self.frame
-        length = self.problem.recording.description.length
-        stop = first + len(damaged)
-        if (
-            not damaged.any()
-        ):  # It may hold no whole block, and is about to be asked for.
-            notes = run.cache(self.strategy)
-            recent = (notes.recall("complete", None) or ())[-REMEMBERED_RANGES:]
-            notes.remember("complete", None, (*recent, (first, stop)), 1)
-        for index in range(max(-(-first // size), 0), stop // size + 1):
-            lo, hi = index * size - first, min(index * size + size, length) - first
-            if lo < hi <= len(damaged) and not damaged[lo:hi].any():
-                run.cache(self.strategy).remember("lost", index, 0, REMEMBERED_BLOCKS)
+        """Remember the long ranges that lack nothing, given which spectra from ``first`` on do."""
+        edges = first + np.flatnonzero(np.diff(~damaged, prepend=False, append=False))
+        least = min(self.block // self.frame, len(damaged) // 2)
+        notes = run.cache(self.strategy)
+        known = notes.recall("complete", None) or []
+        for lo, hi in edges.reshape(-1, 2)[np.diff(edges)[::2] >= least].tolist():
+            joined = [each for each in known if each[0] <= hi and lo <= each[1]]
+            starts, stops = zip((lo, hi), *joined, strict=True)
+            known = [each for each in known if each not in joined]
+            known = [*known[-REMEMBERED_RANGES:], (min(starts), max(stops))]
+        notes.remember("complete", None, known, 1)
 
     def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
         first, last = start // self.frame, -(-stop // self.frame)
@@ -344,12 +341,12 @@ class Timestream(Signal):
         problem = self.problem
         out = np.zeros((last - first, self.description.ninput), np.float32)
         complete = run.cache(self.strategy).recall("complete", None) or ()
-        if any(lo <= first and last <= hi for lo, hi in complete):
-            return out
         size = self.block // self.frame
         for index in range(first // size, -(-last // size)):
             begin = index * size
             lo, hi = max(first, begin), min(last, begin + size)
+            if any(start <= lo and hi <= stop for start, stop in complete):
+                continue
             rows = out[lo - first : hi - first]
             known = run.cache(self.strategy).recall("lost", index)
             if known is None:

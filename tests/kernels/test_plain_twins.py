@@ -12,7 +12,7 @@ from baseband_ipfb.kernels.detect import detect
 from baseband_ipfb.kernels.flatness import flatness, mean_and_trend, usual_power
 from baseband_ipfb.kernels.fold import Spectrum, cut_into_columns, fold, series_of
 from baseband_ipfb.kernels.forward import Channelizer
-from baseband_ipfb.kernels.phases import chirp, rotate, turn
+from baseband_ipfb.kernels.phases import chirp, interpolate, rotate, turn
 from baseband_ipfb.kernels.prediction import predict
 from baseband_ipfb.kernels.scratch import Scratch, aligned
 from baseband_ipfb.kernels.transpose import transpose
@@ -91,7 +91,7 @@ def test_folding_bins_into_channels(rng, lowest, origin, strength):
     offsets, sky = np.arange(-10, 10), np.array([30.0, 50, 70])
     window, gain, work = window.real.copy(), np.empty((3, 20), "c8"), np.empty(20, "f4")
     lines = np.stack([sky, np.ones(3), 1 / sky, np.full(3, 0.37)], 1)
-    chirp(window, 1.0 * offsets, lines, (25.0, 75.0), strength, work, gain.view("f4"))
+    chirp(window, (-10.0, 1.0), lines, (25.0, 75.0), strength, work, gain.view("f4"))
     fold(Spectrum(spectrum, origin, (lowest, lowest + 50)), centres, gain, out)
     bins, c = centres[:, None] + offsets, sky[:, None]
     f = (c + offsets).clip(25, 75)
@@ -142,12 +142,19 @@ def test_a_chirp_by_recurrence_is_as_good_as_one_in_full(rng, size, width, dm):
     window, work = rng.random(2 * size, "f4"), np.empty(2 * size, "f4")
     lines = np.stack(np.broadcast_arrays(sky, width, 1 / 600e6, 2.37), 1)
     out, strength = np.empty((3, 2 * size), "c8"), 4.15e15 * dm
-    chirp(window, offsets, lines, (4e8, 8e8), strength, work, out.view("f4"))
+    chirp(window, (-1.0, 1 / size), lines, (4e8, 8e8), strength, work, out.view("f4"))
     f = (sky[:, None] + width * offsets).clip(4e8, 8e8)
     turns = strength * (1 - f / 600e6) ** 2 / f + 2.37 * offsets
     # Each of 20 steps repeats the rounding of the first, of about 1e-7. So many turns round too.
     rounding = 20 * 1e-7 + 2 * np.pi * np.spacing(turns.max())
     assert mismatch(out, window * np.exp(2j * np.pi * turns)) < rounding**2
+
+
+def test_interpolating_an_even_function(rng):
+    table, out = rng.random(20), np.empty(70, "f4")
+    interpolate(table, (-22.3, 0.7), 3.0, out)
+    places = abs(0.7 * np.arange(70) - 22.3)
+    assert_allclose(out, 3 * np.interp(places, np.arange(20), table), rtol=1e-6)
 
 
 def test_turning_by_a_line_and_a_delay(rng):

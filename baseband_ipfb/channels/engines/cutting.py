@@ -80,14 +80,6 @@ def channels_at_a_time(size: int) -> int:
     return batch_rows(8 * size, 16 if size <= WIDE_BINS // 2 else 8) // 8 * 8
 
 
-def _phase_ramp(numbers: range, turns: float) -> np.ndarray:
-    """Return ``exp(2πi·turns·n)`` as complex64. Products are far faster than exponentials."""
-    step = math.isqrt(len(numbers))
-    coarse = np.exp(2j * np.pi * turns * np.arange(numbers.start, numbers.stop, step))
-    fine = np.exp(2j * np.pi * turns * np.arange(step))
-    return np.outer(coarse.astype("c8"), fine.astype("c8")).ravel()[: len(numbers)]
-
-
 class ChannelOutput(NamedTuple):
     """Where some new channels go, and the delay that they follow, if any."""
 
@@ -221,20 +213,24 @@ class Cutter(NamedTuple):
         size = placement.size
         reach = bins_within(self.reach, size)
         piece = piece or range(-reach, reach)
-        numbers = np.arange(piece.start, piece.stop)
-        offsets = numbers / size
-        response = channels.amplitude(offsets - (track.rest / size if track else 0))
-        response *= channels.window_scale / size
+        offsets = piece.start / size, 1 / size
+        first = (piece.start - (track.rest if track else 0)) / size
+        window = channels.amplitudes(
+            first, 1 / size, len(piece), channels.window_scale / size
+        )
         heard = math.ceil(self.reach * size)
-        response[(numbers < -heard) | (numbers >= heard)] = 0
-        lag = channels.ntap / 2 + placement.lag
-        if not self.timing.corrections.dm:
-            window = _phase_ramp(piece, lag / size)
-            window *= response.astype(np.float32)
-            return lambda *_: window[None]
+        window[: max(-heard - piece.start, 0)] = window[
+            max(heard - piece.start, 0) :
+        ] = 0
+        work = np.empty_like(window)
+        if (
+            not self.timing.corrections.dm
+        ):  # All channels then have the same, plain delay.
+            line = np.array([[1, 0, 0, channels.ntap / 2 + placement.lag]])
+            common = np.empty((1, len(window)), np.complex64)
+            chirp(window, offsets, line, (0.0, 2.0), 0.0, work, common.view(np.float32))
+            return lambda *_: common
         lines = self.lines(placement, some, track)
-        window = response.astype(np.float32)
-        work = np.empty(len(offsets), np.float32)
         law = self.law
 
         def gains(rows: slice, scratch: Scratch) -> np.ndarray:

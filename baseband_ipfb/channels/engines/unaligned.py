@@ -115,7 +115,14 @@ def _gains(
 
     def gains(rows: slice, scratch: Scratch) -> np.ndarray:
         out = scratch.array("chirp", (len(lines[rows]), 2 * reach), np.complex64)
-        chirp(flat, offsets, lines[rows], *cutter.law, work, out.view(np.float32))
+        chirp(
+            flat,
+            (-reach / size, 1 / size),
+            lines[rows],
+            *cutter.law,
+            work,
+            out.view(np.float32),
+        )
         out *= table[which[rows]]
         return out
 

@@ -352,9 +352,9 @@ class PacketFile:
             stamps = self.stamps(packets)
             leading = stamps.leading(step, self.nslot)
         if leading:
-            counter, slot = leading
+            counter, first_slot = leading
             later = packets[
-                self.nslot - slot :
+                self.nslot - first_slot :
             ]  # The first counter may lack some slots.
             skip = self.first + start - counter - step
             count = (len(later) - 1) // self.nslot * step
