@@ -104,9 +104,8 @@ class BinaryFile:
         read_at(self.path, layout.header_bytes + start * layout.spectrum_bytes, raw)
         raw, bps = _decodable(raw, layout.dtype)
         places = tuple((2 * bps * self.input_places[inputs]).tolist())
-        count = (
-            1 << int(stop - start - 1).bit_length()
-        )  # So that a few tables serve all reads.
+        # A few tables then serve all reads.
+        count = 1 << int(stop - start - 1).bit_length()
         starts = _starts(2 * bps * math.prod(layout.shape), places, count)[
             : stop - start
         ]

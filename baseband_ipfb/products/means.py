@@ -205,6 +205,8 @@ def _short_means(
                 finite &= detect(*tile, done - first, average, power)
             done += len(tile.spectra)
         del tile  # It may hold on to a block.
+        if stop - start == source.block and finite:  # Its memory will serve the next.
+            run.cache(source).drop(start // source.block)
         if screen:
             fractions = (
                 screened.pop() if len(screened) == 1 else np.concatenate(screened)

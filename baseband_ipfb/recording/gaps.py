@@ -22,9 +22,16 @@ class Gaps:
         self._totals = np.ravel([after - stops + starts, after], "F").astype(float)
 
     def changes(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Say whether a gap of any row begins or ends from ``first`` to ``last``."""
-        times = np.sort(self._found[1:].ravel())
-        return np.searchsorted(times, first) < np.searchsorted(times, last, "right")
+        """Say whether a gap of any row begins or ends between two rising series of times."""
+        times = self._found[1:].ravel()
+        begins, ends = (
+            np.searchsorted(last, times),
+            np.searchsorted(first, times, "right"),
+        )
+        rises, falls = (
+            np.bincount(each, None, len(first) + 1) for each in (begins, ends)
+        )
+        return np.cumsum(rises - falls)[:-1] > 0
 
     def alike(self, rows: np.ndarray) -> np.ndarray:
         """Return for each of these rows the first of them that has the very same gaps."""

@@ -145,14 +145,16 @@ class Trend(Value):
         ``times``, in samples, and ``columns`` are ``(n,)``. ``tried`` are the finer trends
         that gave NaN for them, from the finest.
         """
-        cells = (times // self.size).astype(int)
+        times = times / self.size
+        cells = np.floor(times).astype(int)
         first = int(cells.min())
         first_column = int(columns.min())
-        places = cells - first, columns - first_column
-        wanted = np.zeros((places[0].max() + 1, places[1].max() + 1), bool)
-        wanted[places] = True
+        width = int(columns.max()) + 1 - first_column
+        places = (cells - first) * width + (columns - first_column)
+        wanted = np.zeros((cells.max() + 1 - first, width), bool)
+        wanted.put(places, True)
         level, slope = self._lines(run, first, first_column, wanted, tried)
-        return level[places] + slope[places] * (times / self.size - cells - 0.5)
+        return level.take(places) + slope.take(places) * (times - cells - 0.5)
 
     def _places(self) -> list[range]:
         """Return the ranges of samples in which a column's data are sought, a block each."""

@@ -59,7 +59,7 @@ def around_gaps(
     size = 0
     for first, last in edges.reshape(-1, 2).tolist():
         count = -(-(last - first) // (most - 2 * pad))
-        limits = np.linspace(first, last, count + 1).astype(int).tolist()
+        limits = [first + (last - first) * n // count for n in range(count + 1)]
         for start, stop in pairwise(limits):
             lo, hi = max(start - pad, first), min(stop + pad, last)
             if size + hi - lo > most:
@@ -92,5 +92,6 @@ def _joined(
         missing.channels[places],
         np.flatnonzero(gone[rows]),
     )
-    out[lacking.rows, lacking.channels] = out[lacking.gone] = 0
+    out.put(lacking.rows * out.shape[1] + lacking.channels, 0)
+    out[lacking.gone] = 0
     return AroundGaps(out, lacking, rows, own)

@@ -282,7 +282,7 @@ class ChannelLoss(Value):
                 _, places, own = np.intersect1d(gain_kinds, found.kinds, True, True)
                 lost[n, found.kinds] = found.lost
                 gains[n, places] = found.gains[own]
-                unfit += found.unfit.sum(0) / (ninput * len(self.channels.numbers))
+                unfit += found.unfit / (ninput * len(self.channels.numbers))
         rows = np.cumsum(starts_row) - 1
         lost, gains = _time_first(lost), _time_first(gains)
         return LossReport(lost, None, pieces.heads[gain_kinds], gains, rows, unfit)

@@ -30,9 +30,9 @@ class LossAndGain(NamedTuple):
     """The losses and gains of some ``kinds`` of channel. Each is ``(nkind, npoint or 1)``."""
 
     kinds: np.ndarray
-    #: The fractions that are missing or unfit, and those that are unfit.
+    #: The fractions that are missing or unfit, and the sum over kinds of those that are unfit.
     lost: np.ndarray
-    unfit: np.ndarray
+    unfit: np.ndarray | float
     #: Factors on the voltages.
     gains: np.ndarray
 
@@ -56,6 +56,7 @@ def loss_and_gain(
     fraction = missing = by_width @ lost
     missing[missing > 1 - ROUNDING] = 1
     kept = 1 - by_power @ lost
+    unfit = 0.0
     if sky:
         known = (by_power @ np.isfinite(sky.power)).clip(ROUNDING)
         usual = (by_power @ np.nan_to_num(sky.power) / known)[own]
@@ -75,5 +76,7 @@ def loss_and_gain(
         fraction = np.where(
             faint | (doubt > np.square(DOUBTFUL * kept)), np.float32(1), missing
         )
-    gains = np.sqrt((1 - fraction) / kept.clip(ROUNDING))
-    return LossAndGain(kinds, fraction, fraction - missing, gains)
+        unfit = (fraction - missing).sum(0)
+    gains = 1 - fraction
+    gains /= np.maximum(kept, ROUNDING, out=kept)
+    return LossAndGain(kinds, fraction, unfit, np.sqrt(gains, out=gains))

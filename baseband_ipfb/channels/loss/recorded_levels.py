@@ -170,7 +170,7 @@ class RecordedLevels(Value):
     ) -> list[tuple[Trend, np.ndarray, np.ndarray]]:
         """Return each trend that these channels need, which they are, and their columns."""
         found = []
-        for group in np.unique(self._groups[bins]):
+        for group in np.flatnonzero(np.bincount(self._groups[bins])):
             trend, own = self._trends[group]
             some = self._groups[bins] == group
             found.append((trend, some, n * len(own) + np.searchsorted(own, bins[some])))

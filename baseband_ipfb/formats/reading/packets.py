@@ -353,9 +353,8 @@ class PacketFile:
             leading = stamps.leading(step, self.nslot)
         if leading:
             counter, first_slot = leading
-            later = packets[
-                self.nslot - first_slot :
-            ]  # The first counter may lack some slots.
+            # The first counter may lack some slots.
+            later = packets[self.nslot - first_slot :]
             skip = self.first + start - counter - step
             count = (len(later) - 1) // self.nslot * step
             if 0 <= skip <= count - (stop - start):
