@@ -14,14 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..kernels import sub_band as kernels
 from ..kernels.fine_bank import fine_spectra
+from ..kernels.kalman import STRIPS, Prior, Target, Work
 from ..kernels.scratch import Scratch, aligned
 from ..kernels.simd.planar import LANES, SPLIT, in_rows
+from ..kernels.sub_band import solve_across
 from .block import Bank
 from .coloured import Sky, channel_gains
 from .sky import running_median
 
+#: A bin holds a line if it has this many times the power that is expected of it.
+LINE_THRESHOLD = 20
 #: A channel this many times the bandpass around it is checked for an overflow. A fainter
 #: one's ghosts would be under the noise.
 SUSPECT_POWER = 10
@@ -158,7 +161,7 @@ class FineSolver:
         """
         skirt = self.rows.skirt
         self._transform(max(group.start - skirt, 0), group.stop + skirt + ROWS_AHEAD)
-        work = kernels.Work.of(len(group) + 2 * skirt, self.scratch)
+        work = Work.of(len(group) + 2 * skirt, self.scratch)
         prior = self._prior
         # A row's sky lies between its channel and the next.
         raised = self._raised
@@ -167,9 +170,9 @@ class FineSolver:
         apart = out.strides[0] // 4 * (len(out) > 1)
         size = (len(out) - 1) * apart + 2 * out.shape[1]
         flat = as_strided(out[0].view(np.float32), (size,), (4,))
-        target = kernels.Target(flat, self._y.shape[2], first, group.start, group.stop)
+        target = Target(flat, self._y.shape[2], first, group.start, group.stop)
         tables = self._gains, self._skirts, prior, prior.threshold * raised
-        kernels.solve_across(self._y.view(np.float32), *tables, target, apart, work)
+        solve_across(self._y.view(np.float32), *tables, target, apart, work)
 
     def solved(self, first: int, count: int) -> np.ndarray:
         """Return ``count`` fine bins from ``first`` on, of each spectrum, in the work space."""
@@ -214,7 +217,7 @@ class FineSolver:
             self._raised[:, done] = _raised(y[done], usual)
 
 
-def _prior(rows: SubBandRows, squares: float, gain: float) -> kernels.Prior:
+def _prior(rows: SubBandRows, squares: float, gain: float) -> Prior:
     """Return what the compiled solve needs, for a window with this sum of ``squares``."""
     sky = rows.sky
     used = np.append(sky.signal > 0, False)
@@ -224,9 +227,9 @@ def _prior(rows: SubBandRows, squares: float, gain: float) -> kernels.Prior:
     noise = np.append(sky.noise, 0) * used
     boost = np.minimum(noise, signal * np.append(sky.phis, 0) ** 2)
     expected = rows.unit * squares
-    threshold = np.full(len(used), kernels.THRESHOLD * expected)
+    threshold = np.full(len(used), LINE_THRESHOLD * expected)
     values = np.array([used, signal, noise + ~used, boost, threshold], np.float32)
-    return kernels.Prior._make([*values, np.float32(gain), np.float32(expected)])
+    return Prior._make([*values, np.float32(gain), np.float32(expected)])
 
 
 def _raised(y: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -293,7 +296,7 @@ def _confine(
 def _gains(
     bank: Bank, length: int, confined: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the gains of `.kernels.solve_across`, the table of `_confine`, and the skirts.
+    """Return the gains of `.solve_across`, the table of `_confine`, and the skirts.
 
     The table is empty unless ``confined``. The skirts are those that data without noise need.
     """
@@ -318,7 +321,7 @@ def _gains(
     # From row to row an error falls by the weaker gain over the stronger, or faster.
     sizes = np.stack([out[:, 1, 0], np.sqrt(out[:, 1, 1])], 1)
     ratio = (sizes.min(1) / sizes.max(1)).max(1)
-    ratio = np.maximum.reduceat(ratio, np.arange(0, len(ratio), kernels.STRIPS))
+    ratio = np.maximum.reduceat(ratio, np.arange(0, len(ratio), STRIPS))
     skirts = np.log(END_ERROR) / np.log(ratio.clip(END_ERROR, 1 - END_ERROR))
     # A skirt's outer row is left out, and a line in the next may be put in the wrong place.
     return out, farther[:, :length], np.ceil(skirts).astype(int) + 2
