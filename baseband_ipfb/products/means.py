@@ -205,7 +205,8 @@ def _short_means(
                 finite &= detect(*tile, done - first, average, power)
             done += len(tile.spectra)
         del tile  # It may hold on to a block.
-        if stop - start == source.block and finite:  # Its memory will serve the next.
+        # Its memory will serve the next block, unless a gap may call for it again.
+        if stop - start == source.block and finite and not fractions.any():
             run.cache(source).drop(start // source.block)
         if screen:
             fractions = (
