@@ -16,8 +16,6 @@ from .description import Description
 TOWERING = 1e3
 #: From here on sums of squares overflow, so only a spectrum's median is asked.
 HUGE = 1e15
-#: The lowest bit of a float32's exponent.
-EXPONENT_STEP = 1 << 23
 #: A channel whose peak is within this factor of its mean size holds nothing that is `TOWERING`
 #: times the values beside it. The mean is of every so many parts.
 SOUND_PEAK, SAMPLING = 100, 37
@@ -66,10 +64,10 @@ def _adjacent(values: np.ndarray, axis: int) -> np.ndarray:
 
 def may_be_absurd(spectra: np.ndarray) -> bool:
     """Say, quickly, whether `absurd_in` could find any among these spectra."""
-    # Sizes sort as their bits do, and integers sort faster. A carry makes NaN negative.
-    bits = spectra.view(np.int32) & 0x7FFFFFFF
-    bits += EXPONENT_STEP
-    peaks = (bits.max(2, initial=EXPONENT_STEP) - EXPONENT_STEP).view(np.float32)
+    from ..kernels.peaks import finite_peaks
+
+    peaks = np.empty(spectra.shape[:2], np.float32)
+    finite_peaks(np.ascontiguousarray(spectra).view(np.int32), peaks.view(np.int32))
     beside = _adjacent(peaks, 0)
     lone = peaks / TOWERING > beside
     lone[1:-1] &= (

@@ -1,4 +1,4 @@
-"""The loops over a trend's cells, and the fine bank, against plain numpy."""
+"""The loops over a trend's cells, the fine bank and peaks, against plain numpy."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from reference import mismatch, noise
 
 from baseband_ipfb.kernels import cells
 from baseband_ipfb.kernels.fine_bank import fine_spectra
+from baseband_ipfb.kernels.peaks import finite_peaks
 from baseband_ipfb.kernels.scratch import Scratch, aligned
 
 
@@ -70,3 +71,10 @@ def test_the_fine_bank_in_place(rng, length, ntap, count):
     out = values.reshape(-1)[: expected.size].reshape(expected.shape)
     fine_spectra(values, weights, pairs, Scratch(), out)
     assert mismatch(out, expected) < 1e-12
+
+
+def test_finite_peaks(rng):
+    values, out = rng.standard_normal((5, 2, 70), "f4"), np.empty((5, 2), "f4")
+    values[0, 0], values[1, 1, 3], values[2, 0, 69] = np.nan, -np.inf, -3e38
+    finite_peaks(values.view("i4"), out.view("i4"))
+    assert_array_equal(out, np.where(np.isfinite(values), abs(values), 0).max(2))
