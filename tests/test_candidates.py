@@ -8,6 +8,7 @@ import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from builders import counts, save, vdif
 from fields import K, window
 from numpy.testing import assert_allclose, assert_array_equal
 from recorders.chime_frb import beamformed
@@ -84,6 +85,16 @@ def test_noise_has_no_burst_at_any_dm(tmp_path, capsys):
     job = faint_dump(tmp_path / "a.h5", 0), "--inputs", 0, "-o", tmp_path / "a.png"
     found, _ = plotted(capsys, *job, "--dm", 502, "--dm-range", 5)
     assert found.startswith("No burst") and found.endswith("DM 502")
+
+
+def test_no_burst_says_what_was_not_searched(rng, tmp_path, capsys):
+    path = save(tmp_path / "a.vdif", vdif(counts(rng, (1024, 2, 1024))))
+    job = "plot", str(path), "--pfb", "chime", "--dm", "0.08", "--overwrite"
+    for more, warned in ((), True), (("--partial-sweep",), False):
+        assert main([*job, *more, "-o", str(tmp_path / "a.png")]) == 0
+        said = capsys.readouterr()
+        assert said.out.startswith("No burst")
+        assert ("of its 2.62 ms have the whole sweep" in said.err) == warned
 
 
 def waterfall(rng, height, excess, spectrum=1, average=16, nchan=64):

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..kernels.scratch import batch_rows
 from ..runtime.cache import BlockCache
 from ..signals.signal import Gained
 from ..support.values import Value, derived
@@ -81,14 +82,14 @@ class FrameRippleCorrection(Value):
         """Yield the spectra from ``start`` on, which have no gains yet, with ours."""
         stop = start
         for tile, *_ in tiles:
-            places = self._places(start, len(tile))
             while len(tile):
                 if start >= stop:
                     gains, stop = self._gains_from(start)
-                count = min(len(tile), stop - start)
-                rows = np.rint(places[:count] * len(gains)).astype(int) % len(gains)
+                count = min(len(tile), stop - start, batch_rows(8))
+                places = self._places(start, count)
+                rows = np.rint(places * len(gains)).astype(int) % len(gains)
                 yield Gained(tile[:count], gains.reshape(-1, *tile.shape[1:]), rows)
-                tile, places = tile[count:], places[count:]
+                tile = tile[count:]
                 start += count
 
     def _gains_from(self, start: int) -> tuple[np.ndarray, int]:

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,10 +19,13 @@ if TYPE_CHECKING:
 
     from ..plots.framing import Frame
     from ..streams.inverse import InversePFB
+    from ..streams.rechannelize import Rechannelize
 
 #: The options that say only where the picture goes, and those that a saved cut-out takes.
 OF_THE_FILE = ("output", "overwrite")
 FOR_CUTOUTS = ("start", "duration", "dm", "dm_range", "average", "products")
+#: If no burst is found in less than this fraction of a recording, the user is told of the rest.
+MOSTLY_SEARCHED = 0.9
 
 
 @command("output pfb factor band dm dm-range rm start duration")
@@ -149,11 +153,27 @@ def _burst(
         frame = bursts.framed(StreamSource(stream), **framing)
         if "dm" in channels:
             channels["dm"] = frame.source.dm
-        channels.pop(
-            "partial_sweep", None
-        )  # A flag has no value, and is repeated as typed.
+        # A flag has no value, and is repeated as typed.
+        channels.pop("partial_sweep", None)
         _report(frame, channels)
+        if frame.peak.snr < bursts.SIGNIFICANT and "start" not in framing:
+            _warn_of_unsearched(stream)
         return bursts.draw(frame)
+
+
+def _warn_of_unsearched(stream: "Rechannelize") -> None:
+    """Say so if the sweep has left out much of the recording."""
+    sweep = stream.signal.plan.sweep
+    searched, recorded = (
+        float(1000 * each.length / each.rate)
+        for each in (stream.description, stream.ih.description)
+    )
+    if sweep and not sweep.partial and searched < MOSTLY_SEARCHED * recorded:
+        warnings.warn(
+            f"only {searched:.3g} of its {recorded:.3g} ms have the whole sweep, and the rest "
+            "was not searched. For that, add --partial-sweep.",
+            stacklevel=1,
+        )
 
 
 def _report(frame: "Frame", channels: dict[str, Any]) -> None:

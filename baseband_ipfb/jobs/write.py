@@ -423,7 +423,7 @@ def _warn(
         )
         unfit = (
             f" Another {100 * tally.unfit / tally.values:.2g}% were treated as lost, since they "
-            "were what was left of channels that hold interference."
+            "were what was left of channels that hold interference or a burst."
             if tally.unfit
             else ""
         )
