@@ -7,16 +7,13 @@ import astropy.units as u
 import numpy as np
 
 from ..channels.corrections import DISPERSION
-from ..solvers.fringe import FringePeak, Search
+from ..solvers.fringe import COARSE_PEAK_SHARE, FringePeak, Search
 from ..solvers.fringe_fit import SIGNIFICANT_GAIN, fit_fringe, true_coherence, unfitted
 from .fringe_table import Curves
 
 #: How much the variance of a sum of visibilities grows because neighbouring channels and
 #: spectra share noise: the sum of their squared correlations, for the default window.
 SHARED_NOISE_FACTOR = 1.107
-#: The least share of a peak's height that the coarse search sees. Its grid is within a
-#: quarter of the resolution in both delay and rate, and sinc(1/4)² is 0.81.
-COARSE_PEAK_SHARE = 0.8
 #: Rates that differ by one turn in each mean look alike. They are tried for so many turns to
 #: either side, if the means would keep at least this share of their amplitude.
 ALIASED_TURNS = 2
@@ -140,11 +137,7 @@ class Baseline:
             dm = float(ionosphere.dms[np.argmax(heights)])
             values = ionosphere.removed(values, dm)
         least = -1 if to_beat is None else to_beat * self.noise
-        top = search.coarse(values)
-        if top.height <= COARSE_PEAK_SHARE * least:
-            return None
-        if top.height:
-            top = search.refined(values, top)
+        top = search.peak(values, least=max(least, 0))
         return Peak(top, values, dm) if top.height > least else None
 
     def _aliases(self, peak: Peak) -> list[FringePeak]:
@@ -156,13 +149,13 @@ class Baseline:
         turn = 1 / (search.sky.mean() * search.step)
         # A faster fringe would have lost some amplitude, and cannot have had more than all.
         least = max(FAINTEST_ALIAS, COARSE_PEAK_SHARE * peak.top.height / self.total)
+        margin = SIGNIFICANT_GAIN * self.noise**2
+        rivalling = math.sqrt(max(peak.top.height**2 - margin, 0))
         found = [peak.top]
         for turns in range(-ALIASED_TURNS, ALIASED_TURNS + 1):
             if turns and abs(np.sinc(peak.top.rate / turn + turns)) > least:
-                found.append(search.peak(peak.values, turns * turn))
-        enough = (
-            max(each.height for each in found) ** 2 - SIGNIFICANT_GAIN * self.noise**2
-        )
+                found.append(search.peak(peak.values, turns * turn, rivalling))
+        enough = max(each.height for each in found) ** 2 - margin
         fitting = (each for each in found if each.height**2 >= enough)
         return sorted(fitting, key=lambda each: abs(each.rate))
 

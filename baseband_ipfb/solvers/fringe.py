@@ -10,6 +10,9 @@ from scipy import fft
 
 #: Values that are transformed at a time; for memory only.
 BATCH = 1 << 20
+#: The least share of a peak's height that the coarse search sees. Its grid is within a
+#: quarter of the resolution in both delay and rate, and sinc(1/4)² is 0.81.
+COARSE_PEAK_SHARE = 0.8
 
 
 class FringePeak(NamedTuple):
@@ -80,8 +83,11 @@ class Search:
     def turned(self, values: np.ndarray, delay: float, rate: float) -> np.ndarray:
         """Return the values with a delay and a rate removed."""
         turns = np.outer(delay + rate * self.times, self.sky)
-        angles = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)
-        return values * (np.cos(angles) + 1j * np.sin(angles))
+        angles = np.subtract(np.rint(turns), turns, out=turns).astype(np.float32)
+        angles *= np.float32(2 * np.pi)
+        factors = np.empty(angles.shape, np.complex64)
+        factors.real, factors.imag = np.cos(angles), np.sin(angles)
+        return values * factors
 
     def refined(self, values: np.ndarray, near: FringePeak) -> FringePeak:
         """Climb from a `coarse` peak to the top."""
@@ -89,11 +95,12 @@ class Search:
 
         start = np.array(near[:2])
         offsets = self.sky - self.sky.mean()
+        times = self.times.astype(np.complex64)
 
         def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
             turned = self.turned(values, *(start + steps * self.resolution))
             spectrum = turned.sum(0, dtype=complex) / near.height
-            moment = np.einsum("t,tc->c", self.times, turned) / near.height
+            moment = times @ turned / near.height
             total = spectrum.sum()
             slopes = np.array([spectrum @ offsets, moment @ self.sky])
             gradient = 4 * np.pi * (total.conj() * slopes).imag * self.resolution
@@ -105,12 +112,17 @@ class Search:
         delay, rate = start + best.x * self.resolution
         return FringePeak(delay, rate, near.height * float(-best.fun) ** 0.5)
 
-    def peak(self, values: np.ndarray, about: float = 0.0) -> FringePeak:
-        """Return the top of the highest peak, among `rates` that are moved by ``about``."""
+    def peak(
+        self, values: np.ndarray, about: float = 0.0, least: float = 0.0
+    ) -> FringePeak:
+        """Return the top of the highest peak, among `rates` that are moved by ``about``.
+
+        One that cannot be higher than ``least`` is left as the `coarse` search found it.
+        """
         if about:
             values = self.turned(values, 0, about)
         found = self.coarse(values)
-        if found.height:
+        if found.height > COARSE_PEAK_SHARE * least:
             found = self.refined(values, found)
         return found._replace(rate=found.rate + about)
 
