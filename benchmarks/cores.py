@@ -19,6 +19,24 @@ def limits(folder, n):
     """
     path = recordings.aro(folder / "aro.vdif", n)
     stream = inverse(path, workers=1)
+    total, held = _profiled(path)
+    serial = held / total
+    yield "Share of a read that may hold the GIL (%)", 100 * serial
+    # Opening and checking a file take the same time however long it is.
+    short, fixed = _profiled(recordings.aro(folder / "short.vdif", n // 8))
+    serial = (held - fixed) / (total - short)
+    yield "The same, without what is done once for a file (%)", 100 * serial
+    yield "Most cores that one process can then keep busy", 1 / serial
+    # The file is copied from the page cache; the output is streamed, so never fetched.
+    traffic = 2 * path.stat().st_size + stream.size * stream.dtype.itemsize
+    yield (
+        f"Memory traffic that {CORES} cores would need (GB/s)",
+        CORES * traffic / total / 1e9,
+    )
+
+
+def _profiled(path):
+    """Return the seconds of a read, and those of them that may hold the GIL."""
     run = reading(path, workers=1)
     run()
     with cProfile.Profile() as profile:
@@ -30,15 +48,7 @@ def limits(folder, n):
         for (file, _, function), (_, _, own, _, _) in calls.items()
         if "readinto" in function or _compiled(file, function)
     )
-    serial = 1 - free / total
-    yield "Share of a read that may hold the GIL (%)", 100 * serial
-    yield "Most cores that one process can then keep busy", 1 / serial
-    # The file is copied from the page cache; the output is streamed, so never fetched.
-    traffic = 2 * path.stat().st_size + stream.size * stream.dtype.itemsize
-    yield (
-        f"Memory traffic that {CORES} cores would need (GB/s)",
-        CORES * traffic / total / 1e9,
-    )
+    return total, total - free
 
 
 def _compiled(file, function):

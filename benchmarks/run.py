@@ -1,6 +1,7 @@
 """Run the benchmarks: ``python benchmarks/run.py [GROUP ...]``."""
 
 import argparse
+import compileall
 import tempfile
 import warnings
 from collections import defaultdict
@@ -16,6 +17,11 @@ import interferometry
 import losses
 import processes
 import speed
+
+import baseband_ipfb
+
+# As pip does. Where Python may not keep bytecode, each new process would compile the source.
+compileall.compile_dir(Path(baseband_ipfb.__file__).parent, quiet=2)
 
 GROUPS = {
     group.__name__: group

@@ -100,7 +100,10 @@ def between(
     poles, scale, table, base, spans = precision
     npole, stride, lanes = poles.shape[1], d.shape[1], out.shape[1]
     near = np.empty((len(wanted), 2), np.int64)
-    longest = wanted[-1] - wanted[0] + 2 * spans.max() + 4 * npole
+    widest = 0
+    for span in spans:  # With spans.max(), loading this would import scipy.linalg.
+        widest = max(widest, span)
+    longest = wanted[-1] - wanted[0] + 2 * widest + 4 * npole
     z = np.empty((longest, WIDE), np.float32)
     factor = _Factor(
         np.empty(longest, np.int64),
