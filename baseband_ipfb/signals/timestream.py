@@ -31,7 +31,8 @@ REMEMBERED_BLOCKS = 4096
 REMEMBERED_RANGES = 64
 #: Channels beyond a sky band that help to recover its outer ones.
 BAND_SKIRT = 8
-#: Usual size of a block, against which padding and Python's own work are small. For speed only.
+#: Usual size of a block, against which padding and Python's own work are small. A solver that
+#: holds all of a block is faster with half of it. For speed only.
 BLOCK_BYTES = 1 << 25
 #: Bytes of the largest block, which many inputs or long kernels call for.
 TIMESTREAM_BLOCK_BYTES = 3 << 27
@@ -133,7 +134,8 @@ class Timestream(Signal):
         row = (
             self.problem.widened.band.nfft * max(given.ninput, 2) * given.dtype.itemsize
         )
-        usual = min(BLOCK_BYTES // row, BLOCK_BYTES // self.problem.raw_bytes)
+        size = BLOCK_BYTES if solver.streaming else BLOCK_BYTES // 2
+        usual = min(size // row, BLOCK_BYTES // self.problem.raw_bytes)
         # Every block reads its padding again, so long padding needs long blocks.
         padded = min(6 * solver.pad, 2 * BLOCK_BYTES // row)
         least = min(

@@ -66,7 +66,7 @@ class Adaptive(Solver):
     def __init__(self, bank: Bank, models: list[InputModel], whole: bool) -> None:
         self.bank = bank
         self.models = models
-        self.whole = whole
+        self.whole = self.streaming = whole
         self.least_phi = min(model.least_phi for model in models)
         self.pad = self._coloured(self.least_phi).pad
 

@@ -367,6 +367,8 @@ class Solver(Protocol):
 
     #: Spectra needed on either side of the frames asked for.
     pad: int
+    #: Whether frames pass through it a few at a time, so that even a long block stays in cache.
+    streaming: bool = False
 
     def block_length(self, frames: int) -> int:
         """Return the number of frames, near this one, that is solved fastest."""

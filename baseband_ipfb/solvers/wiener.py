@@ -31,6 +31,8 @@ class Wiener(Solver):
         A factor on the result at those frames.
     """
 
+    streaming = True
+
     def __init__(
         self,
         bank: Bank,
