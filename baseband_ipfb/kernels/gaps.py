@@ -6,6 +6,7 @@ from .jit import inlined, loop, unsigned
 from .simd.intrinsics import Vector
 from .simd.vector import NARROW, clipped, filled, load_narrow, store
 
+#: The steps in which windows are passed over, since rare gaps lie far apart; for speed only.
 STRIDES = 16, 4, 1
 
 
