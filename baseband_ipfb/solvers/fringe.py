@@ -13,6 +13,13 @@ BATCH = 1 << 20
 #: The least share of a peak's height that the coarse search sees. Its grid is within a
 #: quarter of the resolution in both delay and rate, and sinc(1/4)² is 0.81.
 COARSE_PEAK_SHARE = 0.8
+#: The turns across the data below which one of Newton's steps is the last. It leaves their square.
+LAST_STEP = 1e-3
+#: The most places that a climb tries. A clear peak takes two or three.
+MOST_TRIES = 20
+#: A peak's curvature is 3 if its signal fills the band, and 0 for a carrier or a single mean.
+#: It is taken to be at least this, so that steps are finite.
+LEAST_CURVATURE = 1e-4
 
 
 class FringePeak(NamedTuple):
@@ -90,27 +97,43 @@ class Search:
         return values * factors
 
     def refined(self, values: np.ndarray, near: FringePeak) -> FringePeak:
-        """Climb from a `coarse` peak to the top."""
-        from scipy.optimize import minimize
+        """Climb from a `coarse` peak to the top, by Newton's method on the log of the height."""
+        # Places are counted from that peak, in units of the resolution.
+        best, step, height = np.zeros(2), np.zeros(2), 0.0
+        for _ in range(MOST_TRIES):
+            turned = self.turned(values, *(near[:2] + (best + step) * self.resolution))
+            spectrum = turned.sum(0, dtype=complex)
+            if (found := float(abs(spectrum.sum()))) > height:
+                best, height = best + step, found
+                slope, curvature = self._derivatives(turned, spectrum)
+                sizes, axes = np.linalg.eigh(curvature)
+                step = axes @ (slope @ axes / abs(sizes).clip(LEAST_CURVATURE))
+                step = (best + step).clip(-0.5, 0.5) - best
+                if abs(step).max() < LAST_STEP:
+                    best, height = best + step, height * np.exp(slope @ step / 2)
+                    break
+            elif abs(step := step / 2).max() < LAST_STEP:
+                break
+        delay, rate = near[:2] + best * self.resolution
+        return FringePeak(delay, rate, height)
 
-        start = np.array(near[:2])
-        offsets = self.sky - self.sky.mean()
-        times = self.times.astype(np.complex64)
+    def _derivatives(
+        self, turned: np.ndarray, spectrum: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and minus the Hessian of the log of the height, per resolution.
 
-        def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
-            turned = self.turned(values, *(start + steps * self.resolution))
-            spectrum = turned.sum(0, dtype=complex) / near.height
-            moment = times @ turned / near.height
-            total = spectrum.sum()
-            slopes = np.array([spectrum @ offsets, moment @ self.sky])
-            gradient = 4 * np.pi * (total.conj() * slopes).imag * self.resolution
-            return -(abs(total) ** 2), -gradient
-
-        # The height is too flat at the top to say when to stop; its slope is not.
-        stop = {"ftol": 0, "gtol": 1e-4, "maxfun": 20}
-        best = minimize(depth, [0, 0], jac=True, bounds=[(-0.5, 0.5)] * 2, options=stop)
-        delay, rate = start + best.x * self.resolution
-        return FringePeak(delay, rate, near.height * float(-best.fun) ** 0.5)
+        ``spectrum`` is the sum of ``turned`` over time. They follow from the mean and the
+        covariance of the turns that a delay and a rate make, weighted by the values.
+        """
+        by_delay = (self.sky - self.sky.mean()) * self.resolution[0]
+        by_rate = self.sky * self.resolution[1]
+        powers = np.array([self.times, self.times**2], np.complex64)
+        once, twice = weighted_sum(powers, turned)
+        first = np.array([by_delay * spectrum, by_rate * once])
+        second = [by_delay * first, [by_delay * first[1], by_rate**2 * twice]]
+        mean = first.sum(-1) / spectrum.sum()
+        covariance = np.sum(second, -1) / spectrum.sum() - np.outer(mean, mean)
+        return 2 * np.pi * mean.imag, 4 * np.pi**2 * covariance.real
 
     def peak(
         self, values: np.ndarray, about: float = 0.0, least: float = 0.0
@@ -131,6 +154,11 @@ class Search:
         padded = np.zeros((*spectrum.shape[:-1], len(self.delays)), np.complex64)
         padded[..., self.places] = spectrum
         return abs(fft.fft(padded, overwrite_x=True))
+
+
+def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return ``weights @ values`` without BLAS, whose threads would cost ten times the work."""
+    return np.einsum("...t,tc->...c", weights, values)
 
 
 def _batches(count: int, each: int) -> list[slice]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .fringe import FringePeak, Search
+from .fringe import LAST_STEP, FringePeak, Search, weighted_sum
 
 #: A smoothed signal counts as none unless it is this many times its noise. Empty channels at
 #: the ends of a band have much leverage on a delay, so few may slip through.
@@ -13,9 +13,8 @@ SIGNAL_SIGMAS = 3
 SIGNIFICANT_GAIN = 25
 #: Coherences are held below this, so that no channel has an endless weight.
 HIGHEST_COHERENCE = 0.999
-#: The most of Newton's steps, and the turns across the data below which one is the last.
+#: The most of Newton's steps. From the top of a peak, one or two are enough.
 MOST_STEPS = 6
-LAST_STEP = 1e-3
 #: The place of the rate among the fitted values.
 RATE = 2
 
@@ -99,9 +98,9 @@ def fit_fringe(
         return np.einsum("ic,jc,ijc->ij", shapes, shapes, paired)
 
     found = np.array([angle / (2 * np.pi), 0, 0, 0])
-    moments = times @ turned
+    moments = weighted_sum(times, turned)
     for _ in range(MOST_STEPS):
-        steady = (found[free] * sizes[free] * (powers == 0)) @ shapes
+        steady = weighted_sum(found[free] * sizes[free] * (powers == 0), shapes)
         left = moments * gain * np.exp(-2j * np.pi * steady)
         curvature = 2 * np.pi * products(left.real)
         if np.linalg.eigvalsh(curvature)[0] <= 1e-12 * abs(curvature).max():
@@ -110,9 +109,10 @@ def fit_fringe(
         found[free] += step / sizes[free]
         if abs(step).max() < LAST_STEP:
             break
-        moments = times @ search.turned(values, peak.delay, peak.rate + found[RATE])
+        turned = search.turned(values, peak.delay, peak.rate + found[RATE])
+        moments = weighted_sum(times, turned)
     inverse = np.linalg.inv(curvature) / sizes[free, None]
-    scatter = products(times @ weights * (variance * noise * gain**2))
+    scatter = products(weighted_sum(times, weights) * (variance * noise * gain**2))
     covariance = np.zeros((4, 4))
     covariance[np.ix_(free, free)] = inverse @ scatter @ inverse.T
     found += centre * peak.delay, peak.delay, peak.rate, 0
@@ -130,8 +130,8 @@ def channel_coherences(
     """
 
     def score(estimate: np.ndarray) -> float:
-        spread = variance * (estimate**2 @ exposure)
-        return float(max(estimate @ sums, 0) ** 2 / spread) if spread else 0.0
+        spread = variance * (estimate**2 * exposure).sum()
+        return float(max((estimate * sums).sum(), 0) ** 2 / spread) if spread else 0.0
 
     count = len(sums)
     best = np.full(count, sums.sum() / exposure.sum())

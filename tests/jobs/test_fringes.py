@@ -205,6 +205,30 @@ def test_the_search_follows_each_channels_own_fringe_rate(rng):
     assert abs(peak.delay + 3.217e-6) < 1e-10
 
 
+@pytest.mark.parametrize("count", [1, 2, 12])
+@pytest.mark.parametrize("lit", [slice(0), slice(20, 26), slice(None)])
+def test_the_climb_ends_no_lower_than_a_fine_grid(rng, count, lit):
+    """With noise alone, a signal in a tenth of the band, or one in all of it."""
+    sky = 30e6 + 1e5 * np.arange(60)
+    search = Search(sky, 1e5, count, 1.0)
+    for _ in range(10):
+        values = noise(rng, (count, len(sky)), complex_data=True).astype("c8")
+        delay, rate = rng.uniform(-0.4, 0.4, 2) * [1e-5, 1 / 36e6]
+        turns = np.outer(delay + rate * search.times, sky)
+        values[:, lit] += 5 * np.exp(2j * np.pi * turns[:, lit])
+        near = search.coarse(values)
+        top = search.refined(values, near)
+
+        def heights(delays, rates, values=values):
+            delays = np.add.outer(delays, np.outer(rates, search.times))[..., None]
+            return abs((values * np.exp(-2j * np.pi * delays * sky)).sum((2, 3)))
+
+        grid = np.outer(search.resolution, np.linspace(-0.5, 0.5, 41))
+        best = heights(near.delay + grid[0], near.rate + grid[1]).max()
+        assert top.height > (1 - 1e-5) * best
+        assert_allclose(top.height, heights([top.delay], [top.rate]), rtol=1e-5)
+
+
 def test_one_carrier_leaves_the_delay_in_doubt(rng):
     x = noise(rng, (2, 8 * 8195), complex_data=True)
     x += np.exp(2j * np.pi * 0.2803 * np.arange(x.shape[1])) / 2
