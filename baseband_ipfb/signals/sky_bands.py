@@ -33,8 +33,6 @@ class BandBins(NamedTuple):
     """How one band is taken from the FFT of a block of the source."""
 
     number: int
-    #: Hz from the source's zero frequency to the band's.
-    shift: Fraction
     #: The bin for each of the band's, and the factors on its real and imaginary part.
     bins: np.ndarray
     signs: np.ndarray
@@ -157,10 +155,11 @@ class SkyBands(Step, Signal):
         edge = 0 if self.description.sideband > 0 else 1
         return [band[edge] - source.oscillator - source.mixer for band in self.bands]
 
-    def _turns(self, shift: Fraction, sample: int) -> Fraction:
-        """Return the phase of a band's mixer at a sample of the source."""
+    def _turns(self, sample: int) -> list[Fraction]:
+        """Return the phase of each band's mixer at a sample of the source."""
         source = self.source.description
-        return (shift * source.instant(sample) + source.mixer * source.start) % 1
+        instant, turns = source.instant(sample), source.mixer * source.start
+        return [(shift * instant + turns) % 1 for shift in self._shifts]
 
     @derived
     def _signs(self) -> np.ndarray | None:
@@ -169,7 +168,7 @@ class SkyBands(Step, Signal):
         complex_data = self.source.description.complex_data
         if not same or self.delay or complex_data or len(self.bands) > 1:
             return None
-        halves = [2 * self._turns(self._shifts[0], sample) for sample in (0, 1)]
+        halves = [2 * self._turns(sample)[0] for sample in (0, 1)]
         if any(half.denominator > 1 for half in halves):
             return None
         return 1 - 2 * np.array(halves, np.float32)
@@ -190,9 +189,8 @@ class SkyBands(Step, Signal):
             if not (rest or source.complex_data or self.delay.changes):
                 signs[np.flatnonzero(bins > self.n_in // 2), 1] *= -1
                 bins = np.minimum(bins, self.n_in - bins)
-            groups.setdefault(rest, []).append(
-                BandBins(number, shift, bins.astype("u4"), signs)
-            )
+            cut = BandBins(number, bins.astype("u4"), signs)
+            groups.setdefault(rest, []).append(cut)
         if self.delay.changes:  # Then each has its own fringes to stop.
             return [(rest, [cut]) for rest, cuts in groups.items() for cut in cuts]
         return list(groups.items())
@@ -255,11 +253,10 @@ class SkyBands(Step, Signal):
     ) -> None:
         """Fill ``out``, ``(n, ninput, nband)``, from one FFT: at most `step` samples."""
         from ..kernels.resampling import cut_band
-        from ..kernels.simd.fft import fft, rfft
+        from ..kernels.simd.fft import fft
         from ..kernels.simd.real_fft import twiddles
 
         source = self.source.description
-        sideband = self.description.sideband
         middle = start + len(out) // 2
         first, late = divmod(
             self._position(middle)
@@ -268,7 +265,7 @@ class SkyBands(Step, Signal):
         )
         gain = self._gain(float(late)) if self.delay.changes else self._steady_gain
         now = self.description.instant(middle)
-        delay = self._late(now)
+        phases = self._phases(first, self._late(now))
         drift = self._drift(now, first)
         packed, samples = scratch.array("band", (2, self.n_out // 2), np.complex64)
         twiddle = twiddles(self.n_out, +1)
@@ -276,33 +273,33 @@ class SkyBands(Step, Signal):
         for rest, cuts in self._cuts:
             real = not (rest or source.complex_data or self.delay.changes)
             x = scratch.array("stretch", (self.n_in,), "f4" if real else "c8")
-            bins = scratch.array(
-                "bins", (self.n_in // 2 + 1 if real else self.n_in,), "c8"
-            )
-            edges = [self.bands[cut.number][sideband < 0] for cut in cuts]
-            turns = [
-                (self._turns(cut.shift, first) - edge * delay) % 1
-                for cut, edge in zip(cuts, edges, strict=True)
-            ]
-            phases = np.exp(-2j * np.pi * sideband * np.array(turns, float)).astype(
-                "c8"
-            )
             for i in range(source.ninput):
-                missing = self._load(run, first, i, x)
-                missing = missing[(missing >= 0) & (missing < len(out))]
+                gather_inputs(self.source, run, first, x[None], slice(i, i + 1))
                 if rest:
                     x *= self._mixers[rest]
                 if drift is not None:
                     _stop_fringes(
                         x, source.sideband * np.mean(self.bands[cuts[0].number]), drift
                     )
-                spectrum = rfft(x, scratch, bins) if real else fft(x, -1, scratch, bins)
-                for cut, phase in zip(cuts, phases, strict=True):
-                    filtering = (cut.bins, cut.signs, gain, phase, twiddle)
+                spectrum, gaps = _spectrum(x, scratch)
+                for number, bins, signs in cuts:
+                    filtering = (bins, signs, gain, phases[number], twiddle)
                     cut_band(spectrum, *filtering, parts, packed.view(np.float32))
                     series = fft(packed, +1, scratch, samples).view(np.float32)
-                    out[:, i, cut.number] = series[MARGIN : MARGIN + len(out)]
-                    out[missing, i, cut.number] = np.nan
+                    out[:, i, number] = series[MARGIN : MARGIN + len(out)]
+                if gaps is not None:
+                    missing = (gaps / float(self.ratio)).astype(int) - MARGIN
+                    missing = missing[(missing >= 0) & (missing < len(out))]
+                    out[missing[:, None], i, [cut.number for cut in cuts]] = np.nan
+
+    def _phases(self, sample: int, delay: Fraction) -> np.ndarray:
+        """Return each band's mixer at a sample of the source, with a delay in s removed."""
+        sideband = self.description.sideband
+        turns = self._turns(sample)
+        if delay:
+            edges = (band[sideband < 0] for band in self.bands)
+            turns = [(t - e * delay) % 1 for t, e in zip(turns, edges, strict=True)]
+        return np.exp(-2j * np.pi * sideband * np.array(turns, float)).astype("c8")
 
     def _drift(self, now: Fraction, first: int) -> np.ndarray | None:
         """Return the delay at samples of the source from ``first`` on, less that ``now``."""
@@ -312,18 +309,6 @@ class SkyBands(Step, Signal):
         seconds = float(source.instant(first) - self._late(now) - now)
         later = seconds + np.arange(self.n_in) / float(source.rate)
         return self.delay.change(now, later) - self.delay.change(now)
-
-    def _load(self, run: Runner, first: int, i: int, x: np.ndarray) -> np.ndarray:
-        """Fill x with input i from sample ``first`` on, with zeros where there is none.
-
-        Returns our samples, counted from the margin's end, at which it held NaN.
-        """
-        gather_inputs(self.source, run, first, x[None], slice(i, i + 1))
-        if np.isfinite(x.view(np.float32).sum()):
-            return np.zeros(0, int)
-        missing = np.flatnonzero(~np.isfinite(x))
-        x[missing] = 0
-        return (missing / float(self.ratio)).astype(int) - MARGIN
 
     def loss(self, run: Runner, start: int, stop: int, detail: Detail) -> LossReport:
         """Report on each band, whatever the ``detail``, with a row for each recorded spectrum."""
@@ -358,6 +343,23 @@ def _transform_sizes(ratio: Fraction, delay_rate: float) -> tuple[int, int, int]
     efficient = int(np.clip(2**17 / float(ratio), 16 * MARGIN, 32 * MARGIN))
     periods = fast_length(max(min(efficient, most) // per_out, 2 * spare))
     return periods * per_in, periods * per_out, min((periods - spare) * per_out, most)
+
+
+def _spectrum(x: np.ndarray, scratch: Scratch) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the FFT of a stretch with any NaN set to zero, and the places of those."""
+    from ..kernels.simd.fft import fft, rfft
+
+    def transform() -> np.ndarray:
+        if np.iscomplexobj(x):
+            return fft(x, -1, scratch, scratch.array("bins", x.shape, "c8"))
+        return rfft(x, scratch, scratch.array("bins", (len(x) // 2 + 1,), "c8"))
+
+    spectrum = transform()
+    if np.isfinite(spectrum[0]):  # That is the sum of all samples.
+        return spectrum, None
+    gaps = np.flatnonzero(~np.isfinite(x))
+    x[gaps] = 0
+    return transform(), gaps
 
 
 def _stop_fringes(x: np.ndarray, hertz: float, delays: np.ndarray) -> None:

@@ -141,6 +141,26 @@ def test_frames_with_missing_data_are_invalid(tmp_path):
     assert 2.02e-3 <= t[-1] < 2.12e-3
 
 
+@pytest.mark.parametrize("low", [602, 602.000137])
+def test_nan_spoils_only_its_own_frames_of_resampled_bands(rng, tmp_path, low):
+    """The first bands begin on a bin of the transform, and the others need a mixer."""
+    bands = [(low + 4 * k, low + 4 * k + 4) * u.MHz for k in (0, 1)]
+    options = {"bands": bands, "bps": 8, "scale": 1, "samples_per_frame": 800}
+    x = noise(rng, (128000, 2)).astype("f4")
+    sky = {"frequency": 600 * u.MHz, "sideband": 1}
+    write(builders.stream(x, 32 * u.MHz, **sky), tmp_path / "a.vdif", **options)
+    x[64640:66560, 1] = np.nan  # From 2.02 to 2.08 ms.
+    with pytest.warns(MissingDataWarning, match="flagged invalid"):
+        write(builders.stream(x, 32 * u.MHz, **sky), tmp_path / "b.vdif", **options)
+    clean, found = (decoders.vdif(tmp_path / f"{name}.vdif") for name in "ab")
+    t = float(found.start) + np.arange(len(found.data)) / found.rate
+    lost = np.isnan(found.data).reshape(len(t), -1)
+    assert lost[(t > 2.02e-3) & (t < 2.08e-3)].sum(1).min() == 2
+    assert not lost[abs(t - 2.05e-3) > 0.14e-3].any()
+    far = abs(t - 2.05e-3) > 0.3e-3
+    assert mismatch(found.data[far], clean.data[far]) < 1e-3
+
+
 def test_only_the_needed_channels_are_inverted(rng, tmp_path, monkeypatch):
     from baseband_ipfb.solvers.wiener import Wiener
 
