@@ -115,7 +115,7 @@ class Search:
             elif abs(step := step / 2).max() < LAST_STEP:
                 break
         delay, rate = near[:2] + best * self.resolution
-        return FringePeak(delay, rate, height)
+        return FringePeak(delay, rate, float(height))
 
     def _derivatives(
         self, turned: np.ndarray, spectrum: np.ndarray
